@@ -9,11 +9,13 @@ import pandas as pd
 
 from ipcsurv._checks import at_rows, check_size, count, few
 from ipcsurv._frames import as_frame, column_name, key_index, match_keys, require_complete
+from ipcsurv._missing import suspect_codes
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._wave_order import distinct_labels, order_waves
+from ipcsurv.panel._written import Written
 
 _MAX_CELLS = 200_000_000
 
@@ -42,17 +44,22 @@ class Schedule:
         return rows
 
 
-def read_schedule(interviews: Any, id: Any, waves: Any, clock: Clock) -> Schedule:
+def read_schedule(interviews: Any, id: Any, waves: Any, clock: Clock, written: Written) -> Schedule:
     """Check the ``interviews`` and ``waves`` arguments."""
-    if isinstance(interviews, Mapping) or hasattr(interviews, "columns"):
-        return _from_table(as_frame(interviews, "interviews"), id, waves, clock)
-    times = clock.read_list(interviews, "interviews")
+    if is_table(interviews):
+        return _from_table(as_frame(interviews, "interviews"), id, waves, clock, written)
+    times = clock.read_list(written.listed(interviews, "interviews"), "interviews")
     if len(times) < 2 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
         raise InputError(
             "interviews must list two or more times in increasing order, none missing or infinite, "
             f"but it holds {few(interviews)}. The first is when follow-up starts."
         )
     return Schedule(times[None], _labels(waves, len(times) - 1))
+
+
+def is_table(interviews: Any) -> bool:
+    """Whether each person has their own interviews."""
+    return isinstance(interviews, Mapping) or hasattr(interviews, "columns")
 
 
 def _labels(waves: Any, n: int) -> pd.Index:
@@ -67,13 +74,17 @@ def _labels(waves: Any, n: int) -> pd.Index:
     return labels
 
 
-def _from_table(table: pd.DataFrame, id: Any, waves: Any, clock: Clock) -> Schedule:
+def _from_table(table: pd.DataFrame, id: Any, waves: Any, clock: Clock, written: Written) -> Schedule:
     if id is None:
         raise InputError("A table of interviews is linked to the spells by person. Name the column with id=.")
     id = column_name(table, id, "id", "the interviews")
     require_complete(table[id], "id in the interviews")
     person, ids = pd.factorize(key_index(table[id]))
     names = [name for name in table.columns if name != id]
+    table = table.copy(deep=False)
+    for name in names:
+        if name != "wave":
+            table[name] = written.column(table, name, "An interview column", "the interviews")
     labels = None
     if len(ids) == len(table) and "wave" not in names:
         times = np.array([clock.read(table[name], "An interview column") for name in names]).T
@@ -83,10 +94,18 @@ def _from_table(table: pd.DataFrame, id: Any, waves: Any, clock: Clock) -> Sched
         raise InputError("The interviews table must give two or more times. The first starts follow-up.")
     disordered = (times[:, 1:] <= np.fmax.accumulate(times, axis=1)[:, :-1]).any(axis=1)
     disordered |= np.isinf(times).any(axis=1)
+    codes = suspect_codes(times.ravel()) if clock.kind == "numbers" else []
+    codes = [] if any(map(written.missing.has_none, names)) else codes
+    advice = f"If {few(codes)} means no interview, pass {written.missing.remedy(names[-1], codes)}."
     if disordered.any():
         raise InputError(
             f"The interview times of {count(disordered.sum(), 'person', 'people')} ({few(ids[disordered])}) "
-            f"are not finite and increasing. The table must hold only {id!r} and times, in time order."
+            f"are not finite and increasing: the first has {few(times[disordered][0])}. "
+            + (advice if codes else f"The table must hold only {id!r} and times, in time order.")
+        )
+    if codes:
+        warn(
+            f"The interviews hold {few(codes)}, apart from the other times. {advice} If not, pass missing=[]."
         )
     labels = _labels(waves, times.shape[1] - 1) if labels is None else labels
     return Schedule(_until_first_miss(times, ids), labels, ids)
@@ -98,8 +117,9 @@ def _widen(
     """Turn one row for each interview into one row for each person."""
     if len(names) != 1:
         raise InputError(
-            "A table with one row for each interview must hold the id, one column of times and, if you like, "
-            f"'wave'. Besides the id and 'wave', this one holds {few(names) or 'nothing'}."
+            "The interviews table repeats a person or has a 'wave' column, so it is read as one row for each "
+            f"interview. That needs one column of times, but it holds {few(names) or 'none'}. Drop the other "
+            "columns, or if there is a column for each interview, keep one row for each person."
         )
     values, labels = clock.read(table[names[0]], "The interview time"), None
     if "wave" in table.columns:

@@ -1,19 +1,23 @@
 """The columns that say how a spell ended, which must read 'censored' on every earlier piece of it."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, few, suggest
 from ipcsurv._frames import column_name
+from ipcsurv._missing import Missing, suspect_labels
 from ipcsurv._storage import as_written
 from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 
 _LABELS = ("censored", "Censored", "CENSORED")
+_NOT_ENDED = re.compile(r"\s*(no?$|not\b|none|false|cens|alive|ongoing|running|still)", re.IGNORECASE)
 # With fewer spells of either kind, or more values, a column can match the outcome by chance or as an id.
 _MIN_SPELLS, _MAX_CAUSES = 5, 20
 
@@ -36,8 +40,10 @@ class Outcomes:
         return values.mask(~final | unset, value)
 
 
-def read_outcomes(frame: pd.DataFrame, event: Any, censored: Any, running: Bools) -> Outcomes:
-    """Check ``event`` and ``censored``. ``running`` marks the spells that have no end."""
+def read_outcomes(
+    frame: pd.DataFrame, event: Any, censored: Any, running: Bools, unused: Bools, missing: Missing
+) -> Outcomes:
+    """Check ``event`` and ``censored``. ``running`` marks the spells with no end, the ``unused`` included."""
     listed = [] if event is None else list(event) if pd.api.types.is_list_like(event) else [event]
     names = [column_name(frame, name, "event", "the spells") for name in listed]
     columns = {name: as_written(frame[name]) for name in names}
@@ -45,7 +51,7 @@ def read_outcomes(frame: pd.DataFrame, event: Any, censored: Any, running: Bools
     if not names:
         return Outcomes(~running, {})
     main = columns[names[0]]
-    values = {names[0]: _censoring_value(main, given, running)}
+    values = {names[0]: _censoring_value(main, given, running & ~unused)}
     unknown = main.isna().to_numpy() & ~running
     if unknown.any():
         raise InputError(
@@ -53,13 +59,22 @@ def read_outcomes(frame: pd.DataFrame, event: Any, censored: Any, running: Bools
             "Say whether each one ended or was censored there."
         )
     ended = main.notna().to_numpy() & ~main.isin([values[names[0]]]).to_numpy()
+    ended &= ~unused
+    codes = [code for code in suspect_labels([0, *main[ended].unique()]) if str(code).lower() != "unknown"]
+    if codes and not missing.has_none(main.name):
+        codes = [int(code) if isinstance(code, np.number) else code for code in codes]
+        warn(
+            f"event ({main.name!r}) holds {few(codes)} in {at_rows(main.isin(codes).to_numpy())}, which "
+            "counts as an ending. If it means no answer, recode those spells as censored or leave them "
+            "out. If it is a cause, pass missing=[]."
+        )
     if (ended & running).any():
         raise InputError(
             f"{main.name!r} says that the spell ended, but its end is missing, in {at_rows(ended & running)}."
             f" Fill in the end, or set {main.name!r} to {values[names[0]]!r} if the spell was still running."
         )
     for name in names[1:]:
-        values[name] = _censoring_value(columns[name], given, ~ended)
+        values[name] = _censoring_value(columns[name], given, ~ended & ~unused)
     return Outcomes(ended, values)
 
 
@@ -79,8 +94,8 @@ def with_unlisted(outcomes: Outcomes, frame: pd.DataFrame, others: list[Any]) ->
     if suspects:
         warn(
             f"{few(suspects)} seems to say how a spell ended, but is copied to every piece of the spell, so "
-            "a model of it would count an ending more than once. List it in event=[...], with censored=, "
-            "or drop it."
+            "a model of it would count an ending more than once. Drop it, or pass event="
+            f"{[*outcomes.censored, *suspects]!r}, with censored= for its value when the spell did not end."
         )
     return Outcomes(ended, values)
 
@@ -131,7 +146,9 @@ def _censoring_value(values: pd.Series, given: dict[Any, Any], known_censored: B
     for label in _LABELS:
         if label in found:
             return label
+    likely = min(found) if numeric else next((v for v in found if _NOT_ENDED.match(str(v))), None)
+    example = "with censored=" if likely is None else f"as in censored={likely!r}"
     raise InputError(
-        f"event ({name!r}) holds {few(found)}. Say which value means that a spell did not end, as in "
-        f"censored={min(found) if numeric else 'censored'!r}. It may be a new one, if every spell ended."
+        f"event ({name!r}) holds {few(found)}. Say which value means that a spell did not end, {example}. "
+        f"If none of them does, pass censored={0 if numeric else 'censored'!r}."
     )

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_size
-from ipcsurv._frames import column_name, require_complete
+from ipcsurv._checks import at_rows, check_size, few
+from ipcsurv._frames import as_floats, as_frame, column_name, require_complete
+from ipcsurv._missing import Missing, suspect_labels
 from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
-from ipcsurv.panel._interviews import Schedule, read_schedule
+from ipcsurv.panel._interviews import Schedule, is_table, read_schedule
 from ipcsurv.panel._outcomes import Outcomes, read_outcomes
+from ipcsurv.panel._written import Written, time_names
 
 _MAX_PIECES = 100_000_000
 # A share of the length of follow-up. The estimators would merge the two ends of a shorter piece.
@@ -21,8 +24,13 @@ _ROUNDING = 1.5e-8
 
 @dataclass(frozen=True)
 class Spells:
-    """Checked spells. ``end`` is infinite while one is running, and ``person`` is its row of the schedule."""
+    """Checked spells, and their table with its missing codes read.
 
+    ``end`` is infinite while a spell is running, and so is ``begin`` for one that is left out. ``person`` is
+    the spell's row of the schedule.
+    """
+
+    frame: pd.DataFrame
     begin: Floats
     end: Floats
     person: Ints
@@ -43,36 +51,78 @@ class Pieces:
 
 
 def read_spells(
-    frame: pd.DataFrame, begin: Any, end: Any, interviews: Any, id: Any, event: Any, censored: Any, waves: Any
+    frame: pd.DataFrame,
+    *,
+    begin: Any,
+    end: Any,
+    interviews: Any,
+    id: Any,
+    event: Any,
+    censored: Any,
+    waves: Any,
+    missing: Any,
+    time_format: str | None,
 ) -> Spells:
     """Check the arguments that ``split_spells`` and ``plot_timeline`` share."""
-    begins = frame[column_name(frame, begin, "begin", "the spells")]
-    ends = frame[column_name(frame, end, "end", "the spells")]
     if not len(frame):
         raise InputError("The table of spells has no rows.")
-    ids = None if id is None else frame[column_name(frame, id, "id", "the spells")]
+    others = as_frame(interviews, "interviews").columns if is_table(interviews) else []
+    written = Written.of(Missing.of(missing, [*frame.columns, *others]), time_format, begin, end)
+    id = None if id is None else column_name(frame, id, "id", "the spells")
+    ids = None if id is None else frame[id]
     if ids is not None:
         require_complete(ids, "id")
+    begins, ends = (written.column(frame, *role, "the spells") for role in ((begin, "begin"), (end, "end")))
     clock = Clock.of(begins)
-    first = clock.read(begins, "begin")
-    if not np.isfinite(first).all():
-        raise InputError(
-            f"begin ({begins.name!r}) is missing or infinite in {at_rows(~np.isfinite(first))}, so the "
-            "duration of these spells is unknown. Fill it in, or leave them out."
-        )
-    last = clock.read(ends, "end")
-    last = np.where(np.isnan(last), np.inf, last)
-    outcomes = read_outcomes(frame, event, censored, last == np.inf)
-    schedule = read_schedule(interviews, id, waves, clock)
+    schedule = read_schedule(interviews, id, waves, clock, written)
+    first, last = clock.read(begins, "begin"), clock.read(ends, "end")
+    unknown = _coded_beginnings(frame[time_names(frame, begin, "begin", "the spells")], begins, first)
+    frame = written.missing.blank_frame(frame, spare=[id])
+    last = np.where(np.isnan(last) | unknown, np.inf, last)
+    outcomes = read_outcomes(frame, event, censored, last == np.inf, unknown, written.missing)
     person = schedule.rows_for(ids, len(frame))
     first, last = _snapped(first, schedule.times, person), _snapped(last, schedule.times, person)
-    backwards = (last < first) | ((last == first) & outcomes.ended)
-    if backwards.any():
+    _check_order(begins, ends, (last < first) | ((last == first) & outcomes.ended), written)
+    if clock.kind == "numbers":
+        written.question({begins.name: first, ends.name: last}, np.unique(schedule.times))
+    return Spells(frame, np.where(unknown, np.inf, first), last, person, outcomes, schedule, clock)
+
+
+def _coded_beginnings(source: pd.DataFrame, begins: pd.Series, first: Floats) -> Bools:
+    """A declared code says that there is no spell, or no date for it. A blank may be an accident."""
+    coded = np.isnan(first) & source.notna().all(axis=1).to_numpy()
+    blank = ~np.isfinite(first) & ~coded
+    if blank.any():
         raise InputError(
-            f"{ends.name!r} is not after {begins.name!r} in {at_rows(backwards)}. Correct these spells. If "
-            "the end is the last day or week spent in the spell, add one to every end."
+            f"begin ({begins.name!r}) is missing or infinite in {at_rows(blank)}, so the "
+            "duration of these spells is unknown. Fill it in, or leave them out."
         )
-    return Spells(first, last, person, outcomes, schedule, clock)
+    if coded.any():
+        warn(f"begin ({begins.name!r}) is a missing code in {at_rows(coded)}. These spells are left out.")
+    return coded
+
+
+def _check_order(begins: pd.Series, ends: pd.Series, wrong: Bools, written: Written) -> None:
+    if not wrong.any():
+        return
+    faults = {}
+    for values in (ends, begins):
+        if values.dtype.kind in "iuf":
+            found = np.unique(as_floats(values, "A time")[wrong])
+            faults[values.name] = [int(code) for code in suspect_labels([0.0, *found])]
+    name = next((name for name, codes in faults.items() if codes), None)
+    at = np.flatnonzero(wrong)[0]
+    if name is not None and not written.missing.has_none(name):
+        meaning = "that the spell had not ended" if name == ends.name else "that there is no such spell"
+        remedy = f"If {few(faults[name])} means {meaning}, pass {written.missing.remedy(name, faults[name])}."
+    elif (begins[wrong].to_numpy() == ends[wrong].to_numpy()).all():
+        remedy = "If the end is the last day or week spent in the spell, add one to every end."
+    else:
+        remedy = "Correct these spells, or leave them out."
+    raise InputError(
+        f"{ends.name!r} is not after {begins.name!r} in {at_rows(wrong)}: the first runs from "
+        f"{begins.iloc[at]} to {ends.iloc[at]}. {remedy}"
+    )
 
 
 def cut(spells: Spells) -> Pieces:

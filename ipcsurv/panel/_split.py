@@ -5,25 +5,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, few
-from ipcsurv._frames import as_frame, column_name
+from ipcsurv._checks import at_rows, count, few
+from ipcsurv._frames import as_frame
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._outcomes import Outcomes, holds_numbers, with_unlisted
 from ipcsurv.panel._pieces import Pieces, Spells, cut, read_spells
+from ipcsurv.panel._written import time_names
 
 
 def split_spells(
     spells: Any,
     *,
-    begin: str,
-    end: str,
+    begin: str | tuple[str, str],
+    end: str | tuple[str, str],
     interviews: Any,
     id: str | None = None,
     event: str | list[str] | None = None,
     censored: Any = None,
     waves: Any = None,
     unit: str | None = None,
+    missing: Any = None,
+    time_format: str | None = None,
 ) -> pd.DataFrame:
     """Cut spells at the interviews, into one row for each spell and wave.
 
@@ -34,8 +37,9 @@ def split_spells(
     ----------
     spells : table
         One row for each spell.
-    begin, end : str
-        Columns of calendar times: numbers, dates or periods. A missing end means still running.
+    begin, end : str or pair of str
+        Columns of calendar times: numbers, dates or periods. A pair names a year and a month column. A
+        missing end means still running.
     interviews : list or table
         The times of the interviews, starting with the one that opens follow-up. A table gives each person's
         own: ``id`` and one column for each interview, or ``id``, a time and optionally ``wave`` in one row
@@ -54,6 +58,12 @@ def split_spells(
         time order.
     unit : {"day", "week", "month", "year"}, optional
         The unit of duration, when times are dates. A year is 365.25 days and a month a twelfth of that.
+    missing : list or dict, optional
+        Codes that mean "no answer", in every column but the id, or a dict of them by column. A coded end
+        means still running, and a spell with a coded beginning is left out, with a warning. ``[]`` says that
+        there are no codes.
+    time_format : {"YYYYMM", "YYYYMMDD", "number"}, optional
+        How the times are written, if as 200107 or 20010731. Durations between months are in months.
 
     Returns
     -------
@@ -71,14 +81,25 @@ def split_spells(
     1   1     40  70.0     12    30      1     2
     2   2     90   NaN      0    14      0     2
     """
-    frame = as_frame(spells, "spells")
-    read = read_spells(frame, begin, end, interviews, id, event, censored, waves)
-    length = read.clock.unit_length(unit)
-    times = [column_name(frame, name, "begin or end") for name in (begin, end)]
+    read = read_spells(
+        as_frame(spells, "spells"),
+        begin=begin,
+        end=end,
+        interviews=interviews,
+        id=id,
+        event=event,
+        censored=censored,
+        waves=waves,
+        missing=missing,
+        time_format=time_format,
+    )
+    frame, length = read.frame, read.clock.unit_length(unit)
+    times = [name for spec in (begin, end) for name in time_names(frame, spec, "begin or end", "the spells")]
     main = list(read.outcomes.censored)[:1]
     _check_free(frame, times, main)
     pieces = cut(read)
     _report_unseen(read, pieces)
+    _report_cut_off(read, pieces)
 
     outcomes = read.outcomes
     if not pieces.final[outcomes.ended[pieces.spell]].all():
@@ -107,7 +128,9 @@ def _check_free(frame: pd.DataFrame, times: list[Any], main: list[Any]) -> None:
     yielding = {"start": times, "stop": times, "event": main, "wave": []}
     taken = [name for name, sources in yielding.items() if name in frame.columns and name not in sources]
     if taken:
-        hint = " If 'event' says whether the spell ended, pass event='event'." * ("event" in taken)
+        hint = " If 'event' says whether the spell ended, pass event='event', or list it first." * (
+            "event" in taken
+        )
         raise InputError(
             f"split_spells adds columns named {few(taken)}, which the spells have too. Rename yours.{hint}"
         )
@@ -126,4 +149,20 @@ def _report_unseen(spells: Spells, pieces: Pieces) -> None:
         warn(
             f"The spells in {at_rows(unseen)} lie wholly outside the time between the first and the last "
             "interview, and are left out."
+        )
+
+
+def _report_cut_off(spells: Spells, pieces: Pieces) -> None:
+    """Censoring at the study's close is expected. An ending known after a person left it is not."""
+    times, ended = spells.schedule.times, spells.outcomes.ended
+    cut_off = ended & (spells.end > np.fmax.reduce(times, axis=1)[spells.person])
+    if (pieces.final & ended[pieces.spell]).any():
+        cut_off &= np.isnan(times[spells.person, -1]) & (spells.end <= np.nanmax(times))
+    if cut_off.any():
+        warn(
+            f"{cut_off.sum():,} of the {count(ended.sum(), 'known ending')} came after the person's "
+            f"follow-up stopped, and {'is' if cut_off.sum() == 1 else 'are'} not counted: "
+            f"{at_rows(cut_off)} of the spells. That is right if only an interview could have revealed "
+            "them. If every ending is known without one, as deaths may be, give interviews that run to the "
+            "end of the study."
         )

@@ -8,13 +8,25 @@ import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few, suggest
 from ipcsurv._frames import as_frame, column_name, key_index, require_complete
+from ipcsurv._missing import Missing, is_coded, suspect_labels
 from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._wave_order import distinct_labels
+from ipcsurv.panel._written import Written
 
 
-def spells_from_states(data: Any, *, id: str, states: Any, state: Any, times: Any = None) -> pd.DataFrame:
+def spells_from_states(
+    data: Any,
+    *,
+    id: str,
+    states: Any,
+    state: Any,
+    times: Any = None,
+    missing: Any = None,
+    time_format: str | None = None,
+) -> pd.DataFrame:
     """Turn a calendar of weekly or monthly status columns into one row for each spell in a state.
 
     The k-th column is the status at time k. A spell begins at the first time that shows the state, and ends
@@ -33,6 +45,11 @@ def spells_from_states(data: Any, *, id: str, states: Any, state: Any, times: An
         The status, or statuses, that make up a spell.
     times : list, optional
         The time of each column, in place of 1, 2, ...: numbers, dates or periods.
+    missing : list or dict, optional
+        Codes that mean "no data", in every column but the id, or a dict of them by column, in which the key
+        ``states`` stands for all the status columns. ``[]`` says that there are no codes.
+    time_format : {"YYYYMM", "YYYYMMDD", "number"}, optional
+        How ``times`` is written, if as 200107 or 20010731.
 
     Returns
     -------
@@ -56,8 +73,9 @@ def spells_from_states(data: Any, *, id: str, states: Any, state: Any, times: An
     id = column_name(frame, id, "id")
     _check_ids(frame[id])
     names = _status_columns(frame, states, id)
-    labels, clock_times = _times(times, len(names))
-    codes, statuses = _encode(frame, names)
+    declared = Missing.of(missing, [*frame.columns, "states"])
+    labels, clock_times = _times(times, len(names), Written.of(declared, time_format))
+    codes, statuses = _encode(frame, names, declared)
 
     # One missing column at each side makes the calendar's edges like any other gap.
     codes = np.pad(codes, ((0, 0), (1, 1)), constant_values=-1)
@@ -66,6 +84,7 @@ def spells_from_states(data: Any, *, id: str, states: Any, state: Any, times: An
     _, past = np.nonzero(inside[:, :-1] & ~inside[:, 1:])
     following = codes[person, past + 1]
     ended = following >= 0
+    _question(statuses, following, codes[person, first], declared)
     last = np.where(ended, past, past - 1)
     order = np.arange(len(person)) - np.searchsorted(person, person) + 1
     duration = clock_times[last] - clock_times[first]
@@ -79,7 +98,7 @@ def spells_from_states(data: Any, *, id: str, states: Any, state: Any, times: An
         "previous_duration": np.where(order > 1, np.roll(duration, 1), np.nan),
         "left_censored": codes[person, first] < 0,
     }
-    kept = frame.drop(columns=names)
+    kept = declared.blank_frame(frame.drop(columns=names), spare=[id])
     taken = [name for name in added if name in kept.columns]
     if taken:
         raise InputError(
@@ -122,8 +141,8 @@ def _status_columns(frame: pd.DataFrame, states: Any, id: Any) -> list[Any]:
     return names
 
 
-def _times(times: Any, n: int) -> tuple[pd.Index, Floats]:
-    labels = distinct_labels(range(1, n + 1) if times is None else times, "times")
+def _times(times: Any, n: int, written: Written) -> tuple[pd.Index, Floats]:
+    labels = distinct_labels(range(1, n + 1) if times is None else written.listed(times, "times"), "times")
     values = pd.Series(labels, name="times")
     numbers = Clock.of(values).read(values, "times")
     if len(labels) != n or not np.isfinite(numbers).all() or (np.diff(numbers) <= 0).any():
@@ -131,18 +150,38 @@ def _times(times: Any, n: int) -> tuple[pd.Index, Floats]:
             f"times must give an increasing time for each of the {count(n, 'status column')}, "
             f"but it holds {few(labels)}."
         )
+    if labels.dtype.kind in "iuf":
+        written.question({}, numbers)
     return labels, numbers
 
 
-def _encode(frame: pd.DataFrame, names: list[Any]) -> tuple[Ints, list[Any]]:
+def _question(statuses: list[Any], following: Ints, preceding: Ints, missing: Missing) -> None:
+    """A code next to a spell passes for its ending, or for a known beginning."""
+    suspects = [statuses.index(status) for status in suspect_labels(statuses)]
+    found = [code for code in suspects if code in following or code in preceding]
+    if found and not missing.has_none("states"):
+        shown = [int(s) if isinstance(s := statuses[code], float) else s for code in found]
+        warn(
+            f"The calendar holds {few(shown)}, which is read as a status: it ends "
+            f"{count(np.isin(following, found).sum(), 'spell')} and comes just before "
+            f"{np.isin(preceding, found).sum():,}. If it means no data, pass "
+            f"{missing.remedy('states', shown)}. If it is a status, pass missing=[]."
+        )
+
+
+def _encode(frame: pd.DataFrame, names: list[Any], missing: Missing) -> tuple[Ints, list[Any]]:
     """Number the statuses across all columns, with -1 for missing. Stata and SPSS write that as ''."""
     known: dict[Any, int] = {}
     codes = np.empty((len(frame), len(names)), dtype=np.int32)
     for position, name in enumerate(names):
         own, found = pd.factorize(frame[name])
+        labels = pd.Series(key_index(found), name=name)
+        coded = is_coded(labels, [*(missing.codes(name) or ()), *(missing.codes("states") or ())])
         shared = [
-            -1 if isinstance(status, str) and not status.strip() else known.setdefault(status, len(known))
-            for status in key_index(found).tolist()
+            -1
+            if blank or (isinstance(status, str) and not status.strip())
+            else known.setdefault(status, len(known))
+            for status, blank in zip(labels.tolist(), coded, strict=True)
         ]
         codes[:, position] = np.array([*shared, -1])[own]
     text = [status for status in known if isinstance(status, str)]
@@ -151,6 +190,14 @@ def _encode(frame: pd.DataFrame, names: list[Any]) -> tuple[Ints, list[Any]]:
             f"The statuses mix text ({few(text)}) with numbers ({few(s for s in known if s not in text)})"
             ". Convert them to one type, with missing values for unknown statuses."
         )
+    tidy = pd.Index([status.strip().lower() for status in text], dtype=object)
+    if not tidy.is_unique:
+        alike = np.array(text, dtype=object)[tidy.duplicated(keep=False)]
+        if any(status != status.strip() or len(status) > 1 for status in alike):
+            warn(
+                f"The statuses {few(alike)} differ only in spaces or case, but count as different ones. "
+                "If they are the same, spell them alike."
+            )
     return codes, list(known)
 
 

@@ -34,6 +34,8 @@ def plot_timeline(
     waves: Any = None,
     people: Any = 15,
     ax: "Axes | None" = None,
+    missing: Any = None,
+    time_format: str | None = None,
 ) -> "Axes":
     """Draw people's spells on the calendar, cut at the interviews as :func:`split_spells` cuts them.
 
@@ -42,7 +44,7 @@ def plot_timeline(
 
     Parameters
     ----------
-    spells, begin, end, interviews, id, event, censored, waves
+    spells, begin, end, interviews, id, event, censored, waves, missing, time_format
         As for :func:`split_spells`.
     people : int or list
         How many people to draw, from the top of the table, or their ids. The limit is 200.
@@ -65,9 +67,20 @@ def plot_timeline(
     ids = frame[column_name(frame, id, "id", "the spells")]
     chosen = _choose(ids, people)
     line = chosen.get_indexer(key_index(ids))
-    read = read_spells(frame, begin, end, interviews, id, event, censored, waves)
+    read = read_spells(
+        frame,
+        begin=begin,
+        end=end,
+        interviews=interviews,
+        id=id,
+        event=event,
+        censored=censored,
+        waves=waves,
+        missing=missing,
+        time_format=time_format,
+    )
     ax = axes(ax, (7.2, max(1.6 + 0.22 * len(chosen), 2.6)))
-    _draw_spells(ax, read, line, _endings(frame, read))
+    _draw_spells(ax, read, line, _endings(read.frame, read))
     _draw_interviews(ax, read, line)
     ax.set_yticks(np.arange(len(chosen)), [plain(label) for label in chosen])
     ax.set(ylim=(len(chosen) - 0.3, -1.5), ylabel=plain(ids.name), xlabel="Calendar time")
@@ -117,7 +130,7 @@ def _endings(frame: pd.DataFrame, spells: Spells) -> dict[str, Bools]:
 
 def _draw_spells(ax: "Axes", spells: Spells, line: Ints, endings: dict[str, Bools]) -> None:
     on_axis = partial(_positions, spells.clock)
-    pieces, shown = cut(spells), line >= 0
+    pieces, shown = cut(spells), (line >= 0) & np.isfinite(spells.begin)
     closes = np.fmax(np.fmax.reduce(spells.schedule.times, axis=1)[spells.person], spells.begin)
     reach = np.where(np.isfinite(spells.end), spells.end, closes)
     ax.hlines(line[shown], on_axis(spells.begin[shown]), on_axis(reach[shown]), color=GREY, linewidth=1.0)

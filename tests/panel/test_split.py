@@ -74,7 +74,7 @@ def test_times_equal_up_to_rounding_leave_no_sliver():
 
 
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.filterwarnings("ignore:.*wholly outside")
+@pytest.mark.filterwarnings("ignore:.*wholly outside", "ignore:.*known ending")
 def test_own_interviews_agree_with_a_plain_loop(seed):
     rng = np.random.default_rng(seed)
     times = np.cumsum(rng.integers(1, 6, (30, 6)), axis=1).astype(float)
@@ -97,13 +97,17 @@ def test_own_interviews_agree_with_a_plain_loop(seed):
 def test_a_long_table_without_waves_is_numbered_in_time_order():
     table = pd.DataFrame({"id": ["a", "b", "a", "a", "b"], "week": [21, 1, 0, 9, 12]})
     spells = {"id": ["a", "b"], "begin": [5, 5], "end": [15, 15]}
-    rows = split(spells, interviews=table, id="id", waves=[1999, 2000])
+    with pytest.warns(DataWarning, match="1 of the 2 known endings"):
+        rows = split(spells, interviews=table, id="id", waves=[1999, 2000])
     assert added(rows) == [[0, 4, 0, 1999], [4, 10, 1, 2000], [0, 7, 0, 1999]]
 
 
 def test_follow_up_stops_at_a_missed_interview():
     table = {"id": [1], "a": [0], "b": [10], "c": [None], "d": [30], "e": [40]}
-    with pytest.warns(DataWarning, match="1 person .* came back"):
+    with (
+        pytest.warns(DataWarning, match="1 person .* came back"),
+        pytest.warns(DataWarning, match="known ending"),
+    ):
         rows = split({"id": [1], "begin": [5], "end": [35]}, interviews=table, id="id")
     assert added(rows) == [[0, 5, 0, 1]]
 

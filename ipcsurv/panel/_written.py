@@ -1,0 +1,139 @@
+"""Times as an agency writes them: with missing codes, as 200107, or as a year and a month."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_option, count, few
+from ipcsurv._frames import as_floats, column_name
+from ipcsurv._missing import Missing, looks_like_year_month, suspect_codes
+from ipcsurv._types import Floats
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import InputError
+
+_FORMATS = ("YYYYMM", "YYYYMMDD", "number")
+
+
+@dataclass(frozen=True)
+class Written:
+    """How a file writes its times: the options ``missing`` and ``time_format``."""
+
+    missing: Missing
+    time_format: str | None = None
+
+    @classmethod
+    def of(cls, missing: Missing, time_format: str | None, *specs: Any) -> "Written":
+        """Check ``time_format``. A pair of year and month columns among ``specs`` implies months."""
+        if time_format is not None:
+            check_option("time_format", time_format, _FORMATS)
+        return cls(missing, time_format or ("YYYYMM" if any(map(is_pair, specs)) else None))
+
+    def column(self, frame: pd.DataFrame, spec: Any, role: str, table: str) -> pd.Series:
+        """Return one column of times, or the months that a pair of year and month columns make."""
+        parts = [self.missing.blank(frame[name]) for name in time_names(frame, spec, role, table)]
+        if len(parts) == 1:
+            return self.typed(parts[0])
+        years, months = (as_floats(part, role) for part in parts)
+        half = np.isnan(years) != np.isnan(months)
+        if half.any():
+            raise InputError(
+                f"{role} has a year without a month, or a month without a year, in "
+                f"{count(half.sum(), 'row')} of {table}. Fill in {parts[0].name!r} and {parts[1].name!r}, "
+                "or leave these rows out."
+            )
+        for part, values, low, high in ((parts[0], years, 1000, 2999), (parts[1], months, 1, 12)):
+            self._refuse(part.name, values, _outside(values, low, high), f"from {low} to {high}")
+        return _months(years, months, parts[0]).rename(f"{parts[0].name}, {parts[1].name}")
+
+    def typed(self, values: pd.Series) -> pd.Series:
+        """Turn 200107 into a month and 20010731 into a date, if ``time_format`` says so."""
+        if self.time_format in (None, "number") or _is_calendar(values):
+            return values
+        if pd.api.types.infer_dtype(values.astype(object).dropna()) == "string":
+            digits = values.astype(object).str.replace(r"(?<=\d)[-/]", "", regex=True)
+            parsed = pd.to_numeric(digits, errors="coerce")
+            unread = (parsed.isna() & values.notna()).to_numpy()
+            self._refuse(values.name, values.to_numpy(), unread, f"written as {self.time_format}")
+            values = parsed
+        written = as_floats(values, "A time")
+        with_day = self.time_format == "YYYYMMDD"
+        stamps, days = np.divmod(written, 100) if with_day else (written, np.ones(len(written)))
+        years, months = np.divmod(stamps, 100)
+        wrong = _outside(years, 1000, 2999) | _outside(months, 1, 12) | _outside(days, 1, 31)
+        self._refuse(values.name, written, wrong, f"written as {self.time_format}")
+        periods = _months(years, months, values)
+        if not with_day:
+            return periods
+        wrong = days > periods.dt.days_in_month.to_numpy()
+        self._refuse(values.name, written, wrong & ~np.isnan(written), "dates")
+        return periods.dt.to_timestamp() + pd.to_timedelta(days - 1, unit="D")
+
+    def listed(self, values: Any, role: str) -> Any:
+        """Do the same to a list of times, and leave anything else for its reader to refuse."""
+        if self.time_format is None or isinstance(values, set | frozenset) or np.ndim(values) != 1:
+            return values
+        return self.typed(pd.Series(list(values), name=role))
+
+    def question(self, columns: Mapping[Any, Floats], trusted: Floats) -> None:
+        """Warn of columns of plain numbers that seem to hold codes or dates.
+
+        ``trusted`` holds other times on the same calendar, which show where the real ones lie.
+        """
+        everything = np.concatenate([trusted, *columns.values()])
+        suspects = suspect_codes(everything)
+        for name, values in columns.items():
+            found = [code for code in suspects if code in values and code not in trusted]
+            if found and not self.missing.has_none(name):
+                warn(
+                    f"{name!r} holds {few(found)} in {count(np.isin(values, found).sum(), 'row')}, apart "
+                    f"from the other times. If that means no answer, pass {self.missing.remedy(name, found)}."
+                    " If it is a time, pass missing=[]."
+                )
+        form = looks_like_year_month(everything) if self.time_format is None else None
+        if form is not None:
+            example = everything[everything > 1800_00].min()
+            warn(
+                f"Times such as {example:.0f} look like dates written as {form}, but are subtracted as plain "
+                f"numbers, which makes the durations wrong. Pass time_format={form!r}"
+                + " and unit=" * (form == "YYYYMMDD")
+                + ", or time_format='number' if they are numbers."
+            )
+
+    def _refuse(self, name: Any, values: np.ndarray, wrong: np.ndarray, expected: str) -> None:
+        if wrong.any():
+            found = [
+                int(v) if isinstance(v, float) and v.is_integer() else v for v in pd.unique(values[wrong])
+            ]
+            raise InputError(
+                f"The values of {name!r} must be {expected}, but it holds {few(found)} in "
+                f"{count(wrong.sum(), 'row')}. Correct them, or if they mean no answer, pass "
+                f"{self.missing.remedy(name, np.array(found[:9], dtype=object).tolist())}."
+            )
+
+
+def time_names(frame: pd.DataFrame, spec: Any, role: str, table: str) -> list[Any]:
+    """Return the column that ``spec`` names, or its year and month columns."""
+    return [column_name(frame, name, role, table) for name in (spec if is_pair(spec) else [spec])]
+
+
+def is_pair(spec: Any) -> bool:
+    """Whether an option names a year column and a month column."""
+    return isinstance(spec, list | tuple) and len(spec) == 2 and all(isinstance(name, str) for name in spec)
+
+
+def _is_calendar(values: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(values.dropna()) in ("period", "date", "datetime", "datetime64")
+
+
+def _outside(values: Floats, low: int, high: int) -> np.ndarray:
+    return (values < low) | (values > high) | (values % 1 > 0)
+
+
+def _months(years: Floats, months: Floats, like: pd.Series) -> pd.Series:
+    known = ~np.isnan(years + months)
+    ordinals = np.full(len(known), np.iinfo(np.int64).min)
+    ordinals[known] = (years[known] - 1970) * 12 + months[known] - 1
+    return pd.Series(pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype("M")), like.index, name=like.name)
