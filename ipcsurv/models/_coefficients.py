@@ -7,16 +7,18 @@ from typing import Any, Protocol
 import numpy as np
 
 from ipcsurv._checks import few
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
 from ipcsurv.numerics._influence import Influence, LowRank
 from ipcsurv.numerics._linalg import independent_columns, invert
-from ipcsurv.numerics._newton import Maximum, Point, maximize, solve_nearby
+from ipcsurv.numerics._newton import Maximum, Point, flat_directions, maximize, solve_nearby
 from ipcsurv.variance._contract import Statistic
 
 # Newton's error is about the square of its step.
 _LAST_STEP, _SAFE_STEP = 2e-4, 1e-2
+# How far a finite coefficient may seem to point along a flat direction, since the climb stops short.
+_LEAK = 1e-5
 
 
 class Likelihood(Protocol):
@@ -49,9 +51,23 @@ class Coefficients(Statistic):
         self.inverse_information = invert(maximum.point.information)
         self.estimate = transform @ self.parameters + shift
 
+    @cached_property
+    def flat_directions(self) -> Floats:
+        """Columns that span the directions in which the working parameters have no finite maximum."""
+        return flat_directions(self.maximum)
+
+    def unbounded(self, matrix: Floats | None = None) -> Bools:
+        """Mark the coefficients, or the rows of ``matrix`` times them, that have no finite estimate.
+
+        The working parameters mix the coefficients, so one of them can run off while a coefficient stays put.
+        """
+        loadings = self.transform if matrix is None else matrix @ self.transform
+        along = np.linalg.norm(loadings @ self.flat_directions, axis=1)
+        return along > _LEAK * np.linalg.norm(loadings, axis=1)
+
     def warn_of_trouble(self, names: Sequence[str]) -> None:
-        """Warn of infinite estimates or a failure to converge. ``names`` label the working parameters."""
-        terms = few([name for name, bad in zip(names, self.maximum.diverging, strict=True) if bad])
+        """Warn of infinite estimates or a failure to converge. ``names`` label the coefficients."""
+        terms = few([name for name, bad in zip(names, self.unbounded(), strict=True) if bad])
         if not self.maximum.converged:
             warn(
                 f"The fit did not converge in {self.maximum.iterations} iterations"
@@ -61,8 +77,9 @@ class Coefficients(Statistic):
             )
         elif terms:
             warn(
-                f"The coefficient of {terms} may be infinite (separation), so its estimate, standard error "
-                "and test mean nothing. Look for a level with no events, and merge or drop it.",
+                f"The coefficient of {terms} may be infinite (separation), so its estimate and standard "
+                "error mean nothing, and it has no test or interval. Look for a level with no events, and "
+                "merge it with another or leave out its rows.",
                 ConvergenceWarning,
             )
 

@@ -168,7 +168,8 @@ class DurationRegression(Regression):
         )
         if np.isnan(value):
             raise InputError(
-                "No pair of rows can be ordered, so there is no concordance. The data needs an event."
+                "No pair of rows can be ordered, so there is no concordance. It needs an event and, in the "
+                "same stratum, another row that was at risk then and lasted longer."
             )
         return value
 

@@ -1,6 +1,7 @@
 """The reports that every regression shares: coefficients, tests, the summary and the forest plot."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from ipcsurv._checks import check_number, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
-from ipcsurv.exceptions import InputError
+from ipcsurv.exceptions import ConvergenceWarning, InputError
 from ipcsurv.models._coefficients import Coefficients
 from ipcsurv.models._estimator import Estimator, Variance
 from ipcsurv.models._hypotheses import constraints, is_testable, quadratic_test, tests_by_term
@@ -48,7 +49,8 @@ class Regression(Estimator):
         if not estimable.all():
             warn(
                 f"No coefficient can be estimated for {few(index[~estimable])}: each is constant, or a "
-                "combination of earlier terms. It is reported as missing, as in R. Drop it from the formula."
+                "combination of earlier terms. It is reported as missing, as in R. Drop its term from the "
+                "formula, or if it is one level of a factor, merge that with another."
             )
         coefficients.warn_of_trouble(list(index[estimable]))
         self.converged_ = coefficients.maximum.converged
@@ -107,9 +109,10 @@ class Regression(Estimator):
     def anova(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return a Wald test of each term, given all the others, like R's ``regTermTest``.
 
-        The statistic is chi-squared on ``df``, or F when the table has ``df_denominator``.
+        The statistic is chi-squared on ``df``, or F when the table has ``df_denominator``. A term with an
+        infinite coefficient has no test.
         """
-        covariance = self.vcov(variance).to_numpy()
+        covariance = np.where(self._unbounded(), np.nan, self.vcov(variance).to_numpy())
         return tests_by_term(self.coef_.to_numpy(), covariance, self._estimable_terms(), self.df_)
 
     def summary(self, *, variance: Variance | None = None) -> Summary:
@@ -131,9 +134,10 @@ class Regression(Estimator):
     def plot(self, ax: "Axes | None" = None, *, variance: Variance | None = None) -> "Axes":
         """Draw a forest plot of the covariates' effects with their intervals, and return the axes."""
         table = self._coefficient_table(variance)
+        table.loc[self._unbounded(), ["conf_low", "conf_high"]] = -np.inf, np.inf
         effects = self._effect_positions() or np.flatnonzero(self._estimable).tolist()
         if not effects:
-            raise InputError("The model has no coefficients to plot. Use plot_baseline() for its baseline.")
+            raise InputError("The model has no coefficients to plot. Use plot_survival() for its curve.")
         ratio = self._ratio_name if self._shows_ratios() and self._effect_positions() else None
         return plot_forest(table.iloc[effects], ax, ratio=ratio, level=self._fitted.conf_level)
 
@@ -152,10 +156,27 @@ class Regression(Estimator):
                 name="", statistic=ratio, df=len(effects), p_value=wald_p(ratio, len(effects), np.inf)
             )
             notes.append(f"Likelihood ratio test: {test._line()}")
-        if is_testable(covariance := self.cov_.to_numpy()[np.ix_(effects, effects)], self.df_):
+        covariance = self.cov_.to_numpy()[np.ix_(effects, effects)]
+        if not self._unbounded()[effects].any() and is_testable(covariance, self.df_):
             test = quadratic_test("", self.coef_.to_numpy()[effects], covariance, self.df_)
             notes.append(f"Wald test: {test._line()}")
         return notes
+
+    def _unbounded(self) -> Bools:
+        """Mark the coefficients that are infinite, whose Wald tests and intervals would mislead."""
+        self._check_fitted()
+        return self._spread(self._coefficients.unbounded().astype(float)) == 1
+
+    def _void_if_unbounded(self, test: TestResult, matrix: Floats) -> TestResult:
+        """Withdraw a Wald test of ``matrix`` times the coefficients, if some row of that is infinite."""
+        if not self._coefficients.unbounded(matrix[:, self._estimable]).any():
+            return test
+        warn(
+            f"The coefficient of {few(self.coef_.index[self._unbounded() & matrix.any(axis=0)])} may be "
+            "infinite (separation), so there is no Wald test. Merge a level that has no events with another.",
+            ConvergenceWarning,
+        )
+        return replace(test, statistic=np.nan, p_value=np.nan)
 
     def _estimable_terms(self) -> dict[str, list[int]]:
         return {label: [j for j in columns if self._estimable[j]] for label, columns in self._terms.items()}
@@ -168,9 +189,10 @@ class Regression(Estimator):
     ) -> pd.DataFrame:
         std_error = standard_errors(self.vcov(variance).to_numpy())
         level = self._fitted.conf_level if level is None else check_number("level", level, 0, 1)
-        estimate, margin = self.coef_.to_numpy(), critical_value(level, self.df_) * std_error
+        usable = np.where(self._unbounded(), np.nan, std_error)
+        estimate, margin = self.coef_.to_numpy(), critical_value(level, self.df_) * usable
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = estimate / std_error
+            statistic = estimate / usable
         columns = {"estimate": estimate, "std_error": std_error, "statistic": statistic}
         columns |= {"p_value": two_sided_p(statistic, self.df_)}
         columns |= {"conf_low": estimate - margin, "conf_high": estimate + margin}
@@ -185,12 +207,13 @@ class Regression(Estimator):
                 "Leave it out."
             )
         used, engine = matrix.any(axis=0), self._resolve(variance)
-        matrix = matrix[:, used]
+        whole, matrix = matrix, matrix[:, used]
         estimate = matrix @ self.coef_.to_numpy()[used]
         covariance = matrix @ self.vcov(engine).to_numpy()[np.ix_(used, used)] @ matrix.T
         details: dict[str, Any] = {"estimate": estimate, "std_error": np.sqrt(np.abs(np.diag(covariance)))}
         details = {k: float(v[0]) if len(v) == 1 else pd.Series(v, labels) for k, v in details.items()}
-        return quadratic_test(name, estimate - null, covariance, self.df_, engine=engine.name, **details)
+        test = quadratic_test(name, estimate - null, covariance, self.df_, engine=engine.name, **details)
+        return self._void_if_unbounded(test, whole)
 
     def _headline(self) -> tuple[Statistic, pd.Index]:
         return self._coefficients, self.coef_.index[self._estimable]

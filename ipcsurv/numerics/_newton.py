@@ -64,6 +64,21 @@ def maximize(
     return Maximum(parameters, point, iteration, False, moving)
 
 
+def flat_directions(maximum: Maximum) -> Floats:
+    """Return orthonormal columns that span the directions in which the estimates run off to infinity.
+
+    The last step alone would miss the difference of two parameters that run off together.
+    """
+    if maximum.converged and maximum.diverging.any():
+        information, score = maximum.point.information, maximum.point.score
+        step = invert(information) @ score
+        curvature = abs(step @ score) / max(step @ step, 1e-300)
+        values, vectors = np.linalg.eigh(information)
+        if (flat := np.abs(values) < np.clip(1e3 * curvature, 1e-6, 1e-2)).any():
+            return vectors[:, flat]
+    return np.eye(len(maximum.parameters))[:, maximum.diverging]
+
+
 def _halve(
     evaluate: Callable[[Floats], P], at: Floats, step: Floats, loglik: float
 ) -> tuple[Floats, P] | None:

@@ -216,7 +216,7 @@ def regTermTest(
     if df is None:
         df = _residual_df(model)
     estimate, std_error = model.coef_.iloc[positions], model.se_.iloc[positions]
-    return quadratic_test(
+    test = quadratic_test(
         f"Wald test for {', '.join(labels)}",
         estimate.to_numpy() - values,
         model.cov_.to_numpy()[np.ix_(positions, positions)],
@@ -226,6 +226,7 @@ def regTermTest(
         std_error=std_error if len(positions) > 1 else float(std_error.iloc[0]),
         engine=model._engine.name,
     )
+    return model._void_if_unbounded(test, np.eye(len(model.coef_))[positions])
 
 
 def _term_keys(text: Any) -> list[frozenset[str]]:

@@ -30,7 +30,7 @@ def plot_forest(table: pd.DataFrame, ax: "Axes | None", *, ratio: str | None, le
     rows = _label_rows(ax, labels, earlier) + 0.2 * ((drawn + 1) // 2) * (-1) ** (drawn + 1)
     colour = COLOURS[drawn % len(COLOURS)]
     values = table[["estimate", "conf_low", "conf_high"]].to_numpy().T
-    kept = _within_reach(values) if ratio else values
+    kept = _within_reach(values, ratio is not None)
     estimate, low, high = np.exp(kept) if ratio else kept
     if not drawn:
         ax.axvline(1.0 if ratio else 0.0, color=GREY, linewidth=0.8, linestyle="--")
@@ -45,14 +45,20 @@ def plot_forest(table: pd.DataFrame, ax: "Axes | None", *, ratio: str | None, le
     ax.set_xlabel(f"{ratio or 'Coefficient'}, with {100 * level:g}% interval")
     if is_new:
         with np.errstate(over="ignore"):
-            _list_numbers(ax, np.exp(values) if ratio else values)
+            bounded = np.where(np.isinf(values), np.nan, values)
+            _list_numbers(ax, np.exp(bounded) if ratio else bounded)
     return ax
 
 
-def _within_reach(log_ratios: Floats) -> Floats:
+def _within_reach(values: Floats, are_log_ratios: bool) -> Floats:
     """Cut wild intervals a little beyond the others."""
-    tame = log_ratios[np.abs(log_ratios) <= _LARGEST_LOG_RATIO]
-    return np.clip(log_ratios, tame.min(initial=0.0) - np.log(2), tame.max(initial=0.0) + np.log(2))
+    if are_log_ratios:
+        tame, room = values[np.abs(values) <= _LARGEST_LOG_RATIO], np.log(2)
+    else:
+        tame = values[:, ~np.isinf(values).any(axis=0)]
+        tame = tame[np.isfinite(tame)]
+        room = 0.2 * np.abs(tame).max(initial=0.0) or 1.0
+    return np.clip(values, tame.min(initial=0.0) - room, tame.max(initial=0.0) + room)
 
 
 def _ratio_axis(ax: "Axes") -> None:

@@ -1,5 +1,6 @@
 """The result of a hypothesis test."""
 
+import sys
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +27,7 @@ class TestResult:
     df_denominator : float or None
         The denominator's degrees of freedom for F.
     p_value : float
-        The p-value.
+        The p-value. One too small for a float is given as 2.2e-308, never as zero.
     estimate, std_error : float, pandas.Series or None
         What was compared with its null value, and its standard error, where the test has them.
     table : pandas.DataFrame or None
@@ -48,14 +49,16 @@ class TestResult:
     table: pd.DataFrame | None = field(default=None)
     engine: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.p_value == 0:
+            object.__setattr__(self, "p_value", sys.float_info.min)
+
     def _line(self) -> str:
         df = "" if self.distribution == "z" else f" on {self.df:g} df"
         if self.df_denominator is not None:
             df = f" on {self.df:g} and {self.df_denominator:g} df"
-        p = p_text(self.p_value)
-        return (
-            f"{self.distribution} = {self.statistic:.4g}{df}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
-        )
+        p, statistic = p_text(self.p_value), f"{self.statistic:.4g}".replace("nan", "NA")
+        return f"{self.distribution} = {statistic}{df}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
 
     def summary(self) -> Summary:
         """Return the test as a summary, which exports to HTML and LaTeX."""
