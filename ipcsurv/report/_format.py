@@ -6,27 +6,11 @@ import numbers
 
 import pandas as pd
 
+from ipcsurv.report._latex import latex_text
+
 Cells = list[list[str]]
 
 _MAX_ROWS = 60
-_LATEX = str.maketrans(
-    {char: "\\" + char for char in "&%$#_{}"}
-    | {char: "{" + char + "}" for char in "[]*"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "\n": " ",
-    }
-)
-
-
-def latex_text(text: str) -> str:
-    """Escape text for LaTeX."""
-    return text.translate(_LATEX)
 
 
 def p_text(p: float) -> str:
@@ -59,7 +43,7 @@ def interval_texts(rows: list[list[float]]) -> list[str]:
     """Write each estimate with its two limits as ``1.25 [1.10, 1.42]``."""
     texts = number_column([value for row in rows for value in row], 3)
     written = [_apart(row, texts[3 * k : 3 * k + 3]) for k, row in enumerate(rows)]
-    return ["NA" if row[0] == "NA" else "{} [{}, {}]".format(*row) for row in written]
+    return [row[0] if row[1:] == ["NA", "NA"] else "{} [{}, {}]".format(*row) for row in written]
 
 
 def _apart(values: list[float], texts: list[str]) -> list[str]:

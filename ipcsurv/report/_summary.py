@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from ipcsurv.report._format import html_table, html_text, latex_table, latex_text, text_table
+from ipcsurv.report._format import html_table, html_text, latex_table, text_table
+from ipcsurv.report._latex import latex_text, with_definitions
 
 _WIDTH = 100
 
@@ -66,14 +67,14 @@ class Summary:
     def to_latex(self, notes: bool = True) -> str:
         """Return the summary as LaTeX that needs no package. ``notes=False`` gives the main table alone."""
         if not notes:
-            return latex_table(self._tables.get("", self.table)) + "\n"
+            return with_definitions(latex_table(self._tables.get("", self.table)) + "\n")
         facts = [rf"\textit{{{latex_text(k)}:}} {latex_text(v)}" for k, v in self._facts.items()]
         parts = ["\\\\\n".join([rf"\textbf{{{latex_text(self._title)}}}", *facts])]
         for name, table in self._tables.items():
             parts.append((f"\\textbf{{{latex_text(name)}}}\\\\\n" if name else "") + latex_table(table))
         if self._notes:
             parts.append("\\\\\n".join(map(latex_text, self._notes)))
-        return "\n\n\\medskip\n".join(f"\\noindent {part}" for part in parts) + "\n"
+        return with_definitions("\n\n\\medskip\n".join(f"\\noindent {part}" for part in parts) + "\n")
 
 
 def _wrap(text: str, indent: int) -> str:
