@@ -19,6 +19,7 @@ from ipcsurv.report._plot_estimates import plot_forest
 from ipcsurv.report._summary import Summary
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.variance._contract import Statistic
+from ipcsurv.variance._engines import ModelBased
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,8 @@ class Regression(Estimator):
 
     #: What ``exp(coef)`` means, or ``None`` where it means nothing.
     _ratio_name: ClassVar[str | None] = "Hazard ratio"
+    #: Whether the weights count as they were given, as in R, and are not scaled to average one.
+    _face_value = False
 
     def _store(
         self,
@@ -57,6 +60,24 @@ class Regression(Estimator):
         self.loglik_ = float(coefficients.maximum.point.loglik)
         self.coef_ = pd.Series(self._spread(coefficients.estimate), index, name="coef")
         self._store_errors()
+
+    def _take_weights_at_face_value(self) -> None:
+        """Restate the likelihood of a finished fit as R's functions give it."""
+        self._face_value, self.loglik_ = True, self._loglik_at_face_value(self.loglik_)
+        if self._null_loglik is not None:
+            self._null_loglik = self._loglik_at_face_value(self._null_loglik)
+
+    def _loglik_at_face_value(self, loglik: float) -> float:
+        return loglik * self._sample._scale
+
+    @property
+    def _true_likelihood(self) -> bool:
+        """Whether the rows are independent and any weights are counts, so that ratios are chi-squared."""
+        counts = self._face_value and self._engine == ModelBased(rescale=False)
+        return self._sample._independent or (counts and self._sample.clusters is None)
+
+    def _describe_loglik(self, loglik: float) -> str:
+        return f"{'Log' if self._true_likelihood else 'Pseudo log'}-likelihood = {loglik:.2f}"
 
     def _store_errors(self) -> None:
         self.cov_ = self._covariance(self._engine)
@@ -150,7 +171,7 @@ class Regression(Estimator):
 
     def _summary_notes(self) -> list[str]:
         notes, effects = [self._describe_loglik(self.loglik_)], self._effect_positions()
-        if effects and self._sample._independent and self._null_loglik is not None:
+        if effects and self._true_likelihood and self._null_loglik is not None:
             ratio = max(2 * (self.loglik_ - self._null_loglik), 0.0)
             test = TestResult(
                 name="", statistic=ratio, df=len(effects), p_value=wald_p(ratio, len(effects), np.inf)
