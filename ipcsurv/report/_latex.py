@@ -80,6 +80,8 @@ def _letter(letter: str) -> str:
     if letter in _KNOWN:
         return _KNOWN[letter]
     base, *marks = unicodedata.normalize("NFD", letter)
+    if base in _MATHEMATICS and marks == ["\u0302"]:
+        return rf"$\hat{{{_MATHEMATICS[base].strip('$')}}}$"
     if marks and (base.isascii() or base in _KNOWN) and all(mark in _ACCENTS for mark in marks):
         text = _letter(base)
         for mark in marks:
