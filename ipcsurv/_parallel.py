@@ -1,16 +1,17 @@
 """Long work through joblib, with a progress bar."""
 
-import time
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from ipcsurv._checks import check_count
+from ipcsurv._progress import Progress
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_QUIET_SECONDS = 2.0
+_IN_TASK: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
 def run_tasks(
@@ -26,25 +27,19 @@ def run_tasks(
     """Yield ``work(shared, task)`` for each task, in order.
 
     Callers cut work into tasks without regard to ``n_jobs`` and seed each task, so that every backend
-    gives the same numbers. With ``progress=None`` the bar appears only once the work proves slow.
-    It counts each task as its entry in ``sizes``, by default one.
+    gives the same numbers. With ``progress=None`` the bar appears only once the work proves slow, and
+    never for work within a task. It counts each task as its entry in ``sizes``, by default one.
     """
     if n_jobs is not None and n_jobs != -1:
-        check_count("n_jobs", n_jobs)
-    bar, started, sizes = None, time.monotonic(), sizes or [1] * len(tasks)
+        check_count("n_jobs, unless it is -1 for every core,", n_jobs)
+    sizes = sizes or [1] * len(tasks)
+    bar = Progress(label, sum(sizes), False if progress is None and _IN_TASK.get() else progress)
     try:
-        for done, result in enumerate(_results(work, shared, tasks, n_jobs), start=1):
-            slow = done < len(tasks) and time.monotonic() - started > _QUIET_SECONDS
-            if bar is not None:
-                bar.update(sizes[done - 1])
-            elif progress or (progress is None and slow):
-                from tqdm import tqdm
-
-                bar = tqdm(total=sum(sizes), initial=sum(sizes[:done]), desc=label, unit="", leave=False)
+        for size, result in zip(sizes, _results(work, shared, tasks, n_jobs), strict=True):
+            bar.advance(size)
             yield result
     finally:
-        if bar is not None:
-            bar.close()
+        bar.close()
 
 
 def _results(
@@ -58,7 +53,26 @@ def _results(
         # A Dask cluster gets the data once, and its tasks carry only a reference to them.
         (shared,) = client.scatter([shared], broadcast=True, hash=False)
     elif joblib.effective_n_jobs(n_jobs or configured_jobs or 1) == 1 or len(tasks) == 1:
-        return (work(shared, task) for task in tasks)
+        return (_run(work, shared, task) for task in tasks)
     streams = getattr(backend, "supports_return_generator", False)
     parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
-    return iter(parallel(joblib.delayed(work)(shared, task) for task in tasks))
+    return iter(parallel(joblib.delayed(_run_on_worker)(work, shared, task) for task in tasks))
+
+
+def _run(work: Callable[..., Any], shared: Any, task: Any) -> Any:
+    token = _IN_TASK.set(True)
+    try:
+        return work(shared, task)
+    finally:
+        _IN_TASK.reset(token)
+
+
+def _run_on_worker(work: Callable[..., Any], shared: Any, task: Any) -> Any:
+    """Run a task with all its own joblib work in series.
+
+    The workers are busy already, and on Dask a task that waits for more tasks can wait for ever.
+    """
+    import joblib
+
+    with joblib.parallel_config(backend="sequential"):
+        return _run(work, shared, task)

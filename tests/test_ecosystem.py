@@ -119,6 +119,24 @@ def test_grid_search(subject):
     assert search.predict(DATA).equals(best.predict(DATA))
 
 
+def test_metadata_routing():
+    folds, inputs = list(KFold(2).split(DATA)), {"design": design_of(DATA), "dropout": dropout_of(DATA)}
+    options = {"cv": folds, "error_score": "raise"}
+    with sklearn.config_context(enable_metadata_routing=True):
+        for model in (COX.new(), make_pipeline(FunctionTransformer(), COX.new())):
+            found = cross_val_score(model, DATA, params=inputs, **options)
+            assert_allclose(found, by_hand(COX, folds, **inputs))
+        search = GridSearchCV(COX.new(), {"ties": ["efron"]}, **options).fit(DATA, **inputs)
+        assert search.best_estimator_.se_.equals(COX.fit(DATA, **inputs).se_)
+        found = cross_val_score(COX.new(), DATA, params={"weights": DATA.weight}, **options)
+        assert_allclose(found, by_hand(COX, folds, weights="weight"))
+        both = COX.new().set_fit_request(weights="w").set_score_request(weights="w")
+        found = cross_val_score(both, DATA, params={"w": DATA.weight}, **options)
+        assert_allclose(found, by_hand(COX, folds, {"weights": "weight"}, weights="weight"))
+        with pytest.raises(InputError, match="Did you mean 'weights'"):
+            both.set_fit_request(sample_weight=True)
+
+
 def test_a_pipeline_fits_predicts_and_shows_in_a_notebook():
     pipeline = make_pipeline(FunctionTransformer(lambda d: d.assign(x=2 * d.x)), COX.new())
     pipeline.fit(DATA, coxph__weights="weight")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_option, check_points, few
+from ipcsurv._checks import check_option, check_points, count, few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, VarianceWarning
@@ -56,9 +56,15 @@ class Curves(Estimator):
         if frame.offset is not None:
             raise FormulaError(f"{type(self).__name__} has no use for offset(). Remove it, or use CoxPH.")
         is_event = response.status > 0
-        self._count_events(is_event, response)
+        self.n_events_ = self._count(is_event)
+        if not self.n_events_:
+            warn(
+                f"There are no events in {response.label}: all {count(self.n_, 'row')} used are censored, so "
+                "the curve is flat and its errors are zero. Check the coding of the event, and any subset."
+            )
         self._groups = groups = frame.groups()
-        self._cause_labels = list(response.causes or ())
+        # With no events there may be no causes to name, and the tables keep their columns.
+        self._cause_labels = [] if response.causes is None else list(response.causes) or ["any"]
         risk = risk_sets(response.start, response.stop, is_event, groups.codes, groups.n)
         causes = response.status[risk.event_rows] - 1 if self._cause_labels else None
         estimate = product_limit(risk, self._sample.weights, causes, len(self._cause_labels))
@@ -82,7 +88,7 @@ class Curves(Estimator):
                 "Survival falls to zero before the last event in "
                 f"{few([groups.labels[g] for g in early])}, because "
                 "everyone at risk left before later entrants arrived. Condition on a later time: keep the "
-                "rows that stop after it, and raise earlier starts to it."
+                "rows that stop after it with subset=, and raise earlier starts to it with pmax()."
             )
 
     def _question_units(self) -> None:
@@ -193,8 +199,10 @@ class Curves(Estimator):
         return self._table(keys, statistic.estimate, self._std_errors(statistic, variance), scale)
 
     def _typical_times(self) -> Floats:
-        """Return the quartiles of the event times."""
+        """Return the quartiles of the event times, or the end of follow-up if there are none."""
         rows, counts = self._curves.estimate.risk.event_rows, self._sample.freq_weights
+        if not len(rows):
+            return self._curves.estimate.risk.last_time.min(keepdims=True)
         times, position = np.unique(self._response.stop[rows], return_inverse=True)
         passed = np.cumsum(np.bincount(position, None if counts is None else counts[rows]))
         return np.unique(times[np.searchsorted(passed, passed[-1] * np.array([0.25, 0.5, 0.75]))])

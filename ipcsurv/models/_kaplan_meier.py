@@ -119,7 +119,7 @@ class KaplanMeier(Curves):
             warn(
                 f"tau lies past the end of follow-up in {few(short)}, "
                 f"so the last value of the curve is carried on. Choose a tau of at most "
-                f"{estimate.risk.last_time[groups[beyond]].min():g}."
+                f"{estimate.risk.last_time[groups[beyond]].min():.13g}."
             )
         return RestrictedMean(self._curves, slots, at), keyed(self._groups.keys, groups, time=at)
 

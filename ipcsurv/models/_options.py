@@ -1,9 +1,10 @@
 """scikit-learn's parameter conventions, without importing scikit-learn."""
 
+import copy
 import inspect
 from typing import Any, Self
 
-from ipcsurv._checks import suggest
+from ipcsurv._checks import check_option, suggest
 from ipcsurv.exceptions import InputError, NotFittedError
 
 
@@ -28,8 +29,9 @@ class Options:
     def _check_option_names(cls, names: dict[str, Any]) -> None:
         known = cls._defaults()
         for name in names.keys() - known.keys():
-            hint = suggest(name, known) or f" Its options are {', '.join(known)}."
-            if name in ("data", "design", "dropout", "weights", "freq_weights", "subset"):
+            # Any two short names look alike, so 'id' would be sent to 'df'.
+            hint = suggest(name, known if len(name) > 2 else ()) or f" Its options are {', '.join(known)}."
+            if name in inspect.signature(getattr(cls, "fit", lambda: None)).parameters:
                 hint = " Pass it to fit()."
             raise InputError(f"{cls.__name__} has no option {name!r}.{hint}")
 
@@ -63,6 +65,43 @@ class Options:
 
         inputs = InputTags(categorical=True, string=True, allow_nan=True)
         return Tags(estimator_type=None, target_tags=TargetTags(required=False), input_tags=inputs)
+
+    def get_metadata_routing(self) -> Any:
+        """Tell scikit-learn's metadata routing what to pass. By default ``fit`` takes all its keywords."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        if hasattr(self, "_metadata_request"):
+            return copy.deepcopy(self._metadata_request)
+        request = MetadataRequest(owner=type(self).__name__)
+        for method in ("fit", "score"):
+            for name in self._keywords(method):
+                getattr(request, method).add_request(param=name, alias=method == "fit")
+        if hasattr(self, "score"):
+            # A Pipeline hands its last step sample_weight=None, which must have somewhere to go.
+            request.score.add_request(param="sample_weight", alias=False)
+        return request
+
+    def set_fit_request(self, **requests: bool | str | None) -> Self:
+        """Say which keywords scikit-learn routes to ``fit``: ``True``, ``False``, or another name for one."""
+        return self._request("fit", requests)
+
+    def set_score_request(self, **requests: bool | str | None) -> Self:
+        """The same for ``score``. With ``weights=True`` the held-out rows are weighted too."""
+        return self._request("score", requests)
+
+    def _request(self, method: str, requests: dict[str, bool | str | None]) -> Self:
+        routing = self.get_metadata_routing()
+        if not hasattr(self, method):
+            raise InputError(f"{type(self).__name__} has no {method}(). Give scikit-learn a scorer instead.")
+        for name, alias in requests.items():
+            check_option(f"{method}'s keyword", name, self._keywords(method))
+            getattr(routing, method).add_request(param=name, alias=alias)
+        self._metadata_request = routing
+        return self
+
+    def _keywords(self, method: str) -> list[str]:
+        parameters = inspect.signature(getattr(self, method, lambda: None)).parameters.values()
+        return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
     def _describe_fit(self) -> str:
         return ""

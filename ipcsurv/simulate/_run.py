@@ -53,9 +53,9 @@ def run_study(
     random_state : int, numpy.random.Generator or None
         The seed. One seed gives the same numbers for any ``n_jobs`` and any joblib backend.
     n_jobs : int or None
-        The number of joblib workers, or -1 for every core.
+        The number of joblib workers, or -1 for every core. With several, each analysis runs in series.
     progress : bool or None
-        Show a progress bar. ``None`` shows one when the work takes more than two seconds.
+        Show a progress bar. ``None`` shows one after two seconds, on a terminal or in a notebook.
 
     Returns
     -------

@@ -1,5 +1,7 @@
 """Kaplan-Meier and cumulative incidence at their edges."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -59,6 +61,13 @@ def test_past_follow_up_a_curve_is_unknown_unless_it_has_reached_zero(variance):
         assert_allclose(fit.rmst(4)["estimate"], [1 + 2 / 3 + 2 / 3, 1 + 2 * 2 / 3])
 
 
+def test_the_largest_tau_that_is_advised_raises_no_warning():
+    fit = ip.KaplanMeier("Surv(time / 3, event) ~ 1").fit({"time": [1, 14], "event": [1, 0]})
+    with pytest.warns(DataWarning) as caught:
+        fit.rmst(9)
+    assert fit.rmst(float(str(caught[0].message).split()[-1][:-1]))["estimate"].item() == pytest.approx(2.5)
+
+
 def test_the_restricted_mean_without_censoring_is_a_sample_mean():
     times = np.random.default_rng(0).exponential(2, 50)
     capped = np.minimum(times, 3)
@@ -79,7 +88,42 @@ def test_a_group_with_no_events(variance):
     alone = ip.KaplanMeier(CURVE, variance=variance).fit(rows, subset="kind == 'c'", **arguments)
     assert_allclose(curves.loc["c"], alone.survival([2, 5]))
     assert fit.median()["estimate"].isna().tolist() == [False, True, False]
-    assert fit.logrank().df == 2
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert fit.logrank().df == 2
+    assert any("no events in 'kind=b'" in str(w.message) for w in caught) == isinstance(variance, str)
+
+
+@pytest.mark.parametrize("variance", ["robust", "bootstrap"])
+def test_the_weighted_logrank_test_of_an_eventless_group_agrees_with_the_plain_one(variance):
+    data = {"t": [*range(1, 11)] + [20] * 1090, "d": [1] * 10 + [0] * 1090, "g": ["a"] * 1000 + ["b"] * 100}
+    fit = ip.KaplanMeier("Surv(t, d) ~ g").fit(data, weights=np.full(1100, 3.0))
+    with pytest.warns(VarianceWarning, match="no events in 'g=b'"):
+        assert fit.logrank(variance=variance).p_value == pytest.approx(0.3173, abs=0.03)
+    assert fit.logrank(variance="model").p_value == pytest.approx(0.3162, abs=1e-4)
+
+
+def test_a_logrank_variance_that_rests_on_one_event_is_pointed_out():
+    data = {"t": np.r_[1:101, 100, [200] * 99], "d": [1] * 101 + [0] * 99, "g": ["a"] * 100 + ["b"] * 100}
+    with pytest.warns(VarianceWarning, match="under 5 events in 'g=b'"):
+        ip.KaplanMeier("Surv(t, d) ~ g").fit(data).logrank(variance="robust")
+
+
+@pytest.mark.parametrize("variance", ["model", "ipc", "jackknife"])
+def test_no_events_give_a_flat_curve_whose_reports_all_work(variance):
+    rows, arguments = ROWS.assign(event=0), Weighting().arguments()
+    with pytest.warns(DataWarning, match="no events in Surv.*flat"):
+        km = ip.KaplanMeier("Surv(start, stop, event) ~ sex", variance=variance).fit(rows, **arguments)
+    assert_allclose(km.survival([1, 2, 3]).iloc[:, -4:], [[1, 0, 1, 1]] * 6)
+    assert_allclose(km.rmst(3)["estimate"], 3)
+    assert km.median()["estimate"].isna().all()
+    assert not km.cumulative_hazard()["estimate"].any()
+    assert (km.compare_variance(["model", "naive"]).to_numpy() == [1, 0, 0]).all()
+    assert "no events" in repr(km.summary())
+    with pytest.warns(DataWarning, match="cannot be compared"):
+        assert "p = NA" in repr(km.logrank())
+    with pytest.warns(DataWarning, match="no events in Surv"):
+        exits = ip.CumulativeIncidence(CURVE, variance=variance).fit(rows, **arguments)
+    assert exits.summary().table[["cause", "estimate", "std_error"]].to_numpy().tolist() == [["any", 0, 0]]
 
 
 def test_late_entrants_after_everyone_has_left_are_pointed_out():

@@ -66,6 +66,21 @@ def test_dask_gets_the_data_once_however_many_tasks_there_are(client):
     assert 0 < pickles[0] == pickles[1] <= 2
 
 
+def test_a_study_that_bootstraps_finishes_on_dask(client):
+    def generate(random_state):
+        return {"t": np.random.default_rng(random_state).exponential(size=30)}
+
+    def analyse(sample):
+        # Tasks sent to the cluster from here would wait for the workers that wait for them.
+        assert not hasattr(joblib.parallel.get_active_backend()[0], "client")
+        return ip.KaplanMeier("Surv(t) ~ 1", variance=bootstrap(n_jobs=-1)).fit(sample).survival(0.5)
+
+    with client.as_current(), joblib.parallel_config("dask", client=client):
+        found = ip.simulate.run_study(generate, analyse, n_samples=6, random_state=0, n_jobs=-1)
+    with joblib.parallel_config("sequential"):
+        assert found.table.equals(ip.simulate.run_study(generate, analyse, n_samples=6, random_state=0).table)
+
+
 def test_seeds(serial):
     assert not np.allclose(errors(bootstrap(random_state=4)), serial)
     first, second = (errors(bootstrap(20, np.random.default_rng(5))) for _ in range(2))
