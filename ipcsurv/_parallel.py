@@ -31,7 +31,7 @@ def run_tasks(
     never for work within a task. It counts each task as its entry in ``sizes``, by default one.
     """
     if n_jobs is not None and n_jobs != -1:
-        check_count("n_jobs, unless it is -1 for every core,", n_jobs)
+        check_count("n_jobs", n_jobs)
     sizes = sizes or [1] * len(tasks)
     bar = Progress(label, sum(sizes), False if progress is None and _IN_TASK.get() else progress)
     try:

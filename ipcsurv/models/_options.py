@@ -78,7 +78,7 @@ class Options:
                 getattr(request, method).add_request(param=name, alias=method == "fit")
         if hasattr(self, "score"):
             # A Pipeline hands its last step sample_weight=None, which must have somewhere to go.
-            request.score.add_request(param="sample_weight", alias=False)
+            request.score.add_request(param="sample_weight", alias=None)
         return request
 
     def set_fit_request(self, **requests: bool | str | None) -> Self:
