@@ -133,7 +133,7 @@ def test_metadata_routing():
         both = COX.new().set_fit_request(weights="w").set_score_request(weights="w")
         found = cross_val_score(both, DATA, params={"w": DATA.weight}, **options)
         assert_allclose(found, by_hand(COX, folds, {"weights": "weight"}, weights="weight"))
-        with pytest.raises(InputError, match="Did you mean 'weights'"):
+        with pytest.raises(InputError, match="not one of 'design'"):
             both.set_fit_request(sample_weight=True)
 
 

@@ -64,7 +64,7 @@ class Curves(Estimator):
             )
         self._groups = groups = frame.groups()
         # With no events there may be no causes to name, and the tables keep their columns.
-        self._cause_labels = [] if response.causes is None else list(response.causes) or ["any"]
+        self._cause_labels = list(response.causes) or ["any"] * ("multistate" in self._frame_options())
         risk = risk_sets(response.start, response.stop, is_event, groups.codes, groups.n)
         causes = response.status[risk.event_rows] - 1 if self._cause_labels else None
         estimate = product_limit(risk, self._sample.weights, causes, len(self._cause_labels))

@@ -116,7 +116,7 @@ def test_no_events_give_a_flat_curve_whose_reports_all_work(variance):
     assert_allclose(km.survival([1, 2, 3]).iloc[:, -4:], [[1, 0, 1, 1]] * 6)
     assert_allclose(km.rmst(3)["estimate"], 3)
     assert km.median()["estimate"].isna().all()
-    assert not km.cumulative_hazard()["estimate"].any()
+    assert km.cumulative_hazard(2).iloc[:, :3].to_numpy().tolist() == [["F", 2, 0], ["M", 2, 0]]
     assert (km.compare_variance(["model", "naive"]).to_numpy() == [1, 0, 0]).all()
     assert "no events" in repr(km.summary())
     with pytest.warns(DataWarning, match="cannot be compared"):

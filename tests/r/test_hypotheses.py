@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ipcsurv.exceptions import VarianceWarning
 from ipcsurv.r import (
     as_svrepdesign,
     cox_zph,
@@ -36,7 +37,8 @@ UNTIED = "Surv(time + id / 1000, status == 2)"
 
 
 def test_svylogrank_without_ties():
-    test = svylogrank(f"{UNTIED} ~ factor(stage)", design=dclus1())
+    with pytest.warns(VarianceWarning, match="under 5 events"):
+        test = svylogrank(f"{UNTIED} ~ factor(stage)", design=dclus1())
     assert_close([test.statistic, test.p_value], R["svylogrank"]["untied"]["test"])
     test = svylogrank(f"{UNTIED} ~ trt", design=as_svrepdesign(dclus1()), method="large")
     assert_close([test.statistic, test.p_value], R["svylogrank"]["untied_replicates"]["test"])
