@@ -242,7 +242,7 @@ def warn_if_thin(sample: Durations, auxiliary: Auxiliary) -> None:
     """Warn of a variable that can tell nothing, overall or in one of its levels."""
     if sample.x.min() == sample.x.max():
         warn(f"{auxiliary.name} is constant in the sample, so the estimate is Kaplan-Meier's.")
-    elif auxiliary.levels is not None:
+    elif auxiliary.levels is not None and sample.event.any():
         eventless = np.flatnonzero(np.bincount(sample.x.astype(np.intp), sample.event) == 0)
         if len(eventless):
             warn(

@@ -63,7 +63,7 @@ def within_support(response: Response, rows: Ints, low: float, high: float) -> t
     if (outside := early | late).any():
         raise InputError(
             f"{response.label} reaches outside the support ({low:g}, {high:g}) in {at_rows(rows[outside])}. "
-            "Widen support=, leave these rows out with subset=, or cut the intervals with pmin() and pmax()."
+            "Widen support=, or leave these rows out with subset=."
         )
     if np.isinf(low) and unbounded.any():
         raise InputError(
@@ -100,7 +100,8 @@ class Layout:
             high = self.last[k] if self.has_tail[k] else min(self.support[k, 1], self.last[k] + margin * h)
             if not high > low:
                 raise InputError(
-                    f"Every time is {low:g}, so there is no range on which to estimate a density."
+                    f"Every time is {low:g}, so there is no range on which to estimate a density. "
+                    "Check the times, or use Turnbull."
                 )
             span = min(float(high - low) / h, 1e15)
             n = ceil(max(min(wanted * span, most), _ADEQUATE * span, least) - SLACK)

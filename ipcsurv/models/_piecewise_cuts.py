@@ -93,9 +93,11 @@ def divide_time(frame: ModelFrame, response: Response, cuts: Any, counts: Floats
             "curve that passes through. The coefficients are not affected. Use fewer cuts."
         )
     if (quiet := ~unseen & (events == 0)).any():
+        barren = (events.reshape(len(labels), -1).sum(axis=1) == 0).any()
         warn(
             f"There are no events in {pieces.describe(quiet)}. The rate there is zero, with no standard "
-            "error, and the intervals of curves ignore that uncertainty. Use fewer cuts."
+            "error, and the intervals of curves ignore that uncertainty. "
+            + ("A whole stratum has none: merge it with another." if barren else "Use fewer cuts.")
         )
     return pieces, exposure
 

@@ -17,18 +17,19 @@ from ipcsurv.models._keys import crossed
 from ipcsurv.models._prediction_error import Bootstrap, Settings, wants_bootstrap
 from ipcsurv.models._prepare import Inputs
 from ipcsurv.numerics._beran import (
-    SAME_PROBABILITY,
     Durations,
     has_empty_window,
     lacks_median,
     unobserved_tail,
 )
-from ipcsurv.numerics._beran_bandwidths import candidates, cross_validate, evenly
+from ipcsurv.numerics._beran_bandwidths import choose_bandwidths, evenly
 from ipcsurv.numerics._population_cdf import Fit
+from ipcsurv.numerics._population_lattice import find_lattice
 from ipcsurv.numerics._population_targets import Distribution
 
 # A misfit that touches less of the population than this is not worth a note.
 _NOTABLE_SHARE = 0.02
+_WORRYING_SHARE = 0.1
 
 
 class PopulationEstimator(Estimator):
@@ -119,7 +120,12 @@ class PopulationEstimator(Estimator):
         _auxiliary.check_sampling(self._sample, frame)
         self._variable, self._durations = _auxiliary.read_sample(frame, response, self._sample.freq_weights)
         self.df_ = np.inf
-        self._count_events(response.status > 0, response)
+        self.n_events_ = self._count(response.status > 0)
+        if not self.n_events_:
+            warn(
+                f"There are no events in {response.label}: all {count(self.n_, 'row')} used are censored, so "
+                "the curve is flat until the last time. Check the coding of the event, and any subset."
+            )
 
     def _predict(self, population: Floats) -> None:
         sample = self._durations
@@ -128,14 +134,22 @@ class PopulationEstimator(Estimator):
         _auxiliary.warn_if_thin(sample, self._variable)
         h_time, h_x = self._choose_bandwidths(sample)
         self.bandwidth_, self.n_population_ = (h_time, None if sample.factor else h_x), len(population)
-        self._model = Fit(sample, others, len(population), (h_time, h_x))
+        self._model = Fit(
+            sample, others, len(population), (h_time, h_x), find_lattice(sample.time[sample.event])
+        )
         self._prediction = self._model.prediction  # Computed here, so that fit bears the cost.
         self._bootstrap = Bootstrap(self._model, self.conf_level)
-        if (tail := unobserved_tail(sample)) > 0.5 + SAME_PROBABILITY:
+        if self.n_events_ and not sample.factor and (hidden := self._hidden_share()) >= _WORRYING_SHARE:
             warn(
-                f"The sample's median is not reached: {tail:.0%} of its distribution is past its last time, "
-                f"{sample.time[-1]:.6g}. The estimate rests on conditional medians, so prefer KaplanMeier."
+                f"About {hidden:.0%} of the units not sampled have a value of {self._variable.name} near "
+                "which the sample has hardly any events. Their durations are put near the last time seen, "
+                "which may be far too short. Prefer KaplanMeier, or give a wider h_x in bandwidth=."
             )
+
+    def _hidden_share(self) -> float:
+        fit = self._model
+        spaced = fit.others[evenly(len(fit.others), 200)]
+        return float(lacks_median(fit.sample, spaced, fit.bandwidth[1], fit.top).sum() / max(len(spaced), 1))
 
     def _choose_bandwidths(self, sample: Durations) -> tuple[float, float]:
         self.cv_ = None
@@ -143,7 +157,7 @@ class PopulationEstimator(Estimator):
             h_time, h_x = self.bandwidth
             h_x = 1.0 if sample.factor and h_x is None else h_x
             return check_number("bandwidth's h_time", h_time), check_number("bandwidth's h_x", h_x)
-        search = cross_validate(sample, *candidates(sample))
+        search = choose_bandwidths(sample)
         rows, h_x_tried = crossed(len(search.h_time), search.h_x * (np.nan if sample.factor else 1))
         self.cv_ = pd.DataFrame(
             {"h_time": search.h_time[rows], "h_x": h_x_tried, "criterion": search.criterion.ravel()}
@@ -170,9 +184,16 @@ class PopulationEstimator(Estimator):
             notes.append(
                 f"The kernel window is empty for {count(n, 'unit')}: the nearest sampled value is used."
             )
-        spaced = fit.others[evenly(len(fit.others), 200)]
-        hidden = lacks_median(fit.sample, spaced, fit.bandwidth[1]).sum() / max(len(spaced), 1)
-        if hidden >= _NOTABLE_SHARE:
+        if fit.top < 1:
+            notes.append(
+                f"For some values of {self._variable.name}, follow-up shows only the shortest {fit.top:.0%} "
+                f"of durations, so the model is centred on the {fit.top / 2:.2g} quantile, not the median."
+            )
+        if fit.lattice:
+            notes.append(
+                f"Events fall on steps of {fit.lattice.unit:.4g}, and so do the predicted durations."
+            )
+        if (hidden := self._hidden_share()) >= _NOTABLE_SHARE:
             notes.append(
                 f"Censoring hides the conditional median for about {hidden:.0%} of the units not sampled, "
                 "so their durations are put near the last time observed."

@@ -136,6 +136,8 @@ class Bootstrap:
             warn(
                 f"{n_deficient:,} of {settings.n_replicates:,} bootstrap samples had no events or lacked a "
                 "level. They were kept: a level with no units takes the whole sample's curve, and a curve "
-                "with no events ends at its last time. Merge rare levels to avoid this.",
+                "with no events ends at its last time."
+                + " Merge rare levels to avoid this."
+                * self.fit.sample.factor,
                 VarianceWarning,
             )

@@ -67,6 +67,10 @@ class Steps:
         ]
         return np.clip(np.concatenate(parts, axis=-1), 0.0, 1.0)
 
+    def below(self, top: float) -> "Steps":
+        """Return the distributions of the shortest durations, up to the share ``top``."""
+        return self if top == 1 else Steps(self.knots, np.minimum(self.cumulative / top, 1.0))
+
     def quantile(self, q: Floats) -> Floats:
         """Return the first knot at which a single distribution reaches each ``q``."""
         return self.knots[self.cumulative.searchsorted(q - SAME_PROBABILITY)]
@@ -142,14 +146,21 @@ def has_empty_window(sample: Durations, points: Floats, h_x: float) -> Bools:
     return 1 - np.square((points - values[nearest(values, points)]) / h_x) < _EDGE
 
 
-def lacks_median(sample: Durations, points: Floats, h_x: float) -> Bools:
-    """Mark the points at which the events alone do not take Beran's curve to one half."""
-    surviving = np.empty(len(points))
+def reach(sample: Durations, points: Floats, h_x: float) -> tuple[Floats, Ints]:
+    """Return the height to which the events alone take Beran's curve at each point, and their number."""
+    heights, n_events = np.empty(len(points)), np.empty(len(points), dtype=np.intp)
     for part in blocks(len(points), len(sample.time)):
         weights = window_weights(sample, points[part], h_x)
         at_risk = np.maximum(weights[:, ::-1].cumsum(axis=1)[:, ::-1], 1e-300)
-        surviving[part] = np.prod(1 - sample.event * weights / at_risk, axis=1)
-    return surviving > 0.5 + SAME_PROBABILITY
+        ending = sample.event * weights
+        heights[part] = 1 - np.prod(1 - ending / at_risk, axis=1)
+        n_events[part] = np.count_nonzero(ending, axis=1)
+    return heights, n_events
+
+
+def lacks_median(sample: Durations, points: Floats, h_x: float, top: float = 1.0) -> Bools:
+    """Mark the points at which the events alone do not take Beran's curve to half of ``top``."""
+    return reach(sample, points, h_x)[0] < top / 2 - SAME_PROBABILITY
 
 
 def nearest(values: Floats, points: Floats) -> Ints:
@@ -227,11 +238,13 @@ def _excess_and_slope(masses: Floats, u: Floats) -> tuple[Floats, Floats]:
     return np.einsum("ij,ij->i", masses, work), 35 * slope
 
 
-def conditional_medians(sample: Durations, points: Floats, h_time: float, h_x: float) -> Floats:
-    """Return the median of the smoothed Beran distribution at each point."""
+def conditional_medians(
+    sample: Durations, points: Floats, h_time: float, h_x: float, top: float = 1.0
+) -> Floats:
+    """Return the median of the smoothed Beran distribution at each point, or of its part below ``top``."""
     medians = np.empty(len(points))
     for part in blocks(len(points), len(sample.time)):
-        medians[part] = smoothed_medians(beran(sample, points[part], h_x), np.array([h_time]))[0]
+        medians[part] = smoothed_medians(beran(sample, points[part], h_x).below(top), np.array([h_time]))[0]
     return medians
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._beran import Durations
-from ipcsurv.numerics._beran_bandwidths import candidates, cross_validate
+from ipcsurv.numerics._beran_bandwidths import choose_bandwidths
 from ipcsurv.numerics._population_cdf import Fit
 from ipcsurv.numerics._population_model import World
 from ipcsurv.numerics._population_targets import Target
@@ -50,7 +50,7 @@ def draw_population(plan: Plan, seed: np.random.SeedSequence) -> Draws:
         sample = Durations.ordered(np.minimum(time, limit), time <= limit, world.x[units], original.factor)
         n_deficient += not sample.event.any() or (sample.factor and len(np.unique(sample.x)) < n_levels)
         others = world.x[_outside(units, size)]
-        fit = Fit(sample, others, size, _bandwidth(plan, sample), _REPLICATE_NODES)
+        fit = Fit(sample, others, size, _bandwidth(plan, sample), world.fit.lattice, _REPLICATE_NODES)
         errors.append(plan.target.errors(fit, truth))
     return Draws(np.array(errors), n_deficient)
 
@@ -67,7 +67,7 @@ def _outside(units: Ints, size: int) -> Ints:
 def _bandwidth(plan: Plan, sample: Durations) -> tuple[float, float]:
     h_time, h_x = plan.world.fit.bandwidth
     if plan.rule == "cv" and sample.event.any():
-        return cross_validate(sample, *candidates(sample)).best
+        return choose_bandwidths(sample).best
     if plan.rule == "range":
         widths = _SHARE_OF_RANGE * np.ptp([sample.time, sample.x], axis=1)
         return widths[0] or h_time, widths[1] or h_x

@@ -15,7 +15,8 @@ from ipcsurv.numerics._beran import (
     kaplan_meier,
     nearest,
 )
-from ipcsurv.numerics._beran_bandwidths import evenly
+from ipcsurv.numerics._beran_bandwidths import common_reach, evenly
+from ipcsurv.numerics._population_lattice import Lattice
 
 # The median curve is exact at up to this many distinct values, and interpolated between them past that.
 _MAX_NODES = 4096
@@ -25,7 +26,8 @@ _MAX_NODES = 4096
 class Prediction:
     """Equation (7): the sample's own distribution, mixed with a shifted error law for each other unit.
 
-    ``medians`` are those of the units outside the sample, sorted, and ``sampled`` is ``n / N``.
+    ``medians`` are those of the units outside the sample, sorted, and ``sampled`` is ``n / N``. On a
+    ``lattice``, each predicted duration is recorded as the sample's were.
     """
 
     sample: Steps
@@ -33,6 +35,7 @@ class Prediction:
     medians: Floats
     sampled: float
     resolution: float
+    lattice: Lattice | None = None
 
     def cdf(self, times: Floats) -> Floats:
         """Evaluate equation (7). What it puts before time zero is at time zero."""
@@ -40,6 +43,8 @@ class Prediction:
         own = self.sample.cdf(shifted)
         if not len(self.medians):
             return own * (times >= 0)
+        if self.lattice:
+            shifted = self.lattice.edge(shifted)
         # Summing over the residuals, and counting medians, costs log N a term in place of N.
         masses, others = self.errors.masses, np.empty(len(times))
         for part in blocks(len(times), len(masses)):
@@ -64,15 +69,19 @@ class Prediction:
 
     @property
     def end(self) -> float:
-        """The time of the last step."""
+        """A time by which every step has been taken."""
         predicted = self.medians[-1] + self.errors.knots[-1] if len(self.medians) else 0.0
-        return float(max(self.sample.knots[-1], predicted))
+        return float(max(self.sample.knots[-1], predicted + (self.lattice.unit if self.lattice else 0.0)))
 
     def _last_step(self, time: float) -> float:
         own = self.sample.knots[self.sample.knots <= time].max(initial=0.0)
-        counts = self.medians.searchsorted(time - self.errors.knots, side="right")
+        edge = self.lattice.edge(np.array(time)) if self.lattice else time
+        counts = self.medians.searchsorted(edge - self.errors.knots, side="right")
         predicted = (self.medians[counts - 1] + self.errors.knots)[counts > 0].max(initial=0.0)
-        return float(own if own >= predicted - self.resolution else predicted)
+        if self.lattice:
+            predicted = self.lattice.nearest(predicted)
+        same = self.resolution + (self.lattice.slack if self.lattice else 0.0)
+        return float(own if own >= predicted - same else predicted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +96,7 @@ class MedianCurve:
 
 
 def _median_curve(
-    sample: Durations, others: Floats, bandwidth: tuple[float, float], max_nodes: int
+    sample: Durations, others: Floats, bandwidth: tuple[float, float], top: float, max_nodes: int
 ) -> MedianCurve:
     """Estimate the median at the values of the sample and of the sorted ``others``.
 
@@ -99,7 +108,7 @@ def _median_curve(
         exact = sample.factor or len(distinct) <= max_nodes
         nodes.append(distinct if exact else values[evenly(len(values), max_nodes)])
     points = np.unique(np.concatenate(nodes))
-    return MedianCurve(points, conditional_medians(sample, points, *bandwidth))
+    return MedianCurve(points, conditional_medians(sample, points, *bandwidth, top))
 
 
 def residuals(sample: Durations, curve: MedianCurve) -> tuple[Floats, Bools]:
@@ -109,7 +118,9 @@ def residuals(sample: Durations, curve: MedianCurve) -> tuple[Floats, Bools]:
     return np.maximum.accumulate(values[order]), sample.event[order]
 
 
-def predict(sample: Durations, curve: MedianCurve, others: Floats, size: int) -> Prediction:
+def predict(
+    sample: Durations, curve: MedianCurve, others: Floats, size: int, lattice: Lattice | None
+) -> Prediction:
     """Assemble equation (7) for a population of ``size``, with ``others`` for the units not sampled."""
     medians = curve.at(others)
     medians.sort()
@@ -119,6 +130,7 @@ def predict(sample: Durations, curve: MedianCurve, others: Floats, size: int) ->
         medians=medians,
         sampled=len(sample.time) / size,
         resolution=sample.resolution,
+        lattice=lattice,
     )
 
 
@@ -130,15 +142,26 @@ class Fit:
     others: Floats
     size: int
     bandwidth: tuple[float, float]
+    lattice: Lattice | None = None
     max_nodes: int = _MAX_NODES
 
     @cached_property
+    def top(self) -> float:
+        """The share of each conditional distribution on whose median the model is centred."""
+        return common_reach(self.sample, self.bandwidth[1])
+
+    def centres(self, points: Floats) -> Floats:
+        return conditional_medians(self.sample, points, *self.bandwidth, self.top)
+
+    @cached_property
     def curve(self) -> MedianCurve:
-        return _median_curve(self.sample, self.others, self.bandwidth, self.max_nodes)
+        if not self.sample.event.any():
+            return MedianCurve(np.zeros(1), self.sample.time[-1:])
+        return _median_curve(self.sample, self.others, self.bandwidth, self.top, self.max_nodes)
 
     @cached_property
     def prediction(self) -> Prediction:
-        return predict(self.sample, self.curve, self.others, self.size)
+        return predict(self.sample, self.curve, self.others, self.size, self.lattice)
 
 
 def locate_sample(population: Floats, x: Floats) -> Ints:

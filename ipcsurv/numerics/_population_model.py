@@ -33,20 +33,15 @@ class SmoothLaw:
 
 @dataclass(frozen=True, eq=False)
 class World:
-    """The fitted model, as the source of populations. ``x`` is the whole population's, sorted.
-
-    ``tick`` is the unit to which times are recorded, or zero if they are continuous.
-    """
+    """The fitted model, as the source of populations. ``x`` is the whole population's, sorted."""
 
     fit: Fit
     x: Floats
     errors: SmoothLaw
     censoring: SmoothLaw
-    tick: float
 
     def recorded(self, times: Floats) -> Floats:
-        times = np.maximum(times, 0.0)
-        return np.rint(times / self.tick) * self.tick if self.tick else times
+        return np.maximum(self.fit.lattice.nearest(times) if self.fit.lattice else times, 0.0)
 
 
 def fitted_world(fit: Fit) -> World:
@@ -64,15 +59,4 @@ def fitted_world(fit: Fit) -> World:
         x=np.sort(np.concatenate([sample.x, fit.others])),
         errors=SmoothLaw(fit.prediction.errors, width),
         censoring=SmoothLaw(reverse, distribution_bandwidth(sample.time, ~sample.event)),
-        tick=recording_unit(sample.time),
     )
-
-
-def recording_unit(time: Floats) -> float:
-    """Return the smallest gap between sorted times, if some are tied and all are multiples of it."""
-    distinct = np.unique(time)
-    if not 2 < len(distinct) < len(time):
-        return 0.0
-    tick = float(np.diff(distinct).min())
-    multiples = distinct / tick
-    return tick if np.abs(multiples - np.rint(multiples)).max() < 1e-6 else 0.0

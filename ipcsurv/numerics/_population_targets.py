@@ -46,7 +46,8 @@ class Distribution(Target):
         return np.concatenate([model.cdf(self.times), naive])
 
     def truth(self, world: World, durations: Floats) -> Floats:
-        reached = durations.searchsorted(self.times + world.fit.sample.resolution, side="right")
+        slack = world.fit.sample.resolution + (world.fit.lattice.slack if world.fit.lattice else 0.0)
+        reached = durations.searchsorted(self.times + slack, side="right")
         return np.tile(reached / len(durations) * (self.times >= 0), 2)
 
 
@@ -98,7 +99,7 @@ class ConditionalMedian(Target):
 
     def truth(self, world: World, durations: Floats) -> Floats:
         # The residuals' median is near zero but not at it, and the populations inherit the difference.
-        return np.maximum(self.estimate(world.fit) + world.errors.median(), 0.0)
+        return np.maximum(world.fit.centres(self.points) + world.errors.median(), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,8 +119,8 @@ class ConditionalDistribution(Target):
 
     def truth(self, world: World, durations: Floats) -> Floats:
         fit, times = world.fit, self.times + world.fit.sample.resolution
-        if world.tick:
-            times = (np.floor(times / world.tick) + 0.5) * world.tick
-        medians = conditional_medians(fit.sample, self.points, *fit.bandwidth)
+        if fit.lattice:
+            times = fit.lattice.edge(times)
+        medians = fit.centres(self.points)
         below = world.errors.cdf((times - medians[:, None]).ravel())
         return below * np.tile(self.times >= 0, len(medians))

@@ -71,12 +71,11 @@ def test_an_uncensored_census_has_no_error():
         assert_allclose(table.conf_high, table.estimate)
 
 
-def test_whole_periods_show_the_bias_that_they_cause():
+def test_whole_periods_cause_no_bias():
     table = simulate(3, censored=False)[0].round({"time": 0})
     at_step, between = fit(table, n_populations=10).bootstrap([15, 15.99]).bias[:2]
-    # The model spreads each period's tenth of the population evenly to both sides.
-    assert at_step == pytest.approx(-0.045, abs=0.02)
-    assert between == pytest.approx(0.045, abs=0.02)
+    # Spreading each period's tenth of the population to both sides would give -0.045 and 0.045.
+    assert at_step == between == pytest.approx(0, abs=0.01)
 
 
 def test_a_seed_fixes_the_draws_for_any_number_of_workers(model):

@@ -43,23 +43,35 @@ def efron(time, event, weights, t):
 class ByHand:
     def __init__(self, sample, h_time, h_x):
         self.sample, self.h_time, self.h_x = sample, h_time, h_x
+        self.whole = (sample.time % 1 == 0).all()
+
+    def weights(self, x):
+        if isinstance(x, str):
+            return np.array(self.sample.x == x, dtype=float)
+        return np.array([35 / 32 * max(1 - ((x - value) / self.h_x) ** 2, 0) ** 3 for value in self.sample.x])
+
+    def top(self):
+        """The lowest height that a curve with three events reaches, if it is under 0.7."""
+        time, event = [*self.sample.time, np.inf], [*self.sample.event, False]
+        windows = [w for w in map(self.weights, self.sample.x) if (self.sample.event * w > 0).sum() >= 3]
+        lowest = min(efron(time, event, [*w, 0], 1e6) for w in windows)
+        return lowest if lowest < 0.7 else 1.0
 
     def beran(self, t, x):
         part = self.sample
         if isinstance(x, str):
             part = part[part.x == x]
             return efron(list(part.time), list(part.event), [1] * len(part), t)
-        weights = [35 / 32 * max(1 - ((x - value) / self.h_x) ** 2, 0) ** 3 for value in part.x]
-        return efron(list(part.time), list(part.event), weights, t)
+        return efron(list(part.time), list(part.event), self.weights(x), t)
 
-    def smoothed(self, x):
+    def smoothed(self, x, top=1.0):
         """Equation (6). The triweight kernel is a beta density."""
         steps = np.unique(self.sample.time)
-        jumps = np.diff([0, *(self.beran(step, x) for step in steps)])
+        jumps = np.diff([0, *(min(self.beran(step, x) / top, 1) for step in steps)])
         return lambda t: jumps @ stats.beta._cdf(np.clip(((t - steps) / self.h_time + 1) / 2, 0, 1), 4, 4)
 
-    def median(self, x):
-        curve, low, high = self.smoothed(x), -100.0, 100.0
+    def median(self, x, top=1.0):
+        curve, low, high = self.smoothed(x, top), -100.0, 100.0
         for _ in range(55):
             middle = (low + high) / 2
             low, high = (low, middle) if curve(middle) >= 0.5 else (middle, high)
@@ -68,11 +80,14 @@ class ByHand:
     def cdf(self, others, times):
         """Equation (7)."""
         time, event, ones = list(self.sample.time), list(self.sample.event), [1] * len(self.sample)
-        median = {x: self.median(x) for x in {*self.sample.x, *others}}
+        top = self.top()
+        median = {x: self.median(x, top) for x in {*self.sample.x, *others}}
         residuals = [y - median[x] for y, x in zip(time, self.sample.x, strict=True)]
         totals = [
             len(time) * efron(time, event, ones, t)
-            + sum(efron(residuals, event, ones, t - median[x]) for x in others)
+            + sum(
+                efron(residuals, event, ones, (t // 1 + 0.5 if self.whole else t) - median[x]) for x in others
+            )
             for t in times
         ]
         return np.array(totals) / (len(time) + len(others))

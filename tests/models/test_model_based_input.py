@@ -135,7 +135,6 @@ BY_LEVEL = {"formula": "Surv(time, event) ~ g"}
             {"population": POPULATION[POPULATION.g != "b"], **BY_LEVEL},
             "fewer units than the sample in 1 level",
         ),
-        ({"sample": SAMPLE.assign(event=0)}, "no events"),
         ({"sample": SAMPLE.assign(time=-SAMPLE.time)}, "negative"),
         ({"weights": SAMPLE.x}, "weights are unequal.*KaplanMeier"),
         ({"design": ip.SurveyDesign(SAMPLE, id="id", weights="x")}, "weights are unequal.*KaplanMeier"),
@@ -217,7 +216,7 @@ def test_bad_requests_are_refused():
             "far outside .* in 2 of the pop",
         ),
         ({"population": POPULATION.assign(x=_x + 0.25)}, "lacks the x of 30 sampled units"),
-        ({"sample": SAMPLE.assign(event=SAMPLE.time < 7)}, "median is not reached"),
+        ({"sample": SAMPLE.assign(event=0)}, "no events in Surv"),
         ({"sample": SAMPLE.assign(event=SAMPLE.g != "a"), **BY_LEVEL}, "no events in 1 level of g, 'a'"),
     ],
 )
@@ -242,7 +241,8 @@ def test_a_conditional_median_that_censoring_hides_is_reported():
         {"time": [1, 2, 3, 4, 5, 6, 7], "event": [1, 1, 1, 1, 1, 0, 0], "x": [0] * 4 + [9] * 3}
     )
     model = ip.ModelBasedCDF(FORMULA, bandwidth=(1, 1), variance=False)
-    model.fit(sample, population={"x": [*sample.x, 0, 0, 0, 9]})
+    with pytest.warns(DataWarning, match="hardly any events"):
+        model.fit(sample, population={"x": [*sample.x, 0, 0, 0, 9]})
     model.conditional_median(0)
     with pytest.warns(DataWarning, match="hides the median where x is 9.0. "):
         model.conditional_median([0, 9])

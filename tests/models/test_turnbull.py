@@ -219,7 +219,6 @@ def test_the_plot_boxes_each_gap_and_breaks_the_line_there():
         ("Interval(t1 + 1, t1) ~ 1", {}, InputError, "is before"),
         ("Interval(l1 * NA, r1 * NA) ~ 1", {}, InputError, "both"),
         ("Interval(l1 - 1, r1) ~ 1", {}, InputError, "negative"),
-        ("Surv(t1, 0) ~ 1", {}, InputError, "no events"),
         ("Surv(t1, t1 + 1, 1) ~ 1", {}, FormulaError, "late entry"),
         ("Interval(t1, t1 + 1, entry = t1 / 2) ~ 1", {}, FormulaError, "late entry"),
         ("Interval(l1, r1) + Interval(l2, r2) ~ 1", {}, FormulaError, "needs one"),

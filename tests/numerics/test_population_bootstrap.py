@@ -7,7 +7,8 @@ from ipcsurv.numerics._beran import Durations, Steps
 from ipcsurv.numerics._beran_bandwidths import _RESIDUAL_MULTIPLES, _spread, distribution_bandwidth
 from ipcsurv.numerics._population_bootstrap import _outside, summarise
 from ipcsurv.numerics._population_cdf import Fit, locate_sample
-from ipcsurv.numerics._population_model import SmoothLaw, fitted_world, recording_unit
+from ipcsurv.numerics._population_lattice import find_lattice
+from ipcsurv.numerics._population_model import SmoothLaw, fitted_world
 from ipcsurv.numerics._population_targets import ConditionalMedian, Quantiles
 
 
@@ -58,10 +59,20 @@ def test_the_residuals_bandwidth_minimises_a_plain_loop(seed):
 
 @pytest.mark.parametrize(
     ("times", "unit"),
-    [([2, 4, 4, 10], 2), ([0.1, 0.2, 0.2, 0.7], 0.1), ([1, 2, 3, 4], 0), ([1, 1, 2.2, 3.1], 0)],
+    [
+        ([2, 4, 4, 10], 2),
+        ([0.1, 0.2, 0.2, 0.7], 0.1),
+        ([1, 2, 3, 4], None),
+        ([1, 1, 2.23, 3.17], None),
+        ([2, 2, 5, 7, 10], 1),
+        ([0.5, 1.5, 1.5, 3.5], 1),
+        ([1, 1, 2], 1),
+        ([0.5, *range(1, 9), *range(1, 9)], 1),
+    ],
 )
 def test_the_recording_unit(times, unit):
-    assert recording_unit(np.array(times, dtype=float)) == pytest.approx(unit)
+    lattice = find_lattice(np.array(times, dtype=float))
+    assert (lattice and lattice.unit) == pytest.approx(unit)
 
 
 @pytest.mark.parametrize("seed", range(10))

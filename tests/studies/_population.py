@@ -8,7 +8,7 @@ import pandas as pd
 
 import ipcsurv as ip
 from ipcsurv.numerics._beran import beran, smoothed_medians
-from ipcsurv.numerics._beran_bandwidths import candidates, evenly
+from ipcsurv.numerics._beran_bandwidths import candidates, common_reach, evenly
 from ipcsurv.numerics._population_cdf import MedianCurve, predict
 from ipcsurv.numerics._population_targets import Distribution, Quantiles
 from tests.studies.harness import number
@@ -66,8 +66,9 @@ def oracle_bandwidth(fitted, grid, truth):
     nodes = np.unique(np.concatenate([sample.x, others[evenly(len(others), 30)]]))
     errors = {}
     for width in h_x:
-        for h, medians in zip(h_time, smoothed_medians(beran(sample, nodes, width), h_time), strict=True):
-            prediction = predict(sample, MedianCurve(nodes, medians), others, fitted.size)
+        steps = beran(sample, nodes, width).below(common_reach(sample, width))
+        for h, medians in zip(h_time, smoothed_medians(steps, h_time), strict=True):
+            prediction = predict(sample, MedianCurve(nodes, medians), others, fitted.size, fitted.lattice)
             errors[h, width] = np.square(prediction.cdf(grid) - truth).sum()
     return min(errors, key=errors.get)
 
