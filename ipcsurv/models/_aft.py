@@ -23,6 +23,7 @@ from ipcsurv.models._keys import crossed
 from ipcsurv.numerics._location_scale import fit_location_scale
 from ipcsurv.numerics._location_scale_curves import Profiles
 from ipcsurv.variance._contract import Statistic
+from ipcsurv.variance._engines import ModelBased
 
 _MAX_SCALES = 1_000
 _MAX_CELLS = 200_000_000
@@ -157,9 +158,9 @@ class AFT(DurationRegression):
         ----------
         data : DataFrame
             Covariates and any ``offset()`` columns. Quantiles need the ``strata()`` columns too.
-        type : {"lp", "response", "quantile"}
+        type : {"lp", "response", "quantile", "uquantile"}
             The linear predictor; the same on the scale of time, as in R, which is not the mean; or the
-            times by which the shares ``q`` of durations have ended.
+            times by which the shares ``q`` of durations have ended; or those on the predictor's scale.
         q : float or list, optional
             For quantiles, shares between 0 and 1. The default is the median.
         variance : str or engine, optional
@@ -172,10 +173,10 @@ class AFT(DurationRegression):
             the index of ``data``. A row with a missing value gives missing estimates.
         """
         self._check_fitted()
-        check_option("type", type, ("lp", "response", "quantile"))
+        check_option("type", type, ("lp", "response", "quantile", "uquantile"))
         table = as_frame(data)
-        new = self._spec.transform(table, need_strata=type == "quantile")
-        if type == "quantile":
+        new = self._spec.transform(table, need_strata=type.endswith("quantile"))
+        if type.endswith("quantile"):
             shares = check_shares(0.5 if q is None else q)
             rows, at = crossed(len(table), shares)
             keys, z = pd.DataFrame({"row": rows, "quantile": at}), self._distribution.law.quantile(shares)
@@ -190,7 +191,7 @@ class AFT(DurationRegression):
             jacobian = profiles.quantile_jacobian(z, self._coefficients.parameters)
             statistic = Derived(self._coefficients, partial(profiles.quantile, z), jacobian)
             estimate[known], std_error[known] = statistic.estimate, self._std_errors(statistic, variance)
-        if type == "lp" or not self._distribution.logarithmic:
+        if type in ("lp", "uquantile") or not self._distribution.logarithmic:
             return self._table(keys, estimate, std_error, "linear")
         with np.errstate(over="ignore", invalid="ignore"):
             return self._table(keys, np.exp(estimate), np.exp(estimate) * std_error, "positive")
@@ -218,16 +219,21 @@ class AFT(DurationRegression):
 
         Parameters
         ----------
-        type : {"response", "deviance", "martingale", "dfbeta"}
+        type : {"response", "deviance", "martingale", "dfbeta", "dfbetas"}
             The time less the predicted response; R's deviance residual; the event less the cumulative
             hazard over the row; or the approximate change in each coefficient that the row brings, its
-            weight included. Only the last applies to left- or interval-censored times.
+            weight included, and that over the model-based error. Only the last two apply to
+            left- or interval-censored times.
         """
         self._check_fitted()
-        check_option("type", type, ("response", "deviance", "martingale", "dfbeta"))
-        if type == "dfbeta":
+        if type in ("working", "ldcase", "ldresp", "ldshape", "matrix"):
+            raise InputError(f"R's {type!r} residuals are not supported. For influence, use type='dfbetas'.")
+        check_option("type", type, ("response", "deviance", "martingale", "dfbeta", "dfbetas"))
+        if type.startswith("dfbeta"):
             whole = np.full((len(self._index), len(self.coef_)), np.nan)
             whole[np.ix_(self._rows, self._estimable)] = self._coefficients.influence()
+            if type == "dfbetas":
+                whole /= np.sqrt(np.diag(self.vcov(ModelBased(rescale=not self._face_value))))
             return pd.DataFrame(whole, self._index, self.coef_.index)
         values = np.full(len(self._index), np.nan)
         values[self._rows] = time_residuals(

@@ -1,7 +1,7 @@
 """One event raising the hazard of another, with both times censored."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -310,12 +310,19 @@ class TriggeringModel(Regression):
 class _Estimates(Coefficients):
     """Coefficients whose warnings name the ways in which this model fails."""
 
-    def warn_of_trouble(self, names: Sequence[str]) -> None:
-        maximum, labels = self.maximum, np.array(names, dtype=object)
-        values, vectors = np.linalg.eigh(maximum.point.information / self.weights.mean())
+    @cached_property
+    def _uninformed(self) -> Floats:
+        values, vectors = np.linalg.eigh(self.maximum.point.information / self.weights.mean())
         # In working units, this little information means a standard error in the hundreds.
-        flat = (np.abs(vectors[:, values < 1e-5]) > 0.1).any(axis=1)
-        if maximum.converged and flat.any():
+        return vectors[:, values < 1e-5]
+
+    @cached_property
+    def flat_directions(self) -> Floats:
+        return self._uninformed if self._uninformed.size else super().flat_directions
+
+    def warn_of_trouble(self, names: Sequence[str]) -> None:
+        labels, flat = np.array(names, dtype=object), (np.abs(self._uninformed) > 0.1).any(axis=1)
+        if self.maximum.converged and flat.any():
             warn(
                 f"The data do not identify {few(labels[flat])}: the likelihood is flat there, or keeps "
                 "rising towards an infinite value. Such estimates, standard errors and tests mean nothing. "
