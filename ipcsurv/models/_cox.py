@@ -107,6 +107,10 @@ class CoxPH(CoxChecks):
         self._keep_formula(frame, np.arange(len(estimable)))
         self._store(coefficients, frame.names, estimable, frame.terms, null_loglik)
 
+    def _loglik_at_face_value(self, loglik: float) -> float:
+        scale, events = self._sample._scale, self._coefficients.maximum.point.hazards.events.sum()
+        return float(scale * (loglik - events * np.log(scale)))
+
     def _ties(self, risk: RiskSets) -> Ties:
         if self.ties == "breslow":
             return Ties(np.zeros(0, dtype=np.intp))

@@ -17,6 +17,7 @@ from ipcsurv.numerics._linalg import independent_columns
 from ipcsurv.report._plot_curves import Curve
 from ipcsurv.report._plot_schoenfeld import plot_schoenfeld
 from ipcsurv.report._test_result import TestResult
+from ipcsurv.variance._engines import ModelBased
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,18 +42,24 @@ class CoxChecks(ProportionalHazards):
         type : {"martingale", "deviance", "score", "dfbeta", "dfbetas", "schoenfeld", "scaledsch"}
             The first five have the index of the data, and are missing in rows that the fit left out.
             The last two have a row for each event, in order of stratum and time, indexed by time.
+            ``dfbetas`` is ``dfbeta`` over the model-based error, with sampling weights scaled to average one.
         weighted : bool, optional
             Multiply by each row's weight. By default only ``dfbeta`` and ``dfbetas`` are weighted, so that
             they approximate the change in the coefficients that the row brings.
         """
         self._check_fitted()
+        if type == "partial":
+            raise InputError(
+                "R's partial residuals are not supported. To judge a covariate's form, plot the martingale "
+                "residuals against it, or fit ns(x, 3)."
+            )
         check_option("type", type, _BY_ROW + _BY_EVENT)
         weighted = type.startswith("dfbeta") if weighted is None else weighted
         weights = self._sample.weights * self._sample._scale if weighted else np.ones(len(self._rows))
         if type in _BY_EVENT:
             rows, values = diagnostics.schoenfeld_residuals(self._coefficients, type == "scaledsch")
             if type == "scaledsch" and weighted:
-                raise InputError("Scaled residuals estimate a coefficient, so they cannot be weighted.")
+                raise InputError("Scaled residuals estimate a coefficient, so they take no weighted=True.")
             return self._by_term(
                 values * weights[rows, None], pd.Index(self._response.stop[rows], name="time")
             )
@@ -74,7 +81,10 @@ class CoxChecks(ProportionalHazards):
         if type == "score":
             return scores / np.diag(fit.transform)
         dfbeta = scores @ (fit.inverse_information @ fit.transform.T) / self._sample._scale
-        return dfbeta if type == "dfbeta" else dfbeta / np.sqrt(np.diag(fit._model_covariance()))
+        if type == "dfbeta":
+            return dfbeta
+        face_value = self._face_value or self._engine == ModelBased(rescale=False)
+        return dfbeta / np.sqrt(np.diag(ModelBased(rescale=not face_value).covariance(fit, self._sample)))
 
     def _by_term(self, values: Floats, index: pd.Index) -> pd.DataFrame:
         names = self.coef_.index

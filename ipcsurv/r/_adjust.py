@@ -92,7 +92,10 @@ def calibrate(
     return check_design(design).calibrate(formula, population, method)
 
 
-@r_function(partial="Remove from population the groups that the sample lacks.", compress=STORAGE)
+@r_function(
+    partial="Merge the groups that the sample lacks with neighbours, or remove them from population.",
+    compress=STORAGE,
+)
 def postStratify(design: Any, strata: str, population: Any, partial: bool = False) -> Any:
     """Scale a design's weights so that each group's add up to its population count.
 

@@ -15,8 +15,17 @@ from ipcsurv.exceptions import InputError, VarianceError, VarianceWarning
 from ipcsurv.formula._frame import ModelFrame, model_frame
 from ipcsurv.models._estimator import Estimator
 from ipcsurv.models._prepare import _subset_mask
+from ipcsurv.models._regression import Regression
 from ipcsurv.r._arguments import check_flags, choose
-from ipcsurv.r._expressions import Context, expression, has_special, per_row, surv_arguments, with_term
+from ipcsurv.r._expressions import (
+    Context,
+    evaluate,
+    expression,
+    has_special,
+    per_row,
+    surv_arguments,
+    with_term,
+)
 from ipcsurv.survey._base import Design
 from ipcsurv.variance._engines import ModelBased
 
@@ -65,6 +74,13 @@ class Cases:
 
     def _weight_values(self) -> Floats:
         return as_floats(self.weights, "weights")
+
+    def has_states(self) -> bool:
+        """Say whether the event is a factor, which R reads as the state that a row ends in."""
+        event = surv_arguments(self.formula).get("event")
+        if event is None:
+            return False
+        return isinstance(evaluate(event, self.table, self.context).dtype, pd.CategoricalDtype)
 
     def has_fractional_weights(self) -> bool:
         if self.weights is None:
@@ -122,7 +138,10 @@ class Cases:
         if action == "na.fail":
             refuse_incomplete(self.frame.incomplete, list(self.frame.missing))
         model = estimator(self.formula, context=self.context, **options)
-        return model.fit(self.table, subset=self.subset, **{weights_as: self.weights})
+        model.fit(self.table, subset=self.subset, **{weights_as: self.weights})
+        if isinstance(model, Regression):
+            model._take_weights_at_face_value()
+        return model
 
 
 def refuse_incomplete(rows: Ints, names: list[str]) -> None:

@@ -51,6 +51,8 @@ def basehaz(fit: CoxPH, newdata: Any = None, centered: bool = True) -> pd.DataFr
     """
     check_flags(centered=centered)
     new = _profiles(check_cox(fit), newdata, centered)
+    if newdata is None:
+        fit._reference(centered)  # It warns if the baseline at zero overflows.
     curve, rows, strata, times = _curves(fit, new, None, True, "breslow", survival=False)
     table = pd.DataFrame({"hazard": curve.estimate, "time": times})
     if fit._strata is not None:

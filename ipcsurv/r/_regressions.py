@@ -22,7 +22,7 @@ _COX_REFUSED = {
     ),
     **dict.fromkeys(("istate", "statedata"), MULTISTATE),
     "timefix": TIMEFIX,
-    "tt": "Cut the rows with survSplit(), and make the covariate a function of their times.",
+    "tt": "Cut the rows with survSplit(), and make the covariate a function of their start times.",
     "nocenter": "Columns that hold only -1, 0 and 1 are never centred. Give newdata for another point.",
 }
 _SURVREG_REFUSED = {
@@ -90,6 +90,11 @@ def coxph(
     """
     check_flags(singular_ok=singular_ok)
     cases = Cases(formula, read_table(data), weights, subset, na_action, context)
+    if cases.has_states():
+        raise InputError(
+            "The event is a factor, for which R fits a multi-state Cox model, and those are not supported. "
+            'Fit one kind of ending at a time, as in Surv(time, event == "job").'
+        )
     variance = cases.choose_variance(robust, cluster, id, usual=cases.has_fractional_weights())
     if robust:
         cases.require_people(cluster, id)

@@ -34,12 +34,11 @@ def test_coefficients_and_variances(fitted):
 
 
 def test_residuals(fitted):
-    case, _, fit = fitted
+    case, data, _ = fitted
+    model = ip.CoxPH(case["formula"], ties=case["ties"], variance=FACE_VALUE)
+    fit = model.fit(data, weights="w" if case["weights"] else None)
     for kind, expected in case["residuals"].items():
         values = pd.DataFrame(fit.residuals(kind)).dropna().to_numpy()
-        if kind == "dfbetas" and case["weights"]:
-            # R divides by a standard error that takes the weights at face value.
-            values = values * np.sqrt(np.diag(fit.vcov("model")) / np.diag(fit.vcov(FACE_VALUE)))
         same(values[:: max(23, len(values) // 8)], expected["rows"])
         same((values**2).sum(axis=0), expected["squares"])
 

@@ -110,8 +110,18 @@ REGRESSIONS = {
 def test_regression(name):
     fit, expected = REGRESSIONS[name](), R["regressions"][name]
     assert_regression(fit, expected)
-    if "Weights:" not in str(fit.summary()):
-        assert_close(fit.loglik_, expected["loglik"])
+    assert_close(fit.loglik_, expected["loglik"])
+
+
+def test_counts_give_the_likelihood_ratio_of_repeated_rows():
+    counts = 1 + lung.age.astype(int) % 3
+    counted = coxph(LUNG, lung, weights=counts, ties="breslow")
+    repeated = coxph(LUNG, lung.loc[lung.index.repeat(counts)], ties="breslow")
+    assert_close(counted.loglik_, repeated.loglik_)
+    lines = [line for line in str(repeated.summary()).splitlines() if "ikelihood" in line]
+    assert len(lines) == 2
+    assert all(line in str(counted.summary()) for line in lines)
+    assert "Likelihood ratio" not in str(coxph(LUNG, lung, weights=counts, robust=True).summary())
 
 
 def dnest():
