@@ -13,11 +13,12 @@ import pandas as pd
 
 from ipcsurv._checks import check_number, count
 from ipcsurv._types import Bools, Floats, Seed
-from ipcsurv._warn import keeping_warnings
+from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError
 from ipcsurv.formula._frame import ModelFrame
 from ipcsurv.formula._response import Response
 from ipcsurv.models._linking import analysis_table
+from ipcsurv.models._one_unit import OneUnit, find_one_unit
 from ipcsurv.models._options import Options
 from ipcsurv.models._prepare import Inputs, Prepared, describe_left_out, prepare
 from ipcsurv.numerics._intervals import critical_value, limits
@@ -35,6 +36,11 @@ Variance = str | Engine | Literal[False]
 RESULT_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
 
 
+def _events_read(frame: ModelFrame) -> str:
+    """Say which values of the data were read as the event."""
+    return "; ".join(response.event for response in frame.responses if response.event)
+
+
 class Estimator(Options, ABC):
     """The base of the estimators. A subclass stores its options, and writes ``_fit`` and its reports.
 
@@ -45,6 +51,8 @@ class Estimator(Options, ABC):
     _title: ClassVar[str]
     #: Whether the estimates have influence values. Without them only refitted replicates will do.
     _smooth: ClassVar[bool] = True
+    #: Whether each of a regression's ``strata()`` has coefficients of its own, rather than a baseline.
+    _strata_have_terms: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -95,7 +103,15 @@ class Estimator(Options, ABC):
         with self._fitting(data, y, Inputs(design, dropout, weights, freq_weights, subset)) as prepared:
             self.df_ = self._degrees_of_freedom(prepared.design_df)
             self._engine = resolve_engine(self.variance, self._sample, self._smooth)
+            self._one_unit = find_one_unit(
+                prepared.frame,
+                self._sample,
+                regression=hasattr(self, "wald_test"),
+                smooth=self._smooth,
+                strata_have_terms=self._strata_have_terms,
+            )
             self._fit(prepared.frame)
+            self._alone(self._engine).warn()
         return self
 
     @contextmanager
@@ -110,7 +126,8 @@ class Estimator(Options, ABC):
                 table = analysis_table(data, y, inputs.design)
                 prepared = prepare(self.formula, table, inputs, self.context, **self._frame_options())
                 self._sample, self._left_out, self._facts = prepared.sample, prepared.left_out, prepared.facts
-                self._index = table.index
+                self._index, self._one_unit = table.index, {}
+                self._events_read = _events_read(prepared.frame)
                 self.n_ = self._count(np.ones(len(prepared.frame.rows), dtype=bool))
                 yield prepared
         except BaseException:
@@ -215,30 +232,42 @@ class Estimator(Options, ABC):
         counts = self._sample.freq_weights
         return int(np.count_nonzero(rows) if counts is None else counts[rows].sum())
 
-    def _count_events(self, is_event: Bools, response: Response) -> None:
-        """Set ``n_events_``, and refuse a fit that has none."""
+    def _count_events(self, is_event: Bools, response: Response, required: bool = True) -> None:
+        """Set ``n_events_``. A fit that has none is refused if they are ``required``, and otherwise warns."""
         self.n_events_ = self._count(is_event)
-        if not self.n_events_:
-            raise InputError(
-                f"There are no events in {response.label}: all {count(self.n_, 'row')} used are censored. "
-                "Check the coding of the event, and any subset."
-            )
+        if self.n_events_:
+            return
+        fault = f"There are no events in {response.label}: all {count(self.n_, 'row')} used are censored."
+        remedy = "Check the coding of the event, and any subset."
+        if required:
+            raise InputError(f"{fault} {remedy}")
+        warn(f"{fault} The curve is flat, and its standard errors of zero mean nothing. {remedy}")
 
     def _resolve(self, variance: Variance | None) -> BuiltIn:
         """Return a report's engine: the one asked for, else the fit's."""
         self._check_fitted()
-        if variance is None or variance is self._engine:
-            return self._engine
-        return resolve_engine(variance, self._sample, self._smooth)
+        engine = self._engine
+        if variance is not None and variance is not engine:
+            engine = resolve_engine(variance, self._sample, self._smooth)
+        self._alone(engine).warn()
+        return engine
+
+    def _alone(self, engine: BuiltIn) -> OneUnit:
+        """Return what rests on one of the units that this engine takes to be independent."""
+        return self._one_unit.get(engine._unit(self._sample) or "", OneUnit())
 
     def _under(self, variance: Variance) -> Self:
         """Return this fit as it would be with another engine."""
         twin = copy.copy(self)
         twin._engine = self._resolve(variance)
+        old, new = self._alone(self._engine).message, self._alone(twin._engine).message
+        twin.warnings_ = [text for text in self.warnings_ if text != old] + [new] * bool(new)
         return twin
 
     def _std_errors(self, statistic: Statistic, variance: Variance | None = None) -> Floats:
-        variances = self._resolve(variance).variances(statistic, self._sample)
+        engine = self._resolve(variance)
+        self._alone(engine).warn_of_baselines(statistic)
+        variances = engine.variances(statistic, self._sample)
         return np.where(np.isnan(statistic.estimate), np.nan, np.sqrt(np.maximum(variances, 0.0)))
 
     def _critical(self) -> float:
@@ -267,7 +296,11 @@ class Estimator(Options, ABC):
 
     def _describe_data(self, facts: Mapping[str, str] | None = None) -> dict[str, str]:
         """Return the head of a summary: the formula, ``facts``, and the rows used and left out."""
-        head = {"Formula": self._fitted.formula, **(facts or {}), "Used": self._describe_rows()}
+        head = {"Formula": self._fitted.formula, "Event": self._events_read, **(facts or {})}
+        head = {name: text for name, text in head.items() if text}
+        people = np.count_nonzero(np.bincount(self._sample.persons))
+        several_rows = people < len(self._sample.persons)
+        head["Used"] = self._describe_rows() + f", {count(people, 'person', 'people')}" * several_rows
         total = count(sum(self._left_out.values()), "row")
         if len(self._left_out) == 1:
             head["Left out"] = f"{total} {next(iter(self._left_out))}"

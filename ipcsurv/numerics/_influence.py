@@ -76,6 +76,10 @@ class Influence(ABC):
         """Add the low-rank matrix ``left @ right``."""
         return LowRank(left, right, self)
 
+    def direct(self) -> "Influence | None":
+        """Return the part that does not pass through a few parameters, if there is one."""
+        return self
+
 
 @dataclass(frozen=True)
 class Dense(Influence):
@@ -150,3 +154,6 @@ class LowRank(Influence):
 
     def plus(self, left: Floats, right: Floats) -> Influence:
         return LowRank(np.hstack([self.left, left]), np.vstack([self.right, right]), self.base)
+
+    def direct(self) -> Influence | None:
+        return self.base

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ipcsurv._checks import count
 from ipcsurv._frames import as_frame
-from ipcsurv._types import Bools, Floats
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.survey._calibration import Calibration, calibrate
 from ipcsurv.survey._columns import frozen, read_ids, snapshot
@@ -182,6 +182,10 @@ class Design(ABC):
 
     def _describe_columns(self) -> list[str]:
         return [] if self._id is None else [f"id = {self._id}"]
+
+    @abstractmethod
+    def _variance_units(self) -> Ints:
+        """Number each person's PSU: the largest set of people whose differences the variance cannot see."""
 
     @abstractmethod
     def _describe_sample(self) -> str: ...

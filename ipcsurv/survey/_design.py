@@ -22,6 +22,7 @@ from ipcsurv.survey._stages import (
     check_lonely,
     square_terms,
     stratum_factors,
+    variance_units,
 )
 
 
@@ -162,6 +163,9 @@ class SurveyDesign(Design):
     @property
     def _stratum_codes(self) -> Ints:
         return self._stages[0].strata
+
+    def _variance_units(self) -> Ints:
+        return variance_units(self._stages)
 
     def _sampled_share(self) -> Floats:
         """Return each person's chance of selection according to ``fpc``, which is zero without one."""

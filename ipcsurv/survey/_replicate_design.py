@@ -7,7 +7,7 @@ import numpy as np
 
 from ipcsurv._checks import check_option, check_size, count, few
 from ipcsurv._frames import column_name
-from ipcsurv._types import Floats
+from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
 from ipcsurv.survey._base import Design
@@ -18,6 +18,7 @@ from ipcsurv.survey._replicates import Replicates, StoredMultipliers
 from ipcsurv.survey._stages import Stage
 from ipcsurv.survey._supplied import (
     MAX_REPLICATE_CELLS,
+    implied_units,
     matrix_rank,
     read_multipliers,
     read_scales,
@@ -74,6 +75,7 @@ class ReplicateDesign(Design):
     _weights_set: Replicates
     #: The first stage of the design that the replicates were made from, if they were made here.
     _first_stage: Stage | None
+    _units: Ints
 
     def __init__(
         self,
@@ -103,7 +105,7 @@ class ReplicateDesign(Design):
         self._weights_set = Replicates(
             len(rscales), type, scale, rscales, bool(mse), np.arange(self.n), self.n, source
         )
-        self._first_stage = None
+        self._first_stage, self._units = None, implied_units(multipliers)
 
     @classmethod
     def _generated(cls, parent: "SurveyDesign", replicates: Replicates) -> Self:
@@ -113,6 +115,7 @@ class ReplicateDesign(Design):
         design._weighted, design._adjustments = parent._weighted, parent._adjustments
         design._domain, design._support, design._df = parent._domain, parent._support, None
         design._weights_set, design._first_stage = replicates, parent._stages[0]
+        design._units = parent._variance_units()
         return design
 
     @property
@@ -177,6 +180,9 @@ class ReplicateDesign(Design):
             self._weights_set, adjustments=design._adjustments, weights=(self._base_weights, design._weights)
         )
         return design
+
+    def _variance_units(self) -> Ints:
+        return self._units
 
     def _degrees_of_freedom(self) -> int:
         counted = self._counted()

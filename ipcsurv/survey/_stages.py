@@ -76,6 +76,15 @@ def build_stages(n: int, strata: list[pd.Series], psu: list[pd.Series], fpc: lis
     return stages
 
 
+def variance_units(stages: list[Stage]) -> Ints:
+    """Return each person's unit at the first stage that did not take every unit of its stratum."""
+    units = stages[-1].units
+    for stage in stages[-2::-1]:
+        certain = stage.fractions[stage.strata] == 1
+        units = np.where(certain, units + len(stage.stratum_of_unit), stage.units)
+    return units
+
+
 def stratum_labels(k: int, strata: list[pd.Series], psu: list[pd.Series]) -> list[pd.Series]:
     """Return the columns that together identify a stratum of stage ``k``, counted from zero."""
     return [values for j in range(k + 1) for values in strata[j : j + 1] + psu[j : min(j + 1, k)]]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ipcsurv._checks import at_rows, check_number, check_option, check_points, check_size, count, few, suggest
 from ipcsurv._frames import as_floats, as_frame, column
-from ipcsurv._types import Floats
+from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import DesignError, VarianceWarning
 from ipcsurv.numerics._linalg import weighted_cross
@@ -37,9 +37,11 @@ def read_multipliers(
     """Return replicate weight over design weight, as people by replicates."""
     names, multipliers = _read_values(frame, spec, reserved)
     positive, negative = weights > 0, []
+    constant = np.zeros(len(names), dtype=bool)
     unweighted = np.flatnonzero(~positive)
-    for name, values in zip(names, multipliers.T, strict=True):
+    for j, (name, values) in enumerate(zip(names, multipliers.T, strict=True)):
         low, high = values.min(), values.max()
+        constant[j] = low == high
         if not (np.isfinite(low) and np.isfinite(high)):
             raise DesignError(
                 f"Replicate {name!r} is missing or infinite in {at_rows(~np.isfinite(values))}. "
@@ -48,8 +50,8 @@ def read_multipliers(
         if combined and len(stray := unweighted[values[unweighted] != 0]):
             raise DesignError(
                 f"Replicate {name!r} is not zero in {at_rows(stray)} where the sampling weight is "
-                "zero. Check that the weights and replicates belong together, or pass combined=False if the "
-                "replicates multiply the weights."
+                "zero. Check that it is a replicate of these weights, and not a flag that the pattern "
+                "caught; or pass combined=False if the replicates multiply the weights."
             )
         if low < 0:
             negative.append(name)
@@ -59,8 +61,11 @@ def read_multipliers(
     if negative:
         warn(
             f"There are negative weights in {count(len(negative), 'replicate')} ({few(negative)}). They are "
-            "used as given, and a fit may fail in those replicates. Check for missing-value codes."
+            "used as given. A fit may fail in those replicates, and Turnbull's estimate and the densities "
+            "leave them out. Check for missing-value codes."
         )
+    flat = constant & (combined and np.ptp(weights[positive]) > 0)
+    _check_strangers(names, multipliers, weights, flat, by_pattern=isinstance(spec, str))
     _check_level(multipliers, weights, combined)
     return multipliers
 
@@ -135,6 +140,53 @@ def _matching(frame: pd.DataFrame, pattern: str) -> list[Any]:
             f"replicates={pattern!r} matches no column of {TABLE}.{suggest(pattern, frame.columns)}"
         )
     return names
+
+
+def _check_strangers(
+    names: Sequence[Any], multipliers: Floats, weights: Floats, flat: np.ndarray, by_pattern: bool
+) -> None:
+    """Warn of the few columns that are unlike the rest, such as a flag or the full-sample weight."""
+    # Whatever the method, those whom a replicate keeps have multipliers of about one to three.
+    kept = np.array([weights @ (values != 0) for values in multipliers.T])
+    levels = np.abs(weights @ multipliers)[kept > 0] / kept[kept > 0]
+    distant = kept == 0
+    if len(levels):
+        distant[kept > 0] = (levels > 8 * np.median(levels)) | (8 * levels < np.median(levels))
+    numbers = [re.findall(r"\d+", str(name)) for name in names]
+    reasons = {
+        "it is the same for everyone, though the weights vary": flat,
+        "it is on another scale": distant,
+        "its name has no number": np.array([by_pattern and not found for found in numbers]),
+        "it is numbered zero and equals the full-sample weight": np.array(
+            [
+                by_pattern and bool(found) and not int(found[-1]) and np.allclose(values, 1)
+                for found, values in zip(numbers, multipliers.T, strict=True)
+            ]
+        ),
+    }
+    for reason, odd in reasons.items():
+        if 0 < odd.sum() < len(names) / 2:
+            warn(
+                f"Among the replicates, {few([names[j] for j in np.flatnonzero(odd)])} is unlike the rest: "
+                f"{reason}. If it is a flag or another weight, the standard errors are wrong. List the "
+                r"replicate columns by name, or use a stricter pattern such as '^repwt[1-9]\d*$'."
+            )
+            return
+
+
+def implied_units(multipliers: Floats) -> Ints:
+    """Put in one unit the people whom every replicate drops and raises together, as it would a PSU's.
+
+    Agencies adjust each replicate, so a PSU's multipliers are only roughly equal.
+    """
+    keys = np.zeros(len(multipliers), dtype=np.uint64)
+    salts = np.random.default_rng(0).integers(1, 2**63, (multipliers.shape[1], 2), dtype=np.uint64)
+    for values, (down, up) in zip(multipliers.T, salts, strict=True):
+        np.add(keys, down, out=keys, where=values < 0.6)
+        np.add(keys, up, out=keys, where=values > 1.6)
+    units, labels = pd.factorize(keys)
+    # Nothing can be told of those who are never moved far.
+    return np.where(keys == 0, len(labels) + np.arange(len(keys)), units)
 
 
 def _check_level(multipliers: Floats, weights: Floats, combined: bool) -> None:

@@ -99,3 +99,7 @@ class BuiltIn(ABC):
 
     def _needs_influence(self) -> bool:
         return True
+
+    def _unit(self, sample: Sample) -> str | None:
+        """Say what the engine takes to be independent: the ``"design"``'s PSUs, ``"cluster"``, or neither."""
+        return "cluster" if sample.design is None else "design"

@@ -53,6 +53,9 @@ class ModelBased(BuiltIn):
     def _check(self, sample: Sample) -> None:
         """Every sample has a likelihood, if only a working one."""
 
+    def _unit(self, sample: Sample) -> None:
+        return None
+
     def _describe(self, sample: Sample) -> str:
         return "model-based" + ", as if rows were independent and weights were counts" * (
             not sample._independent
@@ -127,6 +130,9 @@ class Robust(_Linearized):
 
     def _describe(self, sample: Sample) -> str:
         return f"robust sandwich over {_units(sample)}"
+
+    def _unit(self, sample: Sample) -> str:
+        return "cluster"
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ipcsurv._checks import check_count, check_option
 from ipcsurv._parallel import run_tasks
-from ipcsurv._types import Floats, Seed
+from ipcsurv._types import Floats, Ints, Seed
 from ipcsurv.exceptions import VarianceError
 from ipcsurv.numerics._influence import Influence
 from ipcsurv.survey._design import SurveyDesign
@@ -24,6 +25,7 @@ from ipcsurv.variance._spread import Plan, replicate_covariance, replicate_varia
 _FAMILIES = {"jk1": "jackknife", "jkn": "jackknife"}
 _BLOCK_CELLS = 400_000
 _MAX_BLOCK = 50
+_FAILURES_EXAMINED = 10
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,7 @@ class Replicate(BuiltIn):
             statistic, replace(sample, design=None, _cache={}), replicates, self._refit_dropout(sample)
         )
         blocks = self._run(_refit_block, job, _blocks(replicates.n, size), "Replicates")
-        return blocks, Plan(replicates, np.isfinite(statistic.estimate))
+        return blocks, Plan(replicates, np.isfinite(statistic.estimate), partial(_explain, job))
 
     def _refit_dropout(self, sample: Sample) -> Floats | None:
         """Return the dropout coefficients of every replicate, which all of a fit's reports share."""
@@ -175,7 +177,7 @@ def _dropout_block(shared: tuple[Any, Replicates, Any], block: tuple[int, int]) 
     return process.refit(replicates.multipliers(*block)[units])
 
 
-def _refit_block(job: _Job, block: tuple[int, int]) -> Floats:
+def _row_weights(job: _Job, block: tuple[int, int]) -> Floats:
     sample, replicates, link = job.sample, job.replicates, job.sample._dropout
     if replicates.calibrated:
         weights = replicates.person_multipliers(*block).take(sample.persons, axis=0)
@@ -185,6 +187,42 @@ def _refit_block(job: _Job, block: tuple[int, int]) -> Floats:
     if link is not None and job.dropout_coefficients is not None:
         refitted = link.process.replicate_cell_weights(job.dropout_coefficients[slice(*block)])
         weights *= refitted[link.cells] / link.process.cell_weights[link.cells, None]
+    return weights
+
+
+def _explain(job: _Job, failed: Ints) -> tuple[str, str]:
+    """Return the commonest cause of failure among the first few replicates that failed, and its remedy."""
+    found = [_fault(job, int(position)) for position in failed[:_FAILURES_EXAMINED]]
+    cause, remedy = max(found, key=found.count)
+    if job.statistic._is_smooth():
+        remedy += (
+            f", or use variance={'naive' if job.sample._dropout is None else 'ipc'!r}, which refits nothing"
+        )
+    return "mostly " * (len(set(found)) > 1) + cause, f"{remedy}."
+
+
+def _fault(job: _Job, position: int) -> tuple[str, str]:
+    block, replicates = (position, position + 1), job.replicates
+    if np.isnan(replicates.person_multipliers(*block)).any():
+        return "their weights cannot be calibrated", "Merge small groups or calibrate to fewer totals"
+    weights = _row_weights(job, block)
+    if not np.isfinite(weights).all():
+        return "the dropout models cannot be fitted in them", "Give the dropout model fewer terms"
+    if (weights < 0).any():
+        supplied = (replicates.multipliers(*block) < 0).any()
+        remedy = "Set the negative replicate weights to zero" if supplied else "Calibrate by method='raking'"
+        return "they have negative weights", remedy
+    if not weights.any():
+        return "they leave out every row of the analysis", "Widen the subset or the domain"
+    return (
+        "an estimate does not exist in them: usually a small group, a rare level or a late time has no rows "
+        "or no events left",
+        "Merge rare levels",
+    )
+
+
+def _refit_block(job: _Job, block: tuple[int, int]) -> Floats:
+    weights = _row_weights(job, block)
     squares = np.einsum("ij,ij->j", weights, weights)
     usable = np.isfinite(squares) & (squares > 0)
     if not job.statistic._is_smooth():
@@ -204,4 +242,4 @@ def linearized_deviations(
     chosen = replicates or Replicate()._replicates(sample)
     units = persons.collapse(chosen.units, chosen.n_units)
     blocks = _blocks(chosen.n, max(chosen.n_units, units.shape[1]))
-    return (units.project(chosen.multipliers(*block) - 1) for block in blocks), Plan(chosen, None)
+    return (units.project(chosen.multipliers(*block) - 1) for block in blocks), Plan(chosen)

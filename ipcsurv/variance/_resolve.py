@@ -86,6 +86,9 @@ class _NoErrors(BuiltIn):
     def _describe(self, sample: Sample) -> str:
         return "not computed"
 
+    def _unit(self, sample: Sample) -> None:
+        return None
+
     def _needs_influence(self) -> bool:
         return False
 

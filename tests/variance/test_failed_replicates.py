@@ -11,6 +11,8 @@ from tests.models.small_panel import PERSONS, ROWS, SIZES, N, Weighting, jackkni
 DESIGN = Weighting().arguments()["design"]
 RSCALES = 1 - 1 / SIZES
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* one PSU or cluster")
+
 
 def refits(estimate, rows, skip):
     weights = (jackknife_multipliers() * PERSONS["w"].to_numpy())[:, rows["id"]]
@@ -61,7 +63,7 @@ def test_a_replicate_that_cannot_be_calibrated():
     people = PERSONS.assign(rare=PERSONS["psu"] == 4)
     design = ip.SurveyDesign(people, id="id", weights="w", strata="region", psu="psu")
     design = design.poststratify("~ rare", {False: 1400, True: 100})
-    with pytest.warns(VarianceWarning, match="^1 of 12 replicates failed"):
+    with pytest.warns(VarianceWarning, match="^1 of 12 replicates failed, because .* cannot be calibrated"):
         ip.CoxPH("Surv(start, stop, event) ~ x", variance="jackknife").fit(ROWS, design=design)
 
 
@@ -69,7 +71,7 @@ def test_with_one_replicate_left_there_is_no_standard_error():
     rows = ROWS.assign(rare=ROWS["psu"] == 4)
     multipliers = np.c_[np.ones(N), PERSONS["psu"] != 4, ~PERSONS["psu"].isin([4, 5])]
     design = ip.ReplicateDesign(PERSONS, id="id", replicates=multipliers, combined=False)
-    with pytest.warns(VarianceWarning, match="^2 of 3 replicates failed"):
+    with pytest.warns(VarianceWarning, match="^2 of 3 replicates failed.*Too few are left"):
         fit = ip.CoxPH("Surv(start, stop, event) ~ x + rare").fit(rows, design=design)
     assert fit.se_.isna().all()
 
@@ -92,3 +94,16 @@ def test_a_replicate_with_nobody_at_risk_has_no_hazard():
     with pytest.warns(VarianceWarning, match="Up to 1 of 5 replicates failed"):
         last = fit.hazard().iloc[-1]
     assert_allclose(last[["estimate", "std_error", "conf_low", "conf_high"]], [1, 0, 1, 1])
+
+
+def test_negative_weights_are_named_as_the_cause_and_the_remedy_works():
+    people = PERSONS.assign(time=np.floor(5 * np.exp(PERSONS["x"])))
+    multipliers = np.random.default_rng(0).uniform(0.5, 1.5, (N, 6))
+    multipliers[1, 0] = -0.5
+    turnbull = ip.Turnbull("Interval(time, time + 1) ~ 1")
+    with pytest.warns(DataWarning, match="negative"):
+        design = ip.ReplicateDesign(people, replicates=multipliers, combined=False)
+    with pytest.warns(VarianceWarning, match=r"because they have negative weights.*weights to zero\.$"):
+        turnbull.fit(design=design).survival(5)
+    design = ip.ReplicateDesign(people, replicates=multipliers.clip(0), combined=False)
+    assert turnbull.fit(design=design).survival(5)["std_error"][0] > 0
