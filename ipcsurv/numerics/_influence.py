@@ -134,9 +134,11 @@ class LowRank(Influence):
         return own if self.base is None else own + self.base.project(loadings)
 
     def covariance(self, terms: Sequence[Squares]) -> Floats:
-        if self.base is not None:
-            return super().covariance(terms)
-        return self.right.T @ Dense(self.left).covariance(terms) @ self.right
+        own = self.right.T @ Dense(self.left).covariance(terms) @ self.right
+        if self.base is None:
+            return own
+        cross = self.right.T @ self.base.project(apply_squares(terms, self.left))
+        return own + cross + cross.T + self.base.covariance(terms)
 
     def variances(self, terms: Sequence[Squares]) -> Floats:
         if self.base is None:

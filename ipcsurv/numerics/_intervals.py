@@ -6,6 +6,8 @@ from scipy import special
 from ipcsurv._types import Floats
 
 CONF_TYPES = ("log-log", "log", "plain", "logit", "arcsin")
+# A p-value that underflows is given as this, and never as zero.
+_SMALLEST = np.finfo(float).tiny
 
 
 def standard_errors(covariance: Floats) -> Floats:
@@ -22,14 +24,14 @@ def critical_value(level: float, df: float) -> float:
 def two_sided_p(statistic: Floats, df: float) -> Floats:
     """Return the p-value of a z or t statistic."""
     low = -np.abs(statistic)
-    return 2 * (special.ndtr(low) if np.isinf(df) else special.stdtr(df, low))
+    return np.maximum(2 * (special.ndtr(low) if np.isinf(df) else special.stdtr(df, low)), _SMALLEST)
 
 
 def wald_p(chi_squared: float, n_constraints: int, df: float) -> float:
     """Return the p-value of a quadratic form, against chi-squared or, once divided, against F."""
     if np.isinf(df):
-        return float(special.chdtrc(n_constraints, chi_squared))
-    return float(special.fdtrc(n_constraints, df, chi_squared / n_constraints))
+        return float(np.maximum(special.chdtrc(n_constraints, chi_squared), _SMALLEST))
+    return float(np.maximum(special.fdtrc(n_constraints, df, chi_squared / n_constraints), _SMALLEST))
 
 
 def limits(estimate: Floats, margin: Floats, scale: str) -> tuple[Floats, Floats]:

@@ -50,7 +50,7 @@ class Replicate(BuiltIn):
         Centre generated replicates on the full-sample estimate instead of on their mean.
         ``None`` does so for the jackknife alone. A replicate design has its own setting.
     progress : bool or None
-        Show a progress bar. ``None`` shows one when the work takes more than two seconds.
+        Show a progress bar. ``None`` shows one after two seconds, on a terminal or in a notebook.
     """
 
     type: str | None = None
