@@ -298,7 +298,7 @@ class Estimator(Options, ABC):
         """Return the head of a summary: the formula, ``facts``, and the rows used and left out."""
         head = {"Formula": self._fitted.formula, "Event": self._events_read, **(facts or {})}
         head = {name: text for name, text in head.items() if text}
-        people = np.count_nonzero(np.bincount(self._sample.persons))
+        people = int(np.count_nonzero(np.bincount(self._sample.persons)))
         several_rows = people < len(self._sample.persons)
         head["Used"] = self._describe_rows() + f", {count(people, 'person', 'people')}" * several_rows
         total = count(sum(self._left_out.values()), "row")
