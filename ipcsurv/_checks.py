@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ipcsurv._storage import without_rounding, written_floats
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError
 
@@ -51,7 +52,7 @@ def check_number(name: str, value: Any, low: float = 0.0, high: float = np.inf) 
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low < float(value) < high:
         bounds = f"above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
         raise InputError(f"{name} must be a finite number {bounds}, not {value!r}.")
-    return float(value)
+    return float(written_floats(value))
 
 
 def check_count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
@@ -64,14 +65,14 @@ def check_count(name: str, value: Any, low: int = 1, high: int | None = None) ->
 
 
 def check_points(name: str, values: Any) -> Floats:
-    """Return one number or a list of them as a vector, none of them missing."""
+    """Return one number or a list of them as a vector, none of them missing, read as a column would be."""
     try:
         points = np.atleast_1d(np.asarray(values, dtype=float))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number or a list of numbers, not {values!r}.") from None
     if points.ndim != 1 or not points.size or np.isnan(points).any():
         raise InputError(f"{name} must be a number or a flat, non-empty list of numbers, none missing.")
-    return points
+    return without_rounding(written_floats(points))
 
 
 def check_shares(q: Any) -> Floats:

@@ -1,13 +1,14 @@
 """Reading users' tables: any frame library, any column type, always by row position."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few, suggest
-from ipcsurv._storage import as_written, written_numbers
+from ipcsurv._libraries import foreign_column, foreign_frame, with_categoricals
+from ipcsurv._storage import as_written, written_floats, written_numbers
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 
@@ -15,48 +16,15 @@ from ipcsurv.exceptions import InputError
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """Return a pandas view of a pandas, polars or pyarrow table, or of a dict of columns."""
     if isinstance(data, pd.DataFrame):
-        frame = data
+        frame = with_categoricals(data)
     elif isinstance(data, Mapping):
-        frame = pd.DataFrame(dict(data))
+        frame = pd.DataFrame({key: foreign_column(values) for key, values in data.items()})
     else:
-        frame = _from_other_library(data, name)
+        frame = foreign_frame(data, name)
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise InputError(f"{name} has more than one column named {few(repeated)}. Rename or drop the copies.")
     return frame
-
-
-def _from_other_library(data: Any, name: str) -> pd.DataFrame:
-    import narwhals
-
-    try:
-        table = narwhals.from_native(data)
-    except TypeError:
-        table = None
-    if isinstance(table, narwhals.LazyFrame):
-        table = table.collect()
-    if not isinstance(table, narwhals.DataFrame):
-        raise InputError(
-            f"{name} must be a table with named columns (pandas, polars or pyarrow), "
-            f"not {type(data).__name__}."
-        )
-    return pd.DataFrame({key: _to_series(table[key]) for key in table.columns})
-
-
-def _to_series(values: Any) -> pd.Series:
-    """Convert a narwhals series without pyarrow, which a polars user may not have."""
-    import narwhals
-
-    if values.dtype == narwhals.Enum or (
-        values.dtype == narwhals.Categorical and not values.implementation.is_polars()
-    ):
-        return pd.Series(pd.Categorical(values.to_list(), categories=values.cat.get_categories().to_list()))
-    if values.dtype.is_temporal() and values.implementation.is_pyarrow():
-        return values.to_pandas()
-    if values.dtype.is_numeric() or values.dtype.is_temporal():
-        return pd.Series(values.to_numpy())
-    # A polars Categorical lists its levels in order of appearance, which must not pick the reference.
-    return pd.Series(values.to_list(), dtype="boolean" if values.dtype == narwhals.Boolean else object)
 
 
 def column_name(frame: pd.DataFrame, name: Any, role: str, table: str = "the data") -> Any:
@@ -80,7 +48,10 @@ def column(frame: pd.DataFrame, spec: Any, role: str, table: str = "the data") -
             f"of {table}, but its shape is {np.shape(spec)}."
         )
     if not isinstance(spec, pd.Series):
-        return pd.Series(np.asarray(spec), name=role)
+        values = foreign_column(spec)
+        return (
+            values.rename(role) if isinstance(values, pd.Series) else pd.Series(np.asarray(spec), name=role)
+        )
     if not spec.index.equals(frame.index) and spec.index.isin(frame.index).all():
         raise InputError(
             f"{role} has the row labels of {table} in another order, and values are matched by position. "
@@ -100,11 +71,24 @@ def as_floats(values: pd.Series, role: str) -> Floats:
     if kind not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
         raise InputError(
             f"{role} must be numeric, but {values.name!r} holds {kind} values such as "
-            f"{few(values[present].unique())}. Convert it, for instance with pandas.to_numeric."
+            f"{few(values[present].unique())}. {numeric_remedy(values[present].astype(str).unique())}"
         )
     result = np.full(len(values), np.nan)
-    result[present] = values[present].to_numpy(dtype=float)
+    result[present] = written_floats(values[present].to_numpy(dtype=float))
     return result
+
+
+def numeric_remedy(labels: Sequence[str]) -> str:
+    """Say how to turn this text into numbers."""
+    sample = pd.Series(list(labels[:1000]), dtype=object)
+    if sample.str.fullmatch(r"\s*[-+]?[0-9.]*[0-9],[0-9.,]+\s*").any():
+        return (
+            "Read the file with decimal=',' or thousands=',', whichever the comma is, or remove it before "
+            "pandas.to_numeric."
+        )
+    if pd.to_numeric(sample, errors="coerce").isna().any():
+        return "Convert it with pandas.to_numeric(..., errors='coerce'), which makes other text missing."
+    return "Convert it with pandas.to_numeric."
 
 
 def as_weights(values: pd.Series, role: str, needed: Bools | None = None) -> Floats:

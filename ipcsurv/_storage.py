@@ -10,35 +10,79 @@ from ipcsurv._types import Floats
 # What pandas.read_sas makes of a zero in a transport file.
 _SAS_ZERO = 2.0**-260
 _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])
+# A float32 fills the first 23 of a float64's 52 bits. Printing it to 15 digits stirs the last six.
+_SPARE_BITS, _STIRRED = np.uint64(2**29 - 1), np.uint64(64)
+# Months and half-months of a year, weeks of a year, and days of a week.
+_DENOMINATORS = (24.0, 52.0, 7.0)
+# A multiple of each of those, and of 10,000.
+_GRID = 2_730_000.0
 
 
 def written_numbers(values: pd.Series) -> Floats:
     """Return a column of a numeric type as float64, with NaN where it is missing."""
-    plain = isinstance(values.dtype, np.dtype)
-    numbers = np.asarray(values.to_numpy(), dtype=float) if plain else values.to_numpy(float, na_value=np.nan)
-    if values.dtype.kind != "f":
-        return numbers
-    if getattr(values.dtype, "subtype", values.dtype).itemsize == 4:
-        return _short_decimals(numbers)
-    misread = numbers == _SAS_ZERO
-    return np.where(misread, 0.0, numbers) if misread.any() else numbers
+    if isinstance(values.dtype, np.dtype):
+        numbers = np.asarray(values.to_numpy(), dtype=float)
+    else:
+        numbers = values.array.to_numpy(dtype=float, na_value=np.nan)
+    return written_floats(numbers) if values.dtype.kind == "f" else numbers
 
 
-def _short_decimals(numbers: Floats) -> Floats:
-    """Read a float32 as the decimal of up to seven digits that it stands for, if there is one.
+def written_floats(values: Any) -> Floats:
+    """Read each number that has been through single precision as the decimal or fraction that it stands for.
 
-    Stata stores 0.3 as 0.30000001192, which would fall after a time, a cut or an interview of 0.3.
+    Stata stores 0.3 as 0.30000001192, which would fall after a time, a cut or an interview of 0.3. The
+    reading depends on the value alone, so a column, a float64 copy of it and an argument always agree.
     """
-    narrow = numbers.astype(np.float32)
+    numbers = np.asarray(values, dtype=float)
+    flat = numbers.reshape(-1)
+    spare = flat.view(np.uint64) + _STIRRED
+    spare &= _SPARE_BITS
+    single = spare < 2 * _STIRRED
+    if not single.any():
+        return numbers
+    at = np.flatnonzero(single & (flat != np.rint(flat)) & (flat == flat))
+    if not len(at):
+        return numbers
+    result = flat.copy()
     with np.errstate(all="ignore"):
-        magnitude = np.floor(np.log10(np.abs(narrow))).astype(np.int32)
-    result = numbers
-    # Two decimals of seven digits can share a float32, so one of six has the last word.
-    for digits in (7, 6):
-        scale = _POWERS_OF_TEN.take(digits - 1 - magnitude, mode="clip")
-        short = np.rint(numbers * scale) / scale
-        result = np.where(short.astype(np.float32) == narrow, short, result)
-    return result
+        result[at] = _simplest(flat[at])
+    return result.reshape(numbers.shape)
+
+
+def _simplest(numbers: Floats) -> Floats:
+    """Prefer a decimal of six digits, then a calendar's fraction, then a decimal of seven digits."""
+    narrow = numbers.astype(np.float32)
+    size = np.abs(narrow)
+    magnitude = np.floor(np.log10(size)).astype(np.int32)
+    seven, six = (_POWERS_OF_TEN.take(digits - 1 - magnitude, mode="clip") for digits in (7, 6))
+    result, wide = numbers.copy(), narrow.astype(float)
+    for scale in (seven, *_DENOMINATORS, six):
+        simple = np.rint(wide * scale) / scale
+        fits = (simple.astype(np.float32) == narrow) & (simple != 0)
+        if isinstance(scale, float):
+            fits &= size < 2**17 / scale  # Beyond this, too many float32s are such a fraction by chance.
+        elif scale is seven:
+            fits &= narrow.view(np.uint32) % 4096 != 0  # With so few bits it is exact, as 1/4096 is.
+        np.copyto(result, simple, where=fits)
+    # A number that single precision holds exactly, such as 0.5, was never rounded.
+    return np.where(numbers == _SAS_ZERO, 0.0, np.where(result == wide, numbers, result))
+
+
+def without_rounding(times: Floats) -> Floats:
+    """Move onto a short decimal or a calendar's fraction the times that arithmetic has left just off it.
+
+    (2003 + 7/12) - (2001 + 2/12) misses 29/12 by 1e-13, and must still be found at that time.
+    """
+    with np.errstate(all="ignore"):
+        nearest = np.rint(times * _GRID)
+        nearest /= _GRID
+        gap = np.abs(nearest - times)
+        at = np.flatnonzero((gap <= 1e-12) & (gap > 0))
+    if not len(at := at[gap[at] <= 1e-10 * np.abs(times[at])]):
+        return times
+    times = times.copy()
+    times[at] = nearest[at]
+    return times
 
 
 def decoded(levels: list[Any]) -> list[Any]:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import ipcsurv as ip
+from ipcsurv._frames import as_floats
 from ipcsurv._storage import written_numbers
 from ipcsurv.exceptions import DataWarning
 
@@ -65,3 +66,30 @@ def test_a_partly_labelled_number_warns(term, message):
     age = pd.Categorical([20, 35, 50, "refused"] * 5, categories=[20, 35, 50, "refused"])
     with pytest.warns(DataWarning, match=message):
         ip.CoxPH(f"Surv(t) ~ {term}").fit({"t": np.arange(20.0), "age": age})
+
+
+@pytest.mark.parametrize("per_unit", [12, 24, 52, 7])
+@pytest.mark.parametrize("origin", [0, 2000])
+def test_float32_gives_back_a_calendars_fractions(per_unit, origin):
+    written = (origin * per_unit + np.arange(1, 10 * per_unit)) / per_unit
+    np.testing.assert_array_equal(written_numbers(pd.Series(np.float32(written))), written)
+
+
+def test_a_copy_is_read_as_its_original_and_other_numbers_are_left_alone():
+    stored = np.float32([0.3, 5 / 12, 2003.7, 0.5, 3])
+    for copy in (stored.astype(float), stored.astype(object), [float(f"{x:.15g}") for x in stored]):
+        assert as_floats(pd.Series(copy), "t").tolist() == [0.3, 5 / 12, 2003.7, 0.5, 3]
+    others = np.r_[np.random.default_rng(0).normal(size=1000), np.nextafter(2, 0), 2.0**-30, 1e300]
+    np.testing.assert_array_equal(written_numbers(pd.Series(others)), others)
+
+
+def test_a_curve_at_its_own_float32_times():
+    times = np.sort(np.random.default_rng(0).exponential(size=50)).astype("float32")
+    found = ip.KaplanMeier("Surv(t) ~ 1").fit({"t": times}).survival(times)["estimate"]
+    np.testing.assert_allclose(found, np.arange(49, -1, -1) / 50, atol=1e-12)
+
+
+def test_an_event_at_an_interview_held_in_another_precision():
+    spells = pd.DataFrame({"id": [1], "begin": [2001.0], "end": np.float32([2003.7])})
+    seen = pd.DataFrame({"id": [1], "first": [2001.0], "last": spells.end.astype(float)})
+    assert ip.split_spells(spells, begin="begin", end="end", id="id", interviews=seen).event.tolist() == [1]

@@ -99,4 +99,8 @@ def to_python(value: Value, n_rows: int) -> Any:
         array = value.values.astype(bool)
     else:
         array = np.array(value if isinstance(value, np.ndarray) else value.values)
-    return array.item() if array.shape == (1,) and n_rows != 1 else array
+    if array.shape != (1,) or n_rows == 1:
+        return array
+    # R writes 2 for a count too, and NumPy's functions want an int there.
+    item = array.item()
+    return int(item) if isinstance(item, float) and item.is_integer() and abs(item) < 2**53 else item

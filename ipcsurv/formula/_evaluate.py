@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count, few, suggest
-from ipcsurv._types import Bools
+from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._columns import conform, from_python, read_column, template_of, to_python
+from ipcsurv.formula._columns import conform, from_python, read_column, template_of
+from ipcsurv.formula._context import call_user
 from ipcsurv.formula._functions import FUNCTIONS, REFUSED
 from ipcsurv.formula._operators import binary, unary
 from ipcsurv.formula._site import Site, apply
@@ -98,7 +99,8 @@ class Scope:
                 result = binary(site, operator, result, operand)
             return result
         if callable(self.context.get(node.value)):
-            return self._call_user(node, values)
+            function = self.memory.context[node.value] = self.context[node.value]
+            return call_user(site, function, values)
         return apply(FUNCTIONS[node.value], site, values)
 
     def _check_function(self, name: str) -> None:
@@ -112,17 +114,10 @@ class Scope:
             "Add your own with context={'name': function}."
         )
 
-    def _call_user(self, node: Node, values: list[Any]) -> Value:
-        function = self.memory.context[node.value] = self.context[node.value]
-        given = [
-            (tag, None if value is None else to_python(value, self.n if any(arg.names()) else 0))
-            for tag, arg, value in zip(node.tags, node.args, values, strict=True)
-        ]
-        try:
-            result = function(*(v for tag, v in given if not tag), **{tag: v for tag, v in given if tag})
-        except Exception as error:
-            raise FormulaError(f"The function raised {type(error).__name__}: {error}") from error
-        return from_python(result, "The result")
+    def numeric_column(self, name: str) -> Floats | None:
+        """Return a column that the formula has read, if it holds numbers."""
+        value = self._read.get(name)
+        return value if isinstance(value, np.ndarray) else None
 
     def is_column(self, name: str) -> bool:
         return name in (self.labels if self.fitting else self.memory.columns)

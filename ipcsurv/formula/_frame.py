@@ -12,6 +12,7 @@ from ipcsurv._checks import count
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._columns import to_categorical
+from ipcsurv.formula._doubts import question_numbers, question_own_time
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._grouping import Grouping, group_by
 from ipcsurv.formula._left import ResponseOptions, read_outcome, read_response, response_nodes
@@ -148,6 +149,12 @@ def model_frame(
     for i in terms.used():
         if not terms.variables[i].calls("cluster", "offset"):
             columns[i], shapes[i] = variables[i].column(chosen, len(rows))
+    clusters = terms.special("cluster")
+    right = [(terms.variables[i], columns.get(i)) for i in terms.used() if i not in clusters]
+    question_numbers([node for node, _ in right], scope, chosen)
+    for read, response in zip(pending, responses, strict=True):
+        question_numbers([node for node in (read.start, *read.ends) if node], scope, chosen, times=True)
+        question_own_time(response, read.ends, read.start, right)
     strata = _strata([columns[i] for i in terms.special("strata")], len(rows))
     return ModelFrame(
         n_input=len(data),
@@ -158,7 +165,7 @@ def model_frame(
         outcome=Variable(left, dict(outcome)).numbers(chosen) if left and outcome else None,
         outcome_name=next(iter(outcome), None),
         strata=strata,
-        cluster=_cluster([variables[i] for i in terms.special("cluster")], chosen),
+        cluster=_cluster([variables[i] for i in clusters], chosen),
         offset=total_offset([variables[i] for i in terms.special("offset")], chosen),
         columns=columns,
         spec=Spec(left, terms, shapes, strata and strata.template(), scope.memory, baseline, options),

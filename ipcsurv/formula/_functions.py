@@ -13,6 +13,7 @@ from ipcsurv.formula._site import MAX_VECTOR, Site
 from ipcsurv.formula._values import (
     Factor,
     Logical,
+    Matrix,
     Value,
     as_numbers,
     as_text,
@@ -162,6 +163,31 @@ def _as_logical(site: Site, x: Value) -> Logical:
     return logical(numbers != 0, np.isnan(numbers))
 
 
+def _with_na(site: Site, x: Value, codes: Value | None = None) -> Value:
+    """Give a number its mean where it is missing, and a second column that says so."""
+    if isinstance(x, Factor):
+        raise FormulaError("x must be a number. For a factor, addNA() makes missing a level of its own.")
+    numbers = as_numbers(x, "x")
+    missing = np.isnan(numbers) | np.isin(numbers, [] if codes is None else as_numbers(codes, "codes"))
+
+    def learn() -> tuple[float, bool]:
+        known = numbers[site.among_kept(~missing & np.isfinite(numbers))]
+        return float(known.mean()) if len(known) else 0.0, bool(site.among_kept(missing).any())
+
+    mean, flagged = site.remember(learn)
+    if not flagged:
+        return np.where(missing, np.nan, numbers)
+    return Matrix(np.column_stack([np.where(missing, mean, numbers), missing]), ("", "NA"))
+
+
+def _on_labels(change: Callable[[str], str]) -> Function:
+    def function(site: Site, x: Value) -> Factor:
+        labelled = as_text(x)
+        return merged(labelled.codes, [change(label) for label in labelled.labels], text=True)
+
+    return function
+
+
 _MATHEMATICS: dict[str, Callable[[Floats], Floats]] = {
     **{name: getattr(np, name) for name in ("abs", "sign", "sqrt", "exp", "expm1", "log2", "log10", "log1p")},
     **{name: getattr(np, name) for name in ("floor", "trunc", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -200,6 +226,10 @@ FUNCTIONS: dict[str, Function] = {
     "as.double": _factors.as_numeric,
     "as.integer": lambda site, x: np.trunc(_factors.as_numeric(site, x)),
     "as.character": lambda site, x: as_text(x),
+    "trimws": _on_labels(str.strip),
+    "tolower": _on_labels(str.lower),
+    "toupper": _on_labels(str.upper),
+    "withNA": _with_na,
     "factor": _factors.factor,
     "as.factor": lambda site, x: _factors.factor(site, x),
     "droplevels": lambda site, x: _factors.factor(site, x),
@@ -214,6 +244,9 @@ FUNCTIONS: dict[str, Function] = {
     "bs": _bases.bs,
     "scale": _bases.scale,
 }
+
+#: Functions that take their argument as a measurement.
+SMOOTH = (*_MATHEMATICS, "I", "log", "round", "poly", "ns", "bs", "scale", "cut")
 
 _PENALISED = "Penalised terms are not supported."
 _FRAILTY = "Random effects are not supported. cluster(id) gives standard errors that allow for clustering."

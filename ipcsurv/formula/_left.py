@@ -1,7 +1,7 @@
 """The left side of a formula: ``Surv()``, one or two ``Interval()``, or a plain outcome."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,15 +28,21 @@ class ResponseOptions:
 
 
 class Pending(NamedTuple):
-    """A response before rows are chosen: the variables that a row must have, and how to build it."""
+    """A response before rows are chosen: the variables that a row must have, and how to build it.
+
+    ``start`` and ``ends`` are the expressions for the time of entry and for the time of the event.
+    """
 
     required: dict[str, Value]
     build: Callable[[Ints], Response]
+    start: Node | None = None
+    ends: tuple[Node, ...] = ()
 
 
 class _Argument(NamedTuple):
     name: str
     value: Value
+    node: Node | None = None
 
 
 def response_nodes(left: Node | None) -> tuple[Node, ...]:
@@ -61,7 +67,7 @@ def read_outcome(node: Node, scope: Scope) -> Floats:
 
 def read_response(node: Node, scope: Scope, options: ResponseOptions) -> Pending:
     values = scope.arguments(node)
-    given = [None if v is None else _Argument(a.label, v) for a, v in zip(node.args, values, strict=True)]
+    given = [None if v is None else _Argument(a.label, v, a) for a, v in zip(node.args, values, strict=True)]
     try:
         return apply(
             _surv if node.value == "Surv" else _interval,
@@ -91,7 +97,7 @@ class _Call(Site):
         if isinstance(value, Logical) and not np.isnan(value.values).all():
             raise FormulaError(f"{argument.name} is logical, so it cannot be a time. The event comes last.")
         values = as_numbers(value, f"the time {argument.name!r}")
-        return Times(argument.name, values if origin is None else values - origin)
+        return Times(argument.name, values if origin is None else values - origin, argument.node)
 
 
 def _rows_of(times: Times, rows: Ints) -> Times:
@@ -138,15 +144,24 @@ def _right(call: _Call, start: Times | None, stop: Times, event: _Argument) -> P
 
     def build(rows: Ints) -> Response:
         if call.options.multistate:
-            status, causes = competing_events(call, event.name, events, rows, call.options.censored)
+            status, causes, read = competing_events(call, event.name, events, rows, call.options.censored)
         else:
-            status, causes = single_event(call, event.name, events, rows), ()
+            (status, read), causes = single_event(call, event.name, events, rows), ()
+        if event.node is None or not any(event.node.names()):
+            read = "every row" if status.all() else "no row"
+        elif isinstance(events, Logical) and event.node.kind != "name" and not causes:
+            read = event.name
         begins = None if start is None else _rows_of(start, rows)
-        return call.checker(rows).right_censored(begins, _rows_of(stop, rows), status, causes)
+        response = call.checker(rows).right_censored(begins, _rows_of(stop, rows), status, causes)
+        return replace(response, event=read)
 
-    return Pending(
-        dict([stop, (event.name, events)] if start is None else [start, stop, (event.name, events)]), build
-    )
+    times = [stop] if start is None else [start, stop]
+    required = {**{each.name: each.values for each in times}, event.name: events}
+    return Pending(required, build, start and start.node, _nodes(stop))
+
+
+def _nodes(*times: Times) -> tuple[Node, ...]:
+    return tuple(each.node for each in times if each.node is not None)
 
 
 def _between(call: _Call, entry: Times | None, left: Times, right: Times) -> Pending:
@@ -157,7 +172,7 @@ def _between(call: _Call, entry: Times | None, left: Times, right: Times) -> Pen
     required: dict[str, Value] = {} if entry is None else {entry.name: entry.values}
     if not call.fitting:
         required[call.node.text] = np.fmin(left.values, right.values)
-    return Pending(required, build)
+    return Pending(required, build, entry and entry.node, _nodes(left, right))
 
 
 def _left_censored(call: _Call, time: Times, event: _Argument) -> Pending:
@@ -166,10 +181,10 @@ def _left_censored(call: _Call, time: Times, event: _Argument) -> Pending:
     def build(rows: Ints) -> Response:
         checker, right = call.checker(rows), _rows_of(time, rows)
         checker.finite(right)
-        left = np.where(single_event(call, event.name, events, rows), right.values, -np.inf)
+        left = np.where(single_event(call, event.name, events, rows)[0], right.values, -np.inf)
         return checker.interval_censored(None, Times(time.name, left), right)
 
-    return Pending({time.name: time.values, event.name: events}, build)
+    return Pending({time.name: time.values, event.name: events}, build, None, _nodes(time))
 
 
 def _coded(call: _Call, time: Times, time2: Times, event: _Argument) -> Pending:
@@ -189,4 +204,6 @@ def _coded(call: _Call, time: Times, time2: Times, event: _Argument) -> Pending:
         return checker.interval_censored(None, Times(time.name, left), Times(time2.name, right))
 
     needed = np.where(codes == 3, time2.values, 0.0)
-    return Pending({time2.name: needed, time.name: time.values, event.name: codes}, build)
+    return Pending(
+        {time2.name: needed, time.name: time.values, event.name: codes}, build, None, _nodes(time, time2)
+    )

@@ -21,6 +21,7 @@ from ipcsurv.formula._values import (
     logical,
     numbers_as_text,
     one_number,
+    question_twins,
 )
 
 _ARITHMETIC: dict[str, np.ufunc] = {
@@ -108,6 +109,8 @@ def _comparable(site: Site, left: Value, right: Value, ranked: bool) -> tuple[Fl
         nearest = suggest(unmatched[0], left.labels[:1000])
         if len(unmatched) == len(other.levels) or unmatched[0].lower() in nearest.lower():
             warn(f"In {site.node.text}, no row has the value {few(unmatched)}.{nearest}")
+    if site.fitting and not ranked and left.column is not None and len(other) < len(left):
+        question_twins(left, repr(left.column), other.labels)
     return np.where(left.codes < 0, np.nan, left.codes), np.where(both.codes < 0, np.nan, both.codes)
 
 

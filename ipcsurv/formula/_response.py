@@ -6,10 +6,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ipcsurv._checks import at_rows
+from ipcsurv._checks import at_rows, few
+from ipcsurv._storage import without_rounding
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.numerics._times import merge_close_times, merge_equal_digits, merge_span_times
+from ipcsurv.formula._syntax import Node
+from ipcsurv.numerics._times import all_whole, merge_close_times, merge_equal_digits, merge_span_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,8 @@ class Response:
     ``status`` is 0 where censored, else 1, or k for ``causes[k - 1]``. The event lies in
     (``left``, ``right``], or at both if they are equal; an open end is infinite. For the kind
     "interval", ``stop`` is ``right`` where that is finite, with status 1, and otherwise ``left``.
-    ``start`` is the time of late entry, if there is one.
+    ``start`` is the time of late entry, if there is one. ``event`` says which value was read as the
+    event, as in ``status = 2``.
     """
 
     kind: Literal["right", "counting", "interval"]
@@ -29,6 +32,7 @@ class Response:
     status: Ints
     causes: tuple[Any, ...] = ()
     lower: Floats | None = None
+    event: str | None = None
 
     @property
     def left(self) -> Floats:
@@ -44,6 +48,7 @@ class Times(NamedTuple):
 
     name: str
     values: Floats
+    node: Node | None = None
 
 
 @dataclass(frozen=True)
@@ -57,8 +62,10 @@ class Checker:
 
     def merged(self, *columns: Floats, spans: bool = False) -> list[Floats]:
         if not self.merge_times:
-            return merge_equal_digits(columns)
-        return merge_span_times(*columns) if spans else merge_close_times(columns)
+            merged = merge_equal_digits(columns)
+        else:
+            merged = merge_span_times(*columns) if spans else merge_close_times(columns)
+        return merged if all_whole(merged) else [without_rounding(column) for column in merged]
 
     def refuse(self, bad: Bools, fault: str, remedy: str) -> None:
         if bad.any():
@@ -73,11 +80,14 @@ class Checker:
 
     def not_negative(self, times: Times) -> None:
         if not self.negative_times:
-            self.refuse(
-                (times.values < 0) & (times.values > -np.inf),
-                f"{times.name} is negative",
-                "Correct these times, or set them to missing if they are codes such as -9.",
-            )
+            negative = (times.values < 0) & (times.values > -np.inf)
+            if negative.any():
+                self.refuse(
+                    negative,
+                    f"{times.name} is negative",
+                    f"Correct these times ({few(np.unique(times.values[negative]))}), or set them to missing "
+                    "if they are codes for no answer.",
+                )
 
     def right_censored(self, start: Times | None, stop: Times, status: Ints, causes: tuple) -> Response:
         given = [stop] if start is None else [start, stop]

@@ -7,13 +7,13 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, count, few, suggest
+from ipcsurv._checks import at_rows, suggest
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula._doubts import question_factor
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._grouping import Grouping, group_by
-from ipcsurv.formula._syntax import Node, name_node
+from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._values import (
     Factor,
     Logical,
@@ -23,16 +23,12 @@ from ipcsurv.formula._values import (
     as_numbers,
     flag,
     is_missing,
-    numbers_as_text,
-    partly_labelled,
+    question_twins,
     take,
     with_missing_level,
 )
 
 _STRATA_OPTIONS = ("na.group", "shortlabel")
-# Text that looks like numbers may be codes if it has this many values. With more, it is a measurement.
-_MAX_CODES = 20
-_MANY_LEVELS = 100
 
 Column: TypeAlias = np.ndarray | Grouping
 
@@ -84,37 +80,12 @@ class Variable:
             groups = Grouping(factor.codes, 2, {name: replace(factor, codes=np.arange(2))})
         elif isinstance(value, Factor):
             groups = group_by(self.factors(rows), n)
-            _question_text(groups.parts[self.node.label], value.text)
+            question_factor(groups.parts[self.node.label], value.text)
         else:
             return self.numbers(rows), Shape(value.suffixes) if isinstance(value, Matrix) else Shape()
+        for name, part in groups.parts.items():
+            question_twins(part, repr(name))
         return groups, Shape(levels=groups.template(), named_levels=self.named_levels)
-
-
-def _question_text(factor: Factor, is_text: bool) -> None:
-    """Question a column that is about to become a factor, though the formula did not ask for one."""
-    if factor.column is None:
-        return
-    n, explicit = len(factor.levels), f"factor({name_node(factor.column).text})"
-    written = is_text or (n > _MAX_CODES and any(isinstance(level, str) for level in factor.levels))
-    if partly_labelled(factor) or (written and numbers_as_text(factor.labels)):
-        message = (
-            f"{factor.column!r} holds numbers as text ({few(factor.labels)}), which makes it a factor with "
-            f"{count(n, 'level')}. Convert it with pandas.to_numeric, or write {explicit} if the values "
-            "are categories. For a Stata or SPSS file, convert_categoricals=False reads the numbers."
-        )
-        if is_text and n > _MAX_CODES:
-            raise InputError(message)
-        warn(message)
-    elif is_text and n > _MANY_LEVELS:
-        warn(
-            f"{factor.column!r} is text ({few(factor.labels)}), which makes it a factor with "
-            f"{count(n, 'level')}. Write {explicit} if that is meant."
-        )
-    elif is_text and (blank := [label for label in factor.labels if label.strip() in ("", ".")]):
-        warn(
-            f"{factor.column!r} has the blank value {few(blank)}, which counts as a level. Replace it with "
-            f"None if it means missing, or write {explicit} to keep it."
-        )
 
 
 def _used_levels(value: Value) -> Factor:

@@ -36,6 +36,9 @@ class Site:
             self.state[key] = learn()
         return self.state[key]
 
+    def recall(self, what: str) -> Any:
+        return self.state[self.node.text, what]
+
     def among_kept(self, where: Bools) -> Bools:
         """Narrow a mask to the rows that are analysed. A constant has none."""
         return where & self.keep if len(where) == len(self.keep) else where[:0]

@@ -5,7 +5,7 @@ Numbers are float64 vectors with NaN for missing. A constant is a vector of leng
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -14,11 +14,15 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import few
+from ipcsurv._frames import numeric_remedy
 from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._syntax import number_text
 
 NEW_LEVEL = "Recode it to a level that the fit has, or leave those rows out."
+# Past this many, labels are ids, in which case may well count.
+_MAX_SPELLINGS = 1_000
 _NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\s*[.,]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?\s*%?\s*")
 _MISSING_LIKE = re.compile(r"\s*(?:\.[a-z]?|n/?a|nan|null|none|-|\?)?\s*", re.IGNORECASE)
 _PUNCTUATION = str.maketrans({c: i for i, c in enumerate("\t\n _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$")})
@@ -152,6 +156,23 @@ def collation_key(label: str) -> tuple[str, str, str]:
     return bare.casefold().translate(_PUNCTUATION), spelt.casefold(), spelt.swapcase()
 
 
+def question_twins(factor: Factor, name: str, among: Collection[str] | None = None) -> None:
+    """Warn of labels that differ only in spaces or case. With ``among``, only twins of those matter."""
+    if factor.levels.dtype != object or len(factor.levels) > _MAX_SPELLINGS:
+        return
+    spellings: dict[str, list[str]] = {}
+    for level in factor.levels.tolist():
+        if isinstance(level, str):
+            spellings.setdefault(" ".join(level.split()).casefold(), []).append(level)
+    twins = [s for s in spellings.values() if len(s) > 1 and (among is None or not set(s).isdisjoint(among))]
+    if twins := [s for s in twins if among is None or not set(s).issubset(among)]:
+        listed = "; ".join(" and ".join(map(repr, sorted(labels)[:4])) for labels in twins[:3])
+        warn(
+            f"{name} has labels that differ only in spaces or case, and count as different: {listed}. Make "
+            "them one, as with .str.split().str.join(' ').str.lower(), or rename them if they do differ."
+        )
+
+
 def partly_labelled(factor: Factor) -> bool:
     """Whether the levels mix numbers with text, as when a Stata or SPSS file labels only "refused"."""
     return len({isinstance(level, str) for level in factor.levels if level is not None}) > 1
@@ -197,7 +218,7 @@ def as_numbers(value: Value, role: str = "a value") -> Floats:
     source = "it" if value.column is None else f"column {value.column!r}"
     raise FormulaError(
         f"{role} must be numeric, but {source} is {describe(value)}, with values {few(value.labels)}. "
-        "If these are numbers, convert them with pandas.to_numeric. For a Stata or SPSS file, "
+        f"{numeric_remedy(value.labels)} For a Stata or SPSS file, "
         "convert_categoricals=False reads the codes in place of their labels."
     )
 

@@ -19,14 +19,14 @@ def merge_close_times(columns: Sequence[Floats]) -> list[Floats]:
     times, so the unit does not matter. Whole numbers are exact, and infinities are left alone.
     A column that needs no change is returned as it is, and no column is changed in place.
     """
-    if _whole(columns):
+    if all_whole(columns):
         return list(columns)
     return _merge(columns, _distinct(columns), _TOLERANCE)
 
 
 def merge_span_times(start: Floats, stop: Floats) -> list[Floats]:
     """Merge close times. If that would empty a very short span, merge only those equal to 12 digits."""
-    if _whole([start, stop]):
+    if all_whole([start, stop]):
         return [start, stop]
     times = _distinct([start, stop])
     merged = _merge([start, stop], times, _TOLERANCE)
@@ -35,13 +35,13 @@ def merge_span_times(start: Floats, stop: Floats) -> list[Floats]:
 
 def merge_equal_digits(columns: Sequence[Floats]) -> list[Floats]:
     """Merge only times that are equal to 12 digits of their own, which leaves every logarithm as it was."""
-    if _whole(columns):
+    if all_whole(columns):
         return list(columns)
     times = _distinct(columns)
     return _move(columns, times, np.flatnonzero(np.diff(times) <= _ROUNDING * np.abs(times[1:])) + 1)
 
 
-def _whole(columns: Sequence[Floats]) -> bool:
+def all_whole(columns: Sequence[Floats]) -> bool:
     return all((part == np.rint(part)).all() for column in columns for part in (column[:64], column))
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_option, few
 from ipcsurv._frames import as_floats
+from ipcsurv._libraries import foreign_column
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
 
@@ -64,11 +65,14 @@ class Clock:
         """Read a list of times, in which dates may be written as ``"2001-01-31"``."""
         if isinstance(values, set | frozenset) or np.ndim(values) != 1:
             raise InputError(f"{role} must be a list of times in order, not {values!r}.")
-        times = pd.Series(list(values), name=role)
+        times = pd.Series(list(foreign_column(values)), name=role)
         if self.has_dates and _kind(_typed(times)) == "text":
             parsed = pd.to_datetime(times, format="ISO8601", errors="coerce")
             if parsed.notna().all():
-                times = parsed if parsed.dt.tz is not None else parsed.dt.tz_localize(self.zone)
+                if parsed.dt.tz is None:
+                    # These are on the wall clock already, and summer time may skip or repeat their hour.
+                    return Clock(self.name, "dates").read(parsed, role)
+                times = parsed
         return self.read(times, role)
 
     def to_dates(self, times: Floats) -> Any:
