@@ -25,7 +25,7 @@ def call_user(site: Site, function: Callable[..., Any], values: Sequence[Value |
     """
     n = len(site.keep)
     if getattr(function, "__is_stateful_transform__", False):
-        state = site.remember(dict, "state")
+        state: dict[str, Any] = site.remember(dict, "state")
         return _call(site, function, values, n, _state=state if site.fitting else copy.deepcopy(state))
     if site.fitting:
         result = _call(site, function, values, n)

@@ -31,7 +31,7 @@ class ModelFrame:
 
     ``incomplete`` holds the positions of the kept rows that were dropped for missing values, and
     ``missing`` counts them for each variable that has any. ``columns`` holds the right side's variables
-    under their positions in ``spec.terms``.
+    under their positions in ``spec.terms``. ``data`` is the table that was read, and not a copy.
     """
 
     n_input: int
@@ -46,6 +46,7 @@ class ModelFrame:
     offset: Floats | None
     columns: dict[int, Column]
     spec: Spec
+    data: pd.DataFrame
 
     def matrix(self) -> Floats:
         """Build the design matrix, in Fortran order. The caller owns it."""
@@ -169,6 +170,7 @@ def model_frame(
         offset=total_offset([variables[i] for i in terms.special("offset")], chosen),
         columns=columns,
         spec=Spec(left, terms, shapes, strata and strata.template(), scope.memory, baseline, options),
+        data=data,
     )
 
 

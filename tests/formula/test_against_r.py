@@ -72,6 +72,6 @@ def test_text_sorts_as_in_an_english_locale():
 def test_close_times_merge_as_in_r():
     times = np.array([0.1 + 0.2, 0.3, 0.3 + 1e-9, 0.3 + 1e-6, 1, 1 - 1e-12, 2.5, 0.7 + 0.1, 0.8])
     (response,) = model_frame("Surv(t) ~ 1", pd.DataFrame({"t": times})).responses
-    # The ties are R's. R keeps the smallest of each, such as 0.7999999999999999, and we take the round number.
+    # The ties are R's. R keeps the smallest of each, such as 0.7 + 0.1, and we take the round number.
     np.testing.assert_array_equal(pd.factorize(response.stop)[0], pd.factorize(np.array(R["merged"]))[0])
     assert response.stop.tolist() == [0.3, 0.3, 0.3, 0.3 + 1e-6, 1, 1, 2.5, 0.8, 0.8]

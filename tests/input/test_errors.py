@@ -94,9 +94,10 @@ def test_no_events(subject):
     if subject.kind is ip.DropoutModel:
         # A panel that loses no one is sound.
         assert (subject.fit(data).weights().weight == 1).all()
-    elif subject.kind in (ip.KaplanMeier, ip.CumulativeIncidence):
+    elif subject.kind in (ip.KaplanMeier, ip.CumulativeIncidence, ip.Turnbull, ip.ModelBasedCDF):
         fit = warned(subject, data, DataWarning, "no events", subject.left, "Check the coding")
-        assert (fit.survival(2).estimate == 1).all()
+        left = 1 - fit.cdf(2).estimate if subject.kind is ip.ModelBasedCDF else fit.survival(2).estimate
+        assert (left == 1).all()
     else:
         refuses(subject, data, "no events", subject.left.split(" + ")[0], "Check the coding")
 
