@@ -95,7 +95,9 @@ def test_no_events(subject):
         # A panel that loses no one is sound.
         assert (subject.fit(data).weights().weight == 1).all()
     elif subject.kind in (ip.KaplanMeier, ip.CumulativeIncidence, ip.Turnbull, ip.ModelBasedCDF):
-        fit = warned(subject, data, DataWarning, "no events", subject.left, "Check the coding")
+        fit = warned(
+            subject.but(variance=False), data, DataWarning, "no events", subject.left, "Check the coding"
+        )
         left = 1 - fit.cdf(2).estimate if subject.kind is ip.ModelBasedCDF else fit.survival(2).estimate
         assert (left == 1).all()
     else:
