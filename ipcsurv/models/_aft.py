@@ -72,6 +72,7 @@ class AFT(DurationRegression):
     _title = "Accelerated failure time model"
     _ratio_name = "Time ratio"
     _risk_sign = -1
+    _strata_have_terms = True
 
     def __init__(
         self,

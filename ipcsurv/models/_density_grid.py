@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_count, check_size
+from ipcsurv._storage import written_floats
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -32,7 +33,7 @@ def read_support(support: Any, d: int) -> Floats:
         given = np.array((0.0, np.inf) if support is None else support, dtype=object)
         if given.shape not in ((2,), (d, 2)):
             raise ValueError
-        ends = np.where(pd.isna(given), (-np.inf, np.inf), given).astype(float)
+        ends = written_floats(np.where(pd.isna(given), (-np.inf, np.inf), given))
     except (TypeError, ValueError):
         each = ", or one such pair for each time" * (d > 1)
         raise InputError(f"support must be a pair (low, high){each}, not {support!r}.") from None

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import at_rows, check_count, check_size, count, few
+from ipcsurv._storage import without_rounding, written_floats
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -117,7 +118,7 @@ def _choose_cuts(cuts: Any, event_times: Floats, counts: Floats, n_strata: int) 
 def _given_cuts(cuts: Any) -> Floats:
     try:
         values = np.asarray(cuts)
-        values = values.astype(float) if values.dtype.kind in "iufO" else np.asarray(np.nan)
+        values = written_floats(values) if values.dtype.kind in "iufO" else np.asarray(np.nan)
     except (TypeError, ValueError):
         values = np.asarray(np.nan)
     if values.ndim != 1:
@@ -128,4 +129,4 @@ def _given_cuts(cuts: Any) -> Floats:
         raise InputError(f"cuts must not be negative or missing, but they include {few(values[bad])}.")
     check_size("The list of cuts", len(values), _MAX_PIECES, "Use fewer pieces, or CoxPH.")
     # The first piece starts at zero and the last has no end, whether or not the user says so.
-    return np.unique(values[(values > 0) & (values < np.inf)])
+    return np.unique(without_rounding(values[(values > 0) & (values < np.inf)]))

@@ -120,12 +120,7 @@ class PopulationEstimator(Estimator):
         _auxiliary.check_sampling(self._sample, frame)
         self._variable, self._durations = _auxiliary.read_sample(frame, response, self._sample.freq_weights)
         self.df_ = np.inf
-        self.n_events_ = self._count(response.status > 0)
-        if not self.n_events_:
-            warn(
-                f"There are no events in {response.label}: all {count(self.n_, 'row')} used are censored, so "
-                "the curve is flat until the last time. Check the coding of the event, and any subset."
-            )
+        self._count_events(response.status > 0, response, required=False)
 
     def _predict(self, population: Floats) -> None:
         sample = self._durations

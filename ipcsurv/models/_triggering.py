@@ -97,12 +97,12 @@ class TriggeringModel(Regression):
     def _check_options(self) -> None:
         super()._check_options()
         if not (isinstance(self.kappa, float | np.floating) and self.kappa == np.inf):
-            check_number("kappa, unless it is infinite,", self.kappa)
+            self._fitted.kappa = check_number("kappa, unless it is infinite,", self.kappa)
         if self.window is not None:
-            check_number("window", self.window)
+            self._fitted.window = check_number("window", self.window)
 
     def _fit(self, frame: ModelFrame) -> None:
-        ends, given = rectangles(frame.responses, self.window, frame.rows)
+        ends, given = rectangles(frame.responses, self._fitted.window, frame.rows)
         self._check_right_side(frame)
         self._describe_events(frame, ends)
         check_identified(ends, frame.responses)
@@ -112,7 +112,7 @@ class TriggeringModel(Regression):
         self._centres, self._scales, self._spec = centres[kept], scales[kept], frame.spec
         self._last_time = max(response.stop.max() for response in frame.responses)
 
-        likelihood = TriggeringLikelihood(ends, given, matrix[:, kept], self.kappa)
+        likelihood = TriggeringLikelihood(ends, given, matrix[:, kept], self._fitted.kappa)
         start = np.append(np.log(crude_rates(ends, weights)), np.zeros(1 + 2 * kept.sum()))
         maximum = maximize(partial(likelihood.evaluate, weights=weights), start, max_iter=100)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_option, check_points, check_shares, count, few
+from ipcsurv._checks import check_option, check_points, check_shares, few
 from ipcsurv._types import Floats
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError
@@ -106,12 +106,7 @@ class Turnbull(Estimator):
             raise FormulaError(f"Turnbull cannot allow for the late entry in {response.label}. Use AFT.")
         if frame.offset is not None:
             raise FormulaError("Turnbull has no linear predictor, so it takes no offset(). Remove it.")
-        self.n_events_ = self._count(response.status > 0)
-        if not self.n_events_:
-            warn(
-                f"There are no events in {response.label}: all {count(self.n_, 'row')} used are censored, so "
-                "the curve is flat until the last of them. Check the coding of the event, and any subset."
-            )
+        self._count_events(response.status > 0, response, required=False)
         groups, sample = frame.groups(), self._sample
         self._keys, self._labels = groups.keys, groups.labels
         if groups.n > max(_MANY_GROUPS, len(frame.rows) / 10):

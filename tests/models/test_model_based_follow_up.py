@@ -43,7 +43,7 @@ def test_values_with_hardly_any_events_get_a_warning():
 
 
 @pytest.mark.parametrize(
-    ("unit", "origin", "dtype"), [(1, 0, float), (1 / 12, 0, float), (7, 0, float), (1, -0.5, float)]
+    ("unit", "origin", "dtype"), [(1, 0, float), (1 / 12, 0, np.float32), (7, 0, float), (1, -0.5, float)]
 )
 def test_whole_periods_are_predicted_as_whole_periods(unit, origin, dtype):
     rng = np.random.default_rng(0)
