@@ -38,7 +38,7 @@ RESULT_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
 
 def _events_read(frame: ModelFrame) -> str:
     """Say which values of the data were read as the event."""
-    return "; ".join(response.event for response in frame.responses if getattr(response, "event", None))
+    return "; ".join(response.event for response in frame.responses if response.event)
 
 
 class Estimator(Options, ABC):
