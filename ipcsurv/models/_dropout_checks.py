@@ -34,7 +34,8 @@ class DropoutChecks(Options):
         -------
         pandas.DataFrame
             By wave: ``at_risk``, of whom ``joined`` have their first row there, ``lost``, ``seen``,
-            ``loss_rate``, and ``retention``, the product of one minus the loss rates so far.
+            ``loss_rate``, and ``retention``, the share of the original people who remain. Each cohort
+            is followed from its own first wave, and counts only while it is in the field.
         """
         self._check_fitted()
         return _diagnostics.retention(self._process)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError, InputError
-from ipcsurv.formula._frame import model_frame
+from ipcsurv.formula._frame import ModelFrame, model_frame
 from ipcsurv.numerics._binary import Basis, BinaryModel, orthogonal_basis
 from ipcsurv.panel._dropout_process import Block, DropoutProcess
 from ipcsurv.panel._follow_up import FollowUp
@@ -90,11 +90,7 @@ class Table:
         keep[source[np.concatenate(groups)]] = True
         frame = model_frame(formula, self.data, context=self.context, keep=keep, exclude=self.keys)
         if len(frame.incomplete):
-            raise InputError(
-                f"{few(frame.missing)} is missing in {at_rows(frame.incomplete)} of the dropout "
-                "table, and everyone at risk needs a chance of being lost. Fill in these values or, for a "
-                f"factor, make missing a level of its own, as in addNA({next(iter(frame.missing))})."
-            )
+            raise self._missing_covariate(frame, keep)
         if frame.strata is not None or frame.cluster is not None:
             raise FormulaError(
                 "A dropout formula takes no strata() or cluster(). Use factor() for groups; give clusters "
@@ -105,6 +101,25 @@ class Table:
             own = position[source[rows]]
             offset = np.zeros(len(own)) if frame.offset is None else frame.offset[own]
             yield Covariates(rows, x[own], offset, list(frame.names))
+
+    def _missing_covariate(self, frame: ModelFrame, keep: Bools) -> InputError:
+        lost, lacking = np.zeros((2, len(keep)), dtype=bool)
+        lost[self.follow_up.source], lacking[frame.incomplete] = self.follow_up.lost, True
+        name = max(frame.missing, key=frame.missing.__getitem__)
+        if lacking[keep & lost].mean() > 0.9 and lacking[keep & ~lost].mean() < 0.5:
+            remedy = (
+                f"Those who were lost lack it, so {name} seems to come from the very interview that they "
+                "missed. Use its value at the previous interview."
+            )
+        elif isinstance(frame.variables.get(name), pd.Categorical):
+            remedy = f"Fill in these values, or make missing a level of its own with addNA({name})."
+        else:
+            column = name if name in self.data else "x"
+            remedy = f"Fill in these values, or add an indicator for them with withNA({column})."
+        return InputError(
+            f"{few(frame.missing)} is missing in {at_rows(frame.incomplete)} of the dropout table, and "
+            f"everyone at risk needs a chance of being lost. {remedy}"
+        )
 
 
 def fit_waves(table: Table, formula: Any, pooled: bool, link: str) -> list[WaveFit]:
@@ -124,6 +139,12 @@ def fit_waves(table: Table, formula: Any, pooled: bool, link: str) -> list[WaveF
         # There is nothing to fit, but a misspelt column is still an error.
         for text in formula.values() if isinstance(formula, Mapping) else [formula]:
             model_frame(text, table.data, context=table.context, exclude=table.keys)
+        if not follow_up.lost.any():
+            warn(
+                "No one in the dropout table is lost, so every weight is 1 and nothing is adjusted. If it "
+                "holds respondents only, add a row for each person at the first wave that they missed, with "
+                "the left side 1."
+            )
         return []
     if pooled:
         _warn_of_quiet_waves(follow_up, labels.index(next(iter(waves))))

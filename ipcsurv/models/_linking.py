@@ -11,7 +11,7 @@ from ipcsurv._frames import as_frame, column, key_index, match_keys
 from ipcsurv._types import Bools, Ints
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula._parser import parse_expression, parse_formula
-from ipcsurv.panel._dropout_process import DropoutProcess
+from ipcsurv.panel._dropout_process import DropoutProcess, Placement
 from ipcsurv.survey._base import Design
 
 
@@ -102,11 +102,11 @@ def dropout_process(dropout: Any) -> DropoutProcess:
     return dropout._process
 
 
-def dropout_cells(table: pd.DataFrame, dropout: Any, needed: Bools) -> Ints:
-    """Return each row's person-wave cell."""
+def dropout_places(table: pd.DataFrame, dropout: Any, needed: Bools) -> Placement:
+    """Return each row's place among the dropout model's people and waves."""
     ids = column(table, dropout.id, "The dropout model's id", "the analysis rows")
     waves = column(table, dropout.wave, "The dropout model's wave", "the analysis rows")
-    return dropout_process(dropout).locate(ids, waves, needed)
+    return dropout_process(dropout).place(ids, waves, needed)
 
 
 def dropout_persons(dropout: Any, design: Design) -> Ints:

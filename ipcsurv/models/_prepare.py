@@ -14,6 +14,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import DesignError, InputError, VarianceWarning
 from ipcsurv.formula._frame import ModelFrame, evaluate_mask, model_frame
 from ipcsurv.models import _linking
+from ipcsurv.models._dropout_rows import check_effect, weigh_rows
 from ipcsurv.numerics._sums import divide, sum_by
 from ipcsurv.survey._base import Design
 from ipcsurv.survey._design import SurveyDesign
@@ -35,8 +36,9 @@ class Inputs:
     def check(self) -> None:
         if self.weights is not None and self.design is not None and self.design._weighted:
             raise DesignError(
-                "The design has weights already, so weights= would count twice. Leave it out, "
-                "or multiply the two and give the product to the design."
+                "The design has weights already, so weights= would count twice. If these replace them, "
+                "as an agency's wave-specific weights do, build the design without weights=. Otherwise "
+                "leave weights= out."
             )
         if self.freq_weights is not None and (self.design is not None or self.dropout is not None):
             raise InputError(
@@ -103,12 +105,23 @@ def prepare(formula: str, table: pd.DataFrame, inputs: Inputs, context: Any, **o
     weights, counts = _given_weights(table, inputs, persons, selection.keep)
     selection.restrict(weights > 0 if counts is None else weights * counts > 0, "with zero weight")
     if process is not None:
-        cells = _linking.dropout_cells(table, dropout, selection.keep)
-        weights = weights * process.cell_weights[cells]
-        selection.restrict(weights > 0, "from a person's first loss on")
+        placed = _linking.dropout_places(table, dropout, selection.keep)
+        cells = placed.cells
+        selection.restrict(process.cell_weights[cells] > 0, "from a person's first loss on")
 
-    keep = selection.keep if selection.left_out else None
-    frame = model_frame(formula, table, context=context, keep=keep, exclude=inputs.columns(), **options)
+    def evaluate() -> ModelFrame:
+        keep = selection.keep if selection.left_out else None
+        return model_frame(formula, table, context=context, keep=keep, exclude=inputs.columns(), **options)
+
+    frame, notes = evaluate(), []
+    if process is not None:
+        weighting = weigh_rows(process, placed, frame.rows, frame.responses)
+        process, cells[frame.rows] = weighting.process, weighting.cells
+        weights = weights * process.cell_weights[cells]
+        selection.restrict(weights > 0, weighting.reason)
+        if weighting.reason in selection.left_out:
+            frame = evaluate()
+        notes = [weighting.note, check_effect(process, cells[frame.rows])]
     if len(frame.incomplete):
         by_variable = ", ".join(f"{name}: {n:,}" for name, n in frame.missing.items() if n)
         selection.left_out[f"with missing values ({by_variable})"] = len(frame.incomplete)
@@ -140,7 +153,7 @@ def prepare(formula: str, table: pd.DataFrame, inputs: Inputs, context: Any, **o
     _normalise(sample, frame)
     _check_clusters(sample)
     _check_correction(sample)
-    return Prepared(frame, sample, selection.left_out, _facts(inputs, sample, borrowed), design_df)
+    return Prepared(frame, sample, selection.left_out, _facts(inputs, sample, borrowed, notes), design_df)
 
 
 def _design_df(design: Design | None, persons: Ints | None, subset: Bools | None) -> float:
@@ -233,7 +246,7 @@ def _check_correction(sample: Sample) -> None:
         )
 
 
-def _facts(inputs: Inputs, sample: Sample, borrowed: list[str]) -> dict[str, str]:
+def _facts(inputs: Inputs, sample: Sample, borrowed: list[str], notes: list[str]) -> dict[str, str]:
     facts = {}
     if inputs.design is not None:
         facts["Design"] = inputs.design._describe() + f"; it supplies {', '.join(borrowed)}" * bool(borrowed)
@@ -245,7 +258,6 @@ def _facts(inputs: Inputs, sample: Sample, borrowed: list[str]) -> dict[str, str
         facts["Weights"] = ", ".join(given)
     if (link := sample._dropout) is not None:
         capped = int(link.process.cell_capped[link.cells].sum())
-        facts["Dropout"] = link.process.description + f"; weights capped in {count(capped, 'row')}" * bool(
-            capped
-        )
+        parts = [link.process.description, f"weights capped in {count(capped, 'row')}" * bool(capped), *notes]
+        facts["Dropout"] = "; ".join(filter(None, parts))
     return facts

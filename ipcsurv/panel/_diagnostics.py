@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.numerics._sums import divide
 from ipcsurv.panel._dropout_process import DropoutProcess
+from ipcsurv.panel._follow_up import FollowUp
 
 _QUANTILES = {"min": 0.0, "q25": 0.25, "median": 0.5, "q75": 0.75, "q99": 0.99, "max": 1.0}
 # Fitted chances that agree to this many digits come from the same covariates.
@@ -24,9 +26,23 @@ def retention(process: DropoutProcess) -> pd.DataFrame:
         "lost": lost,
         "seen": at_risk - lost,
         "loss_rate": loss_rate,
-        "retention": np.nancumprod(1.0 - loss_rate),
+        "retention": _share_retained(table),
     }
     return pd.DataFrame(columns, index=table.order.labels.rename("wave"))
+
+
+def _share_retained(table: FollowUp) -> Floats:
+    """Follow each cohort from its own first wave, and average those still in the field by their sizes."""
+    n_waves = len(table.order.labels)
+    cohort, leaves = table.wave[table.first_row], table.wave[table.last_row]
+    left, lost = (
+        np.bincount(cohort * n_waves + leaves, who, n_waves**2).reshape(n_waves, n_waves)
+        for who in (None, table.lost[table.last_row])
+    )
+    present = np.triu(np.cumsum(left[:, ::-1], axis=1)[:, ::-1])
+    retained = np.cumprod(1.0 - divide(lost, present), axis=1)
+    sizes = left.sum(axis=1, keepdims=True) * ((present > 0) | (retained == 0))
+    return divide((sizes * retained).sum(axis=0), sizes.sum(axis=0))
 
 
 def weights_seen(process: DropoutProcess) -> list[Floats]:

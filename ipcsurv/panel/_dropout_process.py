@@ -32,6 +32,20 @@ class Block:
     coefficients: Floats
 
 
+@dataclass(frozen=True)
+class Placement:
+    """Each analysis row's cell, its person in the follow-up (or -1), and its wave in half steps.
+
+    ``last_step`` is the latest of those, and ``n_waves_before`` counts the rows' waves before the table's.
+    """
+
+    cells: Ints
+    person: Ints
+    step: Ints
+    last_step: int
+    n_waves_before: int
+
+
 class DropoutProcess:
     """What the variance engines need from a dropout model (Hajducek and Lawless, 2013, 3.1 and 3.2).
 
@@ -74,18 +88,21 @@ class DropoutProcess:
 
     def locate(self, ids: pd.Series, waves: pd.Series, needed: Bools) -> Ints:
         """Return each analysis row's cell. Rows that are not needed get weight one, unchecked."""
-        cells = np.full(len(needed), _CERTAIN)
+        return self.place(ids, waves, needed).cells
+
+    def place(self, ids: pd.Series, waves: pd.Series, needed: Bools) -> Placement:
+        """Find the analysis rows that are needed among the people and waves of the follow-up."""
+        cells, people, steps = (np.full(len(needed), fill) for fill in (_CERTAIN, -1, -1))
         if not needed.all():
             ids, waves = ids[needed], waves[needed]
         if not len(ids):
-            return cells
+            return Placement(cells, people, steps, -1, 0)
         table = self.follow_up
         person = match_keys(ids, self.ids, "the analysis rows", "the dropout table")
-        step = table.order.half_steps(waves)
+        step, n_before = table.order.half_steps(waves)
 
         # One more entry, reached by -1, stands for anyone absent from the table.
-        first_row = np.flatnonzero(table.first)
-        last_row = np.append(first_row[1:], len(table.first)) - 1
+        first_row, last_row = table.first_row, table.last_row
         enters = np.append(2 * table.wave[first_row], 0)[person]
         leaves = np.append(2 * table.wave[last_row], -1)[person]
         before = step < enters
@@ -95,8 +112,22 @@ class DropoutProcess:
             raise _not_covered(ids, waves, uncovered, person < 0, np.flatnonzero(needed))
         found = _SHARED + first_row[person] + ((step - enters) >> 1)
         found[before], found[lost] = _CERTAIN, _LOST
-        cells[needed] = found
-        return cells
+        cells[needed], people[needed], steps[needed] = found, person, step
+        return Placement(cells, people, steps, int(step.max()), n_before)
+
+    def cells_of(self, rows: Ints) -> Ints:
+        """Return the cells of rows of the follow-up, where -1 is a time before any loss."""
+        return np.where(rows < 0, _CERTAIN, rows + _SHARED)
+
+    def rows_in(self, cells: Ints) -> Ints:
+        """Return the rows of the follow-up that some of the cells belong to, in order."""
+        return np.flatnonzero(np.bincount(cells, minlength=self.n_cells)[_SHARED:])
+
+    def row_after(self, cells: Ints, person: Ints) -> Ints:
+        """Return the row of the follow-up that comes next after each cell, or -1."""
+        table, rows = self.follow_up, np.maximum(cells - _SHARED, 0)
+        later = np.where(table.continues[rows], rows + 1, -1)
+        return np.where(cells == _CERTAIN, np.append(table.first_row, -1)[person], later)
 
     @cached_property
     def person_influence(self) -> Floats:
@@ -197,6 +228,7 @@ def _not_covered(
         f"The dropout table does not cover {at_rows(positions[uncovered])} of the analysis. It has no row "
         f"for these pairs of {ids.name!r} and {waves.name!r}: {few(dict.fromkeys(pairs))}. "
         + (f"Some people are not in it at all: {few(strangers)}. " if len(strangers) else "")
-        + "Give it a row for each person at every wave up to their first loss, even a wave with no losses, "
-        "or leave these analysis rows out."
+        + "Check that the waves are not one off: in both tables, a wave is the period that ends at that "
+        "interview. Then give the table a row for each person at every wave up to their first loss, even a "
+        "wave with no losses, or leave these analysis rows out."
     )

@@ -40,6 +40,24 @@ class FollowUp:
             values[rows] += values[previous]
         return values
 
+    def last_row_by(self, wave: int) -> Ints:
+        """Return each person's last row up to a wave, or -1. One more entry stands for anyone absent."""
+        n_rows = np.bincount(self.person[self.wave <= wave], minlength=len(self.ids))
+        return np.append(np.where(n_rows > 0, self.first_row + n_rows - 1, -1), -1)
+
+    @cached_property
+    def continues(self) -> Bools:
+        """Whether the next row is the same person's."""
+        return np.append(~self.first[1:], False)
+
+    @cached_property
+    def first_row(self) -> Ints:
+        return np.flatnonzero(self.first)
+
+    @cached_property
+    def last_row(self) -> Ints:
+        return np.flatnonzero(~self.continues)
+
     @cached_property
     def _links(self) -> list[tuple[Ints, Ints]]:
         later = (rows[~self.first[rows]] for rows in self.by_wave)

@@ -10,7 +10,6 @@ import pandas as pd
 from ipcsurv._checks import few
 from ipcsurv._frames import key_index, require_complete
 from ipcsurv._types import Floats, Ints
-from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 
 _NUMBERED = re.compile(r"(\D*)(\d{1,15})(\D*)")
@@ -29,8 +28,11 @@ class WaveOrder:
     known: pd.Index | None = None
     template: tuple[str, str] | None = None
 
-    def half_steps(self, waves: pd.Series) -> Ints:
-        """Place each row: 2k in the k-th wave, 2k - 1 in a wave just before it that the table lacks."""
+    def half_steps(self, waves: pd.Series) -> tuple[Ints, int]:
+        """Place each row: 2k in the k-th wave, 2k - 1 in a wave just before it that the table lacks.
+
+        Also count the labels that come before the table's first.
+        """
         require_complete(waves, "The wave of the analysis rows")
         codes, found = pd.factorize(waves)
         labels = key_index(found)
@@ -44,10 +46,10 @@ class WaveOrder:
                 "same type, in both tables, or list every wave in order with DropoutModel(waves=[...])."
             )
         if len(labels) > 1 and times.max() < own[0]:
-            self._question_labels(waves.name, labels.sort_values(), own[0] - times.max(), own)
+            self._refuse_distant_labels(waves.name, labels.sort_values(), own[0] - times.max(), own)
         position = np.searchsorted(own, times)
         exact = own[np.minimum(position, len(own) - 1)] == times
-        return (2 * position - ~exact)[codes]
+        return (2 * position - ~exact)[codes], int((times < own[0]).sum())
 
     def _times(self, labels: pd.Index) -> Floats:
         """Return numbers that sort as the labels do in time, with NaN for a label of another kind."""
@@ -73,16 +75,14 @@ class WaveOrder:
             )
         return np.where(np.isnan(times) & (categories.get_indexer(labels) < position[0]), -1.0, times)
 
-    def _question_labels(self, name: Any, labels: pd.Index, distance: float, own: Floats) -> None:
+    def _refuse_distant_labels(self, name: Any, labels: pd.Index, distance: float, own: Floats) -> None:
         """Waves 1 to 6 all come 'before' 1999, and would get weight one in silence."""
-        message = (
-            f"Every {name!r} of the analysis rows ({few(labels)}) comes before the dropout table's waves "
-            f"({few(self.labels)}), so no row would be weighted. Label the waves alike in both tables, "
-            "for instance with split_spells(waves=[...])."
-        )
         if self.known is None and distance > 2 * np.diff(own).max(initial=1.0):
-            raise InputError(message)
-        warn(message)
+            raise InputError(
+                f"Every {name!r} of the analysis rows ({few(labels)}) comes before the dropout table's waves "
+                f"({few(self.labels)}), so no row would be weighted. Label the waves alike in both tables, "
+                "for instance with split_spells(waves=[...])."
+            )
 
 
 def order_waves(waves: pd.Series, listed: Any = None) -> tuple[WaveOrder, Ints]:

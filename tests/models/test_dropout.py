@@ -80,7 +80,7 @@ def test_weights_worked_by_hand(tiny):
 
     retention = model.retention()
     assert retention[["at_risk", "joined", "lost"]].to_numpy().tolist() == [[4, 4, 1], [4, 1, 0], [4, 0, 2]]
-    np.testing.assert_allclose(retention["retention"], [0.75, 0.75, 0.375])
+    np.testing.assert_allclose(retention["retention"], [3 / 4, 4 / 5, 2 / 5])
     last = model.weight_summary().loc[4]
     np.testing.assert_allclose(last[["effective_n", "min", "median", "max"]], [1.96, 2, 7 / 3, 8 / 3])
     assert np.isnan(model.hosmer_lemeshow().p_value)
@@ -154,7 +154,8 @@ def test_a_wave_with_no_losses_needs_no_covariates(waves, pooled):
 
 
 def test_a_panel_with_no_losses_has_weights_of_one(waves):
-    model = fit(waves.assign(dropout=0))
+    with pytest.warns(DataWarning, match="every weight is 1"):
+        model = fit(waves.assign(dropout=0))
     assert model.coef_.empty and model.weights()["weight"].eq(1).all()
     assert "No one is lost" in repr(model.summary())
     with pytest.raises(InputError, match="no model to check"):
