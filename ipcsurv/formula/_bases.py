@@ -8,9 +8,9 @@ from ipcsurv._checks import at_rows, check_size, few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._site import MAX_CELLS, Site
+from ipcsurv.formula._basis_matrices import b_splines, natural_splines, polynomial_recurrence, polynomials
+from ipcsurv.formula._call import MAX_CELLS, Site
 from ipcsurv.formula._values import Logical, Matrix, Value, as_numbers, flag, one_count, one_number
-from ipcsurv.numerics._bases import b_splines, natural_splines, polynomial_recurrence, polynomials
 
 MAX_DEGREE = 20
 MAX_DF = 200

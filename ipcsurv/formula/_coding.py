@@ -12,11 +12,11 @@ from ipcsurv._checks import check_size, few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
+from ipcsurv.formula._basis_matrices import polynomial_recurrence, polynomials
+from ipcsurv.formula._call import MAX_CELLS
 from ipcsurv.formula._grouping import Grouping
-from ipcsurv.formula._right import Column, Shape
-from ipcsurv.formula._site import MAX_CELLS
+from ipcsurv.formula._right_side import Column, Shape
 from ipcsurv.formula._terms import Terms
-from ipcsurv.numerics._bases import polynomial_recurrence, polynomials
 
 MAX_COLUMNS = 5_000
 MAX_ORDERED_LEVELS = 20

@@ -10,8 +10,8 @@ import numpy as np
 
 from ipcsurv._types import Ints
 from ipcsurv.exceptions import FormulaError
+from ipcsurv.formula._call import Site
 from ipcsurv.formula._columns import from_python, to_python
-from ipcsurv.formula._site import Site
 from ipcsurv.formula._values import Factor, Value, as_text, take
 
 _PROBED_ROWS = 50

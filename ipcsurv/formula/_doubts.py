@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ipcsurv._checks import count, few
-from ipcsurv._frames import numeric_remedy
-from ipcsurv._missing import looks_like_year_month, suspect_codes
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -15,6 +13,8 @@ from ipcsurv.formula._functions import SMOOTH
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._syntax import Node, name_node, number_text
 from ipcsurv.formula._values import Factor, numbers_as_text, partly_labelled
+from ipcsurv.tables._frames import numeric_remedy
+from ipcsurv.tables._missing_codes import looks_like_year_month, suspect_codes
 
 # Text or categories that are numbers may be codes if there are this many. With more, they are a measurement.
 _MAX_CODES = 20

@@ -10,11 +10,11 @@ import pandas as pd
 from ipcsurv._checks import count, few, suggest
 from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula._call import Site, apply
 from ipcsurv.formula._columns import conform, from_python, read_column, template_of
 from ipcsurv.formula._context import call_user
 from ipcsurv.formula._functions import FUNCTIONS, REFUSED
 from ipcsurv.formula._operators import binary, unary
-from ipcsurv.formula._site import Site, apply
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._values import Logical, Value, text
 

@@ -8,7 +8,7 @@ from ipcsurv._checks import at_rows, few, suggest
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._site import Site
+from ipcsurv.formula._call import Site
 from ipcsurv.formula._syntax import name_node, quote
 from ipcsurv.formula._values import (
     Factor,

@@ -9,8 +9,8 @@ from ipcsurv._checks import few, suggest
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
+from ipcsurv.formula._call import MAX_VECTOR, Site
 from ipcsurv.formula._grouping import group_by
-from ipcsurv.formula._site import MAX_VECTOR, Site
 from ipcsurv.formula._values import (
     NEW_LEVEL,
     Factor,

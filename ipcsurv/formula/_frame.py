@@ -15,10 +15,10 @@ from ipcsurv.formula._columns import to_categorical
 from ipcsurv.formula._doubts import question_numbers, question_own_time
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._grouping import Grouping, group_by
-from ipcsurv.formula._left import ResponseOptions, read_outcome, read_response, response_nodes
+from ipcsurv.formula._left_side import ResponseOptions, read_outcome, read_response, response_nodes
 from ipcsurv.formula._parser import parse_expression, parse_formula
 from ipcsurv.formula._response import Response
-from ipcsurv.formula._right import Column, Variable, complete_rows, read_variable, total_offset
+from ipcsurv.formula._right_side import Column, Variable, complete_rows, read_variable, total_offset
 from ipcsurv.formula._spec import Spec
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._terms import Terms, expand
@@ -127,7 +127,7 @@ def model_frame(
     hazard stands for the intercept. ``exclude`` names the columns that ``.`` skips. Without
     ``merge_times``, which suits models of log time, only times equal to 12 digits are merged.
     """
-    left, terms = _sides(formula, data, exclude)
+    left, terms = formula_sides(formula, data, exclude)
     scope = Scope(data, context, None if keep is None else np.asarray(keep, dtype=bool))
     options = ResponseOptions(censored, multistate, negative_times, merge_times)
     pending = [read_response(node, scope, options) for node in response_nodes(left)]
@@ -189,13 +189,13 @@ def evaluate_mask(expr: str, data: pd.DataFrame, context: Mapping[str, Any] | No
 
 def formula_columns(formula: str, data: pd.DataFrame) -> list[Any]:
     """Return the columns of the data that a formula uses, in order of first mention."""
-    left, terms = _sides(formula, data, ())
+    left, terms = formula_sides(formula, data, ())
     labels = {str(label): label for label in data.columns}
     names = (name for node in (left, *terms.variables) if node is not None for name in node.names())
     return [labels[name] for name in dict.fromkeys(names) if name in labels]
 
 
-def _sides(formula: str, data: pd.DataFrame, exclude: Collection[Any]) -> tuple[Node | None, Terms]:
+def formula_sides(formula: str, data: pd.DataFrame, exclude: Collection[Any]) -> tuple[Node | None, Terms]:
     left, right = parse_formula(formula)
     skipped = {*map(str, exclude), *(left.names() if left else ())}
     return left, expand(right, lambda: [name for name in map(str, data.columns) if name not in skipped])

@@ -9,7 +9,7 @@ import numpy as np
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import _bases, _factors
-from ipcsurv.formula._site import MAX_VECTOR, Site
+from ipcsurv.formula._call import MAX_VECTOR, Site
 from ipcsurv.formula._values import (
     Factor,
     Logical,

@@ -7,7 +7,7 @@ from ipcsurv._checks import few, suggest
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._site import Site
+from ipcsurv.formula._call import Site
 from ipcsurv.formula._values import (
     Factor,
     Logical,

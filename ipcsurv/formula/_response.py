@@ -6,12 +6,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ipcsurv._as_written import without_rounding
 from ipcsurv._checks import at_rows, few
-from ipcsurv._storage import without_rounding
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._syntax import Node
-from ipcsurv.numerics._times import all_whole, merge_close_times, merge_equal_digits, merge_span_times
+from ipcsurv.tables._close_times import all_whole, merge_close_times, merge_equal_digits, merge_span_times
 
 
 @dataclass(frozen=True, eq=False)

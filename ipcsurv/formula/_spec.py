@@ -10,9 +10,9 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula._coding import Coding
 from ipcsurv.formula._evaluate import Memory, Scope
 from ipcsurv.formula._grouping import Grouping
-from ipcsurv.formula._left import ResponseOptions, read_response, response_nodes
+from ipcsurv.formula._left_side import ResponseOptions, read_response, response_nodes
 from ipcsurv.formula._response import Response
-from ipcsurv.formula._right import Column, Shape, complete_rows, read_variable, total_offset
+from ipcsurv.formula._right_side import Column, Shape, complete_rows, read_variable, total_offset
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._terms import Terms
 

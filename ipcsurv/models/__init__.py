@@ -1,1 +1,1 @@
-"""Private layer: the estimator classes, which ``ipcsurv`` exports."""
+"""The estimators, in a folder for each family."""

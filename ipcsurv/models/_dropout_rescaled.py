@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
+from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.numerics._sums import divide, sum_by
-from ipcsurv.panel._dropout_process import DropoutProcess
 
 
 class Rescaled:

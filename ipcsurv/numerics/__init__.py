@@ -1,1 +1,1 @@
-"""Private layer: arrays in, arrays out. Nothing here imports pandas."""
+"""Mathematics that several families share. Arrays in, arrays out."""

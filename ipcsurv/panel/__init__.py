@@ -1,1 +1,1 @@
-"""Private layer: spells, and the weights that make up for dropout."""
+"""From a survey's file to waves, spells and analysis rows."""

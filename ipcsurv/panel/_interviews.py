@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_size, count, few
-from ipcsurv._frames import as_frame, column_name, key_index, match_keys, require_complete
-from ipcsurv._missing import suspect_codes
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
+from ipcsurv.dropout._wave_order import distinct_labels, order_waves
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
-from ipcsurv.panel._wave_order import distinct_labels, order_waves
 from ipcsurv.panel._written import Written
+from ipcsurv.tables._frames import as_frame, column_name, key_index, match_keys, require_complete
+from ipcsurv.tables._missing_codes import suspect_codes
 
 _MAX_CELLS = 200_000_000
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipcsurv._as_written import as_written
 from ipcsurv._checks import at_rows, few, suggest
-from ipcsurv._frames import column_name
-from ipcsurv._missing import Missing, suspect_labels
-from ipcsurv._storage import as_written
 from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.tables._frames import column_name
+from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
 _LABELS = ("censored", "Censored", "CENSORED")
 _NOT_ENDED = re.compile(r"\s*(no?$|not\b|none|false|cens|alive|ongoing|running|still)", re.IGNORECASE)

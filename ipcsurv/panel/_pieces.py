@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_size, few
-from ipcsurv._frames import as_floats, as_frame, column_name, require_complete
-from ipcsurv._missing import Missing, suspect_labels
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -16,6 +14,8 @@ from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._interviews import Schedule, is_table, read_schedule
 from ipcsurv.panel._outcomes import Outcomes, read_outcomes
 from ipcsurv.panel._written import Written, time_names
+from ipcsurv.tables._frames import as_floats, as_frame, column_name, require_complete
+from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
 _MAX_PIECES = 100_000_000
 # A share of the length of follow-up. The estimators would merge the two ends of a shorter piece.

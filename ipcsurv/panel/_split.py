@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few
-from ipcsurv._frames import as_frame
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._outcomes import Outcomes, holds_numbers, with_unlisted
 from ipcsurv.panel._pieces import Pieces, Spells, cut, read_spells
 from ipcsurv.panel._written import time_names
+from ipcsurv.tables._frames import as_frame
 
 
 def split_spells(

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few, suggest
-from ipcsurv._frames import as_frame, column_name, key_index, require_complete
-from ipcsurv._missing import Missing, is_coded, suspect_labels
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
+from ipcsurv.dropout._wave_order import distinct_labels
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
-from ipcsurv.panel._wave_order import distinct_labels
 from ipcsurv.panel._written import Written
+from ipcsurv.tables._frames import as_frame, column_name, key_index, require_complete
+from ipcsurv.tables._missing_codes import Missing, is_coded, suspect_labels
 
 
 def spells_from_states(

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, count, few
-from ipcsurv._frames import as_floats, column_name
-from ipcsurv._missing import Missing, looks_like_year_month, suspect_codes
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.tables._frames import as_floats, column_name
+from ipcsurv.tables._missing_codes import Missing, looks_like_year_month, suspect_codes
 
 _FORMATS = ("YYYYMM", "YYYYMMDD", "number")
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ipcsurv._frames import as_frame
 from ipcsurv.exceptions import InputError
-from ipcsurv.models._prepare import _subset_mask
+from ipcsurv.models.base._prepare import subset_mask
 from ipcsurv.r._arguments import ITERATION, STORAGE, check_design, choose, r_function
 from ipcsurv.r._expressions import Context
 from ipcsurv.survey._base import Design
+from ipcsurv.tables._frames import as_frame
 
 _BOUNDS = "Weights cannot be bounded, but calfun='raking' keeps them positive."
 _BY_PERSON = "People are calibrated one by one, to totals for the whole population."
@@ -37,13 +37,13 @@ def subset(x: Any, subset: Any, *, context: Context = None) -> Any:
     if isinstance(x, Design):
         return domain(x, subset, context)
     table = as_frame(x, "x")
-    return table.take(np.flatnonzero(_subset_mask(table, subset, context)))
+    return table.take(np.flatnonzero(subset_mask(table, subset, context)))
 
 
 def domain(design: Any, condition: Any, context: Context) -> Design:
     """Return a design, restricted by any condition."""
     design = check_design(design)
-    return design if condition is None else design.subset(_subset_mask(design._data, condition, context))
+    return design if condition is None else design.subset(subset_mask(design._data, condition, context))
 
 
 @r_function(

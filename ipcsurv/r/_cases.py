@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, few
-from ipcsurv._frames import as_floats, as_frame
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceError, VarianceWarning
 from ipcsurv.formula._frame import ModelFrame, model_frame
-from ipcsurv.models._estimator import Estimator
-from ipcsurv.models._prepare import _subset_mask
-from ipcsurv.models._regression import Regression
+from ipcsurv.models.base._estimator import Estimator
+from ipcsurv.models.base._prepare import subset_mask
+from ipcsurv.models.base._regression import Regression
 from ipcsurv.r._arguments import check_flags, choose
 from ipcsurv.r._expressions import (
     Context,
@@ -27,6 +26,7 @@ from ipcsurv.r._expressions import (
     with_term,
 )
 from ipcsurv.survey._base import Design
+from ipcsurv.tables._frames import as_floats, as_frame
 from ipcsurv.variance._engines import ModelBased
 
 E = TypeVar("E", bound=Estimator)
@@ -64,7 +64,7 @@ class Cases:
     def keep(self) -> Bools:
         if self.subset is None:
             return np.ones(len(self.table), dtype=bool)
-        return _subset_mask(self.table, self.subset, self.context)
+        return subset_mask(self.table, self.subset, self.context)
 
     @cached_property
     def frame(self) -> ModelFrame:

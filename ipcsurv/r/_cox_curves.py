@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_number, check_option, check_points, check_size
-from ipcsurv._frames import as_frame
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._spec import NewData
-from ipcsurv.models._cox import CoxPH
-from ipcsurv.models._keys import check_table_size, keyed
-from ipcsurv.numerics._intervals import CONF_TYPES, critical_value, limits
+from ipcsurv.models.base._long_tables import check_table_size, keyed
+from ipcsurv.models.cox._cox_ph import CoxPH
+from ipcsurv.numerics._confidence import CONF_TYPES, critical_value, limits
 from ipcsurv.r._arguments import check_flags, choose, r_function
+from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._contract import Statistic
 
 _MAX_JACOBIAN_CELLS = 100_000_000

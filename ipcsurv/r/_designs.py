@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_count, check_points, count, few
-from ipcsurv._frames import as_floats
 from ipcsurv._types import Floats, Seed
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import DesignError, InputError, VarianceWarning
@@ -16,6 +15,7 @@ from ipcsurv.r._cases import read_table
 from ipcsurv.survey._columns import stage_columns
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._replicate_design import ReplicateDesign
+from ipcsurv.tables._frames import as_floats
 
 _DATABASE = dict.fromkeys(("dbtype", "dbname"), "Read the table into a data frame first.")
 _PPS = "Without it and fpc, the variance is that of sampling with replacement."

@@ -12,12 +12,12 @@ from ipcsurv.exceptions import FormulaError, InputError, VarianceError, Variance
 from ipcsurv.formula._frame import model_frame
 from ipcsurv.formula._parser import parse_expression
 from ipcsurv.formula._terms import expand
-from ipcsurv.models._aft import AFT
-from ipcsurv.models._cox import CoxPH
-from ipcsurv.models._cox_diagnostics import TRANSFORMS
-from ipcsurv.models._hypotheses import quadratic_test
-from ipcsurv.models._kaplan_meier import KaplanMeier
-from ipcsurv.models._regression import Regression
+from ipcsurv.models.base._hypotheses import quadratic_test
+from ipcsurv.models.base._regression import Regression
+from ipcsurv.models.cox._cox_ph import CoxPH
+from ipcsurv.models.cox._diagnostics import TRANSFORMS
+from ipcsurv.models.curves._kaplan_meier import KaplanMeier
+from ipcsurv.models.parametric._aft import AFT
 from ipcsurv.r._arguments import TIMEFIX, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import FACE_VALUE, Cases, read_table
 from ipcsurv.r._cox_curves import check_cox

@@ -6,9 +6,9 @@ import numpy as np
 
 from ipcsurv._checks import check_number, few
 from ipcsurv.exceptions import InputError
-from ipcsurv.models._aft import AFT
-from ipcsurv.models._aft_times import DISTRIBUTIONS
-from ipcsurv.models._cox import CoxPH
+from ipcsurv.models.cox._cox_ph import CoxPH
+from ipcsurv.models.parametric._aft import AFT
+from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS
 from ipcsurv.r._adjust import domain
 from ipcsurv.r._arguments import ITERATION, MULTISTATE, STORAGE, TIMEFIX, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table

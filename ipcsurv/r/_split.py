@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_number, check_points, check_size, few
-from ipcsurv._frames import as_floats
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._frame import _sides, model_frame
+from ipcsurv.formula._frame import formula_sides, model_frame
 from ipcsurv.formula._syntax import Node, name_node
 from ipcsurv.r._arguments import choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
 from ipcsurv.r._expressions import Context, evaluate, surv_arguments
+from ipcsurv.tables._frames import as_floats
 
 _MAX_CELLS = 500_000_000
 _ROUNDING = 1e-12
@@ -71,7 +71,7 @@ def survSplit(
     cuts = np.unique(check_points("cut", cut))
     action = choose("na_action", na_action, ("na.pass", "na.omit", "na.fail"))
     table = read_table(data)
-    terms = _sides(formula, table, ())[1]
+    terms = formula_sides(formula, table, ())[1]
     kept = {terms.variables[i].label: evaluate(terms.variables[i], table, context) for i in terms.used()}
     given = {role: evaluate(node, table, context) for role, node in parts.items()}
     rows = np.flatnonzero(Cases(formula, table, None, subset, action, context).keep)

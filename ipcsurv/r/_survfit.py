@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_number, few
-from ipcsurv._frames import as_floats
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._parser import parse_formula
 from ipcsurv.formula._values import Factor, as_factor, one_number
-from ipcsurv.models._cox import CoxPH
-from ipcsurv.models._incidence import CumulativeIncidence
-from ipcsurv.models._kaplan_meier import KaplanMeier
-from ipcsurv.models._turnbull import Turnbull
-from ipcsurv.numerics._intervals import CONF_TYPES
+from ipcsurv.models.cox._cox_ph import CoxPH
+from ipcsurv.models.curves._incidence import CumulativeIncidence
+from ipcsurv.models.curves._kaplan_meier import KaplanMeier
+from ipcsurv.models.intervals._turnbull import Turnbull
+from ipcsurv.numerics._confidence import CONF_TYPES
 from ipcsurv.r._arguments import MULTISTATE, TIMEFIX, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._cox_curves import survfit_coxph
 from ipcsurv.r._expressions import Context, evaluate, has_special, surv_arguments
+from ipcsurv.tables._frames import as_floats
 
 _ESTIMATES_ALONE = "Errors are computed only when a report asks. Give the report variance=False."
 _OTHER_CURVES = "The curve is Kaplan and Meier's. The fit's cumulative_hazard() is Nelson and Aalen's."

@@ -1,1 +1,1 @@
-"""Private layer: summary tables, test results and plots."""
+"""Tables and drawing that several families share."""

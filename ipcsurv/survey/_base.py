@@ -7,13 +7,13 @@ from typing import Any, Self
 import pandas as pd
 
 from ipcsurv._checks import count
-from ipcsurv._frames import as_frame
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.survey._calibration import Calibration, calibrate
 from ipcsurv.survey._columns import frozen, read_ids, snapshot
 from ipcsurv.survey._domain import read_domain
 from ipcsurv.survey._poststrata import Poststratification, poststratify
+from ipcsurv.tables._frames import as_frame
 
 
 class Design(ABC):

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_option, check_size, count, few, suggest
-from ipcsurv._frames import as_floats
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.formula._frame import model_frame
-from ipcsurv.numerics._calibration import calibration_factors, orthonormal_basis
+from ipcsurv.survey._calibration_equations import calibration_factors, orthonormal_basis
+from ipcsurv.tables._frames import as_floats
 
 MAX_CALIBRATION_CELLS = 100_000_000
 

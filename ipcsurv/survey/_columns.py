@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, few
-from ipcsurv._frames import as_floats, as_weights, column, column_name, key_index, require_complete
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import DesignError
+from ipcsurv.tables._frames import as_floats, as_weights, column, column_name, key_index, require_complete
 
 TABLE = "the design's data"
 

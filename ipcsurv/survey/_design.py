@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, count
-from ipcsurv._frames import require_complete
 from ipcsurv._types import Floats, Ints, Seed
 from ipcsurv.exceptions import DesignError
 from ipcsurv.numerics._influence import Squares
 from ipcsurv.survey._base import Design
 from ipcsurv.survey._columns import label_codes, read_weights, stage_columns, weights_from_probs
-from ipcsurv.survey._generate import generate_replicates
+from ipcsurv.survey._generated_replicates import generate_replicates
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates
 from ipcsurv.survey._stages import (
@@ -24,6 +23,7 @@ from ipcsurv.survey._stages import (
     stratum_factors,
     variance_units,
 )
+from ipcsurv.tables._frames import require_complete
 
 
 class SurveyDesign(Design):

@@ -5,11 +5,11 @@ from typing import Any
 import pandas as pd
 
 from ipcsurv._checks import few
-from ipcsurv._frames import column
 from ipcsurv._types import Bools
 from ipcsurv.exceptions import DesignError
 from ipcsurv.formula._frame import evaluate_mask
 from ipcsurv.survey._columns import TABLE
+from ipcsurv.tables._frames import column
 
 
 def read_domain(frame: pd.DataFrame, condition: Any) -> Bools:

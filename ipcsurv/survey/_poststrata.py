@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_size, count, few
-from ipcsurv._frames import as_floats, as_frame, column_name, key_index
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.numerics._sums import sum_by
 from ipcsurv.survey._calibration import MAX_CALIBRATION_CELLS, one_sided
 from ipcsurv.survey._columns import TABLE
+from ipcsurv.tables._frames import as_floats, as_frame, column_name, key_index
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 
 from ipcsurv._checks import check_option, check_size, count, few
-from ipcsurv._frames import column_name
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
@@ -16,7 +15,7 @@ from ipcsurv.survey._columns import frozen, read_weights
 from ipcsurv.survey._poststrata import Poststratification
 from ipcsurv.survey._replicates import Replicates, StoredMultipliers
 from ipcsurv.survey._stages import Stage
-from ipcsurv.survey._supplied import (
+from ipcsurv.survey._supplied_replicates import (
     MAX_REPLICATE_CELLS,
     implied_units,
     matrix_rank,
@@ -24,6 +23,7 @@ from ipcsurv.survey._supplied import (
     read_scales,
     read_type,
 )
+from ipcsurv.tables._frames import column_name
 
 if TYPE_CHECKING:
     from ipcsurv.survey._design import SurveyDesign

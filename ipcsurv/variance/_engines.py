@@ -23,8 +23,8 @@ from ipcsurv.variance._linearize import (
     whole_influence,
 )
 from ipcsurv.variance._replicate import linearized_deviations
+from ipcsurv.variance._replicate_spread import replicate_covariance, replicate_variances
 from ipcsurv.variance._sample import Sample
-from ipcsurv.variance._spread import replicate_covariance, replicate_variances
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,14 @@ from ipcsurv._types import Floats, Ints, Seed
 from ipcsurv.exceptions import VarianceError
 from ipcsurv.numerics._influence import Influence
 from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._generate import generate_replicates
+from ipcsurv.survey._generated_replicates import generate_replicates
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates
 from ipcsurv.variance._contract import BuiltIn, Statistic
-from ipcsurv.variance._counted import counted_replicates
+from ipcsurv.variance._frequency_replicates import counted_replicates
 from ipcsurv.variance._linearize import whole_influence
+from ipcsurv.variance._replicate_spread import Plan, replicate_covariance, replicate_variances
 from ipcsurv.variance._sample import Sample
-from ipcsurv.variance._spread import Plan, replicate_covariance, replicate_variances
 
 _FAMILIES = {"jk1": "jackknife", "jkn": "jackknife"}
 _BLOCK_CELLS = 400_000

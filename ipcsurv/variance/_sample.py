@@ -8,8 +8,8 @@ import numpy as np
 
 from ipcsurv._checks import count
 from ipcsurv._types import Floats, Ints
+from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.exceptions import VarianceError
-from ipcsurv.panel._dropout_process import DropoutProcess
 from ipcsurv.survey._base import Design
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from ipcsurv.exceptions import InputError
+from ipcsurv.formula._call import _signature
 from ipcsurv.formula._frame import evaluate_mask, model_frame
 from ipcsurv.formula._functions import FUNCTIONS
-from ipcsurv.formula._site import _signature
 
 COLUMNS = ["x", "z", "a", "b", "f", "fn", "xn", "an", "flag", "o", "u", "time", "status", "`my var`"]
 ATOMS = [*COLUMNS * 3, "0", "1", "2", "3", "-1", ".5", "1e308", "Inf", "NA", "NaN", "NULL", "TRUE", "FALSE"]

@@ -60,9 +60,9 @@ def test_no_convergence(subject):
     # The other likelihoods are too well behaved to fail on any small table, so stop each solver early.
     with (
         patch("ipcsurv.numerics._newton._halve", return_value=None),
-        patch("ipcsurv.numerics._npmle.MAX_ROUNDS", 0),
-        patch("ipcsurv.numerics._local_em._MAX_STEPS", 1),
-        patch("ipcsurv.numerics._binary._MAX_ITERATIONS", 1),
+        patch("ipcsurv.models.intervals._npmle.MAX_ROUNDS", 0),
+        patch("ipcsurv.models.intervals._local_em._MAX_STEPS", 1),
+        patch("ipcsurv.dropout._binary_regression._MAX_ITERATIONS", 1),
     ):
         hurried = subject.but(variance=False) if subject.name in CURVES else subject
         fit = warned(hurried, DATA, ConvergenceWarning, "converge")

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import ipcsurv as ip
-from ipcsurv._missing import blank_codes, looks_like_year_month, suspect_codes, suspect_labels
 from ipcsurv.exceptions import DataWarning, InputError
+from ipcsurv.tables._missing_codes import blank_codes, looks_like_year_month, suspect_codes, suspect_labels
 
 CALENDAR = (
     pd.DataFrame([[1, 3, 3, -4, -4], [1, 3, 1, 1, 1], [-4, 3, 3, 1, 1]]).add_prefix("m").assign(id=[1, 2, 3])

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 import ipcsurv as ip
-from ipcsurv.numerics._beran import beran, smoothed_medians
-from ipcsurv.numerics._beran_bandwidths import candidates, common_reach, evenly
-from ipcsurv.numerics._population_cdf import MedianCurve, predict
-from ipcsurv.numerics._population_targets import Distribution, Quantiles
+from ipcsurv.models.population._beran import beran, smoothed_medians
+from ipcsurv.models.population._beran_bandwidths import candidates, common_reach, evenly
+from ipcsurv.models.population._prediction import MedianCurve, predict
+from ipcsurv.models.population._targets import Distribution, Quantiles
 from tests.studies.harness import number
 
 SIGMAS = {"weak": 0.5, "strong": 0.1}

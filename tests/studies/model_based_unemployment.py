@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ipcsurv.numerics._beran import Durations, Steps, kaplan_meier
+from ipcsurv.models.population._beran import Durations, Steps, kaplan_meier
 from tests.studies import _population as shared
 from tests.studies._population import ESTIMATORS, METHODS, QUARTILES
 from tests.studies.harness import Harness, csv_table, number, percent

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ipcsurv import ReplicateDesign, SurveyDesign
 from ipcsurv.exceptions import DataWarning, DesignError, InputError, VarianceWarning
-from ipcsurv.survey._generate import generate_replicates
+from ipcsurv.survey._generated_replicates import generate_replicates
 from tests.survey.totals import R, apply_steps, covariance, weighted_values
 
 DESIGNS = R["designs"]

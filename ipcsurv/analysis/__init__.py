@@ -1,0 +1,1 @@
+"""What works on any fit: comparison, pooling, sensitivity and description."""

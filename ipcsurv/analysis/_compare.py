@@ -1,0 +1,109 @@
+"""Several regressions in one table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import few
+from ipcsurv.exceptions import InputError
+from ipcsurv.models.base._regression import Regression
+from ipcsurv.report._format import interval_texts, number_column
+from ipcsurv.report._summary import Summary
+
+
+def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool = False) -> Summary:
+    """Set the coefficients of several regressions side by side.
+
+    Parameters
+    ----------
+    fits : dict or list
+        Fitted regressions. A dict's keys head the columns; a list is numbered from 1.
+    exponentiate : bool
+        Show ``exp(coef)`` with its interval, in place of the coefficient with its standard error.
+
+    Returns
+    -------
+    Summary
+        Its ``table`` has a row for each fit and term, always on the scale of the coefficients.
+
+    Examples
+    --------
+    >>> import ipcsurv as ip
+    >>> data = {"time": [1, 2, 3, 4, 5, 6], "x": [1, 3, 0, 2, 0, 1], "z": [1, 0, 1, 1, 0, 0]}
+    >>> fits = {f: ip.CoxPH(f"Surv(time) ~ {f}").fit(data) for f in ("x", "x + z")}
+    >>> ip.compare_fits(fits).table["estimate"].round(2).tolist()
+    [0.33, 0.26, 1.31]
+    """
+    named = _named(fits)
+    if exponentiate and (plain := [name for name, fit in named.items() if not fit._shows_ratios()]):
+        raise InputError(f"exp(coef) has no meaning for {few(plain)}. Use exponentiate=False.")
+    tables = {name: fit._coefficient_table() for name, fit in named.items()}
+    table = pd.concat(tables, names=["fit", "term"])
+    cells = pd.Series(_cells(table, exponentiate), table.index)
+    terms = sorted(table.index.unique("term"), key=lambda term: term.startswith("Log(scale)"))
+    shown = pd.DataFrame(
+        {
+            name: [*(cells.get((name, term), "") for term in terms), "", *_facts(fit).values()]
+            for name, fit in named.items()
+        },
+        index=[*terms, "", *_facts(next(iter(named.values())))],
+    )
+    formulas = {name: fit._fitted.formula for name, fit in named.items()}
+    return Summary(
+        "Comparison of fits",
+        table,
+        facts=formulas if len(set(formulas.values())) > 1 else {"Formula": next(iter(formulas.values()))},
+        shown=shown,
+        notes=[_legend(named) if exponentiate else "Coefficients, with standard errors in brackets."],
+        warnings=[f"{name}: {text}" for name, fit in named.items() for text in fit.warnings_],
+    )
+
+
+def _named(fits: Any) -> dict[str, Regression]:
+    if not isinstance(fits, Mapping | list | tuple) or not len(fits):
+        raise InputError(
+            "fits must be a list or a dict of fitted regressions: compare_fits([first, second])."
+        )
+    pairs = fits.items() if isinstance(fits, Mapping) else ((f"({k})", fit) for k, fit in enumerate(fits, 1))
+    named = {str(name): fit for name, fit in pairs}
+    if len(named) < len(fits):
+        raise InputError("Two fits have names that read the same. Give each its own.")
+    for name, fit in named.items():
+        if not isinstance(fit, Regression):
+            raise InputError(
+                f"{name} is a {type(fit).__name__}, which has no coefficients to compare. Pass fits of "
+                "CoxPH, PiecewiseExponential, AFT or TriggeringModel."
+            )
+        fit._check_fitted()
+    return named
+
+
+def _cells(table: pd.DataFrame, exponentiate: bool) -> list[str]:
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            return interval_texts(np.exp(table[["estimate", "conf_low", "conf_high"]].to_numpy()).tolist())
+    values = table[["estimate", "std_error"]].to_numpy()
+    text = np.reshape(number_column(values.ravel().tolist(), 3), values.shape)
+    return ["NA" if estimate == "NA" else f"{estimate} ({error})" for estimate, error in text]
+
+
+def _facts(fit: Regression) -> dict[str, str]:
+    return {
+        "Model": type(fit).__name__,
+        "Variance": fit._engine.name,
+        "Rows": f"{fit.n_:,}",
+        "Events": f"{fit.n_events_:,}",
+    }
+
+
+def _legend(named: dict[str, Regression]) -> str:
+    kinds: dict[str, list[str]] = {}
+    for name, fit in named.items():
+        kinds.setdefault(f"{fit._ratio_name}s with {100 * fit._fitted.conf_level:g}% intervals", []).append(
+            name
+        )
+    if len(kinds) == 1:
+        return f"{next(iter(kinds))}."
+    return " ".join(f"{kind}: {', '.join(names)}." for kind, names in kinds.items())

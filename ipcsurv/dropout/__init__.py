@@ -1,0 +1,1 @@
+"""The dropout model: its weights, their derivatives, and checks of them."""

@@ -1,0 +1,117 @@
+"""Tables that show whether dropout weights can be trusted."""
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.dropout._follow_up import FollowUp
+from ipcsurv.dropout._process import DropoutProcess
+from ipcsurv.numerics._sums import divide
+
+_QUANTILES = {"min": 0.0, "q25": 0.25, "median": 0.5, "q75": 0.75, "q99": 0.99, "max": 1.0}
+# Fitted chances that agree to this many digits come from the same covariates.
+_DIGITS = 12
+
+
+def retention(process: DropoutProcess) -> pd.DataFrame:
+    """Count who was at risk, lost and seen at each wave."""
+    table = process.follow_up
+    n_waves = len(table.order.labels)
+    at_risk = np.bincount(table.wave, minlength=n_waves)
+    lost = np.bincount(table.wave[table.lost], minlength=n_waves)
+    loss_rate = lost / np.where(at_risk > 0, at_risk, np.nan)
+    columns = {
+        "at_risk": at_risk,
+        "joined": np.bincount(table.wave[table.first], minlength=n_waves),
+        "lost": lost,
+        "seen": at_risk - lost,
+        "loss_rate": loss_rate,
+        "retention": _share_retained(table),
+    }
+    return pd.DataFrame(columns, index=table.order.labels.rename("wave"))
+
+
+def _share_retained(table: FollowUp) -> Floats:
+    """Follow each cohort from its own first wave, and average those still in the field by their sizes."""
+    n_waves = len(table.order.labels)
+    cohort, leaves = table.wave[table.first_row], table.wave[table.last_row]
+    left, lost = (
+        np.bincount(cohort * n_waves + leaves, who, n_waves**2).reshape(n_waves, n_waves)
+        for who in (None, table.lost[table.last_row])
+    )
+    present = np.triu(np.cumsum(left[:, ::-1], axis=1)[:, ::-1])
+    retained = np.cumprod(1.0 - divide(lost, present), axis=1)
+    sizes = left.sum(axis=1, keepdims=True) * ((present > 0) | (retained == 0))
+    return divide((sizes * retained).sum(axis=0), sizes.sum(axis=0))
+
+
+def weights_seen(process: DropoutProcess) -> list[Floats]:
+    """Return the weights of those seen at each wave."""
+    table = process.follow_up
+    return [process.row_weights[rows[~table.lost[rows]]] for rows in table.by_wave]
+
+
+def weight_summary(process: DropoutProcess) -> pd.DataFrame:
+    """Describe each wave's weights, with the effective sample size of Kish (1965)."""
+    lines = []
+    for weights, rows in zip(weights_seen(process), process.follow_up.by_wave, strict=True):
+        line: dict[str, float] = {"seen": len(weights), "capped": process.row_capped[rows].sum()}
+        if len(weights):
+            line |= dict(zip(_QUANTILES, np.quantile(weights, list(_QUANTILES.values())), strict=True))
+            line |= {"mean": weights.mean(), "effective_n": weights.sum() ** 2 / (weights @ weights)}
+        lines.append(line)
+    columns = ["seen", "effective_n", "mean", *_QUANTILES, "capped"]
+    return pd.DataFrame(lines, index=process.follow_up.order.labels.rename("wave"), columns=columns)
+
+
+def risk_groups(chance: Floats, lost: Bools, groups: int) -> pd.DataFrame:
+    """Compare losses with their expectation in quantile groups of the fitted chance, ties kept together."""
+    rounded = np.round(chance, _DIGITS)
+    distinct = np.unique(rounded)
+    # Quantiles that are themselves fitted values give the same groups as interpolated ones, without rounding.
+    ranks = np.arange(1, groups + 1) * (len(chance) - 1) // groups
+    tops = distinct if len(distinct) <= groups else np.unique(np.sort(rounded)[ranks])
+    group = np.searchsorted(tops, rounded)
+    columns = {
+        "group": np.arange(1, len(tops) + 1),
+        "max_chance": tops,
+        "at_risk": np.bincount(group),
+        "lost": np.bincount(group[lost], minlength=len(tops)),
+        "expected": np.bincount(group, chance),
+    }
+    return pd.DataFrame(columns)
+
+
+def hosmer_lemeshow(chance: Floats, lost: Bools, groups: int, n_terms: int) -> tuple[float, int]:
+    """Return the statistic of Hosmer and Lemeshow (1980) and its degrees of freedom, which may be none.
+
+    With a group for each distinct chance it is Pearson's statistic, which loses one degree for each term.
+    """
+    table = risk_groups(chance, lost, groups)
+    n, observed, expected = (table[name].to_numpy() for name in ("at_risk", "lost", "expected"))
+    variance = np.maximum(expected * (1.0 - expected / n), 10.0**-_DIGITS)
+    exact = len(np.unique(np.round(chance, _DIGITS))) == len(table)
+    df = len(table) - (n_terms if exact else 2)
+    return (float(np.sum((observed - expected) ** 2 / variance)), df) if df > 0 else (np.nan, 0)
+
+
+def balance(process: DropoutProcess, rows: Ints, x: Floats, names: list[str]) -> pd.DataFrame:
+    """Compare those seen at one wave with all at risk at it, who carry the previous wave's weights."""
+    table = process.follow_up
+    varies = np.ptp(x, axis=0) > 0
+    x, seen = x[:, varies], ~table.lost[rows]
+    before = np.where(table.first[rows], 1.0, process.row_weights[rows - 1])
+    target = np.average(x, axis=0, weights=before)
+    x = x - target
+    spread = np.sqrt(np.average(x * x, axis=0, weights=before))
+    unweighted, weighted = x[seen].mean(axis=0), np.average(x, axis=0, weights=process.row_weights[rows])
+    columns = {
+        "wave": table.order.labels[table.wave[rows[:1]]].repeat(len(target)),
+        "term": [name for name, kept in zip(names, varies, strict=True) if kept],
+        "target": target,
+        "unweighted": target + unweighted,
+        "weighted": target + weighted,
+        "smd_unweighted": unweighted / spread,
+        "smd_weighted": weighted / spread,
+    }
+    return pd.DataFrame(columns)

@@ -1,0 +1,125 @@
+"""Who was at risk of being lost at which wave: the checked layout of a dropout table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import at_rows, count, few
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._warn import warn
+from ipcsurv.dropout._wave_order import WaveOrder, order_waves
+from ipcsurv.exceptions import InputError
+from ipcsurv.numerics._sums import rows_by
+from ipcsurv.tables._frames import key_index, require_complete
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """The rows of a dropout table up to each person's first loss, sorted by person and then by wave.
+
+    ``source`` is each row's position in the user's table, ``first`` marks a person's first row, and
+    ``by_wave`` lists the rows of each wave.
+    """
+
+    ids: pd.Index
+    order: WaveOrder
+    source: Ints
+    person: Ints
+    wave: Ints
+    lost: Bools
+    first: Bools
+    by_wave: tuple[Ints, ...]
+    n_after_loss: int
+
+    def accumulate(self, values: Floats) -> Floats:
+        """Replace each row, in place, by the sum over that person's waves so far."""
+        for rows, previous in self._links:
+            values[rows] += values[previous]
+        return values
+
+    def last_row_by(self, wave: int) -> Ints:
+        """Return each person's last row up to a wave, or -1. One more entry stands for anyone absent."""
+        n_rows = np.bincount(self.person[self.wave <= wave], minlength=len(self.ids))
+        return np.append(np.where(n_rows > 0, self.first_row + n_rows - 1, -1), -1)
+
+    @cached_property
+    def continues(self) -> Bools:
+        """Whether the next row is the same person's."""
+        return np.append(~self.first[1:], False)
+
+    @cached_property
+    def first_row(self) -> Ints:
+        return np.flatnonzero(self.first)
+
+    @cached_property
+    def last_row(self) -> Ints:
+        return np.flatnonzero(~self.continues)
+
+    @cached_property
+    def _links(self) -> list[tuple[Ints, Ints]]:
+        later = (rows[~self.first[rows]] for rows in self.by_wave)
+        return [(rows, rows - 1) for rows in later]
+
+
+def read_follow_up(ids: pd.Series, waves: pd.Series, outcome: Floats, name: str, listed: Any) -> FollowUp:
+    """Check a dropout table's keys and its 0/1 ``outcome``, and set aside the rows after a first loss."""
+    require_complete(ids, "id")
+    person, people = pd.factorize(key_index(ids))
+    order, wave = order_waves(waves, listed)
+    key = person * len(order.labels) + wave
+    source = np.argsort(key, kind="stable")
+    repeated = source[1:][np.diff(key[source]) == 0]
+    if len(repeated):
+        raise InputError(
+            f"The dropout table repeats a pair of {ids.name!r} and {waves.name!r} in {at_rows(repeated)}, "
+            f"for instance {_pairs(people[person[repeated]], order.labels[wave[repeated]])}. "
+            "Keep one row for each person and wave."
+        )
+
+    lost = outcome == 1
+    first_loss = np.full(len(people), len(order.labels))
+    np.minimum.at(first_loss, person[lost], wave[lost])
+    after_loss = wave > first_loss[person]
+    _check_outcome(outcome, ~after_loss, name)
+    if after_loss.any():
+        warn(
+            f"The dropout table has {at_rows(after_loss)} after the person's first loss, which the models "
+            f"leave out: a person who comes back stays lost. Remove those rows, and check that {name!r} is 1 "
+            "for a loss, not for a response."
+        )
+        source = source[~after_loss[source]]
+
+    person, wave = person[source], wave[source]
+    first = np.diff(person, prepend=-1) != 0
+    gaps = np.flatnonzero(~first & (np.diff(wave, prepend=0) > 1))
+    if len(gaps):
+        skipped = _pairs(people[person[gaps]], order.labels[wave[gaps - 1] + 1])
+        raise InputError(
+            f"The dropout table skips a wave for {count(len(np.unique(person[gaps])), 'person', 'people')} "
+            f"not yet lost: there is no row for {skipped}. Add the rows, with {name!r} set to 1 if the "
+            "person missed that interview."
+        )
+    by_wave = tuple(rows_by(wave, len(order.labels)))
+    return FollowUp(people, order, source, person, wave, lost[source], first, by_wave, int(after_loss.sum()))
+
+
+def _pairs(ids: pd.Index, waves: pd.Index) -> str:
+    return few(zip(ids.tolist(), waves.tolist(), strict=True))
+
+
+def _check_outcome(outcome: Floats, at_risk: Bools, name: str) -> None:
+    missing = at_risk & np.isnan(outcome)
+    if missing.any():
+        raise InputError(
+            f"{name!r} is missing in {at_rows(missing)} of the dropout table. "
+            "Set it to 1 where the person was lost and to 0 where they were seen."
+        )
+    other = (outcome != 0) & (outcome != 1) & ~np.isnan(outcome)
+    if other.any():
+        raise InputError(
+            f"{name!r} must be 1 for a loss and 0 otherwise, but it holds {few(np.unique(outcome[other]))} "
+            f"in {at_rows(other)}. Say which value is a loss, as in '{name} == {outcome[other][0]:g} ~ ...'."
+        )

@@ -1,0 +1,1 @@
+"""What the estimators share: ``fit``, the fitted state, and the reports of regressions."""

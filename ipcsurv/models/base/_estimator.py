@@ -1,0 +1,318 @@
+"""What every estimator shares: ``fit``, the hand-over to an engine, tables and the summary's frame."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_number, count
+from ipcsurv._options import Options
+from ipcsurv._types import Bools, Floats, Seed
+from ipcsurv._warn import keeping_warnings, warn
+from ipcsurv.exceptions import FormulaError, InputError, VarianceError
+from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.formula._response import Response
+from ipcsurv.models.base._linking import analysis_table
+from ipcsurv.models.base._one_unit import OneUnit, find_one_unit
+from ipcsurv.models.base._prepare import Inputs, Prepared, describe_left_out, prepare
+from ipcsurv.numerics._confidence import critical_value, limits
+from ipcsurv.report._plot_estimates import plot_standard_errors
+from ipcsurv.report._summary import Summary
+from ipcsurv.variance._contract import BuiltIn, Engine, Statistic
+from ipcsurv.variance._replicate import Replicate
+from ipcsurv.variance._resolve import engines_to_compare, resolve_engine
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: An engine, its name, or ``False`` for the estimates alone.
+Variance = str | Engine | Literal[False]
+RESULT_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
+
+
+def _events_read(frame: ModelFrame) -> str:
+    """Say which values of the data were read as the event."""
+    return "; ".join(response.event for response in frame.responses if response.event)
+
+
+class Estimator(Options, ABC):
+    """The base of the estimators. A subclass stores its options, and writes ``_fit`` and its reports.
+
+    Reports read the options from ``_fitted``, a copy taken at ``fit``, so that ``set_params`` cannot put
+    them out of step with the estimates.
+    """
+
+    _title: ClassVar[str]
+    #: Whether the estimates have influence values. Without them only refitted replicates will do.
+    _smooth: ClassVar[bool] = True
+    #: Whether each of a regression's ``strata()`` has coefficients of its own, rather than a baseline.
+    _strata_have_terms: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        variance: Variance = "auto",
+        conf_level: float = 0.95,
+        df: float | None = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.formula = formula
+        self.variance = variance
+        self.conf_level = conf_level
+        self.df = df
+        self.context = context
+
+    def fit(
+        self,
+        data: Any = None,
+        y: Any = None,
+        *,
+        design: Any = None,
+        dropout: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+    ) -> Self:
+        """Fit the model, and return the estimator.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The analysis rows: pandas, polars or pyarrow. By default, the design's own table.
+        y : None
+            Ignored, because the formula names the response. It is here for scikit-learn.
+        design : SurveyDesign or ReplicateDesign, optional
+            The sample design, linked to the rows by its ``id``.
+        dropout : DropoutModel, optional
+            A fitted dropout model. Each row's weight is divided by the chance that its person was still
+            seen in its wave.
+        weights : str or array, optional
+            Sampling weights, whose scale changes nothing.
+        freq_weights : str or array, optional
+            Whole numbers: how many cases each row stands for.
+        subset : str or array of bool, optional
+            An R expression, or a mask. People outside it stay in the design.
+        """
+        with self._fitting(data, y, Inputs(design, dropout, weights, freq_weights, subset)) as prepared:
+            self.df_ = self._degrees_of_freedom(prepared.design_df)
+            self._engine = resolve_engine(self.variance, self._sample, self._smooth)
+            self._one_unit = find_one_unit(
+                prepared.frame,
+                self._sample,
+                regression=hasattr(self, "wald_test"),
+                smooth=self._smooth,
+                strata_have_terms=self._strata_have_terms,
+            )
+            self._fit(prepared.frame)
+            self._alone(self._engine).warn()
+        return self
+
+    @contextmanager
+    def _fitting(self, data: Any, y: Any, inputs: Inputs) -> Iterator[Prepared]:
+        """Prepare the rows, keep the warnings of the block, and leave nothing fitted if it fails."""
+        self._forget()
+        kept = list(getattr(inputs.dropout, "warnings_", ()))
+        try:
+            with keeping_warnings(kept):
+                self._fitted = SimpleNamespace(**self.get_params())
+                self._check_options()
+                table = analysis_table(data, y, inputs.design)
+                prepared = prepare(self.formula, table, inputs, self.context, **self._frame_options())
+                self._sample, self._left_out, self._facts = prepared.sample, prepared.left_out, prepared.facts
+                self._index, self._one_unit = table.index, {}
+                self._events_read = _events_read(prepared.frame)
+                self.n_ = self._count(np.ones(len(prepared.frame.rows), dtype=bool))
+                yield prepared
+        except BaseException:
+            self._forget()
+            raise
+        self.warnings_ = kept
+
+    def compare_variance(
+        self, engines: Sequence[Variance] | Mapping[str, Variance] | None = None, *, random_state: Seed = 0
+    ) -> pd.DataFrame:
+        """Set the standard errors of several engines side by side, without fitting again.
+
+        Parameters
+        ----------
+        engines : list or dict, optional
+            Engines or their names; a dict gives the column headings. By default, those that suit the fit:
+            with a dropout model, the naive, the IPC-adjusted and the bootstrap.
+        random_state : int, optional
+            The seed of any bootstrap that is given by name.
+
+        Returns
+        -------
+        DataFrame
+            The main estimates in ``estimate``, and a column of standard errors for each engine.
+        """
+        self._check_fitted()
+        if engines is None:
+            engines = engines_to_compare(self._sample, self._smooth)
+        elif isinstance(engines, str | Engine):
+            engines = [engines]
+        statistic, index = self._headline()
+        table = pd.DataFrame({"estimate": statistic.estimate}, index=index)
+        for label, choice in (
+            engines.items() if isinstance(engines, Mapping) else ((None, e) for e in engines)
+        ):
+            engine = self._resolve(choice)
+            if isinstance(choice, str) and isinstance(engine, Replicate):
+                engine = replace(engine, random_state=random_state)
+            label = engine.name if label is None else label
+            table[f"{label} ({table.shape[1]})" if label in table else label] = self._std_errors(
+                statistic, engine
+            )
+        return table
+
+    def plot_variance(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        engines: Sequence[Variance] | Mapping[str, Variance] | None = None,
+        random_state: Seed = 0,
+    ) -> "Axes":
+        """Plot the standard errors of :meth:`compare_variance`, relative to the first engine's."""
+        return plot_standard_errors(self.compare_variance(engines, random_state=random_state), ax)
+
+    @abstractmethod
+    def _fit(self, frame: ModelFrame) -> None:
+        """Estimate under ``self._sample.weights``, and set ``n_events_``."""
+
+    @abstractmethod
+    def _headline(self) -> tuple[Statistic, pd.Index]:
+        """Return the few estimates that ``compare_variance`` shows, with their labels."""
+
+    def _frame_options(self) -> dict[str, Any]:
+        """Return the options of ``model_frame``."""
+        return {}
+
+    def _check_options(self) -> None:
+        check_number("conf_level", self.conf_level, 0, 1)
+        if self.df is not None and self.df != np.inf:
+            check_number("df", self.df)
+
+    def _degrees_of_freedom(self, design_df: float) -> float:
+        df = design_df if self.df is None else self.df
+        if df <= 0:
+            raise VarianceError(
+                "The design has no degrees of freedom: no stratum has two PSUs with people in the domain. "
+                "Widen the domain, or set df= on the estimator."
+            )
+        return float(df)
+
+    def _one_response(self, frame: ModelFrame, kinds: Sequence[str] = ("right", "counting")) -> Response:
+        """Return the formula's left side, if it is of a kind that this estimator takes."""
+        name = type(self).__name__
+        if len(frame.responses) != 1:
+            raise FormulaError(
+                f"{name} needs one Surv() on the left of the formula: 'Surv(time, event) ~ x'."
+            )
+        (response,) = frame.responses
+        if response.kind == "interval" and "interval" not in kinds:
+            raise FormulaError(
+                f"{name} needs exact or right-censored times, but {response.label} is interval-censored. "
+                "Use Turnbull for a curve, or AFT for a regression."
+            )
+        if response.kind not in kinds:
+            raise FormulaError(
+                f"{name} cannot allow for the late entry in {response.label}. Use KaplanMeier, CoxPH or AFT."
+            )
+        return response
+
+    def _count(self, rows: Bools) -> int:
+        """Count the cases in some rows, with no sampling weights."""
+        counts = self._sample.freq_weights
+        return int(np.count_nonzero(rows) if counts is None else counts[rows].sum())
+
+    def _count_events(self, is_event: Bools, response: Response, required: bool = True) -> None:
+        """Set ``n_events_``. A fit that has none is refused if they are ``required``, and otherwise warns."""
+        self.n_events_ = self._count(is_event)
+        if self.n_events_:
+            return
+        fault = f"There are no events in {response.label}: all {count(self.n_, 'row')} used are censored."
+        remedy = "Check the coding of the event, and any subset."
+        if required:
+            raise InputError(f"{fault} {remedy}")
+        warn(f"{fault} The curve is flat, and its standard errors of zero mean nothing. {remedy}")
+
+    def _resolve(self, variance: Variance | None) -> BuiltIn:
+        """Return a report's engine: the one asked for, else the fit's."""
+        self._check_fitted()
+        engine = self._engine
+        if variance is not None and variance is not engine:
+            engine = resolve_engine(variance, self._sample, self._smooth)
+        self._alone(engine).warn()
+        return engine
+
+    def _alone(self, engine: BuiltIn) -> OneUnit:
+        """Return what rests on one of the units that this engine takes to be independent."""
+        return self._one_unit.get(engine._unit(self._sample) or "", OneUnit())
+
+    def _under(self, variance: Variance) -> Self:
+        """Return this fit as it would be with another engine."""
+        twin = copy.copy(self)
+        twin._engine = self._resolve(variance)
+        old, new = self._alone(self._engine).message, self._alone(twin._engine).message
+        twin.warnings_ = [text for text in self.warnings_ if text != old] + [new] * bool(new)
+        return twin
+
+    def _std_errors(self, statistic: Statistic, variance: Variance | None = None) -> Floats:
+        engine = self._resolve(variance)
+        self._alone(engine).warn_of_baselines(statistic)
+        variances = engine.variances(statistic, self._sample)
+        return np.where(np.isnan(statistic.estimate), np.nan, np.sqrt(np.maximum(variances, 0.0)))
+
+    def _critical(self) -> float:
+        return critical_value(self._fitted.conf_level, self.df_)
+
+    def _table(self, keys: pd.DataFrame, estimate: Floats, std_error: Floats, scale: str) -> pd.DataFrame:
+        """Return the keys with estimates and intervals. ``scale`` is as in ``limits``."""
+        low, high = limits(estimate, self._critical() * std_error, scale)
+        return keys.assign(**dict(zip(RESULT_COLUMNS, (estimate, std_error, low, high), strict=True)))
+
+    def _describe_fit(self) -> str:
+        return f"  fitted to {self._describe_rows()}; variance: {self._engine.name}"
+
+    def _describe_rows(self) -> str:
+        noun = "row" if self._sample.freq_weights is None else "case"
+        return f"{count(self.n_, noun)}, {count(self.n_events_, 'event')}"
+
+    def _headings(self, estimate: str = "estimate") -> dict[str, str]:
+        """Return R's headings for a summary's columns."""
+        level = f"{self._fitted.conf_level:g}".lstrip("0")
+        headings = (estimate, "std.err", f"lower {level}", f"upper {level}")
+        return dict(zip(RESULT_COLUMNS, headings, strict=True), n_risk="n.risk", n_event="n.event")
+
+    def _describe_loglik(self, loglik: float) -> str:
+        return f"{'Log' if self._sample._independent else 'Pseudo log'}-likelihood = {loglik:.2f}"
+
+    def _describe_data(self, facts: Mapping[str, str] | None = None) -> dict[str, str]:
+        """Return the head of a summary: the formula, ``facts``, and the rows used and left out."""
+        head = {"Formula": self._fitted.formula, "Event": self._events_read, **(facts or {})}
+        head = {name: text for name, text in head.items() if text}
+        people = int(np.count_nonzero(np.bincount(self._sample.persons)))
+        several_rows = people < len(self._sample.persons)
+        head["Used"] = self._describe_rows() + f", {count(people, 'person', 'people')}" * several_rows
+        total = count(sum(self._left_out.values()), "row")
+        if len(self._left_out) == 1:
+            head["Left out"] = f"{total} {next(iter(self._left_out))}"
+        elif self._left_out:
+            head["Left out"] = f"{total}: {describe_left_out(self._left_out)}"
+        return head | self._facts
+
+    def _summary(self, table: pd.DataFrame, facts: Mapping[str, str] | None = None, **parts: Any) -> Summary:
+        """Head a summary with what was fitted and how. ``parts`` go to ``Summary``."""
+        source = "the design's" if self._fitted.df is None else "the given"
+        reference = "the normal" if np.isinf(self.df_) else f"t on {source} {self.df_:g} degrees of freedom"
+        head = self._describe_data(facts)
+        head["Variance"] = f"{self._engine._describe(self._sample)} [{self._engine.name}]"
+        head["Intervals"] = f"{100 * self._fitted.conf_level:g}%, from {reference}"
+        return Summary(self._title, table, facts=head, warnings=self.warnings_, **parts)

@@ -1,0 +1,99 @@
+"""Cumulative hazards and survival curves from a Cox fit, as the engines see them."""
+
+import numpy as np
+
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.cox._baseline import Baseline, breslow, product_limit_baseline, product_limit_steps
+from ipcsurv.numerics._influence import Influence
+from ipcsurv.numerics._partial_likelihood import CoxPoint
+from ipcsurv.numerics._process_influence import Component, ProcessInfluence
+from ipcsurv.variance._contract import Statistic
+
+METHODS = ("breslow", "product-limit")
+
+
+class CoxCurve(Statistic):
+    """The curve at ``slots[j]`` for the covariates ``x[rows[j]]``, which are on the working scale."""
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        x: Floats,
+        offset: Floats,
+        rows: Ints,
+        slots: Ints,
+        followed: Bools,
+        *,
+        method: str,
+        survival: bool,
+    ) -> None:
+        self._coefficients, self._x, self._offset = coefficients, x, offset
+        self._rows, self._slots, self._method, self._survival = rows, slots, method, survival
+        self._point: CoxPoint = coefficients.maximum.point
+        self._risk = self._point.risk
+        self._baseline: Baseline = (breslow if method == "breslow" else product_limit_baseline)(self._point)
+        hazard = self._hazard(coefficients.parameters, self._baseline.steps)
+        self.estimate = np.where(followed | np.isinf(hazard), self._output(hazard), np.nan)
+
+    def _relative_risks(self, parameters: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(self._x @ parameters + self._offset)[self._rows]
+
+    def _hazard(self, parameters: Floats, steps: Floats) -> Floats:
+        cumulative = self._risk.accumulate(steps)[self._slots]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.where(cumulative == 0, 0.0, self._relative_risks(parameters) * cumulative)
+
+    def _output(self, hazard: Floats) -> Floats:
+        return np.exp(-hazard) if self._survival else hazard
+
+    def reestimate(self, weights: Floats) -> Floats:
+        estimates = np.full((weights.shape[1], len(self._slots)), np.nan)
+        for b, parameters in enumerate(self._coefficients.refit(weights)):
+            if not np.isnan(parameters).any():
+                point = self._point.model.evaluate(parameters, np.ascontiguousarray(weights[:, b]))
+                steps = point.hazards.hazard if self._method == "breslow" else product_limit_steps(point)
+                values = self._output(self._hazard(parameters, steps))
+                estimates[b] = np.where(self._populated(point.weights), values, np.nan)
+        return estimates
+
+    def _populated(self, weights: Floats) -> Bools:
+        """Mark the columns whose stratum has anyone left under these weights, or never had an event."""
+        risk = self._risk
+        present = np.add.reduceat(risk.at_risk((weights > 0).astype(float)), risk.bounds[:-1]) > 0
+        return (present | (np.diff(risk.bounds) == 1))[risk.stratum[self._slots]]
+
+    def _derivatives(self) -> tuple[Floats, Floats]:
+        """Return each column's derivative in the cumulative baseline, and in the parameters."""
+        parameters, baseline = self._coefficients.parameters, self._baseline
+        hazard, factor = self._hazard(parameters, baseline.steps), self._relative_risks(parameters)
+        with np.errstate(over="ignore", invalid="ignore"):
+            factor = factor * (-np.exp(-hazard) if self._survival else 1.0)
+        factor[~np.isfinite(hazard) | ~np.isfinite(factor)] = 0.0
+        cumulative = self._risk.accumulate(np.where(np.isinf(baseline.steps), 0.0, baseline.steps))[
+            self._slots
+        ]
+        slopes = (
+            self._x[self._rows] * cumulative[:, None] + self._risk.accumulate(baseline.slopes)[self._slots]
+        )
+        return factor, slopes * factor[:, None]
+
+    def _influence(self) -> Influence:
+        factor, slopes = self._derivatives()
+        component = Component(self._baseline.jump, self._baseline.drift, factor)
+        own = ProcessInfluence(self._risk, self._point.hazards.rate, [component], self._slots)
+        if not slopes.shape[1]:
+            return own
+        return own.plus(self._coefficients.row_scores(), self._coefficients.inverse_information @ slopes.T)
+
+    def _model_variances(self) -> Floats:
+        factor, slopes = self._derivatives()
+        own = factor**2 * self._risk.accumulate(self._baseline.variances)[self._slots]
+        return own + np.einsum("kp,kp->k", slopes @ self._coefficients.inverse_information, slopes)
+
+    def _model_covariance(self) -> Floats:
+        (factor, slopes), strata = self._derivatives(), self._risk.stratum[self._slots]
+        own = self._risk.accumulate(self._baseline.variances)[np.minimum.outer(self._slots, self._slots)]
+        own *= np.outer(factor, factor) * (strata[:, None] == strata)
+        return own + slopes @ self._coefficients.inverse_information @ slopes.T

@@ -1,0 +1,147 @@
+"""Residuals of a Cox fit, and the statistics that check proportional hazards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ipcsurv._checks import check_option
+from ipcsurv._types import Floats, Ints
+from ipcsurv.exceptions import InputError
+from ipcsurv.formula._response import Response
+from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.numerics._influence import Dense, Influence, LowRank
+from ipcsurv.numerics._linalg import weighted_cross
+from ipcsurv.numerics._partial_likelihood import CoxPoint
+from ipcsurv.numerics._product_limit import product_limit
+from ipcsurv.numerics._risk_sets import risk_sets
+from ipcsurv.variance._contract import Statistic
+
+TRANSFORMS = ("km", "rank", "identity", "log")
+Transform = str | Callable[[Floats], Any]
+
+
+def martingale_residuals(point: CoxPoint) -> Floats:
+    """Return each row's events less its expected events, without its weight."""
+    return point.model.martingales(point.hazards, point.weights) / point.weights
+
+
+def deviance_residuals(point: CoxPoint) -> Floats:
+    """Return the deviance residuals of Therneau, Grambsch and Fleming (1990)."""
+    martingale, events = martingale_residuals(point), point.risk.event_rows
+    deviance = -2 * martingale
+    deviance[events] -= 2 * np.log(point.expected[events] / point.weights[events])
+    return np.sign(martingale) * np.sqrt(np.maximum(deviance, 0.0))
+
+
+def schoenfeld_residuals(coefficients: Coefficients, scaled: bool) -> tuple[Ints, Floats]:
+    """Return the events' rows in order of stratum and time, and their residuals.
+
+    Scaled residuals estimate the coefficients at each time (Grambsch and Therneau 1994).
+    """
+    point: CoxPoint = coefficients.maximum.point
+    order = np.argsort(point.risk.event_slots, kind="stable")
+    rows = point.risk.event_rows[order]
+    residuals = point.model.x[rows] - point.event_means()[point.risk.event_slots[order]]
+    if not scaled:
+        return rows, residuals / np.diag(coefficients.transform)
+    step = point.hazards.events.sum() * coefficients.inverse_information @ coefficients.transform.T
+    return rows, coefficients.estimate + residuals @ step
+
+
+def transform_times(times: Floats, transform: Transform, response: Response, counts: Floats | None) -> Floats:
+    """Return g(t) at event times. As in R, ``km`` and ``rank`` pool the strata and use no weights."""
+    counts = np.ones(len(response.stop)) if counts is None else counts
+    if not callable(transform):
+        check_option("transform", transform, TRANSFORMS)
+    if transform == "km":
+        risk = risk_sets(response.start, response.stop, response.status > 0)
+        return 1 - product_limit(risk, counts).survival_before[np.searchsorted(risk.times, times)]
+    if transform == "rank":
+        grid, position = np.unique(response.stop, return_inverse=True)
+        tied = np.bincount(position, counts)
+        return (np.cumsum(tied) - (tied - 1) / 2)[np.searchsorted(grid, times)]
+    function: Any = transform if callable(transform) else np.log if transform == "log" else np.array
+    with np.errstate(all="ignore"):
+        values = np.asarray(function(times.copy()), dtype=float)
+    if values.shape != times.shape or not np.isfinite(values).all():
+        raise InputError(
+            "transform must give a finite number for every event time, "
+            f"from {times.min():g} to {times.max():g}. "
+            "Use transform='km' or 'rank'."
+        )
+    return values
+
+
+class TrendScores(Statistic):
+    """The scores for adding the terms x g(t), with the coefficients of x estimated."""
+
+    def __init__(self, coefficients: Coefficients, time_weights: Floats) -> None:
+        point: CoxPoint = coefficients.maximum.point
+        self._coefficients, self._point, self._time_weights = coefficients, point, time_weights
+        self._cross = point.weighted_information(time_weights)
+        self.estimate = time_weights @ point.slot_scores()
+
+    def reestimate(self, weights: Floats) -> Floats:
+        estimates = self._coefficients.refit(weights)
+        for b in np.flatnonzero(~np.isnan(estimates).any(axis=1)):
+            point = self._point.model.evaluate(estimates[b], np.ascontiguousarray(weights[:, b]))
+            estimates[b] = self._time_weights @ point.slot_scores()
+        return estimates
+
+    def _influence(self) -> Influence:
+        explained = self._point.row_scores() @ (self._coefficients.inverse_information @ self._cross)
+        return Dense(self._point.row_scores(self._time_weights) - explained)
+
+    def _model_covariance(self) -> Floats:
+        explained = self._cross @ self._coefficients.inverse_information @ self._cross
+        return self._point.weighted_information(self._time_weights**2) - explained
+
+
+class SmoothedEffect(Statistic):
+    """The weighted regression of coefficient ``j``'s scaled residuals on a basis, evaluated on a grid.
+
+    ``basis`` has a row for each slot, and spans the constants. The scaling of the residuals is held fixed.
+    """
+
+    def __init__(self, coefficients: Coefficients, j: int, basis: Floats, grid: Floats) -> None:
+        self._coefficients, self._basis, self._grid = coefficients, basis, grid
+        self._point: CoxPoint = coefficients.maximum.point
+        self._reported = coefficients.transform[j]
+        self._scaling = self._point.hazards.events.sum() * coefficients.inverse_information @ self._reported
+        self.estimate = self._curve(self._point)
+
+    def _regression(self, point: CoxPoint) -> tuple[Floats, Floats]:
+        """Return the inverse of the basis's sums of squares, and the slopes."""
+        inverse = np.linalg.pinv(weighted_cross(self._basis, point.hazards.events), hermitian=True)
+        return inverse, inverse @ (point.slot_scores() @ self._scaling @ self._basis)
+
+    def _curve(self, point: CoxPoint) -> Floats:
+        return self._reported @ point.parameters + self._grid @ self._regression(point)[1]
+
+    def reestimate(self, weights: Floats) -> Floats:
+        refitted, curves = (
+            self._coefficients.refit(weights),
+            np.full((weights.shape[1], len(self._grid)), np.nan),
+        )
+        for b in np.flatnonzero(~np.isnan(refitted).any(axis=1)):
+            curves[b] = self._curve(
+                self._point.model.evaluate(refitted[b], np.ascontiguousarray(weights[:, b]))
+            )
+        return curves
+
+    def _influence(self) -> Influence:
+        """A row moves its own residual and the risk sets' means."""
+        point, scaling, (inverse, slopes) = self._point, self._scaling, self._regression(self._point)
+        moves = point.row_scores() @ self._coefficients.inverse_information
+        scores = np.column_stack(
+            [(point.row_scores(b) - moves @ point.weighted_information(b)) @ scaling for b in self._basis.T]
+        )
+        rows, basis = point.risk.event_rows, self._basis[point.risk.event_slots]
+        scores[rows] -= basis * (point.weights[rows] * (basis @ slopes))[:, None]
+        left = np.column_stack([scores, moves @ self._reported])
+        return LowRank(left, np.vstack([inverse @ self._grid.T, np.ones(len(self._grid))]))
+
+    def _model_covariance(self) -> Floats:
+        inverse, _ = self._regression(self._point)
+        return self._reported @ self._scaling * self._grid @ inverse @ self._grid.T

@@ -1,0 +1,1 @@
+"""Product-limit curves: Kaplan-Meier and cumulative incidence."""

@@ -1,0 +1,145 @@
+"""The log-rank family: the score test of a Cox model for the groups, at no effect."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_size, few
+from ipcsurv._types import Bools, Floats
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import InputError, VarianceWarning
+from ipcsurv.formula._grouping import Grouping, group_by
+from ipcsurv.formula._response import Response
+from ipcsurv.models.base._hypotheses import quadratic_test
+from ipcsurv.models.curves._logrank_scores import LogRank, LogRankInfluence
+from ipcsurv.numerics._influence import Influence
+from ipcsurv.numerics._linalg import independent_columns
+from ipcsurv.numerics._product_limit import product_limit
+from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
+from ipcsurv.numerics._sums import divide, sum_by
+from ipcsurv.report._test_result import TestResult
+from ipcsurv.variance._contract import BuiltIn, Statistic
+from ipcsurv.variance._sample import Sample
+
+_MAX_GROUPS = 5_000
+_FEW_EVENTS = 5
+
+
+class LogRankScores(Statistic):
+    """Each group's observed less expected events, with times weighted by the pooled S(t-) ** rho."""
+
+    def __init__(self, risk: RiskSets, groups: Grouping, sample: Sample, rho: float) -> None:
+        self._risk = risk
+        self.counts = np.ones(len(groups.codes)) if sample.freq_weights is None else sample.freq_weights
+        self.test = LogRank(product_limit(risk, sample.weights), sample.weights, groups.codes, groups.n, rho)
+        self.estimate = self.test.scores()
+
+    def reestimate(self, weights: Floats) -> Floats:
+        return replace(self.test, pooled=product_limit(self._risk, weights), weights=weights).scores().T
+
+    def _influence(self) -> Influence:
+        return LogRankInfluence(self.test)
+
+    def _model_covariance(self) -> Floats:
+        return self.hypergeometric
+
+    @cached_property
+    def expected_squares(self) -> Floats:
+        """Each group's expected events, under the squares of the times' weights."""
+        return self.test.exposed(self.test.time_weights**2 * self.test.hazard)
+
+    @cached_property
+    def hypergeometric(self) -> Floats:
+        """The variance under the null hypothesis, whose correction for ties counts cases."""
+        at_risk = self._risk.at_risk(self.counts)
+        untied = divide(at_risk - self._risk.at_events(self.counts), at_risk - 1)
+        return self.test.information(self.test.time_weights**2 * untied)
+
+
+def logrank_test(
+    response: Response,
+    curves: Grouping,
+    strata: Grouping | None,
+    sample: Sample,
+    rho: float,
+    engine: BuiltIn,
+    df: float,
+) -> TestResult:
+    """Compare the groups that ``curves`` has apart from ``strata``."""
+    factors = {name: f for name, f in curves.factors().items() if strata is None or name not in strata.parts}
+    groups, is_event = group_by(factors, len(curves.codes)), response.status > 0
+    if groups.n < 2:
+        raise InputError(
+            "The log-rank test needs two or more groups outside strata(), as in 'Surv(time, event) ~ sex'."
+        )
+    check_size("The log-rank test's covariance matrix", groups.n**2, _MAX_GROUPS**2, "Compare fewer groups.")
+    layers = () if strata is None else (strata.codes, strata.n)
+    risk = risk_sets(response.start, response.stop, is_event, *layers)
+    scores = LogRankScores(risk, groups, sample, rho)
+    test = scores.test
+    observed = test.observed(test.time_weights)
+    table = pd.DataFrame(
+        {
+            "n": sum_by(groups.codes, scores.counts, groups.n).astype(int),
+            "observed": observed * sample._scale,
+            "expected": (observed - scores.estimate) * sample._scale,
+        },
+        index=pd.Index(groups.labels, name="group"),
+    )
+    name = "Stratified log-rank test" if strata else "Log-rank test"
+    name += f" with rho = {rho:g}" * bool(rho)
+    if not is_event.any():
+        warn("There are no events, so the groups cannot be compared and the p-value is missing.")
+        return TestResult(name=name, statistic=np.nan, df=0, p_value=np.nan, table=table, engine=engine.name)
+    tested = _tested_groups(scores, groups.labels)
+    covariance = engine.covariance(scores, sample)
+    if not _is_model_based(engine, sample):
+        covariance = covariance + _unseen_variance(scores, groups.labels)
+    covariance = covariance[np.ix_(tested, tested)]
+    return quadratic_test(name, scores.estimate[tested], covariance, df, table=table, engine=engine.name)
+
+
+def _tested_groups(scores: LogRankScores, labels: Sequence[str]) -> Bools:
+    """The scores sum to zero, and a group that never shares a risk set with the others has none."""
+    tested = independent_columns(scores.hypergeometric, scores.expected_squares, 1e-9)
+    if not tested.any():
+        raise InputError("No event has two groups at risk in its stratum, so the groups cannot be compared.")
+    if tested.sum() < len(labels) - 1:
+        warn(
+            f"Some of {few(labels)} are never at risk with the others, "
+            f"so the test has only {tested.sum()} df."
+        )
+    return tested
+
+
+def _is_model_based(engine: BuiltIn, sample: Sample) -> bool:
+    return engine.name in ("model", "none") or (engine.name == "naive" and sample._independent)
+
+
+def _unseen_variance(scores: LogRankScores, labels: Sequence[str]) -> Floats:
+    """Return the variance of the events that eventless groups were expected to have.
+
+    A sandwich or replicate variance comes from the events seen, so it vanishes with them.
+    """
+    test, rows = scores.test, scores.test.pooled.risk.event_rows
+    squares, expected, model = test.time_weights**2, scores.expected_squares, scores.hypergeometric
+    events = sum_by(test.groups[rows], scores.counts[rows], test.n_groups)
+    short = (test.observed(squares) < expected / 2) & (model.diagonal() > 1e-9 * expected)
+    if len(thin := np.flatnonzero(short & (events > 0) & (events < _FEW_EVENTS))):
+        warn(
+            f"The variance rests on under {_FEW_EVENTS} events in {few([labels[g] for g in thin])}, so the "
+            "p-value may be much too small. Merge small groups, or compare with variance='model'.",
+            VarianceWarning,
+        )
+    if len(empty := np.flatnonzero(short & (events == 0))):
+        warn(
+            f"There are no events in {few([labels[g] for g in empty])} to estimate a variance from, so the "
+            "test adds that of the events expected there, as if they were independent. Merge small groups.",
+            VarianceWarning,
+        )
+    unseen = -sum_by(test.groups, test.weights / scores.counts * test.residuals(squares), test.n_groups)
+    directions = model[:, empty] / expected[empty]
+    return (directions * unseen[empty]) @ directions.T

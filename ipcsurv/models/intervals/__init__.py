@@ -1,0 +1,1 @@
+"""Estimators for times that are known only to an interval."""

@@ -1,0 +1,302 @@
+"""The nonparametric survival curve from interval-censored times."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_option, check_points, check_shares, few
+from ipcsurv._types import Floats
+from ipcsurv._warn import keeping_warnings, warn
+from ipcsurv.exceptions import ConvergenceWarning, FormulaError
+from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.models.base._estimator import RESULT_COLUMNS, Estimator, Variance
+from ipcsurv.models.base._long_tables import as_index, check_table_size, keyed
+from ipcsurv.models.intervals._npmle import TOLERANCE
+from ipcsurv.models.intervals._plot_innermost import GappedCurve, plot_gapped_curves
+from ipcsurv.models.intervals._turnbull_curves import fit_curve
+from ipcsurv.models.intervals._turnbull_levels import Band, Levels
+from ipcsurv.numerics._confidence import CONF_TYPES, limits
+from ipcsurv.numerics._sums import rows_by, sum_by
+from ipcsurv.report._summary import Summary
+from ipcsurv.variance._contract import Statistic
+from ipcsurv.variance._replicate import Replicate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MANY_GROUPS = 50
+_QUARTILES = (0.25, 0.5, 0.75)
+
+
+class Turnbull(Estimator):
+    """Turnbull's weighted nonparametric maximum likelihood estimate of survival, by group.
+
+    The estimate puts its mass on a few innermost intervals, and says nothing of where the mass lies within
+    each. Reports give the range that the data leave open in ``at_least`` and ``at_most``.
+
+    Standard errors come from replicates, which are fitted when a report first needs them; ``variance=False``
+    skips them. They are sound when many times are exact or when inspections fall on a few dates. When
+    inspection times vary continuously, the estimate converges more slowly than root-n, the bootstrap is not
+    consistent, and its intervals are only a guide.
+
+    Parameters
+    ----------
+    formula : str
+        ``"Interval(left, right) ~ group"``. The event lies in (left, right]. Equal ends are an exact time,
+        and a missing or infinite end is open. ``Surv(time, event)`` gives the Kaplan-Meier curve.
+    conf_type : {"log-log", "log", "plain", "logit", "arcsin"}
+        The scale of the intervals.
+    variance : str or engine
+        A replicate engine. The default is the design's replicate weights, or else 500 bootstrap replicates.
+    conf_level : float
+        The level of the intervals.
+    df : float, optional
+        Degrees of freedom for intervals, in place of the design's.
+    context : dict, optional
+        Functions and constants for the formula.
+
+    Attributes
+    ----------
+    intervals_ : DataFrame
+        Each group's innermost intervals (``left``, ``right``], with their ``mass``, the ``survival`` after
+        them, and the Kuhn-Tucker ``gradient``, which is one where there is mass and at most one elsewhere.
+    loglik_ : float
+        The log-likelihood, over all groups. Sampling weights are scaled to average one.
+    kuhn_tucker_ : float
+        The largest breach of those conditions.
+    converged_ : bool
+        Whether it is below 1e-9, which shows that the estimate is the maximum.
+    n_, n_events_ : int
+        The numbers of rows used, and of those that are not right-censored.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"left": [0, 1, 4, 5], "right": [2, 3, 6, None]})
+    >>> Turnbull("Interval(left, right) ~ 1").fit(data).intervals_[["left", "right", "mass"]]
+       left  right  mass
+    0   1.0    2.0   0.5
+    1   5.0    6.0   0.5
+    """
+
+    _title = "Turnbull's estimate of survival"
+    _smooth = False
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        conf_type: str = "log-log",
+        variance: Variance = "auto",
+        conf_level: float = 0.95,
+        df: float | None = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
+        self.conf_type = conf_type
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_option("conf_type", self.conf_type, CONF_TYPES)
+
+    def _fit(self, frame: ModelFrame) -> None:
+        response = self._one_response(frame, ("right", "interval"))
+        if response.start is not None:
+            raise FormulaError(f"Turnbull cannot allow for the late entry in {response.label}. Use AFT.")
+        if frame.offset is not None:
+            raise FormulaError("Turnbull has no linear predictor, so it takes no offset(). Remove it.")
+        self._count_events(response.status > 0, response, required=False)
+        groups, sample = frame.groups(), self._sample
+        self._keys, self._labels = groups.keys, groups.labels
+        if groups.n > max(_MANY_GROUPS, len(frame.rows) / 10):
+            warn(
+                f"The formula gives {groups.n:,} curves, one for each value of {few(groups.parts)}. "
+                "Group a continuous variable with cut(), or use AFT."
+            )
+        cases = np.ones(len(frame.rows)) if sample.freq_weights is None else sample.freq_weights
+        self._counts = [
+            sum_by(groups.codes, n, groups.n).astype(int) for n in (cases, cases * response.status)
+        ]
+        members = rows_by(groups.codes, groups.n)
+        self._curves = [fit_curve(response.left, response.right, sample.weights, rows) for rows in members]
+        self._errors: dict[Replicate, Floats] = {}
+
+        self.intervals_ = self._stack(
+            [
+                {"left": c.left, "right": c.right, "mass": c.found.masses}
+                | {"survival": c.levels[1:], "gradient": c.found.gradient}
+                for c in self._curves
+            ]
+        )
+        self.loglik_ = sum(curve.found.loglik for curve in self._curves)
+        self._check_maximum()
+
+    def _check_maximum(self) -> None:
+        self.kuhn_tucker_ = max(curve.found.violation for curve in self._curves)
+        stuck = [label for label, c in zip(self._labels, self._curves, strict=True) if not c.found.converged]
+        self.converged_ = not stuck
+        if stuck:
+            warn(
+                f"The fit did not converge{f' for {few(stuck)}' * (len(self._curves) > 1)}: the Kuhn-Tucker "
+                f"conditions fail by {self.kuhn_tucker_:.1e}, where {TOLERANCE:.0e} is asked, so this may "
+                "not be the maximum. Look for extreme weights.",
+                ConvergenceWarning,
+            )
+
+    def survival(
+        self, times: Any = None, left: bool = False, *, extend: bool = False, variance: Variance | None = None
+    ) -> pd.DataFrame:
+        """Return P(T > t) for each group.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            By default, the right end of each innermost interval that has mass.
+        left : bool
+            Give P(T >= t), which differs at exact event times.
+        extend : bool
+            Carry the last value on through a last innermost interval that has no end.
+        variance : str, engine or False, optional
+            An engine other than the fit's. ``False`` fits no replicates, and gives the estimates alone.
+
+        Returns
+        -------
+        DataFrame
+            A long table keyed by the groups and ``time``. Strictly inside an innermost interval with mass,
+            ``estimate`` and ``std_error`` are missing: the curve lies anywhere from ``at_least`` to
+            ``at_most``, and the confidence limits enclose that range.
+        """
+        self._check_fitted()
+        if times is None:
+            points = [c.right[(c.found.masses > 0) & np.isfinite(c.right)] for c in self._curves]
+        else:
+            points = [check_points("times", times)] * len(self._curves)
+        check_table_size(sum(map(len, points)))
+        pairs = zip(self._bands(variance), points, strict=True)
+        return self._stack([{"time": at} | band.survival(at, left, extend) for band, at in pairs])
+
+    def quantile(self, q: Any = _QUARTILES, *, variance: Variance | None = None) -> pd.DataFrame:
+        """Return the times by which the shares ``q`` of durations have ended.
+
+        A quantile lies anywhere from ``at_least`` to ``at_most``. ``estimate`` is the middle of its innermost
+        interval, and is missing if that has no end. The confidence limits invert the curve's band, and
+        ``std_error`` is their distance over twice the critical value. The options are as in :meth:`survival`.
+        """
+        self._check_fitted()
+        shares = check_shares(q)
+        check_table_size(len(shares) * len(self._curves))
+        bands = self._bands(variance)
+        return self._stack(
+            [{"quantile": shares} | band.quantiles(shares, self._critical()) for band in bands]
+        )
+
+    def median(self, *, variance: Variance | None = None) -> pd.DataFrame:
+        """Return each group's median, as :meth:`quantile` does."""
+        return self.quantile(0.5, variance=variance)
+
+    def summary(self, times: Any = None, *, variance: Literal[False] | None = None) -> Summary:
+        """Return each group's size and median, or with ``times`` the curve, and the Kuhn-Tucker check.
+
+        With ``variance=False``, no replicates are fitted, and standard errors and limits are left out.
+        """
+        if variance is not None:
+            return self._under(variance).summary(times)
+        bare = self._resolve(None).name == "none"
+        if times is None:
+            name, table = "median", self._medians(None)
+            gaps = (
+                "The curve is undefined inside the innermost intervals with mass, which 'intervals' counts. "
+                "The median lies anywhere from at_least to at_most, and the middle is shown."
+            )
+        else:
+            name, table = "survival", self.survival(times)
+            gaps = "Inside an innermost interval with mass, the curve lies anywhere from at_least to at_most."
+        hidden = RESULT_COLUMNS[1:] if bare else ["std_error"] * (times is None)
+        shown = table.drop(columns=list(hidden)).rename(columns=self._headings(name))
+        notes = [
+            self._describe_loglik(self.loglik_),
+            f"Kuhn-Tucker conditions: hold to {TOLERANCE:.0e}, so this is the maximum"
+            if self.converged_
+            else f"Kuhn-Tucker conditions: fail by {self.kuhn_tucker_:.1e}",
+            gaps,
+        ]
+        if not bare:
+            notes.append(
+                "Replicate limits are only a guide when inspection times vary and few times are exact."
+            )
+        return self._summary(table, {"Interval scale": self._fitted.conf_type}, shown=shown, notes=notes)
+
+    def _medians(self, variance: Variance | None) -> pd.DataFrame:
+        medians = self.median(variance=variance)[[*RESULT_COLUMNS, "at_least", "at_most"]]
+        return keyed(
+            self._keys,
+            np.arange(len(self._curves)),
+            n=self._counts[0],
+            events=self._counts[1],
+            intervals=[np.count_nonzero(curve.found.masses) for curve in self._curves],
+            **medians,
+        )
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        conf_int: bool = True,
+        label: str | None = None,
+        variance: Variance | None = None,
+    ) -> "Axes":
+        """Plot the curves, with a hatched box wherever one is undefined, and return the axes.
+
+        ``label`` names this fit in the legend, to tell it from others on the same axes.
+        """
+        curves = [
+            GappedCurve(
+                ": ".join(map(str, filter(None, [label, group * bool(self._keys.shape[1])]))),
+                band.curve.left,
+                band.curve.right,
+                band.curve.levels,
+                None if np.isnan(band.std_error).all() else (band.low, band.high),
+            )
+            for band, group in zip(self._bands(variance if conf_int else False), self._labels, strict=True)
+        ]
+        return plot_gapped_curves(curves, ax)
+
+    def _bands(self, variance: Variance | None) -> list[Band]:
+        engine, statistic = self._resolve(variance), Levels(self._curves)
+        if isinstance(engine, Replicate) and engine._key() in self._errors:
+            std_error = self._errors[engine._key()]
+        else:
+            # One pass over the replicates serves every report, so the summary must remember its warnings.
+            raised: list[str] = []
+            with keeping_warnings(raised):
+                std_error = self._std_errors(statistic, engine)
+            self.warnings_ += [
+                text for text in raised if engine is self._engine and text not in self.warnings_
+            ]
+            if isinstance(engine, Replicate):
+                self._errors[engine._key()] = std_error
+        low, high = limits(statistic.estimate, self._critical() * std_error, self._fitted.conf_type)
+        # A power of one is one, even if the exponent is missing.
+        columns = np.where(np.isnan(std_error), np.nan, [std_error, low, high])
+        # Replicates say nothing of how far above zero the truth may be where the estimate is zero.
+        columns[::2, statistic.estimate == 0] = np.nan
+        parts = np.split(columns, np.cumsum([len(curve.levels) for curve in self._curves])[:-1], axis=1)
+        return [Band(curve, *part) for curve, part in zip(self._curves, parts, strict=True)]
+
+    def _stack(self, parts: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
+        """Join each group's columns into a long table."""
+        groups = np.repeat(np.arange(len(parts)), [len(next(iter(part.values()))) for part in parts])
+        return keyed(
+            self._keys, groups, **{name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+        )
+
+    def _headline(self) -> tuple[Statistic, pd.Index]:
+        """The survival just after each quartile, stopping short of the last mass, after which it is zero."""
+        borders, times = [], []
+        for curve in self._curves:
+            reached = curve.crossing(curve.levels, np.array(_QUARTILES))[0]
+            reached = np.unique(np.minimum(reached, np.flatnonzero(curve.found.masses)[-2:][0]))
+            borders.append(reached + 1)
+            times.append({"time": curve.right[reached]})
+        return Levels(self._curves, borders), as_index(self._stack(times))

@@ -1,0 +1,79 @@
+"""The distributions of ``AFT``, and how a response is read on the scale of each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ipcsurv._checks import at_rows, count
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.exceptions import InputError
+from ipcsurv.formula._response import Response
+from ipcsurv.models.parametric._error_laws import Extreme, Gaussian, Law, Logistic
+from ipcsurv.models.parametric._location_scale_rows import Times
+
+
+class Distribution(NamedTuple):
+    """A law for time or for its logarithm, and the scale if the distribution fixes it."""
+
+    law: Law
+    logarithmic: bool
+    scale: float | None = None
+
+    def transform(self, times: Floats) -> Floats:
+        """Put times on the model's scale."""
+        if not self.logarithmic:
+            return times
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(times, 0.0))
+
+
+DISTRIBUTIONS = {
+    "weibull": Distribution(Extreme(), True),
+    "exponential": Distribution(Extreme(), True, 1.0),
+    "lognormal": Distribution(Gaussian(), True),
+    "loglogistic": Distribution(Logistic(), True),
+    "gaussian": Distribution(Gaussian(), False),
+    "logistic": Distribution(Logistic(), False),
+    "extreme": Distribution(Extreme(), False),
+}
+
+
+def model_times(response: Response, dist: str, rows: Ints) -> Times:
+    """Return the response on the model's scale. ``rows`` holds its positions in the data, for errors."""
+    distribution, left, right = DISTRIBUTIONS[dist], response.left, response.right
+    entry = np.full(len(left), -np.inf)
+    if response.start is not None:
+        # Where some times are negative, zero is no origin, and a row may well have been cut there.
+        late = (response.start != 0) | (response.start.min() < 0)
+        entry = np.where(late, response.start, -np.inf)
+        left = np.where(late | (left > 0), left, -np.inf)
+    width = right - left
+    if distribution.logarithmic:
+        if (right == 0).any():
+            raise InputError(
+                f"In {response.label}, the event is at time zero in {at_rows(rows[right == 0])}, which the "
+                f"{dist} distribution cannot produce. If the time was rounded down, give its interval with "
+                "Interval(left, right). Otherwise leave these rows out, or use CoxPH."
+            )
+        with np.errstate(divide="ignore"):
+            width = np.log1p(width / np.where(left > 0, left, 0.0))
+    transform = distribution.transform
+    return Times(transform(left), transform(right), width, transform(entry))
+
+
+def describe_times(times: Times, cases: Callable[[Bools], int]) -> str:
+    """Say how the times were read, for the summary. ``cases`` counts the cases in some rows."""
+    has_left, has_right, exact = np.isfinite(times.left), np.isfinite(times.right), times.width == 0
+    kinds = {
+        "exact": exact,
+        "right-censored": has_left & ~has_right,
+        "left-censored": ~has_left & has_right,
+        "interval-censored": has_left & has_right & ~exact,
+        "censored at zero (no information)": ~has_left & ~has_right,
+    }
+    text, late = (
+        ", ".join(f"{cases(m):,} {kind}" for kind, m in kinds.items() if m.any()),
+        np.isfinite(times.entry),
+    )
+    return f"{text}; {count(cases(late), 'late entry', 'late entries')}" if late.any() else text

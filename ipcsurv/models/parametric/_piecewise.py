@@ -1,0 +1,206 @@
+"""Proportional hazards with a baseline that is constant between cuts."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ipcsurv._checks import check_points
+from ipcsurv._types import Floats, Ints
+from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.formula._spec import NewData
+from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.base._estimator import Variance
+from ipcsurv.models.base._long_tables import crossed, keyed
+from ipcsurv.models.base._proportional import ProportionalHazards
+from ipcsurv.models.parametric._piecewise_cuts import divide_time
+from ipcsurv.models.parametric._piecewise_hazards import Hazards, breslow_curves
+from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
+from ipcsurv.models.parametric._plot_baselines import plot_over_steps
+from ipcsurv.numerics._linalg import independent_columns
+from ipcsurv.numerics._newton import maximize
+from ipcsurv.report._plot_curves import Curve
+from ipcsurv.variance._contract import Statistic
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class PiecewiseExponential(ProportionalHazards):
+    """Proportional hazards with a piecewise constant baseline (Hajducek 2010, section 6.1.2).
+
+    Parameters
+    ----------
+    formula : str
+        ``Surv(time, event)`` or ``Surv(start, stop, event)`` on the left. ``strata()`` gives each stratum
+        its own rates.
+    cuts : list of float, int or None
+        The times between pieces, which are closed on the right. A whole number asks for that many pieces,
+        cut at quantiles of the event times. ``None`` takes up to 10, with about 20 or more events in each
+        piece of each stratum.
+    variance, conf_level, df, context
+        As in :class:`KaplanMeier`.
+
+    Attributes
+    ----------
+    coef_, se_ : Series
+        The log hazard ratios and their standard errors. The rates are in :meth:`baseline_rates`.
+    cov_ : DataFrame
+        The coefficients' covariance matrix.
+    cuts_ : numpy.ndarray
+        The cuts used.
+    loglik_ : float
+        The full log-likelihood, comparable with that of :class:`AFT`. Sampling weights are scaled to
+        average one.
+    converged_, n_, n_events_, df_, warnings_
+        As in :class:`CoxPH`.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"weeks": [4, 6, 11, 16, 23], "ended": [1, 1, 0, 1, 0]})
+    >>> fit = PiecewiseExponential("Surv(weeks, ended) ~ 1", cuts=[10]).fit(data)
+    >>> fit.baseline_rates()[["start", "stop", "n_events", "exposure", "estimate"]]
+       start  stop  n_events  exposure  estimate
+    0    0.0  10.0         2      40.0      0.05
+    1   10.0   inf         1      20.0      0.05
+    """
+
+    _title = "Piecewise exponential model"
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        cuts: Any = None,
+        variance: Variance = "auto",
+        conf_level: float = 0.95,
+        df: float | None = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
+        self.cuts = cuts
+
+    def _fit(self, frame: ModelFrame) -> None:
+        self._response = response = self._one_response(frame)
+        event, weights, counts = response.status > 0, self._sample.weights, self._sample.freq_weights
+        self._count_events(event, response)
+        counts = np.ones(len(weights)) if counts is None else counts
+        self._pieces, exposure = divide_time(frame, response, self.cuts, counts)
+        self.cuts_ = self._pieces.cuts.copy()
+
+        matrix, offset = self._working_matrix(frame)
+
+        likelihood = PiecewiseLikelihood(exposure, event, matrix, offset)
+        null = likelihood.evaluate(np.zeros(matrix.shape[1]), weights)
+        # Centring leaves only rounding error of a column that is constant in each stratum.
+        kept = independent_columns(null.information, np.maximum(null.size, 1e-12 * (weights @ event)))
+        if not kept.all():
+            likelihood = PiecewiseLikelihood(exposure, event, matrix[:, kept], offset)
+            null = likelihood.evaluate(np.zeros(kept.sum()), weights)
+        maximum = maximize(partial(likelihood.evaluate, weights=weights), np.zeros(kept.sum()), null)
+
+        self._likelihood = likelihood
+        coefficients = Coefficients(likelihood, weights, maximum, np.diag(1 / self._centring.scales[kept]))
+        self._keep_formula(frame, np.arange(len(kept)))
+        self._store(coefficients, frame.names, kept, frame.terms, null.loglik)
+
+    def _baseline(self, times: sparse.csr_array, strata: Ints, centered: bool) -> Statistic:
+        matrix, offsets = self._reference(centered)
+        return Hazards(self._coefficients, self._likelihood, times, matrix[strata], offsets[strata])
+
+    def baseline_rates(self, *, centered: bool = False, variance: Variance | None = None) -> pd.DataFrame:
+        """Return the baseline hazard in each piece (``start``, ``stop``] of each stratum, with intervals.
+
+        ``n_events`` and ``exposure``, the time at risk, are counted without sampling weights. A piece with
+        no events has a rate of zero and no interval. One with no exposure has no rate. The arguments are as
+        in :meth:`baseline_hazard`.
+        """
+        self._check_fitted()
+        pieces, cells = self._pieces, np.arange(len(self._pieces.events))
+        strata, at = np.divmod(cells, len(pieces.starts))
+        statistic = self._baseline(sparse.csr_array((np.ones(len(cells)), (cells, cells))), strata, centered)
+        std_error = np.where(pieces.events > 0, self._std_errors(statistic, variance), np.nan)
+        columns = {"n_events": pieces.events, "exposure": pieces.time_at_risk}
+        keys = keyed(pieces.keys, strata, start=pieces.starts[at], stop=pieces.stops[at], **columns)
+        return self._table(keys, statistic.estimate, std_error, "positive")
+
+    def baseline_hazard(
+        self, times: Any = None, *, centered: bool = False, variance: Variance | None = None
+    ) -> pd.DataFrame:
+        """Return the cumulative baseline hazard of each stratum, with intervals on the log scale.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            By default, the cuts and the end of each stratum's follow-up, between which it is straight.
+        centered : bool
+            By default the covariates are zero. ``True`` puts them at their means, and indicators at zero,
+            as in :class:`CoxPH`.
+        variance : str or engine, optional
+            An engine other than the fit's.
+        """
+        self._check_fitted()
+        pieces = self._pieces
+        if times is None:
+            last = pieces.extreme(np.maximum, self._response.stop)
+            strata, at = crossed(len(last), pieces.stops)
+            reached = (np.tile(pieces.starts, len(last)) < last[strata]) | (at == pieces.stops[0])
+            strata, at = strata[reached], np.minimum(at, last[strata])[reached]
+        else:
+            strata, at = crossed(len(pieces.labels), check_points("times", times))
+        statistic = self._baseline(pieces.time_in_cells(0.0, at, strata), strata, centered)
+        std_error = self._std_errors(statistic, variance)
+        return self._table(keyed(pieces.keys, strata, time=at), statistic.estimate, std_error, "positive")
+
+    def plot_baseline(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        centered: bool = True,
+        conf_int: bool = True,
+        variance: Variance | None = None,
+    ) -> "Axes":
+        """Plot each stratum's cumulative hazard over that of a Cox model, and return the axes.
+
+        The two should stay close; where they part, add a cut. Both start at the stratum's first entry,
+        before which Cox's has nothing to go on. ``centered`` is as in :meth:`baseline_hazard`, but true by
+        default, since far from the data a small difference in the coefficients would pull the two apart.
+        """
+        self._check_fitted()
+        pieces, response = self._pieces, self._response
+        last = pieces.extreme(np.maximum, response.stop)
+        first = np.zeros(len(last)) if response.start is None else pieces.extreme(np.minimum, response.start)
+        strata, at = crossed(len(last), self._default_times(None))
+        at = np.clip(at, first[strata], last[strata])
+        statistic = self._baseline(pieces.time_in_cells(first[strata], at, strata), strata, centered)
+        std_error = self._std_errors(statistic, variance if conf_int else False)
+        table = self._table(pd.DataFrame({"time": at}), statistic.estimate, std_error, "positive")
+        curves = [Curve.of(pieces.labels[s] or "Piecewise", part) for s, part in table.groupby(strata)]
+        cox = breslow_curves(
+            self._likelihood, self._sample.weights, response, pieces.strata, *self._reference(centered)
+        )
+        steps = [
+            Curve("", np.r_[low, times, high], np.r_[0.0, hazard, hazard.max(initial=0.0)])
+            for low, high, (times, hazard) in zip(first, last, cox, strict=True)
+        ]
+        return plot_over_steps(curves, steps, ax, ylabel="Cumulative baseline hazard", bands=conf_int)
+
+    def _survival(self, new: NewData, rows: Ints, times: Floats) -> Statistic:
+        matrix, offset, strata = self._working_rows(new)
+        spent = self._pieces.time_in_cells(0.0, times, strata[rows])
+        return Hazards(self._coefficients, self._likelihood, spent, matrix[rows], offset[rows], survival=True)
+
+    def _default_times(self, new: NewData | None) -> Floats:
+        last, cuts = self._response.stop.max(), self._pieces.cuts
+        return np.union1d(np.linspace(0.0, last, 101), cuts[cuts < last])
+
+    def _summary_notes(self) -> list[str]:
+        return [*super()._summary_notes(), "The rate in each piece is in baseline_rates()."]
+
+    def _summary_facts(self) -> dict[str, str]:
+        cuts = ", ".join(f"{cut:g}" for cut in self.cuts_[:12]) + ", ..." * (len(self.cuts_) > 12)
+        strata = {} if self._spec.strata is None else {"Strata": f"{self._spec.strata.n:,}"}
+        return {"Pieces": f"{len(self.cuts_) + 1}, cut at {cuts}" if cuts else "1", **strata}

@@ -1,0 +1,108 @@
+"""Rates, cumulative hazards and survival from a piecewise exponential fit, as the engines see them."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from ipcsurv._types import Floats, Ints
+from ipcsurv.formula._response import Response
+from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.base._proportional import LARGEST_LOG_RISK
+from ipcsurv.models.parametric._piecewise_influence import CellInfluence, scale_rows
+from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
+from ipcsurv.numerics._influence import Influence, LowRank
+from ipcsurv.numerics._newton import maximize
+from ipcsurv.numerics._partial_likelihood import PartialLikelihood, Ties
+from ipcsurv.numerics._risk_sets import risk_sets
+from ipcsurv.numerics._sums import divide
+from ipcsurv.variance._contract import Statistic
+
+# The largest log relative risk whose square is still a number.
+
+
+class Hazards(Statistic):
+    """``exp(matrix @ parameters + offset) * (times @ rates)``, or with ``survival`` its negative exponential.
+
+    ``times`` is quantities by cells, which makes this equation (6.19) of Hajducek (2010). A quantity that
+    needs a cell in which nobody was at risk is missing.
+    """
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        likelihood: PiecewiseLikelihood,
+        times: sparse.csr_array,
+        matrix: Floats,
+        offset: Floats | float,
+        survival: bool = False,
+    ) -> None:
+        self._coefficients, self._likelihood, self._point = (
+            coefficients,
+            likelihood,
+            coefficients.maximum.point,
+        )
+        self._times, self._matrix, self._offset, self._is_survival = times, matrix, offset, survival
+        point, parameters = self._point, coefficients.parameters
+        self.estimate = self._value(parameters, point.rates, point.at_risk)
+        factor = self._relative(parameters) * (-self.estimate if survival else 1.0)
+        self._by_rate = scale_rows(times, np.nan_to_num(factor))
+        self._jacobian = matrix * (self._by_rate @ point.rates)[:, None]
+        self._jacobian -= self._by_rate @ (point.means * point.rates[:, None])
+
+    def _relative(self, parameters: Floats) -> Floats:
+        predictor = self._matrix @ parameters + self._offset
+        beyond = LARGEST_LOG_RISK if self._is_survival else np.nan
+        return np.exp(np.where(predictor > LARGEST_LOG_RISK, beyond, predictor))
+
+    def _value(self, parameters: Floats, rates: Floats, at_risk: Floats) -> Floats:
+        hazard = self._relative(parameters) * (self._times @ np.where(at_risk > 0, rates, np.nan))
+        return np.exp(-hazard) if self._is_survival else hazard
+
+    def reestimate(self, weights: Floats) -> Floats:
+        likelihood, refitted = self._likelihood, self._coefficients.refit(weights)
+        at_risk = likelihood.exposure.by_cell(weights * np.exp(likelihood.predictors(refitted)))
+        rates = divide(likelihood.events_by_cell(weights), at_risk)
+        return np.array([self._value(*each) for each in zip(refitted, rates.T, at_risk.T, strict=True)])
+
+    def _influence(self) -> Influence:
+        """A rate is events over exposure, so a row moves it by its own events less those expected of it."""
+        likelihood, point, weights = self._likelihood, self._point, self._coefficients.weights
+        exposure, events = likelihood.exposure, likelihood.events
+        n_cells, cells = exposure.n_cells, np.arange(exposure.n_cells)
+        ended = sparse.csr_array((weights[events], (events, likelihood.event_cells)), (len(weights), n_cells))
+        parts = sparse.hstack([ended, scale_rows(exposure.parts, weights * point.risk)], format="csr")
+        unit = sparse.csr_array((np.ones(n_cells), (cells, cells)))
+        spread = sparse.vstack([unit, exposure.spread @ scale_rows(unit, -point.rates)], format="csr")
+        loadings = scale_rows(self._by_rate.T.tocsr(), divide(1.0, point.at_risk))
+        first_cells = np.append(cells, exposure.spread.indices[exposure.spread.indptr[:-1]])
+        direct = CellInfluence(parts, spread, loadings, first_cells // exposure.n_pieces)
+        slopes = self._coefficients.inverse_information @ self._jacobian.T
+        return LowRank(self._coefficients.row_scores(), slopes, direct)
+
+    def _rate_variances(self) -> Floats:
+        return divide(self._point.rates, self._point.at_risk)
+
+    def _model_covariance(self) -> Floats:
+        direct = self._by_rate @ scale_rows(self._by_rate.T.tocsr(), self._rate_variances())
+        return direct.toarray() + self._jacobian @ self._coefficients.inverse_information @ self._jacobian.T
+
+    def _model_variances(self) -> Floats:
+        slopes = self._jacobian @ self._coefficients.inverse_information
+        direct = self._by_rate.multiply(self._by_rate) @ self._rate_variances()
+        return direct + np.einsum("kp,kp->k", slopes, self._jacobian)
+
+
+def breslow_curves(
+    model: PiecewiseLikelihood, weights: Floats, response: Response, strata: Ints, at: Floats, offsets: Floats
+) -> list[tuple[Floats, Floats]]:
+    """Fit Cox's model to the same columns, and return each stratum's event times and cumulative hazard.
+
+    ``at`` and ``offsets`` give each stratum's baseline. Breslow's ties are the limit of ever shorter pieces.
+    """
+    risk = risk_sets(response.start, response.stop, response.status > 0, strata, len(at))
+    cox = PartialLikelihood(risk, model.matrix, model.offset, Ties(np.zeros(0, dtype=np.intp)))
+    found = maximize(lambda parameters: cox.evaluate(parameters, weights), np.zeros(at.shape[1]))
+    relative = np.exp(np.minimum(at @ found.parameters + offsets, LARGEST_LOG_RISK))
+    hazard = risk.accumulate(found.point.hazards.hazard) * relative[risk.stratum]
+    return [(risk.times[low + 1 : high], hazard[low + 1 : high]) for low, high in pairwise(risk.bounds)]

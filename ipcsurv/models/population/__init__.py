@@ -1,0 +1,1 @@
+"""A finite population's distribution, predicted from an auxiliary variable."""

@@ -1,0 +1,62 @@
+"""The fitted model from which the bootstrap draws populations: step 1 of section 4."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ipcsurv._types import Floats
+from ipcsurv.models.population._beran import Steps, smoothed_medians
+from ipcsurv.models.population._beran_bandwidths import distribution_bandwidth
+from ipcsurv.models.population._prediction import Fit, residuals
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothLaw:
+    """Equation (8): a step distribution, with each step spread by the triweight kernel."""
+
+    steps: Steps
+    bandwidth: float
+
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        """Pick a step and add the kernel's noise, which has the law of inverting the curve."""
+        return self.steps.quantile(rng.random(size)) + self.bandwidth * (2 * rng.beta(4, 4, size) - 1)
+
+    def cdf(self, values: Floats) -> Floats:
+        return self.steps.smooth_cdf(values, self.bandwidth) if self.bandwidth else self.steps.cdf(values)
+
+    def median(self) -> float:
+        if not self.bandwidth:
+            return self.steps.quantile(np.array([0.5])).item()
+        one_row = Steps(self.steps.knots, self.steps.cumulative[None])
+        return smoothed_medians(one_row, np.array([self.bandwidth])).item()
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """The fitted model, as the source of populations. ``x`` is the whole population's, sorted."""
+
+    fit: Fit
+    x: Floats
+    errors: SmoothLaw
+    censoring: SmoothLaw
+
+    def recorded(self, times: Floats) -> Floats:
+        return np.maximum(self.fit.lattice.nearest(times) if self.fit.lattice else times, 0.0)
+
+
+def fitted_world(fit: Fit) -> World:
+    """Step 1: smooth the distributions of the residuals and of the censoring times."""
+    sample = fit.sample
+    values, observed = residuals(sample, fit.curve)
+    # Residuals that are all zero but for rounding have no spread to smooth by.
+    width = distribution_bandwidth(values, observed) if np.ptp(values) > sample.resolution else 0.0
+    # Events come first in a tie, so they are not at risk of censoring then. What the reverse Kaplan-Meier
+    # curve leaves over is never censored: Efron's rule would censor a sample that had no censoring.
+    hazards = ~sample.event / np.arange(len(sample.time), 0, -1)
+    reverse = Steps(np.append(sample.time, np.inf), np.append(1 - np.cumprod(1 - hazards), 1.0))
+    return World(
+        fit=fit,
+        x=np.sort(np.concatenate([sample.x, fit.others])),
+        errors=SmoothLaw(fit.prediction.errors, width),
+        censoring=SmoothLaw(reverse, distribution_bandwidth(sample.time, ~sample.event)),
+    )

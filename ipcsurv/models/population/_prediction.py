@@ -1,0 +1,175 @@
+"""A finite population's distribution function, predicted from a sample and an auxiliary variable."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.models.population._beran import (
+    SAME_PROBABILITY,
+    Durations,
+    Steps,
+    blocks,
+    conditional_medians,
+    kaplan_meier,
+    nearest,
+)
+from ipcsurv.models.population._beran_bandwidths import common_reach, evenly
+from ipcsurv.models.population._lattice import Lattice
+
+# The median curve is exact at up to this many distinct values, and interpolated between them past that.
+_MAX_NODES = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Equation (7): the sample's own distribution, mixed with a shifted error law for each other unit.
+
+    ``medians`` are those of the units outside the sample, sorted, and ``sampled`` is ``n / N``. On a
+    ``lattice``, each predicted duration is recorded as the sample's were.
+    """
+
+    sample: Steps
+    errors: Steps
+    medians: Floats
+    sampled: float
+    resolution: float
+    lattice: Lattice | None = None
+
+    def cdf(self, times: Floats) -> Floats:
+        """Evaluate equation (7). What it puts before time zero is at time zero."""
+        shifted = times + self.resolution
+        own = self.sample.cdf(shifted)
+        if not len(self.medians):
+            return own * (times >= 0)
+        if self.lattice:
+            shifted = self.lattice.edge(shifted)
+        # Summing over the residuals, and counting medians, costs log N a term in place of N.
+        masses, others = self.errors.masses, np.empty(len(times))
+        for part in blocks(len(times), len(masses)):
+            counts = self.medians.searchsorted(shifted[part, None] - self.errors.knots, side="right")
+            others[part] = (counts / len(self.medians) * masses).sum(axis=1)
+        mixed = self.sampled * own + (1 - self.sampled) * others
+        return np.where(mixed > 1 - SAME_PROBABILITY, 1.0, mixed) * (times >= 0)
+
+    def quantile(self, q: Floats) -> Floats:
+        """Return the first time at which the distribution reaches each ``q``."""
+        if not len(self.medians):
+            return self.sample.quantile(q)
+        # There are up to n N steps, too many to list. Close in on the time, then move to its step.
+        sections = int(np.clip(1000 // (len(q) * len(self.errors.knots)), 2, 32))
+        low, width = np.zeros(len(q)), self.end
+        while width > self.resolution + 1e-15 * self.end:
+            width /= sections
+            inner = low[:, None] + width * np.arange(1, sections)
+            short = self.cdf(inner.ravel()).reshape(inner.shape) < q[:, None] - SAME_PROBABILITY
+            low += width * short.sum(axis=1)
+        return np.array([self._last_step(time + width + self.resolution) for time in low])
+
+    @property
+    def end(self) -> float:
+        """A time by which every step has been taken."""
+        predicted = self.medians[-1] + self.errors.knots[-1] if len(self.medians) else 0.0
+        return float(max(self.sample.knots[-1], predicted + (self.lattice.unit if self.lattice else 0.0)))
+
+    def _last_step(self, time: float) -> float:
+        own = self.sample.knots[self.sample.knots <= time].max(initial=0.0)
+        edge = self.lattice.edge(np.array(time)) if self.lattice else time
+        counts = self.medians.searchsorted(edge - self.errors.knots, side="right")
+        predicted = (self.medians[counts - 1] + self.errors.knots)[counts > 0].max(initial=0.0)
+        if self.lattice:
+            predicted = self.lattice.nearest(predicted)
+        same = self.resolution + (self.lattice.slack if self.lattice else 0.0)
+        return float(own if own >= predicted - same else predicted)
+
+
+@dataclass(frozen=True, eq=False)
+class MedianCurve:
+    """The conditional median at sorted ``nodes``, with straight lines between them."""
+
+    nodes: Floats
+    medians: Floats
+
+    def at(self, x: Floats) -> Floats:
+        return np.interp(x, self.nodes, self.medians)
+
+
+def _median_curve(
+    sample: Durations, others: Floats, bandwidth: tuple[float, float], top: float, max_nodes: int
+) -> MedianCurve:
+    """Estimate the median at the values of the sample and of the sorted ``others``.
+
+    Where either has too many, the nodes are evenly spaced in rank, so that few units lie between two.
+    """
+    nodes = []
+    for values in (np.sort(sample.x), others):
+        distinct = values[np.append(True, values[1:] != values[:-1])] if len(values) else values
+        exact = sample.factor or len(distinct) <= max_nodes
+        nodes.append(distinct if exact else values[evenly(len(values), max_nodes)])
+    points = np.unique(np.concatenate(nodes))
+    return MedianCurve(points, conditional_medians(sample, points, *bandwidth, top))
+
+
+def residuals(sample: Durations, curve: MedianCurve) -> tuple[Floats, Bools]:
+    """Return the residuals in order, and which are observed. Those come first in a tie up to rounding."""
+    values = sample.time - curve.at(sample.x)
+    order = np.lexsort((~sample.event, values + sample.resolution * ~sample.event))
+    return np.maximum.accumulate(values[order]), sample.event[order]
+
+
+def predict(
+    sample: Durations, curve: MedianCurve, others: Floats, size: int, lattice: Lattice | None
+) -> Prediction:
+    """Assemble equation (7) for a population of ``size``, with ``others`` for the units not sampled."""
+    medians = curve.at(others)
+    medians.sort()
+    return Prediction(
+        sample=kaplan_meier(sample.time, sample.event),
+        errors=kaplan_meier(*residuals(sample, curve)),
+        medians=medians,
+        sampled=len(sample.time) / size,
+        resolution=sample.resolution,
+        lattice=lattice,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A sample with its bandwidths. ``others`` holds the sorted values of the units outside it."""
+
+    sample: Durations
+    others: Floats
+    size: int
+    bandwidth: tuple[float, float]
+    lattice: Lattice | None = None
+    max_nodes: int = _MAX_NODES
+
+    @cached_property
+    def top(self) -> float:
+        """The share of each conditional distribution on whose median the model is centred."""
+        return common_reach(self.sample, self.bandwidth[1])
+
+    def centres(self, points: Floats) -> Floats:
+        return conditional_medians(self.sample, points, *self.bandwidth, self.top)
+
+    @cached_property
+    def curve(self) -> MedianCurve:
+        if not self.sample.event.any():
+            return MedianCurve(np.zeros(1), self.sample.time[-1:])
+        return _median_curve(self.sample, self.others, self.bandwidth, self.top, self.max_nodes)
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        return predict(self.sample, self.curve, self.others, self.size, self.lattice)
+
+
+def locate_sample(population: Floats, x: Floats) -> Ints:
+    """Give each of the sample's sorted values a place of its own in the sorted population.
+
+    It is a place with the same value if there is one. Otherwise it is a near one, so that taking the
+    sample's terms out of equation (7) always leaves a distribution function.
+    """
+    ranks = np.arange(len(x))
+    first = population.searchsorted(population[nearest(population, x)])
+    return np.minimum(np.maximum.accumulate(first - ranks), len(population) - len(x)) + ranks

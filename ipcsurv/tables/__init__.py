@@ -1,0 +1,1 @@
+"""Reading users' columns: frame libraries, types, times and missing codes."""

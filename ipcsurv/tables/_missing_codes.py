@@ -1,0 +1,172 @@
+"""An agency's codes for "no answer": reading those that are declared, and spotting those that are not."""
+
+import numbers
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._as_written import as_written
+from ipcsurv._checks import few, suggest
+from ipcsurv._types import Bools, Floats
+from ipcsurv.exceptions import InputError
+
+_NINES = [10**digits - 1 - less for digits in range(2, 10) for less in range(4)]
+_HIGH = np.array(_NINES, dtype=float)
+_LOW = -np.array([*range(1, 10), 66, 77, 88, 777, 888, 7777, 8888, *_NINES], dtype=float)
+_WORDS = frozenset(
+    {".", "?", "na", "n/a", "nan", "missing", "unknown", "refused", "refusal", "no answer", "not asked"}
+    | {"dk", "don't know", "do not know", "no data", "not stated", "non-interview"}
+)
+# A code is a heap if it has this many rows, and this many times those of the values next to it.
+_HEAP = 5
+_EXACT = 2**53
+
+
+@dataclass(frozen=True)
+class Missing:
+    """The codes that a user declared, for every column or by column.
+
+    An empty list declares that a column has no codes, so that nothing in it is questioned.
+    """
+
+    everywhere: tuple[Any, ...] | None = None
+    by_column: Mapping[Any, tuple[Any, ...]] | None = None
+
+    @classmethod
+    def of(cls, missing: Any, known: Iterable[Any]) -> "Missing":
+        """Check the option ``missing``. A dict's keys must be among the ``known`` names."""
+        if isinstance(missing, Missing):
+            return missing
+        if not isinstance(missing, Mapping):
+            return cls(None if missing is None else _listed(missing))
+        names = list(known)
+        for name in missing:
+            if name not in names:
+                raise InputError(f"missing= lists {name!r}, which is not a column.{suggest(name, names)}")
+        return cls(None, {name: _listed(codes) for name, codes in missing.items()})
+
+    def codes(self, name: Any) -> tuple[Any, ...] | None:
+        """Return a column's codes, or None if nothing was said of it."""
+        return self.everywhere if self.by_column is None else self.by_column.get(name)
+
+    def has_none(self, name: Any) -> bool:
+        """Whether the user vouched that a column holds no codes."""
+        return self.codes(name) == ()
+
+    def blank(self, values: pd.Series, name: Any = None) -> pd.Series:
+        """Return a column with its codes set to missing. ``name`` stands in for the column's own."""
+        codes = self.codes(values.name if name is None else name)
+        if not codes:
+            return values
+        coded = is_coded(values, codes)
+        if not coded.any():
+            return values
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            return values.cat.remove_categories(list(values[coded].unique()))
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu" and values.max() > _EXACT:
+            values = values.convert_dtypes()
+        return values.mask(coded)
+
+    def blank_frame(self, frame: pd.DataFrame, spare: Collection[Any] = ()) -> pd.DataFrame:
+        """Return a table with its codes set to missing, apart from the columns in ``spare``."""
+        if not self.everywhere and not self.by_column:
+            return frame
+        columns = {name: values if name in spare else self.blank(values) for name, values in frame.items()}
+        return pd.DataFrame(columns, copy=False)
+
+    def remedy(self, name: Any, codes: Iterable[Any]) -> str:
+        """Write the option that would declare these codes too."""
+        listed = [*(self.codes(name) or ()), *codes]
+        return f"missing={listed!r}" if self.by_column is None else f"missing={{{name!r}: {listed!r}, ...}}"
+
+
+def blank_codes(frame: pd.DataFrame, missing: Any, spare: Collection[Any] = ()) -> pd.DataFrame:
+    """Apply the option ``missing``, a list of codes or a dict of lists by column, to a table."""
+    return Missing.of(missing, frame.columns).blank_frame(frame, spare)
+
+
+def is_coded(values: pd.Series, codes: Collection[Any]) -> Bools:
+    """Mark the codes in a column. A code of -4 also matches the text "-4", as a CSV file may give it."""
+    if values.dtype.kind in "bMm" or isinstance(values.dtype, pd.PeriodDtype):
+        return np.zeros(len(values), dtype=bool)
+    numeric = [code for code in codes if isinstance(code, numbers.Real)]
+    if values.dtype.kind in "iuf":
+        return np.isin(as_written(values).to_numpy(float, na_value=np.nan), numeric)
+    return as_written(values).isin([*codes, *(f"{code:.15g}" for code in numeric)]).to_numpy(dtype=bool)
+
+
+def _listed(codes: Any) -> tuple[Any, ...]:
+    listed = tuple(codes) if pd.api.types.is_list_like(codes) else (codes,)
+    if not all(isinstance(code, str | numbers.Real) and not isinstance(code, bool) for code in listed):
+        raise InputError(
+            f"missing= must list numbers or text, as in missing=[-1, -2] or missing={{'income': [99]}}, "
+            f"but it holds {few(listed)}."
+        )
+    return tuple(code.item() if isinstance(code, np.generic) else code for code in listed)
+
+
+def suspect_codes(values: Floats) -> list[int]:
+    """Return the usual codes (-1 to -9, 99, 9998, ...) that lie beyond a quantity's other values.
+
+    They must also stand out: by a gap of half the others' range, or as a heap.
+    """
+    values = values[np.isfinite(values)]
+    if not len(values) or not (values.min() in _LOW or values.max() in _HIGH):
+        return []
+    distinct, counts = np.unique(values, return_counts=True)
+    ordinary = np.flatnonzero(~np.isin(distinct, _LOW) & ~np.isin(distinct, _HIGH))
+    if len(ordinary) < 2:
+        return []
+    first, last = ordinary[0], ordinary[-1]
+    span, found = distinct[last] - distinct[first], []
+    low, high = np.flatnonzero(distinct[:first] < 0), np.arange(last + 1, len(distinct))
+    for beyond, near in ((low, ordinary[:_HEAP]), (high[distinct[high] > 0], ordinary[::-1][:_HEAP])):
+        gaps = np.abs(distinct[beyond] - distinct[near[0]])
+        heap = counts[beyond] >= _HEAP * counts[near].max()
+        # One large value in a long tail may be 99 by chance.
+        far = gaps > span * np.where((counts[beyond] > 1) | (distinct[beyond] < 0), 0.5, 2.0)
+        # A run such as -3, -2, -1 that leads up to the other values is part of the scale.
+        if len(beyond) and gaps.min() <= 1 and not heap.any():
+            far &= gaps > max(span, 10)
+            found += distinct[beyond[far]].tolist()
+        elif (heap | far).any():
+            found += distinct[beyond].tolist()
+    return [int(code) for code in found]
+
+
+def suspect_labels(labels: Iterable[Any]) -> list[Any]:
+    """Return the labels of a category, such as -4, 99 or "Refused", that usually mean "no answer"."""
+    numbered = {label: _number(label) for label in labels}
+    small = [x for x in numbered.values() if x is not None and x not in _HIGH]
+    apart = max(small, default=np.inf) < _HIGH[0] / 2
+    return [
+        label
+        for label, x in numbered.items()
+        if (str(label).strip().lower() in _WORDS if x is None else x in _LOW or (apart and x in _HIGH))
+    ]
+
+
+def _number(label: Any) -> float | None:
+    if isinstance(label, str):
+        return float(label) if label.strip().removeprefix("-").isdecimal() else None
+    return float(label) if isinstance(label, numbers.Real) else None
+
+
+def looks_like_year_month(values: Floats) -> str | None:
+    """Return ``"YYYYMM"`` or ``"YYYYMMDD"`` if every number, codes aside, reads as such a date."""
+    values = values[np.isfinite(values) & (values > 0)]
+    if not len(values) or values.max() < 1800_01:
+        return None
+    values = values[~np.isin(values, _HIGH)]
+    if not len(values) or (values != np.rint(values)).any():
+        return None
+    with_day = values.min() >= 1800_01_01
+    months, days = np.divmod(values, 100) if with_day else (values, np.ones(1))
+    years, months = np.divmod(months, 100)
+    parts = ((years, 1800, 2199), (months, 1, 12), (days, 1, 31))
+    if all(low <= part.min() and part.max() <= high for part, low, high in parts):
+        return "YYYYMMDD" if with_day else "YYYYMM"
+    return None
