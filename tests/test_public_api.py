@@ -1,9 +1,8 @@
-"""What the package promises: its names, its layers and a light import.
+"""What the package promises: its names and a light import.
 
 After a deliberate addition, ``python -m tests.test_public_api`` rewrites ``public_api.txt``.
 """
 
-import ast
 import dataclasses
 import inspect
 import subprocess
@@ -18,17 +17,6 @@ from tests.subjects import SUBJECTS, design_of, people
 PACKAGE = Path(ip.__file__).parent
 LISTING = Path(__file__).with_name("public_api.txt")
 MODULES = [ip, ip.datasets, ip.exceptions, ip.r, ip.simulate, ip.variance]
-# From the bottom up. The private modules at the top of the package, such as _checks, lie beneath them all.
-LAYERS = [
-    {"numerics"},
-    {"formula"},
-    {"panel", "survey"},
-    {"variance"},
-    {"report"},
-    {"models"},
-    {"r", "datasets", "simulate"},
-    {"__init__", "__main__"},
-]
 
 
 def public_objects():
@@ -74,19 +62,6 @@ def listing():
     return lines
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-def layer(part):
-    return next((height for height, parts in enumerate(LAYERS) if part in parts), -1)
-
-
 def test_the_public_names_and_parameters_are_as_listed():
     assert listing() == LISTING.read_text().splitlines()
 
@@ -103,16 +78,6 @@ def test_everything_public_has_a_docstring():
         assert item.__doc__, path
         for name, method in inspect.getmembers(item, inspect.isfunction):
             assert name.startswith("_") or inspect.getdoc(method), f"{path}.{name}"
-
-
-def test_imports_point_down_the_layers():
-    for path in PACKAGE.rglob("*.py"):
-        home = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        assert layer(home) >= 0 or path.parent == PACKAGE, f"{home} is in no layer"
-        for name in imports(path):
-            top, part, *_ = [*name.split("."), "__init__"]
-            assert top != "ipcsurv" or layer(part) <= layer(home), f"{path} imports {name}"
-            assert home != "numerics" or top != "pandas", f"{path} imports pandas"
 
 
 def test_importing_and_fitting_load_no_heavy_library():

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count, seed_sequence
+from ipcsurv._pickling import versioned
 from ipcsurv._types import Floats, Ints, Seed
 
 _INTERVIEWS = np.arange(7) * 52
@@ -17,6 +18,7 @@ _EXITS = np.array(["censored", "job", "inactive"], dtype=object)
 _MIDDLE_AGE = 42
 
 
+@versioned
 @dataclass(frozen=True, repr=False, eq=False)
 class JoblessPanel:
     """The tables of :func:`jobless_panel`. Times are in weeks since the panel began.

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from ipcsurv._pickling import versioned
 from ipcsurv.report._format import html_table, html_text, latex_table, text_table
 from ipcsurv.report._latex import latex_text, with_definitions
 
 _WIDTH = 100
 
 
+@versioned
 class Summary:
     """A fit's results, which print in a terminal, show as HTML in a notebook and export to LaTeX.
 

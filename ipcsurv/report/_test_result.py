@@ -6,10 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from ipcsurv._pickling import versioned
 from ipcsurv.report._format import p_text
 from ipcsurv.report._summary import Summary
 
 
+@versioned
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class TestResult:
     """A hypothesis test. Tests come from a fit's methods; the constructor is private.

@@ -16,6 +16,7 @@ from ipcsurv._checks import (
     count,
     seed_sequence,
 )
+from ipcsurv._pickling import versioned
 from ipcsurv._types import Floats, Seed
 from ipcsurv.simulate._panel import MAX_PERSONS
 
@@ -23,6 +24,7 @@ _SIGNS = {"minimum": 1, "maximum": -1}
 _MAX_SIGMA = 10.0
 
 
+@versioned
 @dataclass(frozen=True, repr=False, eq=False)
 class AuxiliarySample:
     """The result of :func:`auxiliary_sample`. The constructor is private.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_points, count
+from ipcsurv._pickling import versioned
 from ipcsurv._types import Bools, Floats, Ints
 
 YEARLY_INTERVIEWS = 52 * np.arange(7)
@@ -23,6 +24,7 @@ class Truth:
     population: pd.DataFrame | None = None
 
 
+@versioned
 @dataclass(frozen=True, repr=False, eq=False)
 class Panel:
     """One simulated sample, with the values that it estimates. The constructor is private.

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count, few
+from ipcsurv._pickling import versioned
 from ipcsurv.exceptions import InputError
 from ipcsurv.report._summary import Summary
 from ipcsurv.simulate._results import VALUES
 
 
+@versioned
 class Study:
     """The results of :func:`run_study`. The constructor is private.
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import pandas as pd
 
 from ipcsurv._checks import count
+from ipcsurv._pickling import versioned
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.survey._calibration import Calibration, calibrate
@@ -16,6 +17,7 @@ from ipcsurv.survey._poststrata import Poststratification, poststratify
 from ipcsurv.tables._frames import as_frame
 
 
+@versioned
 class Design(ABC):
     """The base of :class:`SurveyDesign` and :class:`ReplicateDesign`. A design never changes."""
 

@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from ipcsurv._checks import count
+from ipcsurv._pickling import versioned
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import VarianceError
 from ipcsurv.numerics._influence import Influence
@@ -74,6 +75,7 @@ class Engine(Protocol):
         """Return the ``k`` by ``k`` covariance matrix of ``statistic.estimate``."""
 
 
+@versioned
 class BuiltIn(ABC):
     """The engines of this package, which also check a sample at ``fit`` and describe themselves."""
 

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 import numpy as np
 import pandas as pd
 
+from ipcsurv import _options, _sklearn
 from ipcsurv._checks import check_number, count
-from ipcsurv._options import Options
+from ipcsurv._pickling import versioned
 from ipcsurv._types import Bools, Floats, Seed
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError
@@ -41,7 +42,8 @@ def _events_read(frame: ModelFrame) -> str:
     return "; ".join(response.event for response in frame.responses if response.event)
 
 
-class Estimator(Options, ABC):
+@versioned
+class Estimator(ABC):
     """The base of the estimators. A subclass stores its options, and writes ``_fit`` and its reports.
 
     Reports read the options from ``_fitted``, a copy taken at ``fit``, so that ``set_params`` cannot put
@@ -53,6 +55,21 @@ class Estimator(Options, ABC):
     _smooth: ClassVar[bool] = True
     #: Whether each of a regression's ``strata()`` has coefficients of its own, rather than a baseline.
     _strata_have_terms: ClassVar[bool] = False
+
+    __signature__ = _options.ConstructorSignature()
+    __repr__ = _options.show
+    get_params = _options.get_params
+    set_params = _options.set_params
+    _check_fitted = _options.check_fitted
+    __sklearn_is_fitted__ = _options.is_fitted
+    __sklearn_tags__ = _sklearn.tags
+    get_metadata_routing = _sklearn.get_metadata_routing
+    set_fit_request = _sklearn.set_fit_request
+    set_score_request = _sklearn.set_score_request
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        _options.check_names(cls, options)
+        return super().__new__(cls)
 
     def __init__(
         self,
@@ -117,7 +134,7 @@ class Estimator(Options, ABC):
     @contextmanager
     def _fitting(self, data: Any, y: Any, inputs: Inputs) -> Iterator[Prepared]:
         """Prepare the rows, keep the warnings of the block, and leave nothing fitted if it fails."""
-        self._forget()
+        _options.forget(self)
         kept = list(getattr(inputs.dropout, "warnings_", ()))
         try:
             with keeping_warnings(kept):
@@ -131,7 +148,7 @@ class Estimator(Options, ABC):
                 self.n_ = self._count(np.ones(len(prepared.frame.rows), dtype=bool))
                 yield prepared
         except BaseException:
-            self._forget()
+            _options.forget(self)
             raise
         self.warnings_ = kept
 

@@ -10,9 +10,9 @@ import pandas as pd
 from ipcsurv._checks import at_rows, count
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
+from ipcsurv.dropout._analysis_rows import check_effect, weigh_rows
 from ipcsurv.exceptions import DesignError, InputError, VarianceWarning
 from ipcsurv.formula._frame import ModelFrame, evaluate_mask, model_frame
-from ipcsurv.models._dropout_rows import check_effect, weigh_rows
 from ipcsurv.models.base import _linking
 from ipcsurv.numerics._sums import divide, sum_by
 from ipcsurv.survey._base import Design

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from ipcsurv import _options
 from ipcsurv._checks import check_number, check_option, count, seed_sequence
 from ipcsurv._types import Floats, Seed
 from ipcsurv._warn import warn
@@ -93,7 +94,7 @@ class PopulationEstimator(Estimator):
         subset : str or array of bool, optional
             An R expression, which selects from both tables, or a mask, which selects from the sample alone.
         """
-        self._forget()
+        _options.forget(self)
         inputs = Inputs(design, dropout, weights, freq_weights, subset)
         _auxiliary.check_inputs(inputs, population)
         with self._fitting(data, y, inputs) as prepared:

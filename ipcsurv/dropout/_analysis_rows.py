@@ -14,8 +14,8 @@ from ipcsurv._checks import count, few
 from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout._process import DropoutProcess, Placement
+from ipcsurv.dropout._rescaled import Rescaled
 from ipcsurv.formula._response import Response
-from ipcsurv.models._dropout_rescaled import Rescaled
 
 # To see none where this many are expected has a chance below one in a thousand.
 _SURELY_SOME = 7.0

@@ -1,0 +1,110 @@
+"""The rules of the architecture page: which way imports point, what is private, and how deep classes go."""
+
+import ast
+from functools import cache
+from pathlib import Path
+
+import pytest
+
+import ipcsurv as ip
+from tests.subjects import SUBJECTS
+
+PACKAGE = Path(ip.__file__).parent
+# From the bottom up. A package may import only from lower lines. The small modules at the top of the
+# package, such as _checks, lie beneath them all.
+LAYERS = [
+    {"numerics"},
+    {"tables"},
+    {"formula", "report"},
+    {"survey"},
+    {"dropout"},
+    {"variance"},
+    {"models.base"},
+    {"models.curves", "models.intervals"},
+    {"models.cox", "models.population"},
+    {"models.parametric", "models.multistate"},
+    {"analysis", "panel"},
+    {"r", "simulate"},
+    {"datasets"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+FOLDERS = {".".join(path.parent.relative_to(PACKAGE).parts) for path in PACKAGE.rglob("*.py")} - {
+    "",
+    "models",
+}
+each_package = pytest.mark.parametrize("package", sorted(FOLDERS))
+
+
+@cache
+def nodes(package):
+    """List every node of a package's modules, with the file that it is in."""
+    paths = sorted(PACKAGE.joinpath(*package.split(".")).glob("*.py"))
+    return [(p.name, node) for p in paths for node in ast.walk(ast.parse(p.read_text(encoding="utf-8")))]
+
+
+def imports(package):
+    for file, node in nodes(package):
+        if isinstance(node, ast.Import):
+            yield from ((file, alias.name) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            yield from ((file, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+def home(name):
+    """Return the package that a dotted name lies in."""
+    return next((package for package in FOLDERS if f"{name}.".startswith(f"ipcsurv.{package}.")), None)
+
+
+@each_package
+def test_imports_point_down_the_layers(package):
+    upward = [
+        (file, name)
+        for file, name in imports(package)
+        if name == "ipcsurv" or (home(name) not in (None, package) and HEIGHT[home(name)] >= HEIGHT[package])
+    ]
+    assert not upward
+
+
+def test_the_small_modules_at_the_top_import_no_package():
+    assert not [(file, name) for file, name in imports("") if home(name) and not file.startswith("__")]
+
+
+def test_numerics_knows_nothing_of_tables():
+    assert not [file for file, name in imports("numerics") if name.split(".")[0] == "pandas"]
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in ("_replace", "_asdict", "_fields")
+
+
+def is_own(node):
+    return ast.unparse(node) in ("self", "cls", "super()", "type(self)")
+
+
+def defined(package):
+    """Yield the attributes that a package's classes define."""
+    for _, node in nodes(package):
+        if isinstance(node, ast.ClassDef):
+            for member in node.body:
+                targets = getattr(member, "targets", [getattr(member, "target", member)])
+                yield from (getattr(target, "name", None) or getattr(target, "id", "") for target in targets)
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_own(node.value):
+            yield node.attr
+
+
+@each_package
+def test_private_attributes_stay_within_their_package(package):
+    own = set(defined(package))
+    reached = [
+        f"{file}:{node.lineno} {ast.unparse(node)}"
+        for file, node in nodes(package)
+        if isinstance(node, ast.Attribute) and is_private(node.attr)
+        if not is_own(node.value) and node.attr not in own
+    ]
+    assert not reached, "\n".join(reached)
+
+
+@pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)
+def test_an_estimator_is_at_most_four_classes_deep(subject):
+    assert len([kind for kind in subject.kind.__mro__ if kind.__module__.startswith("ipcsurv")]) <= 4
