@@ -1,16 +1,35 @@
 """Sphinx settings. Build with ``python -m sphinx -W docs docs/_build``."""
 
+import shutil
+import sys
+from pathlib import Path
+
 import ipcsurv
+
+HERE = Path(__file__).parent
+sys.path.insert(0, str(HERE / "_ext"))
+# Sphinx reads only what lies beneath this folder.
+shutil.copytree(
+    HERE.parent / "notebooks", HERE / "labs", ignore=shutil.ignore_patterns("*.py", ".*"), dirs_exist_ok=True
+)
 
 project = "ipcsurv"
 author = "The ipcsurv developers"
 version = release = ipcsurv.__version__
 
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon", "matplotlib.sphinxext.plot_directive"]
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+    "myst_nb",
+    "matplotlib.sphinxext.plot_directive",
+    "examples",
+]
 # The files in results/ are fragments that other pages include.
-exclude_patterns = ["_build", "results"]
+exclude_patterns = ["_build", "results", "jupyter_execute"]
+templates_path = ["_templates"]
 
-autodoc_default_options = {"members": True, "inherited-members": True}
 autodoc_typehints = "none"
 napoleon_google_docstring = False
 # Docstrings describe several parameters or attributes on one line, which these settings keep together.
@@ -19,16 +38,25 @@ napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
-plot_formats = [("png", 110)]
-plot_include_source = True
-plot_html_show_formats = False
-plot_html_show_source_link = False
-plot_rcparams = {"figure.figsize": (6.4, 3.9), "figure.constrained_layout.use": True}
-plot_apply_rcparams = True
+copybutton_prompt_text = r">>> |\.\.\. ?|\$ "
+copybutton_prompt_is_regexp = True
 
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 300
+
+html_theme = "pydata_sphinx_theme"
+html_title = "ipcsurv"
 html_theme_options = {
-    "description": "Duration analysis for panel surveys",
-    "page_width": "1180px",
-    "body_max_width": "none",
+    "navbar_align": "left",
+    "secondary_sidebar_items": ["page-toc"],
+    "show_toc_level": 2,
+    "footer_start": [],
+    "footer_end": [],
 }
+html_context = {"default_mode": "light"}
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 html_show_copyright = False
+html_show_sourcelink = False

@@ -29,10 +29,11 @@ def test_the_manual_builds_and_covers_the_api(tmp_path):
     pytest.importorskip("sphinx")
     # A process of its own keeps Sphinx's plot settings and deprecations out of the other tests.
     command = [sys.executable, "-m", "sphinx", "-q", "-W", "--keep-going", DOCS, tmp_path / "html"]
+    command += ["-D", "nb_execution_mode=off"]  # test_notebooks.py runs the labs.
     build = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert build.returncode == 0, build.stderr
 
     # The inventory is four lines of header, then a compressed line for each object that has a place.
     inventory = zlib.decompress((tmp_path / "html" / "objects.inv").read_bytes().split(b"\n", 4)[4]).decode()
-    documented = {line.split()[0] for line in inventory.splitlines() if " api.html#" in line}
+    documented = {line.split()[0] for line in inventory.splitlines() if " api" in line}
     assert set(public_names(ip)) - documented == set()
