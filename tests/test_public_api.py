@@ -1,10 +1,12 @@
 """What the package promises: its names and a light import.
 
-After a deliberate addition, ``python -m tests.test_public_api`` rewrites ``public_api.txt``.
+After a deliberate addition, ``python -m tests.test_public_api`` adds to ``public_api.txt``. No line is ever
+taken out: a signature that gains an option is listed again, beneath the one that it must still honour.
 """
 
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -62,8 +64,56 @@ def listing():
     return lines
 
 
+def by_name(lines):
+    """Group the lines of a listing under the dotted names that they describe."""
+    groups, owner = {}, ""
+    for line in lines:
+        name = re.match(r"\s*([\w.]+)", line)[1]
+        owner = owner if line.startswith(" ") else name
+        groups.setdefault(owner + name * line.startswith(" "), []).append(line)
+    return groups
+
+
+def signature(line):
+    return inspect.signature(eval(f"lambda {line[line.index('(') + 1 : -1]}: None", {"inf": float("inf")}))
+
+
+def honours(new, old):
+    """Say whether every call that the line ``old`` allows means the same under ``new``."""
+    if new == old or "(" not in new or "(" not in old:
+        return new == old
+    now, before = signature(new).parameters, signature(old).parameters
+    positional = [name for name, p in before.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+    return (
+        [name for name, p in now.items() if p.kind is p.POSITIONAL_OR_KEYWORD][: len(positional)]
+        == positional
+        and all(name in now and p.default in (p.empty, now[name].default) for name, p in before.items())
+        and all(
+            p.default is not p.empty or p.kind is p.VAR_KEYWORD for n, p in now.items() if n not in before
+        )
+    )
+
+
 def test_the_public_names_and_parameters_are_as_listed():
-    assert listing() == LISTING.read_text().splitlines()
+    recorded, current = by_name(LISTING.read_text().splitlines()), by_name(listing())
+    assert {name: lines[-1:] for name, lines in recorded.items()} == current
+    assert not [old for lines in recorded.values() for old in lines if not honours(lines[-1], old)]
+
+
+@pytest.mark.parametrize(
+    ("new", "kept"),
+    [
+        ("f(a, b=1, d=2, *, c=None, e=3)", True),
+        ("f(a=None, b=1, c=None)", True),
+        ("f(a, d=2, b=1, *, c=None)", False),
+        ("f(a, *, b=1, c=None)", False),
+        ("f(a, b=2, *, c=None)", False),
+        ("f(a, b=1)", False),
+        ("f(a, b=1, *, c=None, e)", False),
+    ],
+)
+def test_a_signature_may_only_gain_options(new, kept):
+    assert honours(new, "f(a, b=1, *, c=None)") is kept
 
 
 def test_nothing_else_is_public():
@@ -139,4 +189,10 @@ def test_every_other_public_object_says_briefly_what_it_is():
 
 
 if __name__ == "__main__":
-    LISTING.write_text("\n".join(listing()) + "\n")
+    recorded, current = by_name(LISTING.read_text().splitlines()), by_name(listing())
+    merged = [
+        line
+        for name in current | recorded
+        for line in dict.fromkeys(recorded.get(name, []) + current.get(name, []))
+    ]
+    LISTING.write_text("\n".join(merged) + "\n")
