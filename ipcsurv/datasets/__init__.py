@@ -2,5 +2,6 @@
 
 from ipcsurv.datasets._job_loss import job_loss_divorce
 from ipcsurv.datasets._jobless import JoblessPanel, jobless_panel
+from ipcsurv.datasets._jobless_survey import jobless_survey
 
-__all__ = ["JoblessPanel", "job_loss_divorce", "jobless_panel"]
+__all__ = ["JoblessPanel", "job_loss_divorce", "jobless_panel", "jobless_survey"]

@@ -15,7 +15,7 @@ _REGION_WEIGHT = np.array([150.0, 110.0, 60.0, 90.0, 120.0])
 _REGION_EFFECT = np.array([0.1, 0.0, -0.25, -0.1, 0.15])
 _PSUS_A_REGION, _PERSONS_A_PSU = 40, 25
 _EXITS = np.array(["censored", "job", "inactive"], dtype=object)
-_MIDDLE_AGE = 42
+MIDDLE_AGE = 42
 
 
 @versioned
@@ -82,9 +82,9 @@ def jobless_panel(random_state: Seed = 0) -> JoblessPanel:
     ((5000, 7), [0, 52, 104, 156, 208, 260, 312])
     """
     rng = np.random.default_rng(seed_sequence(random_state))
-    persons, log_rate = _persons(rng)
+    persons, log_rate = draw_persons(rng)
     age = persons["age"].to_numpy()
-    person, order, begin, end, cause = _histories(rng, age, log_rate)
+    person, order, begin, end, cause = draw_histories(rng, age, log_rate)
     waves, last_seen = _follow_up(rng, persons, person, begin, end)
 
     def seen_until(limit: Ints) -> pd.DataFrame:
@@ -98,7 +98,7 @@ def jobless_panel(random_state: Seed = 0) -> JoblessPanel:
     return JoblessPanel(persons, waves, seen_until(last_seen[person]), _INTERVIEWS.tolist(), complete)
 
 
-def _persons(rng: np.random.Generator) -> tuple[pd.DataFrame, Floats]:
+def draw_persons(rng: np.random.Generator) -> tuple[pd.DataFrame, Floats]:
     """Return the sample, and each person's log relative rate of leaving joblessness."""
     n_psus = len(_REGIONS) * _PSUS_A_REGION
     psu = np.repeat(np.arange(n_psus), _PERSONS_A_PSU)
@@ -116,10 +116,10 @@ def _persons(rng: np.random.Generator) -> tuple[pd.DataFrame, Floats]:
         "sex": np.array(["F", "M"], dtype=object)[male.astype(int)],
         "x1": x1,
     }
-    return pd.DataFrame(persons), 0.4 * x1 + 0.25 * male - 0.07 * (age - _MIDDLE_AGE) + local
+    return pd.DataFrame(persons), 0.4 * x1 + 0.25 * male - 0.07 * (age - MIDDLE_AGE) + local
 
 
-def _histories(rng: np.random.Generator, age: Ints, log_rate: Floats) -> Ints:
+def draw_histories(rng: np.random.Generator, age: Ints, log_rate: Floats) -> Ints:
     """Alternate work with Weibull jobless spells. The rows are person, order, begin, end and cause."""
     person, now = np.arange(len(age)), np.zeros(len(age))
     rounds: list[Floats] = []
@@ -129,7 +129,7 @@ def _histories(rng: np.random.Generator, age: Ints, log_rate: Floats) -> Ints:
         person, begin = person[inside], begin[inside]
         exposure = rng.standard_exponential(len(person)) * np.exp(-log_rate[person])
         now = begin + np.ceil(36.0 * exposure ** (1 / 1.2))
-        inactive = rng.random(len(person)) < 0.28 + 0.007 * (age[person] - _MIDDLE_AGE)
+        inactive = rng.random(len(person)) < 0.28 + 0.007 * (age[person] - MIDDLE_AGE)
         rounds.append(np.array([person, np.full(len(person), len(rounds) + 1), begin, now, 1 + inactive]))
     spells = np.hstack(rounds).astype(np.int64)
     return spells[:, np.argsort(spells[0], kind="stable")]
@@ -143,7 +143,7 @@ def _follow_up(
     jstat = np.zeros((len(persons), len(previous)), dtype=np.int64)
     spell, wave = np.nonzero((begin[:, None] <= previous) & (previous < end[:, None]))
     jstat[person[spell], wave] = 1
-    log_odds = -1.95 - 0.07 * (persons["age"].to_numpy()[:, None] - _MIDDLE_AGE) + 0.6 * jstat
+    log_odds = -1.95 - 0.07 * (persons["age"].to_numpy()[:, None] - MIDDLE_AGE) + 0.6 * jstat
     lost = rng.logistic(size=jstat.shape) < log_odds
     gone = np.cumsum(lost, axis=1)
     who, wave = np.nonzero(gone - lost == 0)
