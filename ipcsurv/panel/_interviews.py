@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_size, count, few
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout._wave_order import distinct_labels, order_waves
 from ipcsurv.exceptions import InputError
@@ -24,12 +24,24 @@ _MAX_CELLS = 200_000_000
 class Schedule:
     """Interview times, one row for each person or a single row for all, and the label of each wave.
 
-    A person's times are one unbroken run, with NaN before they join and after they leave.
+    A time is NaN where there was no interview. Each wave's period runs from the interview before it to its
+    own, unless ``bounds`` says when the periods open and close. ``completed`` marks those who were seen at
+    their last scheduled wave, if that is not the last of all.
     """
 
     times: Floats
     labels: pd.Index
     ids: pd.Index | None = None
+    bounds: tuple[Floats, Floats] | None = None
+    completed: Bools | None = None
+
+    def periods(self) -> tuple[Floats, Floats]:
+        """Return when each wave's period opens and closes, with NaN in one or both if it is unseen."""
+        return (self.times[:, :-1], self.times[:, 1:]) if self.bounds is None else self.bounds
+
+    def left_early(self) -> Bools:
+        """Mark the people whose follow-up stopped before it was due to."""
+        return np.isnan(self.times[:, -1]) if self.completed is None else ~self.completed
 
     def rows_for(self, ids: pd.Series | None, n: int) -> Ints:
         """Return the row of times that applies to each of ``n`` spells."""
@@ -38,7 +50,7 @@ class Schedule:
         rows = match_keys(ids, self.ids, "the spells", "the interviews")
         if (rows < 0).any():
             raise InputError(
-                f"The interviews table lacks the {ids.name!r} of {at_rows(rows < 0)} of the spells: "
+                f"The table of interviews lacks the {ids.name!r} of {at_rows(rows < 0)} of the spells: "
                 f"{few(key_index(ids[rows < 0]).unique())}. Add these people, or leave their spells out."
             )
         return rows
@@ -147,7 +159,7 @@ def _until_first_miss(times: Floats, ids: pd.Index) -> Floats:
     if returned.any():
         warn(
             f"{count(returned.sum(), 'person', 'people')} ({few(ids[returned])}) came back after a missed "
-            "interview. Their follow-up ends at the last interview before it. To keep the later waves, fill "
-            "in the missing times."
+            "interview. Their follow-up ends at the last interview before it. To keep the later waves, use "
+            "SurveyPanel with returners='bridge' or 'rejoin'."
         )
     return np.where(missed, np.nan, times)

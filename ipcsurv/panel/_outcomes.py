@@ -13,7 +13,7 @@ from ipcsurv._checks import at_rows, few, suggest
 from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.tables._frames import column_name
+from ipcsurv.tables._frames import column_name, key_index
 from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
 _LABELS = ("censored", "Censored", "CENSORED")
@@ -41,9 +41,15 @@ class Outcomes:
 
 
 def read_outcomes(
-    frame: pd.DataFrame, event: Any, censored: Any, running: Bools, unused: Bools, missing: Missing
+    frame: pd.DataFrame,
+    event: Any,
+    censored: Any,
+    running: Bools,
+    unused: Bools | None = None,
+    missing: Missing | None = None,
 ) -> Outcomes:
     """Check ``event`` and ``censored``. ``running`` marks the spells with no end, the ``unused`` included."""
+    unused = np.zeros_like(running) if unused is None else unused
     listed = [] if event is None else list(event) if pd.api.types.is_list_like(event) else [event]
     names = [column_name(frame, name, "event", "the spells") for name in listed]
     columns = {name: as_written(frame[name]) for name in names}
@@ -58,10 +64,10 @@ def read_outcomes(
             f"event ({main.name!r}) is missing in {at_rows(unknown)}, where the spell has an end. "
             "Say whether each one ended or was censored there."
         )
-    ended = main.notna().to_numpy() & ~main.isin([values[names[0]]]).to_numpy()
+    ended = main.notna().to_numpy() & ~main.isin([values[names[0]]]).to_numpy(dtype=bool)
     ended &= ~unused
     codes = [code for code in suspect_labels([0, *main[ended].unique()]) if str(code).lower() != "unknown"]
-    if codes and not missing.has_none(main.name):
+    if codes and missing is not None and not missing.has_none(main.name):
         codes = [int(code) if isinstance(code, np.number) else code for code in codes]
         warn(
             f"event ({main.name!r}) holds {few(codes)} in {at_rows(main.isin(codes).to_numpy())}, which "
@@ -98,6 +104,24 @@ def with_unlisted(outcomes: Outcomes, frame: pd.DataFrame, others: list[Any]) ->
             f"{[*outcomes.censored, *suspects]!r}, with censored= for its value when the spell did not end."
         )
     return Outcomes(ended, values)
+
+
+def with_copies(outcomes: Outcomes, frame: pd.DataFrame, others: list[Any]) -> Outcomes:
+    """Add any column that repeats the main outcome, as the one from which ``split_spells`` made it does."""
+    main, ended = next(iter(outcomes.censored)), outcomes.ended
+    if min(ended.sum(), (~ended).sum()) < _MIN_SPELLS:
+        return outcomes
+    copies = [
+        name for name in others if frame[name].dtype == frame[main].dtype and frame[name].equals(frame[main])
+    ]
+    return Outcomes(ended, outcomes.censored | dict.fromkeys(copies, outcomes.censored[main]))
+
+
+def label_text(values: pd.Series) -> np.ndarray:
+    """Return labels as text. A column with missing values holds its whole numbers as floats."""
+    codes, found = pd.factorize(key_index(values), use_na_sentinel=False)
+    text = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in found]
+    return np.array(text, dtype=object)[codes]
 
 
 def holds_numbers(values: pd.Series) -> bool:

@@ -37,6 +37,7 @@ class Spells:
     outcomes: Outcomes
     schedule: Schedule
     clock: Clock
+    written: Written
 
 
 @dataclass(frozen=True)
@@ -64,17 +65,32 @@ def read_spells(
     time_format: str | None,
 ) -> Spells:
     """Check the arguments that ``split_spells`` and ``plot_timeline`` share."""
-    if not len(frame):
-        raise InputError("The table of spells has no rows.")
     others = as_frame(interviews, "interviews").columns if is_table(interviews) else []
     written = Written.of(Missing.of(missing, [*frame.columns, *others]), time_format, begin, end)
+    clock = Clock.of(written.column(frame, begin, "begin", "the spells"))
+    schedule = read_schedule(interviews, id, waves, clock, written)
+    return check_spells(frame, begin, end, id, event, censored, written, clock, schedule)
+
+
+def check_spells(
+    frame: pd.DataFrame,
+    begin: Any,
+    end: Any,
+    id: Any,
+    event: Any,
+    censored: Any,
+    written: Written,
+    clock: Clock,
+    schedule: Schedule,
+) -> Spells:
+    """Read a table of spells on the clock of a schedule."""
+    if not len(frame):
+        raise InputError("The table of spells has no rows.")
     id = None if id is None else column_name(frame, id, "id", "the spells")
     ids = None if id is None else frame[id]
     if ids is not None:
         require_complete(ids, "id")
     begins, ends = (written.column(frame, *role, "the spells") for role in ((begin, "begin"), (end, "end")))
-    clock = Clock.of(begins)
-    schedule = read_schedule(interviews, id, waves, clock, written)
     first, last = clock.read(begins, "begin"), clock.read(ends, "end")
     unknown = _coded_beginnings(frame[time_names(frame, begin, "begin", "the spells")], begins, first)
     frame = written.missing.blank_frame(frame, spare=[id])
@@ -85,7 +101,7 @@ def read_spells(
     _check_order(begins, ends, (last < first) | ((last == first) & outcomes.ended), written)
     if clock.kind == "numbers":
         written.question({begins.name: first, ends.name: last}, np.unique(schedule.times))
-    return Spells(frame, np.where(unknown, np.inf, first), last, person, outcomes, schedule, clock)
+    return Spells(frame, np.where(unknown, np.inf, first), last, person, outcomes, schedule, clock, written)
 
 
 def _coded_beginnings(source: pd.DataFrame, begins: pd.Series, first: Floats) -> Bools:
@@ -127,30 +143,28 @@ def _check_order(begins: pd.Series, ends: pd.Series, wrong: Bools, written: Writ
 
 def cut(spells: Spells) -> Pieces:
     """Cut each spell into the waves that it overlaps, in the order of the spells and then of time."""
-    times, person = spells.schedule.times, spells.person
-    held = ~np.isnan(times)
-    joins = held.argmax(axis=1)[person]
-    n_held = held.sum(axis=1)[person]
-    first = joins + np.maximum(_count_before(spells.begin, times, person, "right") - 1, 0)
-    past = joins + np.minimum(_count_before(spells.end, times, person, "left"), n_held - 1)
-    sizes = np.where(spells.end > spells.begin, np.maximum(past - first, 0), 0)
-    check_size("Each column of the split spells", sizes.sum(), _MAX_PIECES, "Use fewer interviews.")
-    spell = np.repeat(np.arange(len(sizes)), sizes)
-    wave = np.arange(len(spell)) + np.repeat(first - (np.cumsum(sizes) - sizes), sizes)
-    end, closes = spells.end[spell], times[person[spell], wave + 1]
-    lower = np.maximum(spells.begin[spell], times[person[spell], wave])
-    return Pieces(spell, wave, lower, np.minimum(end, closes), end <= closes)
-
-
-def _count_before(values: Floats, times: Floats, person: Ints, side: Any) -> Ints:
-    """``searchsorted`` in each value's own row of times."""
-    if len(times) == 1:
-        return np.searchsorted(times[0][~np.isnan(times[0])], values, side)
-    before = np.less_equal if side == "right" else np.less
-    counts = np.zeros(len(values), dtype=int)
-    for interview in times.T:
-        counts += before(interview[person], values)
-    return counts
+    opens, closes = spells.schedule.periods()
+    begin, end, person = spells.begin, spells.end, spells.person
+    if spells.schedule.ids is None:
+        first = np.searchsorted(closes[0], begin, "right")
+        sizes = np.where(end > begin, np.maximum(np.searchsorted(opens[0], end) - first, 0), 0)
+        check_size("Each column of the split spells", sizes.sum(), _MAX_PIECES, "Use fewer interviews.")
+        spell = np.repeat(np.arange(len(sizes)), sizes)
+        wave = np.arange(len(spell)) + np.repeat(first - (np.cumsum(sizes) - sizes), sizes)
+    else:
+        check_size(
+            "The table of spells by waves",
+            len(begin) * opens.shape[1],
+            10 * _MAX_PIECES,
+            "Use fewer interviews.",
+        )
+        overlaps = np.empty((len(begin), opens.shape[1]), dtype=bool)
+        for wave_at, (opening, closing) in enumerate(zip(opens.T, closes.T, strict=True)):
+            overlaps[:, wave_at] = np.maximum(begin, opening[person]) < np.minimum(end, closing[person])
+        spell, wave = np.nonzero(overlaps)
+    end, closing = end[spell], closes[person[spell], wave]
+    lower = np.maximum(begin[spell], opens[person[spell], wave])
+    return Pieces(spell, wave, lower, np.minimum(end, closing), end <= closing)
 
 
 def _snapped(values: Floats, times: Floats, person: Ints) -> Floats:
@@ -159,6 +173,9 @@ def _snapped(values: Floats, times: Floats, person: Ints) -> Floats:
     if not held.any():
         return values
     tolerance = _ROUNDING * np.ptp(times[held])
-    position = held.argmax(axis=1)[person] + _count_before(values - tolerance, times, person, "left")
-    nearest = times[person, np.minimum(position, times.shape[1] - 1)]
-    return np.where(np.abs(nearest - values) <= tolerance, nearest, values)
+    if len(times) == 1:
+        listed = times[held]
+        candidates = [listed[np.minimum(np.searchsorted(listed, values - tolerance), len(listed) - 1)]]
+    for nearest in candidates if len(times) == 1 else (interview[person] for interview in times.T):
+        values = np.where(np.abs(nearest - values) <= tolerance, nearest, values)
+    return values

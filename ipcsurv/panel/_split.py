@@ -1,11 +1,13 @@
 """Cutting spells at the interviews, so that each row lies in one wave and can take that wave's weight."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few
+from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._outcomes import Outcomes, holds_numbers, with_unlisted
@@ -27,6 +29,7 @@ def split_spells(
     unit: str | None = None,
     missing: Any = None,
     time_format: str | None = None,
+    origin: Any = None,
 ) -> pd.DataFrame:
     """Cut spells at the interviews, into one row for each spell and wave.
 
@@ -64,6 +67,9 @@ def split_spells(
         there are no codes.
     time_format : {"YYYYMM", "YYYYMMDD", "number"}, optional
         How the times are written, if as 200107 or 20010731. Durations between months are in months.
+    origin : str or time, optional
+        The time from which ``start`` and ``stop`` count, if not the spell's beginning: a column, such as the
+        date of birth, or one time for all. A multi-state history needs one clock for all its episodes.
 
     Returns
     -------
@@ -93,30 +99,55 @@ def split_spells(
         missing=missing,
         time_format=time_format,
     )
-    frame, length = read.frame, read.clock.unit_length(unit)
-    times = [name for spec in (begin, end) for name in time_names(frame, spec, "begin or end", "the spells")]
-    main = list(read.outcomes.censored)[:1]
-    _check_free(frame, times, main)
-    pieces = cut(read)
-    _report_unseen(read, pieces)
-    _report_cut_off(read, pieces)
+    return split_rows(read, begin, end, id, origin, unit).rows
 
-    outcomes = read.outcomes
+
+@dataclass(frozen=True)
+class Split:
+    """Analysis rows, with the spells and the pieces that they came from."""
+
+    rows: pd.DataFrame
+    spells: Spells
+    pieces: Pieces
+
+
+def split_rows(spells: Spells, begin: Any, end: Any, id: Any, origin: Any, unit: str | None) -> Split:
+    """Cut checked spells, and write a row for each piece."""
+    frame, length = spells.frame, spells.clock.unit_length(unit)
+    times = [name for spec in (begin, end) for name in time_names(frame, spec, "begin or end", "the spells")]
+    main = list(spells.outcomes.censored)[:1]
+    _check_free(frame, times, main)
+    zero = spells.begin if origin is None else _origins(spells, origin)
+    pieces = cut(spells)
+    _report_losses(spells, pieces)
+
+    outcomes = spells.outcomes
     if not pieces.final[outcomes.ended[pieces.spell]].all():
         others = [name for name in frame.columns if name not in (*times, id, *outcomes.censored)]
         outcomes = with_unlisted(outcomes, frame, others)
     rows = frame.take(pieces.spell).reset_index(drop=True)
     for name in outcomes.censored:
         rows[name] = outcomes.reset(frame, name, pieces.spell, pieces.final)
-    durations = (np.array([pieces.lower, pieces.upper]) - read.begin[pieces.spell]) / length
+    durations = (np.array([pieces.lower, pieces.upper]) - zero[pieces.spell]) / length
     whole = frame[times[0]].dtype.kind in "iu" and (durations == np.round(durations)).all()
     rows["start"], rows["stop"] = durations.astype(np.int64) if whole else durations
     if main and _holds_causes(frame[main[0]], outcomes):
         rows["event"] = rows[main[0]]
     else:
         rows["event"] = (pieces.final & outcomes.ended[pieces.spell]).astype(np.int64)
-    rows["wave"] = read.schedule.labels.take(pieces.wave)
-    return rows
+    rows["wave"] = spells.schedule.labels.take(pieces.wave)
+    return Split(rows, spells, pieces)
+
+
+def _origins(spells: Spells, origin: Any) -> Floats:
+    zero = spells.written.origin(spells.frame, origin, spells.clock, "the spells")
+    wrong = ~(zero <= spells.begin) & np.isfinite(spells.begin)
+    if wrong.any():
+        raise InputError(
+            f"origin is missing, or later than the spell's beginning, in {at_rows(wrong)}. Correct it, or "
+            "leave these spells out."
+        )
+    return zero
 
 
 def _holds_causes(values: pd.Series, outcomes: Outcomes) -> bool:
@@ -136,33 +167,39 @@ def _check_free(frame: pd.DataFrame, times: list[Any], main: list[Any]) -> None:
         )
 
 
-def _report_unseen(spells: Spells, pieces: Pieces) -> None:
-    """A spell censored as it began has no time at risk anywhere, so it is no loss."""
+def _report_losses(spells: Spells, pieces: Pieces) -> None:
+    """Count the endings and the spells that no row shows.
+
+    Censoring at the study's close is expected, and a spell that is censored as it begins, or as follow-up
+    stops, has no time at risk to lose.
+    """
     if not len(pieces.spell):
         raise InputError(
             "No spell overlaps the time between the first and the last interview. "
             "Check that the spells and the interviews are on the same calendar."
         )
-    unseen = spells.end > spells.begin
-    unseen[pieces.spell] = False
-    if unseen.any():
-        warn(
-            f"The spells in {at_rows(unseen)} lie wholly outside the time between the first and the last "
-            "interview, and are left out."
-        )
-
-
-def _report_cut_off(spells: Spells, pieces: Pieces) -> None:
-    """Censoring at the study's close is expected. An ending known after a person left it is not."""
     times, ended = spells.schedule.times, spells.outcomes.ended
-    cut_off = ended & (spells.end > np.fmax.reduce(times, axis=1)[spells.person])
-    if (pieces.final & ended[pieces.spell]).any():
-        cut_off &= np.isnan(times[spells.person, -1]) & (spells.end <= np.nanmax(times))
+    enters, leaves = (extreme.reduce(times, axis=1)[spells.person] for extreme in (np.fmin, np.fmax))
+    shown, counted = np.zeros((2, len(ended)), dtype=bool)
+    shown[pieces.spell], counted[pieces.spell[pieces.final]] = True, True
+    cut_off = ended & ~counted & (spells.end > enters)
+    if (ended & counted).any():
+        early = spells.schedule.left_early()[spells.person] & (spells.end <= np.nanmax(times))
+        cut_off &= early | (spells.end < leaves)
+    unseen = ~shown & (spells.end > spells.begin) & (ended | (spells.begin != leaves))
+    messages = []
     if cut_off.any():
-        warn(
+        messages.append(
             f"{cut_off.sum():,} of the {count(ended.sum(), 'known ending')} came after the person's "
-            f"follow-up stopped, and {'is' if cut_off.sum() == 1 else 'are'} not counted: "
+            f"follow-up had stopped, and {'is' if cut_off.sum() == 1 else 'are'} not counted: "
             f"{at_rows(cut_off)} of the spells. That is right if only an interview could have revealed "
-            "them. If every ending is known without one, as deaths may be, give interviews that run to the "
-            "end of the study."
+            "them. If every ending is known without one, as deaths may be, use split_spells with "
+            "interviews that run to the end of the study."
         )
+    if unseen.any():
+        messages.append(
+            f"The spells in {at_rows(unseen)} lie wholly outside the time that the person's interviews "
+            "cover, and are left out."
+        )
+    if messages:
+        warn(" ".join(messages))

@@ -1,20 +1,17 @@
-"""Spells from a calendar of status columns."""
+"""Spells in one state, or episodes in every state, from a calendar of statuses."""
 
-import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, count, few, suggest
-from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._checks import count, few, suggest
+from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout._wave_order import distinct_labels
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._clock import Clock
-from ipcsurv.panel._written import Written
-from ipcsurv.tables._frames import as_frame, column_name, key_index, require_complete
-from ipcsurv.tables._missing_codes import Missing, is_coded, suspect_labels
+from ipcsurv.panel._calendars import Calendar, read_calendar
+from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
 
 def spells_from_states(
@@ -24,6 +21,7 @@ def spells_from_states(
     states: Any,
     state: Any,
     times: Any = None,
+    time: Any = None,
     missing: Any = None,
     time_format: str | None = None,
 ) -> pd.DataFrame:
@@ -36,25 +34,30 @@ def spells_from_states(
     Parameters
     ----------
     data : table
-        One row for each person.
+        One row for each person, or with ``time`` one for each person and time.
     id : str
         The column that names the person.
     states : list of str, or str
-        The status columns in time order, or a regular expression that matches their whole names.
+        The status columns in time order, or a regular expression that matches their whole names. With
+        ``time``, the one status column.
     state : scalar or list
         The status, or statuses, that make up a spell.
     times : list, optional
         The time of each column, in place of 1, 2, ...: numbers, dates or periods.
+    time : str or pair of str, optional
+        In a long calendar, the column of times, or a year and a month column. An absent row means no data.
+        The times are taken to be evenly spaced, unless ``times`` lists them.
     missing : list or dict, optional
         Codes that mean "no data", in every column but the id, or a dict of them by column, in which the key
         ``states`` stands for all the status columns. ``[]`` says that there are no codes.
     time_format : {"YYYYMM", "YYYYMMDD", "number"}, optional
-        How ``times`` is written, if as 200107 or 20010731.
+        How the times are written, if as 200107 or 20010731.
 
     Returns
     -------
     pandas.DataFrame
-        The other columns of ``data``, and for each spell its ``order`` within the person, ``begin``, ``end``,
+        The other columns of ``data`` (in a long calendar, as they were when the spell began), and for each
+        spell its ``order`` within the person, ``begin``, ``end``,
         ``duration`` (in days, for dates), ``ended`` (0 or 1), ``exit`` (the next status as text, or
         ``"censored"``), ``previous_duration`` (of the person's previous spell, as far as it was seen) and
         ``left_censored``. That is true of a spell already running when the calendar starts or resumes: it may
@@ -69,90 +72,120 @@ def spells_from_states(
        id  order  begin  end  ended exit
     0   7      1      2    4      1  job
     """
-    frame = as_frame(data)
-    id = column_name(frame, id, "id")
-    _check_ids(frame[id])
-    names = _status_columns(frame, states, id)
-    declared = Missing.of(missing, [*frame.columns, "states"])
-    labels, clock_times = _times(times, len(names), Written.of(declared, time_format))
-    codes, statuses = _encode(frame, names, declared)
-
-    # One missing column at each side makes the calendar's edges like any other gap.
-    codes = np.pad(codes, ((0, 0), (1, 1)), constant_values=-1)
-    inside = np.append(_wanted(statuses, state), False)[codes]
+    calendar = read_calendar(data, id, states, time, times, missing, time_format)
+    codes = calendar.codes
+    inside = np.append(_wanted(calendar.statuses, state), False)[codes]
     person, first = np.nonzero(inside[:, 1:] & ~inside[:, :-1])
     _, past = np.nonzero(inside[:, :-1] & ~inside[:, 1:])
     following = codes[person, past + 1]
     ended = following >= 0
-    _question(statuses, following, codes[person, first], declared)
-    last = np.where(ended, past, past - 1)
-    order = np.arange(len(person)) - np.searchsorted(person, person) + 1
-    duration = clock_times[last] - clock_times[first]
-    added = {
-        "order": order,
-        "begin": labels.take(first),
-        "end": labels.take(last),
-        "duration": duration.astype(np.int64) if labels.dtype.kind in "iu" else duration,
+    _question(calendar.statuses, following, codes[person, first], calendar.missing)
+    added = _spans(calendar, person, first, np.where(ended, past, past - 1))
+    added |= {
         "ended": ended.astype(np.int64),
-        "exit": np.array([*map(_status_text, statuses), "censored"], dtype=object)[following],
-        "previous_duration": np.where(order > 1, np.roll(duration, 1), np.nan),
+        "exit": np.array([*calendar.texts, "censored"], dtype=object)[following],
+        "previous_duration": np.where(added["order"] > 1, np.roll(added["duration"], 1), np.nan),
         "left_censored": codes[person, first] < 0,
     }
-    kept = declared.blank_frame(frame.drop(columns=names), spare=[id])
-    taken = [name for name in added if name in kept.columns]
-    if taken:
-        raise InputError(
-            f"spells_from_states adds columns named {few(taken)}, which the data already have. Rename yours."
+    return calendar.table(person, first, added, "spells_from_states")
+
+
+def episodes_from_states(
+    data: Any,
+    *,
+    id: str,
+    states: Any,
+    labels: Mapping[Any, str] | None = None,
+    times: Any = None,
+    time: Any = None,
+    missing: Any = None,
+    time_format: str | None = None,
+) -> pd.DataFrame:
+    """Turn a calendar of statuses into one row for each stay in any state, for the multi-state estimators.
+
+    Episodes begin, end and are censored as the spells of :func:`spells_from_states` are. One that is seen
+    only at the last time before a gap has no time at risk, and so no row.
+
+    Parameters
+    ----------
+    data, id, states, times, time, missing, time_format
+        As for :func:`spells_from_states`.
+    labels : dict, optional
+        A name for the state of each status. Statuses with the same name make one state.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The other columns of ``data``, and for each episode its ``order``, ``begin``, ``end``, ``duration``,
+        ``state``, ``exit`` (the next state, or ``"censored"``), ``left_censored``, and ``entry``, the
+        person's first time with data. Fit ``Surv(begin, end, exit)``, or cut them at the interviews with
+        ``split_spells(..., event="exit", origin="entry")``.
+
+    Examples
+    --------
+    >>> import ipcsurv as ip
+    >>> calendar = {"id": [7], "m1": ["job"], "m2": ["none"], "m3": ["none"], "m4": ["job"], "m5": ["job"]}
+    >>> ip.episodes_from_states(calendar, id="id", states="m[0-9]+")[["begin", "end", "state", "exit"]]
+       begin  end state      exit
+    0      1    2   job      none
+    1      2    4  none       job
+    2      4    5   job  censored
+    """
+    calendar = read_calendar(data, id, states, time, times, missing, time_format)
+    names, levels = _state_names(calendar, labels)
+    codes = np.append(pd.Index(levels).get_indexer(names), -1)[calendar.codes]
+    changes = codes[:, 1:] != codes[:, :-1]
+    person, first = np.nonzero(changes & (codes[:, 1:] >= 0))
+    _, past = np.nonzero(changes & (codes[:, :-1] >= 0))
+    if labels is None:
+        _question(
+            calendar.statuses,
+            calendar.codes[person, past + 1],
+            calendar.codes[person, first],
+            calendar.missing,
         )
-    return kept.take(person).reset_index(drop=True).assign(**added)
+    following = codes[person, past + 1]
+    last = np.where(following >= 0, past, past - 1)
+    person, first, last, following = (values[last > first] for values in (person, first, last, following))
+    added = _spans(calendar, person, first, last) | {
+        "state": pd.Categorical.from_codes(codes[person, first + 1], levels),
+        "exit": pd.Categorical.from_codes(following + 1, ["censored", *levels]),
+        "left_censored": codes[person, first] < 0,
+        "entry": calendar.labels.take((codes >= 0).argmax(axis=1)[person] - 1),
+    }
+    return calendar.table(person, first, added, "episodes_from_states")
 
 
-def _check_ids(ids: pd.Series) -> None:
-    require_complete(ids, "id")
-    repeated = ids.duplicated().to_numpy()
-    if repeated.any():
+def _spans(calendar: Calendar, person: Ints, first: Ints, last: Ints) -> dict[str, Any]:
+    duration = calendar.times[last] - calendar.times[first]
+    return {
+        "order": np.arange(len(person)) - np.searchsorted(person, person) + 1,
+        "begin": calendar.labels.take(first),
+        "end": calendar.labels.take(last),
+        "duration": duration.astype(np.int64) if calendar.labels.dtype.kind in "iu" else duration,
+    }
+
+
+def _state_names(calendar: Calendar, labels: Mapping[Any, str] | None) -> tuple[list[str], list[str]]:
+    """Return the state of each status, and the states in order."""
+    if labels is None:
+        names = calendar.texts
+        levels = [name for _, name in sorted(zip(calendar.statuses, names, strict=True))]
+    elif not isinstance(labels, Mapping):
+        raise InputError(f"labels must be a dict of names by status, such as {{1: 'job'}}, not {labels!r}.")
+    elif unnamed := [status for status in calendar.statuses if status not in labels]:
         raise InputError(
-            f"id ({ids.name!r}) is repeated in {at_rows(repeated)}: {few(key_index(ids[repeated]).unique())}."
-            " Give one row for each person, with the calendar across the columns."
+            f"labels gives no name to the status {few(unnamed)}. Add it, or if it means no data, pass "
+            f"{calendar.missing.remedy('states', unnamed)}."
         )
-
-
-def _status_columns(frame: pd.DataFrame, states: Any, id: Any) -> list[Any]:
-    if not isinstance(states, str):
-        names = [column_name(frame, name, "states") for name in distinct_labels(states, "states")]
     else:
-        try:
-            names = [name for name in frame.columns if re.fullmatch(states, str(name))]
-        except re.error as error:
-            raise InputError(f"states={states!r} is not a regular expression: {error}.") from None
-    if len(names) < 2 or id in names:
+        names = [str(labels[status]) for status in calendar.statuses]
+        levels = [name for name in dict.fromkeys(map(str, labels.values())) if name in names]
+    if "censored" in levels:
         raise InputError(
-            f"states must pick two or more status columns, and not the id. It picks {few(names) or 'none'}."
-            " List them, or give a pattern that matches their whole names, such as 'emp[0-9]+'."
+            "A state cannot be named 'censored'. Pass missing=['censored'], or rename it in labels=."
         )
-    numbers = [[int(part) for part in re.findall(r"\d+", str(name))] for name in names]
-    if names == sorted(names, key=str) and all(len(n) == 1 for n in numbers) and numbers != sorted(numbers):
-        stems = {re.sub(r"\d+", "", str(name)) for name in names}
-        if len(stems) == 1:
-            raise InputError(
-                f"The status columns are in alphabetical order ({few(names)}), not in the order of their "
-                "numbers. List them in time order."
-            )
-    return names
-
-
-def _times(times: Any, n: int, written: Written) -> tuple[pd.Index, Floats]:
-    labels = distinct_labels(range(1, n + 1) if times is None else written.listed(times, "times"), "times")
-    values = pd.Series(labels, name="times")
-    numbers = Clock.of(values).read(values, "times")
-    if len(labels) != n or not np.isfinite(numbers).all() or (np.diff(numbers) <= 0).any():
-        raise InputError(
-            f"times must give an increasing time for each of the {count(n, 'status column')}, "
-            f"but it holds {few(labels)}."
-        )
-    if labels.dtype.kind in "iuf":
-        written.question({}, numbers)
-    return labels, numbers
+    return names, levels
 
 
 def _question(statuses: list[Any], following: Ints, preceding: Ints, missing: Missing) -> None:
@@ -169,38 +202,6 @@ def _question(statuses: list[Any], following: Ints, preceding: Ints, missing: Mi
         )
 
 
-def _encode(frame: pd.DataFrame, names: list[Any], missing: Missing) -> tuple[Ints, list[Any]]:
-    """Number the statuses across all columns, with -1 for missing. Stata and SPSS write that as ''."""
-    known: dict[Any, int] = {}
-    codes = np.empty((len(frame), len(names)), dtype=np.int32)
-    for position, name in enumerate(names):
-        own, found = pd.factorize(frame[name])
-        labels = pd.Series(key_index(found), name=name)
-        coded = is_coded(labels, [*(missing.codes(name) or ()), *(missing.codes("states") or ())])
-        shared = [
-            -1
-            if blank or (isinstance(status, str) and not status.strip())
-            else known.setdefault(status, len(known))
-            for status, blank in zip(labels.tolist(), coded, strict=True)
-        ]
-        codes[:, position] = np.array([*shared, -1])[own]
-    text = [status for status in known if isinstance(status, str)]
-    if 0 < len(text) < len(known):
-        raise InputError(
-            f"The statuses mix text ({few(text)}) with numbers ({few(s for s in known if s not in text)})"
-            ". Convert them to one type, with missing values for unknown statuses."
-        )
-    tidy = pd.Index([status.strip().lower() for status in text], dtype=object)
-    if not tidy.is_unique:
-        alike = np.array(text, dtype=object)[tidy.duplicated(keep=False)]
-        if any(status != status.strip() or len(status) > 1 for status in alike):
-            warn(
-                f"The statuses {few(alike)} differ only in spaces or case, but count as different ones. "
-                "If they are the same, spell them alike."
-            )
-    return codes, list(known)
-
-
 def _wanted(statuses: list[Any], state: Any) -> Bools:
     wanted = list(state) if pd.api.types.is_list_like(state) else [state]
     absent = [value for value in wanted if pd.isna(value) or value not in statuses]
@@ -210,8 +211,3 @@ def _wanted(statuses: list[Any], state: Any) -> Bools:
             + suggest((absent or [""])[0], statuses)
         )
     return np.array([status in wanted for status in statuses])
-
-
-def _status_text(status: Any) -> str:
-    """A column with missing values holds its whole numbers as floats."""
-    return str(int(status)) if isinstance(status, float) and status.is_integer() else str(status)

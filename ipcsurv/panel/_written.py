@@ -11,6 +11,7 @@ from ipcsurv._checks import check_option, count, few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._clock import Clock
 from ipcsurv.tables._frames import as_floats, column_name
 from ipcsurv.tables._missing_codes import Missing, looks_like_year_month, suspect_codes
 
@@ -76,6 +77,18 @@ class Written:
         if self.time_format is None or isinstance(values, set | frozenset) or np.ndim(values) != 1:
             return values
         return self.typed(pd.Series(list(values), name=role))
+
+    def origin(self, frame: pd.DataFrame, origin: Any, clock: Clock, table: str) -> Floats:
+        """Return each row's time zero, from a column, a year and a month column, or one time for all."""
+        if is_pair(origin) or (
+            isinstance(origin, str) and (origin in frame.columns or not origin[:1].isdigit())
+        ):
+            return clock.read(self.column(frame, origin, "origin", table), "origin")
+        if not pd.api.types.is_scalar(origin):
+            raise InputError(
+                f"origin must name a column of {table} or be one time, not a {type(origin).__name__}."
+            )
+        return clock.read_list(self.listed([origin], "origin"), "origin").repeat(len(frame))
 
     def question(self, columns: Mapping[Any, Floats], trusted: Floats) -> None:
         """Warn of columns of plain numbers that seem to hold codes or dates.

@@ -92,7 +92,7 @@ def is_coded(values: pd.Series, codes: Collection[Any]) -> Bools:
     """Mark the codes in a column. A code of -4 also matches the text "-4", as a CSV file may give it."""
     if values.dtype.kind in "bMm" or isinstance(values.dtype, pd.PeriodDtype):
         return np.zeros(len(values), dtype=bool)
-    numeric = [code for code in codes if isinstance(code, numbers.Real)]
+    numeric = [float(code) for code in codes if isinstance(code, numbers.Real)]
     if values.dtype.kind in "iuf":
         return np.isin(as_written(values).to_numpy(float, na_value=np.nan), numeric)
     return as_written(values).isin([*codes, *(f"{code:.15g}" for code in numeric)]).to_numpy(dtype=bool)
@@ -111,14 +111,15 @@ def _listed(codes: Any) -> tuple[Any, ...]:
 def suspect_codes(values: Floats) -> list[int]:
     """Return the usual codes (-1 to -9, 99, 9998, ...) that lie beyond a quantity's other values.
 
-    They must also stand out: by a gap of half the others' range, or as a heap.
+    They must also stand out: by a gap of half the others' range, as a heap, or as many negative values
+    below a positive quantity.
     """
     values = values[np.isfinite(values)]
     if not len(values) or not (values.min() in _LOW or values.max() in _HIGH):
         return []
     distinct, counts = np.unique(values, return_counts=True)
     ordinary = np.flatnonzero(~np.isin(distinct, _LOW) & ~np.isin(distinct, _HIGH))
-    if len(ordinary) < 2:
+    if len(ordinary) < 2 or np.array_equal(distinct, -distinct[::-1]):
         return []
     first, last = ordinary[0], ordinary[-1]
     span, found = distinct[last] - distinct[first], []
@@ -128,6 +129,9 @@ def suspect_codes(values: Floats) -> list[int]:
         heap = counts[beyond] >= _HEAP * counts[near].max()
         # One large value in a long tail may be 99 by chance.
         far = gaps > span * np.where((counts[beyond] > 1) | (distinct[beyond] < 0), 0.5, 2.0)
+        # A scale passes through zero, or else reaches as far on both sides of it.
+        if beyond is low and distinct[first] > 0 and distinct[last] > -distinct[0]:
+            heap |= counts[beyond] >= 2 * _HEAP
         # A run such as -3, -2, -1 that leads up to the other values is part of the scale.
         if len(beyond) and gaps.min() <= 1 and not heap.any():
             far &= gaps > max(span, 10)

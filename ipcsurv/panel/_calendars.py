@@ -1,0 +1,209 @@
+"""Reading a calendar of statuses, with a column or a row for each time."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import at_rows, check_size, count, few
+from ipcsurv._types import Floats, Ints
+from ipcsurv._warn import warn
+from ipcsurv.dropout._wave_order import distinct_labels
+from ipcsurv.exceptions import InputError
+from ipcsurv.panel._clock import Clock
+from ipcsurv.panel._outcomes import label_text
+from ipcsurv.panel._written import Written, time_names
+from ipcsurv.tables._frames import as_frame, column_name, key_index, require_complete
+from ipcsurv.tables._missing_codes import Missing, is_coded
+
+_MAX_CELLS = 500_000_000
+# Months differ in length, but a step this many times the shortest has skipped a time.
+_SKIP = 1.5
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Each person's status at each time, as a position in ``statuses`` or -1 for no data.
+
+    ``codes`` has one more missing column at each side, which makes the edges like any other gap. In a long
+    table, ``rows`` gives the row of ``others`` for each person and time.
+    """
+
+    codes: Ints
+    statuses: list[Any]
+    labels: pd.Index
+    times: Floats
+    others: pd.DataFrame
+    rows: Ints | None
+    missing: Missing
+
+    @property
+    def texts(self) -> list[str]:
+        return label_text(pd.Series(self.statuses, dtype=object)).tolist()
+
+    def table(self, person: Ints, first: Ints, added: dict[str, Any], function: str) -> pd.DataFrame:
+        """Return the other columns as they were at each ``first`` time, and some new ones."""
+        if taken := [name for name in added if name in self.others.columns]:
+            raise InputError(
+                f"{function} adds columns named {few(taken)}, which the data already have. Rename yours."
+            )
+        rows = person if self.rows is None else self.rows[person, first]
+        return self.others.take(rows).reset_index(drop=True).assign(**added)
+
+
+def read_calendar(
+    data: Any, id: Any, states: Any, time: Any, times: Any, missing: Any, time_format: str | None
+) -> Calendar:
+    """Check the arguments that ``spells_from_states`` and ``episodes_from_states`` share."""
+    frame = as_frame(data)
+    id = column_name(frame, id, "id")
+    declared = Missing.of(missing, [*frame.columns, "states"])
+    written, rows = Written.of(declared, time_format, time), None
+    if time is None:
+        _check_ids(frame[id])
+        used = _status_columns(frame, states, id)
+        labels, numbers = _times(times, len(used), written)
+        codes, statuses = _encode(frame, used, declared)
+    else:
+        used = [column_name(frame, states, "states"), *time_names(frame, time, "time", "the data")]
+        if (
+            declared.by_column is not None
+            and "states" not in declared.by_column
+            and used[0] in declared.by_column
+        ):
+            declared = Missing(None, {**declared.by_column, "states": declared.by_column[used[0]]})
+        rows, labels, numbers = _lay_out(
+            frame[id], written.column(frame, time, "time", "the data"), times, written
+        )
+        codes, statuses = _encode(frame, used[:1], declared)
+        codes = np.append(codes, -1)[rows]
+    others = declared.blank_frame(frame.drop(columns=used), spare=[id])
+    codes = np.pad(codes, ((0, 0), (1, 1)), constant_values=-1)
+    return Calendar(codes, statuses, labels, numbers, others, rows, declared)
+
+
+def _lay_out(
+    ids: pd.Series, values: pd.Series, times: Any, written: Written
+) -> tuple[Ints, pd.Index, Floats]:
+    """Return a long table's row for each person and time, or -1, with the times as labels and numbers."""
+    require_complete(ids, "id")
+    require_complete(values, "time")
+    if not len(ids):
+        raise InputError("The calendar has no rows.")
+    person, people = pd.factorize(key_index(ids))
+    clock = Clock.of(values)
+    own = clock.read(values, "time")
+    if times is None:
+        numbers, examples = np.unique(own, return_index=True)
+        if clock.kind == "numbers":
+            written.question({values.name: own}, np.empty(0))
+        steps = np.diff(numbers)
+        # A time that no one has is a gap all the same. Its column is empty, so its label is never used.
+        skipped = np.flatnonzero(steps > _SKIP * steps.min(initial=np.inf))
+        slots = np.insert(np.arange(len(numbers)), skipped + 1, skipped)
+        labels, numbers = key_index(values.iloc[examples[slots]]), numbers[slots]
+    else:
+        labels, numbers = _times(times, len(distinct_labels(times, "times")), written)
+    position = np.minimum(np.searchsorted(numbers, own), len(numbers) - 1)
+    if (unlisted := numbers[position] != own).any():
+        raise InputError(
+            f"{values.name!r} holds {few(values[unlisted].unique())}, which times= lacks. Add it there."
+        )
+    check_size("The calendar", len(people) * len(numbers), _MAX_CELLS, "Round the times to weeks or months.")
+    rows = np.full((len(people), len(numbers)), -1)
+    rows[person, position] = np.arange(len(ids))
+    if (repeated := rows[person, position] != np.arange(len(ids))).any():
+        raise InputError(
+            f"The calendar repeats a pair of {ids.name!r} and {values.name!r} in {at_rows(repeated)}, for "
+            f"instance for the ids {few(key_index(ids[repeated]).unique())}. Keep one row for each."
+        )
+    adjacent, pairs = ((rows[:, 1:] >= 0) & (rows[:, :-1] >= 0)).sum(), len(ids) - len(people)
+    if times is None and adjacent < pairs / 2:
+        warn(
+            f"{pairs - adjacent:,} of the {pairs:,} steps between a person's rows skip a time of "
+            f"{values.name!r}, and a spell is censored at each. Round the times to the calendar's step, or "
+            "if its steps are uneven, list them in times=."
+        )
+    return rows, labels, numbers
+
+
+def _check_ids(ids: pd.Series) -> None:
+    require_complete(ids, "id")
+    repeated = ids.duplicated().to_numpy()
+    if repeated.any():
+        raise InputError(
+            f"id ({ids.name!r}) is repeated in {at_rows(repeated)}: {few(key_index(ids[repeated]).unique())}."
+            " Give one row for each person, or if there is one for each time, name its column in time=."
+        )
+
+
+def _status_columns(frame: pd.DataFrame, states: Any, id: Any) -> list[Any]:
+    if not isinstance(states, str):
+        names = [column_name(frame, name, "states") for name in distinct_labels(states, "states")]
+    else:
+        try:
+            names = [name for name in frame.columns if re.fullmatch(states, str(name))]
+        except re.error as error:
+            raise InputError(f"states={states!r} is not a regular expression: {error}.") from None
+    if len(names) < 2 or id in names:
+        raise InputError(
+            f"states must pick two or more status columns, and not the id. It picks {few(names) or 'none'}."
+            " List them, or give a pattern that matches their whole names, such as 'emp[0-9]+'."
+        )
+    numbers = [[int(part) for part in re.findall(r"\d+", str(name))] for name in names]
+    if names == sorted(names, key=str) and all(len(n) == 1 for n in numbers) and numbers != sorted(numbers):
+        stems = {re.sub(r"\d+", "", str(name)) for name in names}
+        if len(stems) == 1:
+            raise InputError(
+                f"The status columns are in alphabetical order ({few(names)}), not in the order of their "
+                "numbers. List them in time order."
+            )
+    return names
+
+
+def _times(times: Any, n: int, written: Written) -> tuple[pd.Index, Floats]:
+    labels = distinct_labels(range(1, n + 1) if times is None else written.listed(times, "times"), "times")
+    values = pd.Series(labels, name="times")
+    numbers = Clock.of(values).read(values, "times")
+    if len(labels) != n or not np.isfinite(numbers).all() or (np.diff(numbers) <= 0).any():
+        raise InputError(
+            f"times must give an increasing time for each of the {count(n, 'status column')}, "
+            f"but it holds {few(labels)}."
+        )
+    if labels.dtype.kind in "iuf":
+        written.question({}, numbers)
+    return labels, numbers
+
+
+def _encode(frame: pd.DataFrame, names: list[Any], missing: Missing) -> tuple[Ints, list[Any]]:
+    """Number the statuses across all columns, with -1 for missing. Stata and SPSS write that as ''."""
+    known: dict[Any, int] = {}
+    codes = np.empty((len(frame), len(names)), dtype=np.int32)
+    for position, name in enumerate(names):
+        own, found = pd.factorize(frame[name])
+        labels = pd.Series(key_index(found), name=name)
+        coded = is_coded(labels, [*(missing.codes(name) or ()), *(missing.codes("states") or ())])
+        shared = [
+            -1
+            if blank or (isinstance(status, str) and not status.strip())
+            else known.setdefault(status, len(known))
+            for status, blank in zip(labels.tolist(), coded, strict=True)
+        ]
+        codes[:, position] = np.array([*shared, -1])[own]
+    text = [status for status in known if isinstance(status, str)]
+    if 0 < len(text) < len(known):
+        raise InputError(
+            f"The statuses mix text ({few(text)}) with numbers ({few(s for s in known if s not in text)})"
+            ". Convert them to one type, with missing values for unknown statuses."
+        )
+    tidy = pd.Index([status.strip().lower() for status in text], dtype=object)
+    if not tidy.is_unique:
+        alike = np.array(text, dtype=object)[tidy.duplicated(keep=False)]
+        if any(status != status.strip() or len(status) > 1 for status in alike):
+            warn(
+                f"The statuses {few(alike)} differ only in spaces or case, but count as different ones. "
+                "If they are the same, spell them alike."
+            )
+    return codes, list(known)

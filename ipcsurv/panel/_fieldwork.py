@@ -1,0 +1,269 @@
+"""Reading the options that say who was interviewed and when, and checking what they give."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_number, check_option, count, few
+from ipcsurv._types import Bools, Floats
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula._frame import evaluate_mask
+from ipcsurv.formula._parser import parse_expression
+from ipcsurv.panel._clock import Clock
+from ipcsurv.panel._grid import Grid
+from ipcsurv.panel._response import RULES, Participation
+from ipcsurv.panel._written import Written
+from ipcsurv.tables._frames import key_index
+from ipcsurv.tables._missing_codes import suspect_codes
+
+# A cohort this large does not vanish at one wave by chance.
+_COHORT = 30
+
+
+@dataclass(frozen=True)
+class Options:
+    """What ``SurveyPanel`` and ``from_wide`` share."""
+
+    time: Any
+    responded: str | None
+    out_of_scope: str | None
+    returners: str | None
+    recall: Any
+    last_wave: str | None
+    unit: str | None
+    fixed: Any
+
+    def check(self) -> None:
+        if self.returners is not None:
+            check_option("returners", self.returners, RULES)
+        if self.recall is not None and self.returners != "rejoin":
+            raise InputError(
+                "recall= is the period that a returner reports on, so it needs returners='rejoin'."
+            )
+
+
+@dataclass(frozen=True)
+class Fieldwork:
+    """Who took part, and the time of each interview: people by waves. Text labels give no times."""
+
+    participation: Participation
+    times: Floats | None
+    clock: Clock
+    reopens: Floats | None
+    notes: list[str]
+
+
+def names_in(expression: Any, role: str) -> list[str]:
+    """Return the names that an R expression uses."""
+    if not isinstance(expression, str):
+        raise InputError(
+            f"{role} must be an R expression in a string, such as 'status == 3', not a "
+            f"{type(expression).__name__}. To use a mask, make it a column and give its name."
+        )
+    return list(parse_expression(expression.strip().removeprefix("~")).names())
+
+
+def condition(grid: Grid, expression: str, role: str, value: bool = True) -> Bools:
+    """Mark the people and waves at which an R expression has this value, and is not missing."""
+    table = grid.with_persons(names_in(expression, role))
+    text = expression.strip().removeprefix("~")
+    if text in table.columns and table[text].dropna().isin([0, 1]).all():
+        return grid.spread(table[text].isin([int(value), value]).to_numpy(dtype=bool), False)
+    try:
+        return grid.spread(evaluate_mask(text if value else f"!({text})", table), False)
+    except FormulaError as error:
+        raise FormulaError(f"In {role}={expression!r}: {error}") from None
+
+
+def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
+    """Work out each person's interviews, and refuse or question those that cannot be right."""
+    if len(grid.labels) < 2:
+        raise InputError(f"A panel needs two or more waves, but the file has only {few(grid.labels)}.")
+    times, clock = _times(grid, options.time, written)
+    seen, notes = grid.cell >= 0, []
+    if options.responded is not None:
+        seen &= condition(grid, options.responded, "responded")
+        if times is not None and (undated := seen & np.isnan(times)).any():
+            warn(
+                f"{count(undated.sum(), 'interview')} ({_pairs(grid, undated)}) have no time, and count as "
+                "missed though responded= is true. To keep them, fill in the times."
+            )
+    if times is not None:
+        seen &= ~np.isnan(times)
+    outside = np.zeros_like(seen)
+    if options.out_of_scope is not None:
+        outside = condition(grid, options.out_of_scope, "out_of_scope")
+        if (both := seen & outside).any():
+            notes.append(f"out_of_scope is true at {count(both.sum(), 'interview')}, which are not used.")
+        if not outside.any():
+            _question_scope(options.out_of_scope, written)
+        seen &= ~outside
+    if not seen.any():
+        raise InputError("No one has an interview. Check time=, responded=, out_of_scope= and missing=.")
+    due = _due(grid, options.last_wave, seen)
+    participation = Participation(seen, outside, due, options.returners or "drop")
+    if times is not None:
+        times = np.where(seen, times, np.nan)
+        _check_times(grid, times, clock, written)
+    if clock.has_dates or options.unit is not None:
+        clock.unit_length(options.unit or "day")
+    _question_losses(grid, participation, options)
+    reopens = None
+    if options.returners == "rejoin" and times is not None:
+        reopens = _reopenings(grid, times, participation, clock, options)
+    return Fieldwork(participation, times, clock, reopens, notes)
+
+
+def _pairs(grid: Grid, where: Bools) -> str:
+    person, wave = np.nonzero(where)
+    return f"id {key_index(grid.ids).tolist()[person[0]]!r} at wave {grid.labels.tolist()[wave[0]]!r}" + (
+        ", ..." * (len(person) > 1)
+    )
+
+
+def _times(grid: Grid, time: Any, written: Written) -> tuple[Floats | None, Clock]:
+    if time is not None and not isinstance(time, Mapping):
+        if pd.api.types.is_list_like(time) and not all(isinstance(name, str) for name in time):
+            raise InputError("time must name a column, or be a dict such as {1: 0, 2: 52} of times by wave.")
+        values = written.column(grid.records, time, "time", "the data")
+        clock = Clock.of(values)
+        return grid.spread(clock.read(values, "time"), np.nan), clock
+    if time is None:
+        values = pd.Series(grid.labels, name="wave")
+        if pd.api.types.infer_dtype(values) == "string":
+            return None, Clock.of(values)
+    else:
+        lacking = [label for label in grid.labels.tolist() if pd.isna(time.get(label))]
+        if lacking:
+            raise InputError(f"time= gives no time for wave {few(lacking)}. Its keys are {few(time)}.")
+        values = pd.Series([time[label] for label in grid.labels.tolist()], name="time")
+    values = written.typed(values)
+    if pd.api.types.infer_dtype(values) == "string":
+        dates = pd.to_datetime(values, format="ISO8601", errors="coerce")
+        values = dates if dates.notna().all() else values
+    clock = Clock.of(values)
+    return np.tile(clock.read(values, "time"), (len(grid.cell), 1)), clock
+
+
+def _check_times(grid: Grid, times: Floats, clock: Clock, written: Written) -> None:
+    held = times[~np.isnan(times)]
+    numbers = clock.kind == "numbers"
+    steps = np.full(times.shape, np.nan)
+    steps[:, 1:] = times[:, 1:] - np.fmax.accumulate(times, axis=1)[:, :-1]
+    codes = suspect_codes(held) if numbers and not written.missing.has_none(clock.name) else []
+    wrong = (steps < 0) | np.isinf(times)
+    if wrong.any():
+        person = np.flatnonzero(wrong.any(axis=1))
+        shown = f", whose times are {few(times[person[0]][~np.isnan(times[person[0]])])}" * numbers
+        remedy = "Correct the times, or if the waves are in the wrong order, list them in waves=[...]."
+        if codes:
+            remedy = f"If {few(codes)} means no interview, pass {written.missing.remedy(clock.name, codes)}."
+        raise InputError(
+            f"The interviews of {count(len(person), 'person', 'people')} are out of order in {clock.name!r}: "
+            f"{_pairs(grid, wrong)}{shown}. {remedy}"
+        )
+    if numbers:
+        written.question({clock.name: held}, np.empty(0))
+    if (steps == 0).any():
+        warn(
+            f"{count((steps == 0).sum(), 'interview')} ({_pairs(grid, steps == 0)}) have the same "
+            f"{clock.name!r} as the one before, so they cover no time. Correct them if they are copies."
+        )
+
+
+def _question_scope(expression: str, written: Written) -> None:
+    """The codes are gone by the time that the expression is evaluated."""
+    tokens = set(expression.replace("(", " ").replace(")", " ").replace(",", " ").replace("=", " ").split())
+    for name in names_in(expression, "out_of_scope"):
+        hidden = [
+            code
+            for code in written.missing.codes(name) or ()
+            if {str(code), repr(code), f'"{code}"'} & tokens
+        ]
+        if hidden:
+            warn(
+                f"out_of_scope={expression!r} is never true, because missing= has turned {few(hidden)} into "
+                f"a missing value. Give missing= as a dict by column, without that code for {name!r}."
+            )
+
+
+def _due(grid: Grid, last_wave: Any, seen: Bools) -> Bools:
+    waves = np.arange(len(grid.labels))
+    if last_wave is None:
+        return np.ones_like(seen)
+    table = grid.with_persons([last_wave]) if pd.api.types.is_scalar(last_wave) else grid.records
+    values = table[last_wave] if pd.api.types.is_scalar(last_wave) and last_wave in table.columns else None
+    if values is None or values.dtype.kind == "b":
+        final = condition(grid, last_wave, "last_wave")
+        last = np.where(final.any(axis=1), final.argmax(axis=1), waves[-1])
+    else:
+        position = grid.labels.get_indexer(key_index(values))
+        if grid.labels.dtype.kind in "iuf" and values.dtype.kind in "iuf":
+            position[values.to_numpy(float, na_value=np.nan) > grid.labels.max()] = waves[-1]
+        unknown = (position < 0) & values.notna().to_numpy()
+        if unknown.any():
+            raise InputError(
+                f"last_wave ({last_wave!r}) holds {few(key_index(values[unknown]).unique())}, which is not "
+                f"among the waves ({few(grid.labels)}). Give the label of each person's last scheduled wave."
+            )
+        given = grid.spread(position, -1)
+        last = given.max(axis=1)
+        if (varies := (given >= 0) & (given != last[:, None])).any():
+            raise InputError(
+                f"last_wave ({last_wave!r}) changes within a person: {_pairs(grid, varies)}. Give each one "
+                "value."
+            )
+        last = np.where(last < 0, waves[-1], last)
+    due = waves <= last[:, None]
+    if (late := seen & ~due).any():
+        raise InputError(
+            f"{count(late.sum(), 'interview')} ({_pairs(grid, late)}) come after the person's last_wave "
+            f"({last_wave!r}). Correct it, or leave those interviews out."
+        )
+    return due
+
+
+def _question_losses(grid: Grid, participation: Participation, options: Options) -> None:
+    discarded = participation.seen & ~participation.used
+    if options.returners is None and discarded.any():
+        warn(
+            f"{count(discarded.any(axis=1).sum(), 'person', 'people')} came back after a missed wave, and "
+            f"their {count(discarded.sum(), 'later interview')} are discarded. Pass returners='bridge' if "
+            "an interview covers all the time since the last one, 'rejoin' if it covers a fixed period, or "
+            "'drop'."
+        )
+    final = participation.at_risk & ~participation.seen_again
+    for entry in np.unique(participation.entry):
+        cohort = participation.entry == entry
+        at_risk = participation.at_risk[cohort].sum(axis=0)
+        vanished = np.flatnonzero((at_risk >= _COHORT) & (final[cohort].sum(axis=0) == at_risk))
+        if len(vanished):
+            first, wave = grid.labels[[entry, vanished[0]]].tolist()
+            warn(
+                f"All {at_risk[vanished[0]]:,} people left of those who entered at wave {first!r} are lost "
+                f"at wave {wave!r}. If their time in the panel was up, name a column with each person's "
+                "last scheduled wave in last_wave=."
+            )
+
+
+def _reopenings(
+    grid: Grid, times: Floats, participation: Participation, clock: Clock, options: Options
+) -> Floats:
+    """Return when the period of each interview would open, were it a return."""
+    recall = options.recall
+    if recall is not None:
+        if clock.has_dates and hasattr(recall, "total_seconds"):
+            return times - check_number("recall", recall.total_seconds() / 86_400)
+        return times - check_number("recall", recall) * clock.unit_length(options.unit)
+    medians = np.array([np.median(t[held]) if (held := ~np.isnan(t)).any() else np.nan for t in times.T])
+    unknown = np.isnan(medians[:-1]) & participation.returned[:, 1:].any(axis=0)
+    if unknown.any():
+        raise InputError(
+            f"No one was interviewed at wave {few(grid.labels[:-1][unknown])}, so it is not known when the "
+            "next wave's period opens. Give its length in recall=."
+        )
+    return np.broadcast_to(np.append(np.nan, medians[:-1]), times.shape)

@@ -1,0 +1,74 @@
+"""The table and the summary of who answered a panel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from ipcsurv._checks import count
+from ipcsurv.panel._tables import Tables
+from ipcsurv.report._summary import Summary
+
+_RULES = {
+    "drop": "lost at the first miss",
+    "bridge": "the next interview covers a gap, and only the last loss counts",
+    "rejoin": "a gap is unseen, and every miss counts as lost",
+}
+_NAMED = 60
+
+
+def response_table(tables: Tables) -> pd.DataFrame:
+    """Count each wave's people."""
+    taking_part = tables.participation
+    marks = {
+        "at_risk": taking_part.at_risk,
+        "lost": taking_part.lost,
+        "out_of_scope": taking_part.left_scope,
+        "returned": taking_part.returned,
+        "joined": taking_part.seen & ~taking_part.entered,
+        "interviewed": taking_part.seen,
+    }
+    return pd.DataFrame({"wave": tables.grid.labels} | {name: m.sum(axis=0) for name, m in marks.items()})
+
+
+def response_summary(tables: Tables, warnings: Sequence[str]) -> Summary:
+    """Give the counts by wave, and account for every person, interview and column."""
+    taking_part, table = tables.participation, response_table(tables).set_index("wave")
+    seen, in_scope = taking_part.seen, ~taking_part.gone & taking_part.due
+    missed = (taking_part.entered & ~seen & in_scope).any(axis=1) | taking_part.returned.any(axis=1)
+    discarded = int((seen & ~taking_part.used).sum())
+    exits = taking_part.outside & taking_part.entered
+    facts = {
+        "Data": f"{count(len(seen), 'person', 'people')}, {count(len(table), 'wave')}, "
+        f"{count(seen.sum(), 'interview')}",
+        "Missed a wave": f"{_people(missed)}, of whom {taking_part.returned.any(axis=1).sum():,} came back",
+        "Returners": f"{taking_part.rule}: {_RULES[taking_part.rule]}"
+        + f"; {count(discarded, 'later interview')} not used" * bool(discarded),
+    }
+    notes = list(tables.fieldwork.notes)
+    if exits.any():
+        facts["Out of scope"] = (
+            f"{_people(exits.any(axis=1))}, of whom {taking_part.left_scope.sum():,} were still being "
+            "followed"
+        )
+    if (undone := (exits & taking_part.seen_again).any(axis=1)).any():
+        meaning = (
+            "Their follow-up ends at the exit." if taking_part.rule == "drop" else "It counts as a miss."
+        )
+        notes.append(f"An exit out of scope is followed by an interview for {_people(undone)}. {meaning}")
+    if (never := ~seen.any(axis=1)).any():
+        notes.append(f"No interview for {_people(never)}: in persons, but in no other table.")
+    fixed = [name for name in tables.persons.columns if name != tables.grid.identity.name]
+    if fixed:
+        notes.append(f"Columns of the person: {_names(fixed)}.")
+    if tables.varying:
+        notes.append(f"Columns that vary, lagged to the latest earlier interview: {_names(tables.varying)}.")
+    return Summary("Survey panel: response by wave", table, facts=facts, notes=notes, warnings=warnings)
+
+
+def _people(marks: Any) -> str:
+    return count(marks.sum(), "person", "people")
+
+
+def _names(names: list[Any]) -> str:
+    return ", ".join(map(str, names[:_NAMED])) + f" and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)

@@ -1,0 +1,367 @@
+"""``SurveyPanel``: a survey's own file, as the tables that designs, dropout models and estimators take."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+
+from ipcsurv._checks import count
+from ipcsurv._warn import keeping_warnings
+from ipcsurv.dropout._model import DropoutModel
+from ipcsurv.dropout._wave_order import distinct_labels
+from ipcsurv.exceptions import InputError
+from ipcsurv.panel._fieldwork import Options, names_in, read_fieldwork
+from ipcsurv.panel._grid import Grid, Identity, long_grid, wide_grid
+from ipcsurv.panel._onsets import onset_intervals
+from ipcsurv.panel._plot_response import plot_response
+from ipcsurv.panel._response_report import response_summary, response_table
+from ipcsurv.panel._seams import seam_test
+from ipcsurv.panel._tables import Tables
+from ipcsurv.panel._wide import read_layout
+from ipcsurv.panel._written import Written, is_pair
+from ipcsurv.report._summary import Summary
+from ipcsurv.report._test_result import TestResult
+from ipcsurv.tables._frames import as_frame, column_name
+from ipcsurv.tables._missing_codes import Missing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class SurveyPanel:
+    """A panel survey's file: who was interviewed when, who was lost, and what was known before each wave.
+
+    A wave is missed if its row is absent, its ``time`` is missing, or ``responded`` is not true. A person's
+    first interview is their entry. For a file with one row for each person, use :meth:`from_wide`.
+
+    Parameters
+    ----------
+    data : table
+        One row for each person and wave.
+    id : str or list of str
+        The column that names the person. Several, such as a cohort and a number within it, make a new one.
+    wave : str
+        The column of wave labels.
+    time : str, pair of str or dict, optional
+        The column of interview times (numbers, dates or periods), a year and a month column, or one time for
+        each wave. By default the wave labels are the times.
+    responded : str, optional
+        An R expression on the wave's own row, true for an interview.
+    out_of_scope : str, optional
+        An R expression on the wave's own row, true for a death, an emigration or the like. Follow-up ends at
+        the interview before, and the person is left out of that wave's dropout model.
+    missing : list or dict, optional
+        Codes that mean "no answer", in every column but the id and the wave, or a dict of them by column.
+        They are read before the expressions are evaluated.
+    returners : {"drop", "bridge", "rejoin"}, optional
+        What to do with people who miss a wave and come back. ``"drop"`` loses them at the first miss, as the
+        default does with a warning. ``"bridge"`` lets the next interview cover the gap. ``"rejoin"`` leaves
+        the gap unseen, and counts the later waves again.
+    recall : float or timedelta, optional
+        With ``"rejoin"``, how long before the interview a returner's period opens. By default it opens at
+        the previous wave's median time. It never opens before their own last interview.
+    last_wave : str, optional
+        A column with the label of each person's last scheduled wave, or an R expression that is true at it.
+        No one is lost after it.
+    unit : {"day", "week", "month", "year"}, optional
+        The unit of duration, when times are dates.
+    time_format : {"YYYYMM", "YYYYMMDD", "number"}, optional
+        How times are written here and in the spells, if as 200107 or 20010731.
+    waves : list, optional
+        The wave labels in time order, if it cannot be told from them.
+    fixed : list of str, optional
+        Columns to take from the first interview though they vary, such as a sex that was once miscoded.
+
+    Attributes
+    ----------
+    persons : pandas.DataFrame
+        One row for each person, with the columns that never differ from their value at the first interview.
+    waves : pandas.DataFrame
+        The dropout table: a row for each person and ``wave`` at risk, with ``dropout`` 1 for a loss. A column
+        that varies holds its value at the latest earlier interview, so no covariate comes from the future.
+    interviews : pandas.DataFrame
+        One row for each interview that is used, with the varying columns as they were at that interview.
+    id : str
+        The name of the column that names the person in all the tables.
+    warnings_ : list of str
+        What the reading of the file warned of.
+
+    Examples
+    --------
+    >>> import ipcsurv as ip
+    >>> long = {"id": [1, 1, 1, 2, 2, 3], "year": [1, 2, 3, 1, 3, 1], "pay": [5, 6, 7, 3, 4, 9]}
+    >>> ip.SurveyPanel(long, id="id", wave="year", returners="bridge").waves
+       id  wave  dropout  year  pay
+    0   1     2        0     2    5
+    1   1     3        0     3    6
+    2   2     2        0     2    3
+    3   3     2        1     2    9
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        id: str | list[str],
+        wave: str,
+        time: Any = None,
+        responded: str | None = None,
+        out_of_scope: str | None = None,
+        missing: Any = None,
+        returners: str | None = None,
+        recall: Any = None,
+        last_wave: str | None = None,
+        unit: str | None = None,
+        time_format: str | None = None,
+        waves: Any = None,
+        fixed: Any = None,
+    ) -> None:
+        frame = _read(data)
+        wave = column_name(frame, wave, "wave")
+        written = Written.of(Missing.of(missing, frame.columns), time_format, time)
+        grid = long_grid(frame, Identity.of(frame, id), wave, waves, written.missing)
+        options = Options(time, responded, out_of_scope, returners, recall, last_wave, unit, fixed)
+        self._start(grid, options, written, wave, [])
+
+    @classmethod
+    def from_wide(
+        cls,
+        data: Any,
+        *,
+        id: str | list[str],
+        pattern: str,
+        time: Any = None,
+        responded: str | None = None,
+        out_of_scope: str | None = None,
+        missing: Any = None,
+        returners: str | None = None,
+        recall: Any = None,
+        last_wave: str | None = None,
+        unit: str | None = None,
+        time_format: str | None = None,
+        waves: Any = None,
+        fixed: Any = None,
+    ) -> Self:
+        """Read a file with one row for each person, and a column for each variable and wave.
+
+        The waves are those of the columns that ``time``, or else ``responded``, uses. A column that fits the
+        pattern with none of them, such as ``birth_y``, belongs to the person.
+
+        Parameters
+        ----------
+        data : table
+            One row for each person.
+        pattern : str
+            How the columns are named: ``"{name}_{wave}"`` for ``income_1998``, ``"r{wave}{name}"`` for
+            ``r3income``.
+        id, time, responded, out_of_scope, missing, returners, recall, last_wave, unit, time_format, fixed
+            As for the class, with each variable named without its wave.
+        waves : list, optional
+            The waves to read, in time order.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> wide = {"id": [1, 2], "week_1": [0, 3], "week_2": [51, -5], "pay_1": [5, 3], "pay_2": [6, -5]}
+        >>> ip.SurveyPanel.from_wide(wide, id="id", pattern="{name}_{wave}", time="week", missing=[-5]).waves
+           id  wave  dropout  week  pay
+        0   1     2        0   0.0  5.0
+        1   2     2        1   3.0  3.0
+        """
+        frame = _read(data)
+        identity, kept = Identity.of(frame, id), list[str]()
+        stems = list(time) if is_pair(time) else [time] if isinstance(time, str) else []
+        if not stems and responded is not None:
+            stems = names_in(responded, "responded")
+        listed = list(time) if waves is None and isinstance(time, Mapping) else waves
+        names = [name for name in frame.columns if name not in identity.parts]
+        with keeping_warnings(kept):
+            layout = read_layout(
+                names,
+                pattern,
+                stems,
+                None if listed is None else distinct_labels(listed, "waves"),
+                waves is None,
+            )
+        written = Written.of(Missing.of(missing, [*frame.columns, *layout.columns]), time_format, time)
+        options = Options(time, responded, out_of_scope, returners, recall, last_wave, unit, fixed)
+        panel = cls.__new__(cls)
+        panel._start(wide_grid(frame, identity, layout, written.missing), options, written, None, kept)
+        return panel
+
+    def _start(self, grid: Grid, options: Options, written: Written, wave: Any, kept: list[str]) -> None:
+        options.check()
+        with keeping_warnings(kept):
+            self._tables = Tables.of(grid, read_fieldwork(grid, options, written), options, written, wave)
+        self.id, self.warnings_ = grid.identity.name, kept
+        # A copy, so that the user's edits of it reach neither the file nor the other tables.
+        self.persons = self._tables.persons.copy()
+
+    @cached_property
+    def waves(self) -> pd.DataFrame:
+        return self._tables.waves()
+
+    @cached_property
+    def interviews(self) -> pd.DataFrame:
+        return self._tables.interviews()
+
+    def __repr__(self) -> str:
+        taking_part = self._tables.participation
+        return (
+            f"SurveyPanel: {count(len(self.persons), 'person', 'people')}, "
+            f"{count(taking_part.seen.shape[1], 'wave')}, {count(taking_part.used.sum(), 'interview')}, "
+            f"returners={taking_part.rule!r}"
+        )
+
+    def response(self) -> pd.DataFrame:
+        """Return the counts of each ``wave``.
+
+        ``at_risk`` and ``lost`` total the dropout table, and ``out_of_scope`` counts those left out of it.
+        ``returned`` counts the interviews that follow a miss, whether or not they are used, ``joined`` the
+        first interviews, and ``interviewed`` all of them.
+        """
+        return response_table(self._tables)
+
+    def summary(self) -> Summary:
+        """Return who answered, left, came back and went out of scope, and how each column was read."""
+        return response_summary(self._tables, self.warnings_)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the patterns of response, with people sorted by their entry and their last interview."""
+        return plot_response(self._tables.participation, self._tables.grid.labels, ax)
+
+    def dropout(
+        self, formula: str | Mapping[Any, str], *, design: Any = None, **options: Any
+    ) -> DropoutModel:
+        """Fit a :class:`DropoutModel` to ``waves``, under this panel's rule for returners.
+
+        Parameters
+        ----------
+        formula : str or dict
+            Such as ``"dropout ~ age + withNA(income)"``.
+        design : SurveyDesign, optional
+            Passed to the model's ``fit``.
+        **options
+            Passed to :class:`DropoutModel`.
+        """
+        own = {"id": self.id, "wave": "wave", "waves": list(self._tables.grid.labels)}
+        if (rule := self._tables.participation.rule) != "drop":
+            own["returners"] = rule
+        if taken := [name for name in options if name in own]:
+            raise InputError(
+                f"{taken[0]}= is set by the panel. Give it to SurveyPanel, and leave it out here."
+            )
+        return DropoutModel(formula, **own, **options).fit(
+            self.waves, **({} if design is None else {"design": design})
+        )
+
+    def split(
+        self,
+        spells: Any,
+        *,
+        begin: str | tuple[str, str],
+        end: str | tuple[str, str],
+        event: str | list[str] | None = None,
+        censored: Any = None,
+        origin: Any = None,
+        unit: str | None = None,
+        missing: Any = None,
+    ) -> pd.DataFrame:
+        """Cut spells at each person's interviews, into rows whose waves match the dropout model's.
+
+        Parameters
+        ----------
+        spells : table
+            One row for each spell, with the panel's id.
+        begin, end, event, censored, origin
+            As for :func:`split_spells`.
+        unit, missing : optional
+            As for :func:`split_spells`. By default they are the panel's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            What :func:`split_spells` gives, and the panel's columns. One that varies holds its value at the
+            latest interview before the row.
+        """
+        tables = self._tables if unit is None else replace(self._tables, unit=unit)
+        return tables.split(as_frame(spells, "spells"), begin, end, event, censored, origin, missing).rows
+
+    def intervals(self, event: str, *, origin: Any = None, unit: str | None = None) -> pd.DataFrame:
+        """Return the interviews between which something first happened, for the interval estimators.
+
+        Parameters
+        ----------
+        event : str
+            An R expression on the wave's own row, true once the event has happened. An interview at which it
+            is missing tells nothing, so it widens the interval as a missed one does.
+        origin : str or time, optional
+            Time zero: a column, such as the date of birth, or one time for all. By default it
+            is the first interview, and those who already had the event are left out, with a warning.
+        unit : str, optional
+            The unit of duration for dates. By default it is the panel's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each person, for ``Interval(left, right)``: ``left``, ``right`` (infinite if the event
+            was never seen), the ``wave`` whose weight applies, and the columns as at the first interview.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> long = {"id": [1, 1, 1, 2, 2], "wave": [1, 2, 4, 1, 2], "wed": [0, 0, 1, 0, 0]}
+        >>> ip.SurveyPanel(long, id="id", wave="wave").intervals("wed == 1")
+           id  left  right  wave  wed
+        0   1   1.0    3.0     4    0
+        1   2   1.0    inf     4    0
+        """
+        return onset_intervals(
+            self._tables if unit is None else replace(self._tables, unit=unit), event, origin
+        )
+
+    def seam_test(
+        self,
+        spells: Any,
+        *,
+        begin: str | tuple[str, str],
+        end: str | tuple[str, str],
+        event: str | list[str] | None = None,
+        censored: Any = None,
+        width: float = 1,
+        design: Any = None,
+        dropout: Any = None,
+        variance: Any = None,
+    ) -> TestResult:
+        """Test whether reported endings heap at the seams, where one interview's period meets the next.
+
+        This is a log-rank test of time at a seam against other time, so it allows for the hazard's change
+        with duration.
+
+        Parameters
+        ----------
+        spells, begin, end, event, censored
+            As for :meth:`split`.
+        width : float
+            How far a seam reaches on each side of an interview, in the unit of duration. On whole months, 1
+            takes in endings in the month of the interview and the next.
+        design, dropout, variance : optional
+            As for an estimator.
+
+        Returns
+        -------
+        TestResult
+            Its ``table`` has the ``endings`` at the seams and elsewhere, their weighted ``share``, and the
+            ``expected_share``.
+        """
+        split = self._tables.split(as_frame(spells, "spells"), begin, end, event, censored, None, None)
+        return seam_test(self._tables, split, width, design, dropout, variance)
+
+
+def _read(data: Any) -> pd.DataFrame:
+    frame = as_frame(data)
+    if not len(frame):
+        raise InputError("The survey's file has no rows.")
+    return frame

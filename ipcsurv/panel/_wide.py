@@ -1,0 +1,161 @@
+"""Stacking a file with a column for each variable and wave into one with a row for each person and wave."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import few, suggest
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import InputError
+from ipcsurv.panel._take import take
+from ipcsurv.tables._missing_codes import Missing
+
+# A step such as 02 to 98 is two-digit years running over a century.
+_CENTURY_JUMP = 50
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which column of a wide file holds each variable in each wave, by the wave's position."""
+
+    labels: pd.Index
+    columns: dict[str, dict[int, Any]]
+
+    def spread(self) -> list[Any]:
+        """Return the columns that belong to a wave. One asked at the first wave alone keeps its own name."""
+        return [name for found in self.columns.values() if list(found) != [0] for name in found.values()]
+
+    def stack(self, frame: pd.DataFrame, missing: Missing) -> pd.DataFrame:
+        """Return the variables for everyone in the first wave, then the second, and so on."""
+        stacked = {}
+        for stem, found in self.columns.items():
+            parts = {k: missing.blank(missing.blank(frame[name]), stem) for k, name in found.items()}
+            filled = {k: part for k, part in parts.items() if part.notna().any()} or parts
+            values = _join(stem, list(filled.values()))
+            source = np.full((len(self.labels), len(frame)), -1)
+            source[list(filled)] = np.arange(len(values)).reshape(len(filled), -1)
+            stacked[stem] = take(values, source.ravel())
+        return pd.DataFrame(stacked, copy=False)
+
+
+def read_layout(
+    columns: Sequence[Any], pattern: Any, stems: Sequence[str], listed: Any, all_waves: bool
+) -> Layout:
+    """Find the waves, from those ``listed`` or the columns of the interview's ``stems``, and the variables.
+
+    Unless the user chose some of them, these are ``all_waves``, and a column of any other is questioned.
+    """
+    if not isinstance(pattern, str) or pattern.count("{name}") != 1 or pattern.count("{wave}") != 1:
+        raise InputError(
+            "pattern must hold {name} and {wave} once each, as in '{name}_{wave}' for income_1998 "
+            f"or 'r{{wave}}{{name}}' for r3income, but it is {pattern!r}."
+        )
+    if listed is None:
+        texts = _waves_of(columns, pattern, stems)
+        labels = pd.Index([int(text) for text in texts] if all(map(str.isdecimal, texts)) else texts)
+        if not labels.is_unique:
+            raise InputError(
+                f"The interview columns name a wave twice: {few(texts)}. Rename or drop the copy."
+            )
+    else:
+        labels, texts = listed, [str(label) for label in listed]
+    digits = all(map(str.isdecimal, texts))
+    position = {str(int(text)) if digits else text: k for k, text in enumerate(texts)}
+    choices = "|".join(map(re.escape, sorted(position, key=len, reverse=True)))
+    matcher = _matcher(pattern, ".+?", f"0*(?:{choices})" if digits else choices)
+    found: dict[str, dict[int, Any]] = {}
+    for name in columns:
+        if match := matcher.fullmatch(str(name)):
+            wave = str(int(match["wave"])) if digits else match["wave"]
+            found.setdefault(match["name"], {})[position[wave]] = name
+    if not found:
+        raise InputError(
+            f"No column fits pattern={pattern!r} with the waves {few(labels)}. The columns are "
+            f"{few(columns)}."
+        )
+    layout = Layout(labels, {stem: dict(sorted(waves.items())) for stem, waves in found.items()})
+    _question_strays(columns, pattern, layout, texts, all_waves)
+    return layout
+
+
+def _matcher(pattern: str, name: str, wave: str) -> re.Pattern[str]:
+    fields = {"{name}": f"(?P<name>{name})", "{wave}": f"(?P<wave>{wave})"}
+    return re.compile("".join(fields.get(p, re.escape(p)) for p in re.split(r"(\{name\}|\{wave\})", pattern)))
+
+
+def _waves_of(columns: Sequence[Any], pattern: str, stems: Sequence[str]) -> list[str]:
+    matchers = [_matcher(pattern, re.escape(stem), ".+") for stem in stems]
+    matches = (matcher.fullmatch(str(name)) for name in columns for matcher in matchers)
+    texts = list(dict.fromkeys(match["wave"] for match in matches if match))
+    numbered = sorted(filter(str.isdecimal, texts), key=int)
+    if len(numbered) > 1:
+        wraps = int(numbered[-1]) < 100 and np.diff([int(text) for text in numbered]).max() >= _CENTURY_JUMP
+        return sorted(numbered, key=lambda text: (wraps and int(text) < _CENTURY_JUMP, int(text)))
+    if len(texts) < 2:
+        example = pattern.replace("{name}", stems[0]) if stems else ""
+        nearest = suggest(example.replace("{wave}", "1"), columns) or f" The columns are {few(columns)}."
+        raise InputError(
+            f"The waves are found from the columns named {example!r}, but {few(texts) or 'none'} is all that "
+            f"fits. Check pattern=, and give time= and responded= names without their wave.{nearest}"
+            if stems
+            else "A wide file's waves are found from time= or responded=. Give one, or list them in waves=."
+        )
+    return texts
+
+
+def _question_strays(
+    columns: Sequence[Any], pattern: str, layout: Layout, texts: list[str], all_waves: bool
+) -> None:
+    """A misnamed wave of a variable would leave that wave empty, and pass for a fixed column."""
+    repeated = {stem: found for stem, found in layout.columns.items() if len(found) > 1}
+    if not repeated:
+        return
+    used = {name for found in repeated.values() for name in found.values()}
+    gaps = {
+        _bare(name := pattern.replace("{name}", stem).replace("{wave}", text)): name
+        for stem, found in repeated.items()
+        for k, text in enumerate(texts)
+        if k not in found
+    }
+    others = [name for name in columns if name not in used]
+    misnamed = {name: gaps[_bare(name)] for name in others if _bare(name) in gaps}
+    if misnamed:
+        warn(
+            f"The columns {few(misnamed)} miss pattern={pattern!r} by a letter's case or a separator, so "
+            f"they are not read with the other waves. Rename them {few(misnamed.values())}."
+        )
+    if all_waves and all(map(str.isdecimal, texts)):
+        matcher = _matcher(pattern, "|".join(map(re.escape, repeated)), r"\d+")
+        taken = {name for found in layout.columns.values() for name in found.values()}
+        unknown = [name for name in others if name not in taken and matcher.fullmatch(str(name))]
+        if unknown:
+            warn(
+                f"The columns {few(unknown)} belong to none of the waves ({few(layout.labels)}), so they are "
+                "kept as columns of the person. Add the interview columns of their waves, or drop them."
+            )
+
+
+def _bare(name: Any) -> str:
+    return re.sub(r"[\W_]", "", str(name)).lower()
+
+
+def _join(stem: str, parts: list[pd.Series]) -> pd.Series:
+    if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
+        levels = parts[0].cat.categories.append([part.cat.categories for part in parts[1:]]).unique()
+        parts = [part.cat.set_categories(levels, ordered=parts[0].cat.ordered) for part in parts]
+    kinds: Mapping[bool, Any] = {_is_text(part): part.name for part in reversed(parts)}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{stem!r} holds text in {kinds[True]!r} but not in {kinds[False]!r}. Convert them to one type, "
+            "for instance with pandas.to_numeric, or drop them."
+        )
+    return pd.concat(parts, ignore_index=True).rename(stem)
+
+
+def _is_text(values: pd.Series) -> bool:
+    present = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
+    return pd.api.types.infer_dtype(present, skipna=True) == "string"

@@ -1,0 +1,339 @@
+"""``tmerge``."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import at_rows, check_number, check_option, few
+from ipcsurv._types import Floats, Ints
+from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula._columns import to_python
+from ipcsurv.formula._evaluate import Scope
+from ipcsurv.formula._parser import parse_expression
+from ipcsurv.formula._syntax import Node
+from ipcsurv.panel._take import take, take_or
+from ipcsurv.panel._timeline import Timeline
+from ipcsurv.r._expressions import Context, evaluate, per_row
+from ipcsurv.tables._frames import as_floats, as_frame, column_name, key_index, match_keys, require_complete
+
+_KINDS = {"tdc": 3, "cumtdc": 3, "event": 2, "cumevent": 2}
+_ROLES = ("time", "value", "init")
+_OPTIONS = {"idname": None, "tstartname": "tstart", "tstopname": "tstop", "delay": 0, "na.rm": True}
+_RETAINED = "tm.retain"
+
+
+@dataclass(frozen=True)
+class _Update:
+    """One argument such as ``tdc(day, bili)``, with its records sorted by person and time."""
+
+    kind: str
+    person: Ints
+    times: Floats
+    values: pd.Series | None
+    initial: Any
+    strangers: int
+
+
+@dataclass
+class _Rows:
+    """The table so far, sorted by person and time, and the censoring value of each event column."""
+
+    frame: pd.DataFrame
+    person: Ints
+    start: Floats
+    stop: Floats
+    events: dict[str, Any]
+
+    def cut(self, update: _Update) -> None:
+        new = (np.diff(update.person, prepend=-1) != 0) | (np.diff(update.times, prepend=np.nan) != 0)
+        line = Timeline.of(update.person[new], update.times[new])
+        row, moment, first, last = line.cut(self.person, self.start, self.stop)
+        at = np.append(line.times, np.nan)
+        self.frame, self.person = self.frame.take(row).reset_index(drop=True), self.person[row]
+        self.start = np.where(first, self.start[row], at[moment - 1])
+        self.stop = np.where(last, self.stop[row], at[moment])
+        for name, censored in self.events.items():
+            if name in self.frame.columns:
+                self.frame[name] = self.frame[name].where(last, censored)
+
+    def places(self, update: _Update) -> dict[str, int]:
+        """Count where the update's times fall among the rows, as R's ``tcount`` does."""
+        person, times = update.person, update.times
+        opened = Timeline.of(self.person, self.start).latest(person, times)
+        closed = Timeline.of(self.person, self.stop).latest(person, times)
+        opens, closes = (
+            (opened >= 0) & (self.start[opened] == times),
+            (closed >= 0) & (self.stop[closed] == times),
+        )
+        between = (opened >= 0) & (opened == closed) & ~closes
+        final = np.append(np.diff(self.person) != 0, True)[closed]
+        marks = {
+            "early": opened < 0,
+            "late": between & final,
+            "gap": between & ~final,
+            "within": (opened > closed) & ~opens,
+            "boundary": opens & closes,
+            "leading": opens & ~closes,
+            "trailing": closes & ~opens,
+            "tied": (np.diff(person) == 0) & (np.diff(times) == 0),
+        }
+        return {name: int(where.sum()) for name, where in marks.items()} | {"missid": update.strangers}
+
+
+def tmerge(
+    data1: Any,
+    data2: Any,
+    id: str,
+    *,
+    tstart: Any = None,
+    tstop: Any = None,
+    options: Mapping[str, Any] | None = None,
+    context: Context = None,
+    **updates: str,
+) -> pd.DataFrame:
+    """Build start-stop rows with covariates and events that come at their own times.
+
+    The first call sets each person's follow-up, and later ones, on its result, add to it. See also
+    :func:`~ipcsurv.merge_changes`.
+
+    Parameters
+    ----------
+    data1 : table
+        One row for each person, or the result of an earlier call.
+    data2 : table
+        Where the id, ``tstart``, ``tstop`` and the updates are evaluated.
+    id : str
+        The column that names the person.
+    tstart, tstop : str or number, optional
+        In the first call, the follow-up. By default it runs from 0 to the time of the first update, which
+        must be an event.
+    options : dict, optional
+        ``idname``, ``tstartname``, ``tstopname``, ``delay`` (before a covariate takes effect) and ``na.rm``
+        (whether a missing value leaves the covariate as it was).
+    context : dict, optional
+        Functions and constants for the expressions.
+    **updates : str
+        New columns. ``"tdc(time, value, init)"`` holds from just after its time, ``"event(time, value)"``
+        marks the row that ends at it, and ``cumtdc`` and ``cumevent`` keep running totals. The value is 1 by
+        default.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``attrs["tcount"]`` counts, for each update, the times that fell early, late, in a gap and so on.
+
+    Examples
+    --------
+    >>> people = {"id": [1, 2], "weeks": [30, 8], "found": [1, 0], "course": [10, None]}
+    >>> tmerge({"id": [1, 2]}, people, id="id", job="event(weeks, found)", trained="tdc(course)")
+       id  tstart  tstop  job  trained
+    0   1     0.0   10.0    0        0
+    1   1    10.0   30.0    1        1
+    2   2     0.0    8.0    0        0
+    """
+    base, source = as_frame(data1, "data1"), as_frame(data2, "data2")
+    retained = base.attrs.get(_RETAINED, {})
+    settings = _OPTIONS | retained.get("names", {})
+    for name, value in (options or {}).items():
+        check_option("An option", name.replace("_", "."), _OPTIONS)
+        settings[name.replace("_", ".")] = value
+    delay = settings["delay"] and check_number("delay", settings["delay"])
+    ids = per_row(id, source, "id", context)
+    key = column_name(base, settings["idname"] or ids.name, "id", "data1")
+    require_complete(base[key], "id in data1")
+    person, people = pd.factorize(key_index(base[key]))
+    owner = match_keys(ids, people, "data2", "data1")
+    read = {
+        name: _read(name, text, source, ids, owner, settings["na.rm"], context)
+        for name, text in updates.items()
+    }
+    bounds = [settings["tstartname"], settings["tstopname"]]
+    if taken := [name for name in read if name in (key, *bounds)]:
+        raise InputError(f"{few(taken)} is the name of the id or a time. Give the update another name.")
+
+    if not retained:
+        if len(people) < len(base):
+            raise InputError(
+                f"data1 repeats its {key!r}, but is not a result of tmerge(), whose marks a merge or a "
+                "saved file loses. Start from one row for each person, or use ipcsurv.merge_changes for "
+                "start-stop rows."
+            )
+        rows = _first_rows(base, *_follow_up(source, owner, people, tstart, tstop, read, context))
+    elif tstart is not None or tstop is not None:
+        raise InputError(
+            "tstart and tstop set the follow-up, which only the first call may do. Leave them out."
+        )
+    else:
+        start, stop = (as_floats(base[column_name(base, name, "A time", "data1")], name) for name in bounds)
+        order = np.lexsort((start, person))
+        frame = base.take(order).reset_index(drop=True)
+        rows = _Rows(frame, person[order], start[order], stop[order], dict(retained["events"]))
+    rows.frame[bounds[0]], rows.frame[bounds[1]] = rows.start, rows.stop
+    counts = dict(base.attrs.get("tcount", {}))
+    for name, update in read.items():
+        is_event = update.kind.endswith("event")
+        if name in rows.frame.columns and retained and is_event != (name in rows.events):
+            raise InputError(
+                f"{name!r} is already {'a covariate' if is_event else 'an event'}. Choose another name."
+            )
+        if delay and not is_event:
+            entry = rows.start[np.searchsorted(rows.person, update.person)]
+            update = replace(update, times=np.where(update.times > entry, update.times + delay, update.times))
+        counts[name] = rows.places(update)
+        rows.cut(update)
+        rows.frame[name] = (_event if is_event else _covariate)(rows, name, update)
+    rows.frame[bounds[0]], rows.frame[bounds[1]] = rows.start, rows.stop
+    names = {"idname": key, "tstartname": bounds[0], "tstopname": bounds[1]}
+    rows.frame.attrs = {_RETAINED: {"names": names, "events": rows.events}, "tcount": counts}
+    return rows.frame
+
+
+def _read(
+    name: str,
+    text: Any,
+    source: pd.DataFrame,
+    ids: pd.Series,
+    owner: Ints,
+    drop_missing: bool,
+    context: Context,
+) -> _Update:
+    node = parse_expression(text) if isinstance(text, str) else None
+    kind = next((kind for kind in _KINDS if node is not None and node.calls(kind)), None)
+    if (
+        node is None
+        or kind is None
+        or not 0 < len(node.args) <= _KINDS[kind]
+        or not set(node.tags) <= {"", *_ROLES}
+    ):
+        raise FormulaError(
+            f"{name}={text!r} must be a string that calls tdc, cumtdc, event or cumevent on a time and "
+            f"optionally a value, as in {name}='tdc(day, dose)'."
+        )
+    pairs = list(zip(node.tags, node.args, strict=True))
+    nodes = {tag: arg for tag, arg in pairs if tag}
+    nodes |= zip(
+        [role for role in _ROLES if role not in nodes], [arg for tag, arg in pairs if not tag], strict=False
+    )
+    given = {role: _per_record(arg, source, context) for role, arg in nodes.items()}
+    times, values = as_floats(given["time"], f"The time of {name}"), given.get("value")
+    usable = ~np.isnan(times)
+    if values is not None and (drop_missing or kind != "tdc"):
+        usable &= values.notna().to_numpy()
+    rows = np.flatnonzero(usable & (owner >= 0))
+    rows = rows[np.lexsort((times[rows], owner[rows]))]
+    if values is not None:
+        values = take(
+            pd.Series(as_floats(values, f"The value of {name}")) if kind.startswith("cum") else values, rows
+        )
+    initial = given["init"].iloc[0] if "init" in given else None
+    return _Update(kind, owner[rows], times[rows], values, initial, int((owner < 0).sum()))
+
+
+def _per_record(node: Node, source: pd.DataFrame, context: Context) -> pd.Series:
+    """A constant, such as the 0 in ``tdc(day, dose, 0)``, serves every record."""
+    if any(name in source.columns for name in node.names()):
+        return evaluate(node, source, context)
+    if any(name not in (context or {}) for name in node.names()):
+        evaluate(node, source, context)
+    constant = np.asarray(to_python(Scope(source, context).value(node), 1))
+    return pd.Series(
+        constant if len(constant) == len(source) else constant.repeat(len(source)), name=node.label
+    )
+
+
+def _follow_up(
+    source: pd.DataFrame,
+    owner: Ints,
+    people: pd.Index,
+    tstart: Any,
+    tstop: Any,
+    read: dict[str, _Update],
+    context: Context,
+) -> tuple[Ints, Floats, Floats]:
+    """Return the person, start and stop of each span that the first call sets."""
+    if (owner < 0).any():
+        raise InputError(
+            f"The first call sets the follow-up, but data1 lacks the id of {at_rows(owner < 0)} of data2. "
+            "Leave those rows out."
+        )
+
+    def times(spec: Any, role: str) -> Floats:
+        if isinstance(spec, numbers.Real):
+            return np.full(len(source), float(spec))
+        return as_floats(per_row(spec, source, role, context), role)
+
+    start = times(0 if tstart is None else tstart, "tstart")
+    if tstop is not None:
+        person, stop = owner, times(tstop, "tstop")
+    elif read and (first := next(iter(read.values()))).kind == "event":
+        last = np.diff(first.person, append=-1) != 0
+        earliest = np.full(len(people), np.inf)
+        np.minimum.at(earliest, owner, start)
+        person, stop, start = first.person[last], first.times[last], earliest[first.person[last]]
+    else:
+        raise InputError(
+            "The first call must set the follow-up. Give tstop, or begin with an event, as in "
+            "death='event(futime, status)'."
+        )
+    absent = np.bincount(person, minlength=len(people)) == 0
+    if absent.any():
+        raise InputError(
+            f"data2 gives no follow-up for the ids {few(people[absent])}. Fill it in, or leave them out of "
+            "data1."
+        )
+    if (empty := ~(stop > start)).any():
+        raise InputError(
+            f"tstop is missing, or not after tstart, for the ids {few(people[person[empty]])}. Correct it, "
+            "or leave them out."
+        )
+    order = np.lexsort((start, person))
+    person, start, stop = person[order], start[order], stop[order]
+    if (overlaps := (np.diff(person) == 0) & (start[1:] < stop[:-1])).any():
+        raise InputError(
+            f"The spans of the ids {few(people[person[1:][overlaps]].unique())} overlap. Give data2 one row "
+            "for each, or a tstart."
+        )
+    return person, start, stop
+
+
+def _first_rows(base: pd.DataFrame, person: Ints, start: Floats, stop: Floats) -> _Rows:
+    return _Rows(base.take(person).reset_index(drop=True), person, start, stop, {})
+
+
+def _values(update: _Update) -> pd.Series:
+    values = pd.Series(np.ones(len(update.times), dtype=np.int64)) if update.values is None else update.values
+    return values.groupby(update.person).cumsum() if update.kind.startswith("cum") else values
+
+
+def _covariate(rows: _Rows, name: str, update: _Update) -> pd.Series:
+    latest = Timeline.of(update.person, update.times).latest(rows.person, rows.start)
+    if name in rows.frame.columns:
+        before = rows.frame[name]
+    else:
+        initial = 0 if update.values is None and update.initial is None else update.initial
+        if initial is None:
+            return take(_values(update), latest)
+        before = pd.Series([initial]).take(0 * latest).reset_index(drop=True)
+    if update.kind == "cumtdc":
+        return (take(_values(update), latest) + before.fillna(0)).where(latest >= 0, before)
+    return take_or(_values(update), latest, before[latest < 0])
+
+
+def _event(rows: _Rows, name: str, update: _Update) -> pd.Series:
+    values = _values(update)
+    latest = Timeline.of(update.person, update.times).latest(rows.person, rows.stop)
+    latest[np.append(update.times, np.nan)[latest] != rows.stop] = -1
+    if update.kind == "cumevent" and update.values is not None:
+        latest[np.append(update.values.to_numpy(), 0)[latest] == 0] = -1
+    if name in rows.events and name in rows.frame.columns:
+        return take_or(values, latest, rows.frame[name][latest < 0])
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        censored = values.cat.categories.tolist()[0]
+    else:
+        censored = False if values.dtype.kind == "b" else 0 if values.dtype.kind in "iuf" else ""
+    rows.events[name] = censored
+    return take_or(values, latest, pd.Series([censored] * int((latest < 0).sum())))
