@@ -54,6 +54,12 @@ class Participation:
         return _earlier(np.maximum.accumulate(waves, axis=1), -1)
 
     @cached_property
+    def closing(self) -> Ints:
+        """The wave of the interview that closes each wave's period: the first kept from then on."""
+        waves = np.where(self.used, np.arange(self.seen.shape[1]), self.seen.shape[1] - 1)
+        return np.minimum.accumulate(waves[:, ::-1], axis=1)[:, ::-1]
+
+    @cached_property
     def gone(self) -> Bools:
         """The waves from an exit out of scope on. Where returners count, an exit that is undone is a miss."""
         exits = self.outside & self.entered

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from ipcsurv._checks import count
+from ipcsurv._pickling import versioned
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.dropout._model import DropoutModel
 from ipcsurv.dropout._wave_order import distinct_labels
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@versioned
 class SurveyPanel:
     """A panel survey's file: who was interviewed when, who was lost, and what was known before each wave.
 
@@ -266,6 +268,7 @@ class SurveyPanel:
         event: str | list[str] | None = None,
         censored: Any = None,
         origin: Any = None,
+        current: str | list[str] | None = None,
         unit: str | None = None,
         missing: Any = None,
     ) -> pd.DataFrame:
@@ -277,6 +280,9 @@ class SurveyPanel:
             One row for each spell, with the panel's id.
         begin, end, event, censored, origin
             As for :func:`split_spells`.
+        current : str or list of str, optional
+            Columns to take from the interview that closes a row's period, such as the agency's weight for
+            that wave. They lie in the row's future, so they are unfit to be covariates.
         unit, missing : optional
             As for :func:`split_spells`. By default they are the panel's.
 
@@ -287,7 +293,8 @@ class SurveyPanel:
             latest interview before the row.
         """
         tables = self._tables if unit is None else replace(self._tables, unit=unit)
-        return tables.split(as_frame(spells, "spells"), begin, end, event, censored, origin, missing).rows
+        split = tables.split(as_frame(spells, "spells"), begin, end, event, censored, origin, missing)
+        return tables.with_current(split, current)
 
     def intervals(self, event: str, *, origin: Any = None, unit: str | None = None) -> pd.DataFrame:
         """Return the interviews between which something first happened, for the interval estimators.

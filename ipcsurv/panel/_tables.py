@@ -156,6 +156,16 @@ class Tables:
         )
         return replace(split, rows=pd.DataFrame(dict(split.rows.items()) | added, copy=False))
 
+    def with_current(self, split: Split, current: Any) -> pd.DataFrame:
+        """Return the rows, with some columns as they were at the interview that closes each one's period."""
+        listed = [] if current is None else list(current) if pd.api.types.is_list_like(current) else [current]
+        names = [column_name(self.grid.records, name, "current", "the waves") for name in listed]
+        if not names:
+            return split.rows
+        person = split.spells.person[split.pieces.spell]
+        closing = self.grid.at(names, person, self.participation.closing[person, split.pieces.wave + 1])
+        return pd.DataFrame(dict(split.rows.items()) | closing, copy=False)
+
     def _question_replaced(self, given: pd.DataFrame, person: Ints) -> None:
         names = [name for name in given.columns if name != self.wave_name]
         at_entry = self.grid.at(names, person, self.participation.entry[person])

@@ -6,7 +6,6 @@ import pytest
 
 import ipcsurv as ip
 from ipcsurv.exceptions import DataWarning, InputError
-from ipcsurv.panel._survey_panel import SurveyPanel
 
 RULES = ["drop", "bridge", "rejoin"]
 # x is an interview, . a miss and d a death.
@@ -32,11 +31,11 @@ OPTIONS = {"id": "id", "time": "week", "missing": [-5], "out_of_scope": "dead ==
 
 
 def panel_of(data=None, **options):
-    return SurveyPanel(long_file() if data is None else data, **OPTIONS | {"wave": "wave"} | options)
+    return ip.SurveyPanel(long_file() if data is None else data, **OPTIONS | {"wave": "wave"} | options)
 
 
 def wide_panel(data, **options):
-    return SurveyPanel.from_wide(data, **OPTIONS | {"pattern": "{name}_{wave}"} | options)
+    return ip.SurveyPanel.from_wide(data, **OPTIONS | {"pattern": "{name}_{wave}"} | options)
 
 
 def by_person(table, *columns):
@@ -107,6 +106,14 @@ def test_rows_worked_by_hand(options, second, last):
         6: last,
     }
     assert rows["sex"].tolist() == list("FFFMMF")
+
+
+@pytest.mark.parametrize("rule", ["bridge", "rejoin"])
+def test_current_columns_come_from_the_closing_interview(rule):
+    spells = {"id": [0, 1], "begin": 12, "end": 38}
+    assert panel_of(returners=rule).split(spells, begin="begin", end="end", current="pay")[
+        "pay"
+    ].tolist() == [2, 3, 4, 104]
 
 
 def test_returners_left_unset_are_dropped_and_counted():
