@@ -1,7 +1,7 @@
 """Sums over risk sets, as running sums of a sparse exit-minus-entry matrix."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -72,20 +72,20 @@ class RiskSets:
         return running(values, self.bounds, operation)
 
     def guarded_totals(self, values: Floats, events: Floats) -> tuple["RiskSets", Floats]:
-        """Total positive values over the risk sets, and return the risk sets that were accurate enough.
-
-        Subtracting those who have not yet entered loses digits when values span many orders of magnitude.
-        """
+        """Total positive values over the risk sets, and return the risk sets that were accurate enough."""
         totals = self.at_risk(values)
-        if self.exact or not self._subtracts:
-            return self, totals
+        if self.loses_digits(values, totals, events):
+            return self.careful, self.careful.at_risk(values)
+        return self, totals
+
+    def loses_digits(self, values: Floats, totals: Floats, events: Floats) -> bool:
+        """Say whether subtracting those yet to enter spoiled the totals, as when values vary by far."""
+        if self.exact or not self.subtracts:
+            return False
         noise = np.sqrt(np.cumsum(totals[::-1] ** 2, axis=0)[::-1])
         spread = np.einsum("i...->...", values) * divide(events, np.abs(totals)).sum(axis=0)
-        if ((noise > _WORST_CONDITION * totals) & (events > 0)).any() or (
-            spread > _WORST_CONDITION * events.sum(axis=0)
-        ).any():
-            return self._careful, self._careful.at_risk(values)
-        return self, totals
+        spoiled = (noise > _WORST_CONDITION * totals) & (events > 0)
+        return bool(spoiled.any() or (spread > _WORST_CONDITION * events.sum(axis=0)).any())
 
     def locate(self, strata: Ints, times: Floats, left: bool = False) -> Ints:
         """Return the last slot at or before each time in its stratum; with ``left``, strictly before."""
@@ -108,11 +108,13 @@ class RiskSets:
         return slots, times[slots]
 
     @cached_property
-    def _subtracts(self) -> bool:
+    def subtracts(self) -> bool:
+        """Whether any row enters after the first slot."""
         return bool(self.enter.any())
 
     @cached_property
-    def _careful(self) -> "RiskSets":
+    def careful(self) -> "RiskSets":
+        """The same risk sets, summed without subtraction."""
         return replace(self, exact=True)
 
     @cached_property
@@ -183,6 +185,16 @@ def risk_sets(
     idle = enter == leave
     enter[idle] = leave[idle] = 0
     return RiskSets(times, bounds, enter, leave, event_rows, last_time)
+
+
+def picks(entries: Sequence[tuple[Ints, Floats]], width: int) -> Any:
+    """Return a sparse matrix in which every row has one entry from each pair of columns and values."""
+    n, k = len(entries[0][0]), len(entries)
+    index = _index_type(max(n * k, width))
+    columns, data = np.empty(n * k, dtype=index), np.empty(n * k)
+    for j, (where, values) in enumerate(entries):
+        columns[j::k], data[j::k] = where, values
+    return sparse.csr_array((data, columns, np.arange(0, n * k + 1, k, dtype=index)), (n, width))
 
 
 def _distinct(keys: Ints) -> Ints:
