@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Floats
 from ipcsurv.numerics._linalg import weighted_cross
 from ipcsurv.numerics._risk_sets import RiskSets
 from ipcsurv.numerics._sums import divide, sum_by
@@ -114,7 +114,10 @@ class CoxPoint:
         ended = weights[rows]
         events = sum_by(model.risk.event_slots, ended, len(model.risk.times))
         self.hazards = hazards = model.hazards(linear_predictor, weights, events)
-        self.risk, self.moments = hazards.risk, model.ties.moments(events, hazards.per_risk, hazards.inflation)
+        self.risk, self.moments = (
+            hazards.risk,
+            model.ties.moments(events, hazards.per_risk, hazards.inflation),
+        )
         self.loglik = float(np.einsum("i,i", ended, linear_predictor[rows])) + self.moments.loglik
 
     def with_columns(self, x: Floats) -> "CoxPoint":
@@ -167,7 +170,9 @@ class CoxPoint:
 
     def second_moments(self) -> Floats:
         """Return the information's diagonal as it would be if no risk set's mean were taken out."""
-        return np.diag(self.information) + np.einsum("t,tj,tj->j", self.hazards.events, self.means, self.means)
+        return np.diag(self.information) + np.einsum(
+            "t,tj,tj->j", self.hazards.events, self.means, self.means
+        )
 
     def event_columns(self) -> Floats:
         """Return the covariates of each event."""

@@ -25,7 +25,9 @@ _MOST_THREADS = 8
 def thread_count() -> int:
     """Return the cores to use: one inside any worker, else all that ``OMP_NUM_THREADS`` allows."""
     processes = sys.modules.get("multiprocessing")
-    if threading.current_thread() is not threading.main_thread() or (processes and processes.parent_process()):
+    if threading.current_thread() is not threading.main_thread() or (
+        processes and processes.parent_process()
+    ):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     allowed = os.environ.get("OMP_NUM_THREADS", "")

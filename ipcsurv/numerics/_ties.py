@@ -29,7 +29,9 @@ class Ties:
         """Average over each tied slot's steps."""
         return np.add.reduceat(values, self.first, axis=-1) / self.counts
 
-    def steps(self, events: Floats, at_risk: Floats, failing: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    def steps(
+        self, events: Floats, at_risk: Floats, failing: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
         """Return the last four fields of ``Hazards``. ``failing`` is the rate of each tied slot's events."""
         per_risk = np.divide(1.0, at_risk, out=np.zeros(events.shape), where=events != 0)
         hazard, relief, inflation = events * per_risk, np.zeros(events.shape), np.empty(0)

@@ -17,8 +17,9 @@ from ipcsurv.models.cox._curves import METHODS, CoxCurve
 from ipcsurv.numerics._concordance import concordance
 from ipcsurv.numerics._linalg import independent_columns
 from ipcsurv.numerics._newton import maximize
-from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood, Ties
+from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
 from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
+from ipcsurv.numerics._ties import Ties
 from ipcsurv.report._plot_curves import Curve, plot_curves
 from ipcsurv.variance._contract import Statistic
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipcsurv as ip
-from ipcsurv.exceptions import ConvergenceWarning
+from ipcsurv.exceptions import ConvergenceWarning, VarianceWarning
 from ipcsurv.variance import ModelBased
 from tests.fixtures.core.cases import table
 from tests.models.dense import DenseCox
@@ -62,7 +62,8 @@ def test_many_small_strata_with_their_own_levels(ties):
     rng = np.random.default_rng(0)
     rows = strained("late", 1).assign(g=rng.integers(0, 35, N), stop=lambda d: 20 * np.ceil(d["stop"] / 20))
     assert (rows.groupby("g")["event"].sum() == 0).any()
-    compare(rows.assign(x=rows["x"] + rng.normal(0, 5, 35)[rows["g"]]), ties)
+    with pytest.warns(VarianceWarning, match="lie in one PSU or cluster"):
+        compare(rows.assign(x=rows["x"] + rng.normal(0, 5, 35)[rows["g"]]), ties)
 
 
 def test_matched_pairs_have_the_ratio_of_discordant_pairs():
@@ -81,7 +82,7 @@ def mistyped(age):
 
 
 def test_a_row_with_a_huge_risk_that_fails_first_adds_nothing():
-    estimator = ip.CoxPH("Surv(time, status) ~ age + sex", variance="robust")
+    estimator = ip.CoxPH("Surv(time, status) ~ as.numeric(age) + sex", variance="robust")
     new, times = table("lung")[:2], [100, 200, 300, 400]
     without = estimator.fit(mistyped(np.nan)).predict_survival(new, times)
     assert_allclose(estimator.fit(mistyped(9999)).predict_survival(new, times), without, rtol=1e-6)
@@ -89,5 +90,5 @@ def test_a_row_with_a_huge_risk_that_fails_first_adds_nothing():
 
 def test_a_risk_that_overflows_gives_one_clear_warning():
     with pytest.warns(ConvergenceWarning, match="did not converge") as caught:
-        ip.CoxPH("Surv(time, status) ~ age + sex").fit(mistyped(99999))
+        ip.CoxPH("Surv(time, status) ~ as.numeric(age) + sex").fit(mistyped(99999))
     assert len(caught) == 1
