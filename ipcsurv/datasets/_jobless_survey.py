@@ -61,7 +61,7 @@ def jobless_survey(random_state: Seed = 0, *, complete: bool = False) -> pd.Data
     dead[:, 0] = False
     seen, traced = _response(rng, age, jobless)
     seen, traced = (seen | complete) & ~dead, traced | complete
-    outcome = np.where(rng.random(shape) < 0.6, _DECLINED, _NOT_FOUND)
+    outcome = np.where(traced, _DECLINED, _NOT_FOUND)
     outcome[seen], outcome[dead & traced] = _INTERVIEWED, _DIED
     level = (
         3.6

@@ -37,6 +37,11 @@ class Options:
     unit: str | None
     fixed: Any
 
+    def names(self) -> list[str]:
+        """Return the variables that the expressions use."""
+        given = {"responded": self.responded, "out_of_scope": self.out_of_scope}
+        return [name for role, text in given.items() if text is not None for name in names_in(text, role)]
+
     def check(self) -> None:
         if self.returners is not None:
             check_option("returners", self.returners, RULES)
@@ -105,6 +110,7 @@ def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
     if not seen.any():
         raise InputError("No one has an interview. Check time=, responded=, out_of_scope= and missing=.")
     due = _due(grid, options.last_wave, seen)
+    seen &= due
     participation = Participation(seen, outside, due, options.returners or "drop")
     if times is not None:
         times = np.where(seen, times, np.nan)
@@ -200,6 +206,8 @@ def _due(grid: Grid, last_wave: Any, seen: Bools) -> Bools:
     if values is None or values.dtype.kind == "b":
         final = condition(grid, last_wave, "last_wave")
         last = np.where(final.any(axis=1), final.argmax(axis=1), waves[-1])
+        # A file may go on reporting a death at every later wave.
+        seen = seen & ~final
     else:
         position = grid.labels.get_indexer(key_index(values))
         if grid.labels.dtype.kind in "iuf" and values.dtype.kind in "iuf":

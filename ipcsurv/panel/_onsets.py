@@ -21,7 +21,13 @@ def onset_intervals(tables: Tables, event: str, origin: Any) -> pd.DataFrame:
         raise InputError(f"intervals adds columns named {few(taken)}, which the file has too. Rename yours.")
     after, before = (condition(grid, event, "event", value) & taking_part.used for value in (True, False))
     if not after.any():
-        warn(f"event={event!r} is not true at any interview, so every interval is open. Check its values.")
+        remedy = "Check its values."
+        if condition(grid, event, "event").any():
+            remedy = (
+                "It is true at other waves. To study a death, let responded= be true wherever the status "
+                "is known, and give the death as last_wave=, not as out_of_scope=."
+            )
+        warn(f"event={event!r} is not true at any interview, so every interval is open. {remedy}")
     before &= ~np.logical_or.accumulate(after, axis=1)
     everyone, happened, clear = np.arange(len(times)), after.any(axis=1), before.any(axis=1)
     first, last = after.argmax(axis=1), _last(before)

@@ -46,7 +46,8 @@ def split_spells(
     interviews : list or table
         The times of the interviews, starting with the one that opens follow-up. A table gives each person's
         own: ``id`` and one column for each interview, or ``id``, a time and optionally ``wave`` in one row
-        for each interview.
+        for each interview. Missing times at the start mean that the person joined late, and follow-up ends
+        before any later one. Without ``wave``, a person's interviews are numbered from their own first.
     id : str, optional
         The column that names the person. Needed with a table of interviews.
     event : str or list of str, optional

@@ -187,8 +187,9 @@ class SurveyPanel:
                 None if listed is None else distinct_labels(listed, "waves"),
                 waves is None,
             )
-        written = Written.of(Missing.of(missing, [*frame.columns, *layout.columns]), time_format, time)
         options = Options(time, responded, out_of_scope, returners, recall, last_wave, unit, fixed)
+        layout = layout.without_accidents(names, pattern, [*stems, *options.names()])
+        written = Written.of(Missing.of(missing, [*frame.columns, *layout.columns]), time_format, time)
         panel = cls.__new__(cls)
         panel._start(wide_grid(frame, identity, layout, written.missing), options, written, None, kept)
         return panel

@@ -1,7 +1,7 @@
 """Stacking a file with a column for each variable and wave into one with a row for each person and wave."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,16 @@ class Layout:
     def spread(self) -> list[Any]:
         """Return the columns that belong to a wave. One asked at the first wave alone keeps its own name."""
         return [name for found in self.columns.values() if list(found) != [0] for name in found.values()]
+
+    def without_accidents(self, columns: Sequence[Any], pattern: str, named: Collection[str]) -> "Layout":
+        """Drop the lone columns that may fit the pattern by chance, as ``x2`` does ``{name}{wave}``."""
+        loose = re.search(r"[\W_]", pattern.replace("{name}", "").replace("{wave}", "")) is None
+        kept = {
+            stem: found
+            for stem, found in self.columns.items()
+            if len(found) > 1 or stem in named or not (loose or stem in columns)
+        }
+        return Layout(self.labels, kept or self.columns)
 
     def stack(self, frame: pd.DataFrame, missing: Missing) -> pd.DataFrame:
         """Return the variables for everyone in the first wave, then the second, and so on."""

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,73 +15,15 @@ from ipcsurv.formula._columns import to_python
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._parser import parse_expression
 from ipcsurv.formula._syntax import Node
-from ipcsurv.panel._take import take, take_or
-from ipcsurv.panel._timeline import Timeline
+from ipcsurv.panel._take import take
 from ipcsurv.r._expressions import Context, evaluate, per_row
+from ipcsurv.r._tmerge_rows import Rows, Update, covariate_column, event_column
 from ipcsurv.tables._frames import as_floats, as_frame, column_name, key_index, match_keys, require_complete
 
 _KINDS = {"tdc": 3, "cumtdc": 3, "event": 2, "cumevent": 2}
 _ROLES = ("time", "value", "init")
 _OPTIONS = {"idname": None, "tstartname": "tstart", "tstopname": "tstop", "delay": 0, "na.rm": True}
 _RETAINED = "tm.retain"
-
-
-@dataclass(frozen=True)
-class _Update:
-    """One argument such as ``tdc(day, bili)``, with its records sorted by person and time."""
-
-    kind: str
-    person: Ints
-    times: Floats
-    values: pd.Series | None
-    initial: Any
-    strangers: int
-
-
-@dataclass
-class _Rows:
-    """The table so far, sorted by person and time, and the censoring value of each event column."""
-
-    frame: pd.DataFrame
-    person: Ints
-    start: Floats
-    stop: Floats
-    events: dict[str, Any]
-
-    def cut(self, update: _Update) -> None:
-        new = (np.diff(update.person, prepend=-1) != 0) | (np.diff(update.times, prepend=np.nan) != 0)
-        line = Timeline.of(update.person[new], update.times[new])
-        row, moment, first, last = line.cut(self.person, self.start, self.stop)
-        at = np.append(line.times, np.nan)
-        self.frame, self.person = self.frame.take(row).reset_index(drop=True), self.person[row]
-        self.start = np.where(first, self.start[row], at[moment - 1])
-        self.stop = np.where(last, self.stop[row], at[moment])
-        for name, censored in self.events.items():
-            if name in self.frame.columns:
-                self.frame[name] = self.frame[name].where(last, censored)
-
-    def places(self, update: _Update) -> dict[str, int]:
-        """Count where the update's times fall among the rows, as R's ``tcount`` does."""
-        person, times = update.person, update.times
-        opened = Timeline.of(self.person, self.start).latest(person, times)
-        closed = Timeline.of(self.person, self.stop).latest(person, times)
-        opens, closes = (
-            (opened >= 0) & (self.start[opened] == times),
-            (closed >= 0) & (self.stop[closed] == times),
-        )
-        between = (opened >= 0) & (opened == closed) & ~closes
-        final = np.append(np.diff(self.person) != 0, True)[closed]
-        marks = {
-            "early": opened < 0,
-            "late": between & final,
-            "gap": between & ~final,
-            "within": (opened > closed) & ~opens,
-            "boundary": opens & closes,
-            "leading": opens & ~closes,
-            "trailing": closes & ~opens,
-            "tied": (np.diff(person) == 0) & (np.diff(times) == 0),
-        }
-        return {name: int(where.sum()) for name, where in marks.items()} | {"missid": update.strangers}
 
 
 def tmerge(
@@ -171,7 +113,7 @@ def tmerge(
         start, stop = (as_floats(base[column_name(base, name, "A time", "data1")], name) for name in bounds)
         order = np.lexsort((start, person))
         frame = base.take(order).reset_index(drop=True)
-        rows = _Rows(frame, person[order], start[order], stop[order], dict(retained["events"]))
+        rows = Rows(frame, person[order], start[order], stop[order], dict(retained["events"]))
     rows.frame[bounds[0]], rows.frame[bounds[1]] = rows.start, rows.stop
     counts = dict(base.attrs.get("tcount", {}))
     for name, update in read.items():
@@ -185,7 +127,7 @@ def tmerge(
             update = replace(update, times=np.where(update.times > entry, update.times + delay, update.times))
         counts[name] = rows.places(update)
         rows.cut(update)
-        rows.frame[name] = (_event if is_event else _covariate)(rows, name, update)
+        rows.frame[name] = (event_column if is_event else covariate_column)(rows, name, update)
     rows.frame[bounds[0]], rows.frame[bounds[1]] = rows.start, rows.stop
     names = {"idname": key, "tstartname": bounds[0], "tstopname": bounds[1]}
     rows.frame.attrs = {_RETAINED: {"names": names, "events": rows.events}, "tcount": counts}
@@ -200,7 +142,7 @@ def _read(
     owner: Ints,
     drop_missing: bool,
     context: Context,
-) -> _Update:
+) -> Update:
     node = parse_expression(text) if isinstance(text, str) else None
     kind = next((kind for kind in _KINDS if node is not None and node.calls(kind)), None)
     if (
@@ -230,7 +172,7 @@ def _read(
             pd.Series(as_floats(values, f"The value of {name}")) if kind.startswith("cum") else values, rows
         )
     initial = given["init"].iloc[0] if "init" in given else None
-    return _Update(kind, owner[rows], times[rows], values, initial, int((owner < 0).sum()))
+    return Update(kind, owner[rows], times[rows], values, initial, int((owner < 0).sum()))
 
 
 def _per_record(node: Node, source: pd.DataFrame, context: Context) -> pd.Series:
@@ -251,7 +193,7 @@ def _follow_up(
     people: pd.Index,
     tstart: Any,
     tstop: Any,
-    read: dict[str, _Update],
+    read: dict[str, Update],
     context: Context,
 ) -> tuple[Ints, Floats, Floats]:
     """Return the person, start and stop of each span that the first call sets."""
@@ -300,40 +242,5 @@ def _follow_up(
     return person, start, stop
 
 
-def _first_rows(base: pd.DataFrame, person: Ints, start: Floats, stop: Floats) -> _Rows:
-    return _Rows(base.take(person).reset_index(drop=True), person, start, stop, {})
-
-
-def _values(update: _Update) -> pd.Series:
-    values = pd.Series(np.ones(len(update.times), dtype=np.int64)) if update.values is None else update.values
-    return values.groupby(update.person).cumsum() if update.kind.startswith("cum") else values
-
-
-def _covariate(rows: _Rows, name: str, update: _Update) -> pd.Series:
-    latest = Timeline.of(update.person, update.times).latest(rows.person, rows.start)
-    if name in rows.frame.columns:
-        before = rows.frame[name]
-    else:
-        initial = 0 if update.values is None and update.initial is None else update.initial
-        if initial is None:
-            return take(_values(update), latest)
-        before = pd.Series([initial]).take(0 * latest).reset_index(drop=True)
-    if update.kind == "cumtdc":
-        return (take(_values(update), latest) + before.fillna(0)).where(latest >= 0, before)
-    return take_or(_values(update), latest, before[latest < 0])
-
-
-def _event(rows: _Rows, name: str, update: _Update) -> pd.Series:
-    values = _values(update)
-    latest = Timeline.of(update.person, update.times).latest(rows.person, rows.stop)
-    latest[np.append(update.times, np.nan)[latest] != rows.stop] = -1
-    if update.kind == "cumevent" and update.values is not None:
-        latest[np.append(update.values.to_numpy(), 0)[latest] == 0] = -1
-    if name in rows.events and name in rows.frame.columns:
-        return take_or(values, latest, rows.frame[name][latest < 0])
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        censored = values.cat.categories.tolist()[0]
-    else:
-        censored = False if values.dtype.kind == "b" else 0 if values.dtype.kind in "iuf" else ""
-    rows.events[name] = censored
-    return take_or(values, latest, pd.Series([censored] * int((latest < 0).sum())))
+def _first_rows(base: pd.DataFrame, person: Ints, start: Floats, stop: Floats) -> Rows:
+    return Rows(base.take(person).reset_index(drop=True), person, start, stop, {})

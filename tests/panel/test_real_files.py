@@ -47,9 +47,7 @@ def test_the_college_calendar_is_censored_where_its_data_stop():
     calendar = pd.read_csv(shared("data/nlsy97_college_calendar.csv.gz"))
     options = {"id": "id", "states": "col_.*", "state": [2, 3]}
     with pytest.warns(DataWarning, match=r"missing=\[-4\]"):
-        assert (ip.spells_from_states(calendar, **options)["ended"] == 0).sum() == (
-            calendar.iloc[:, -1] > 1
-        ).sum()
+        assert (ip.spells_from_states(calendar, **options)["ended"] == 0).sum() == 1
     spells = ip.spells_from_states(calendar, missing=[-4], **options)
     statuses = np.pad(calendar.to_numpy()[:, 1:], ((0, 0), (0, 1)), constant_values=-4)
     assert (
@@ -72,6 +70,21 @@ def test_gss_with_both_cohorts_lonely_psus_and_deaths():
         rows = panel.intervals("marital == 'Married'")
     fit = ip.AFT("Interval(left, right) ~ sex", dist="exponential").fit(rows, design=design, dropout=dropout)
     assert (fit.se_ > 0).all()
+
+
+def test_gss_deaths_as_the_event():
+    raw = pd.read_csv(shared("data/gss_panels_long.csv"))
+    status = raw["panstat"].fillna("")
+    raw = raw.assign(
+        known=(raw["wave"] == 1) | status.str.startswith("Selected"), dead=status.str.contains("Deceased")
+    )
+    options = {"id": ["panel", "firstid"], "wave": "wave", "time": {1: 0, 2: 2, 3: 4}, "fixed": ["sex"]}
+    panel = ip.SurveyPanel(raw, responded="known", last_wave="dead", **options)
+    fit = ip.Turnbull("Interval(left, right) ~ 1", variance=False)
+    fit.fit(panel.intervals("dead"), dropout=panel.dropout("dropout ~ 1"))
+    assert np.isfinite(panel.intervals("dead")["right"]).sum() == 138
+    life_table = np.cumprod([1 - 78 / 4044, 1 - 60 / 3087])
+    np.testing.assert_allclose(fit.survival([2, 4])["estimate"], life_table, rtol=1e-6)
 
 
 def test_nlswork_with_late_joiners_and_returners():

@@ -15,7 +15,7 @@ def sample(seed, moved=0.0, n=600):
     rng = np.random.default_rng(seed)
     people = pd.DataFrame({"id": range(n), "psu": np.arange(n) % 40, "w": rng.uniform(1, 4, n)})
     begin = np.where(rng.random(n) < 0.3, rng.choice([11, 23], n), rng.integers(0, 36, n))
-    end = begin + np.ceil(10 * rng.weibull(0.7, n))
+    end = begin + np.ceil(10 * rng.weibull(0.7, n) * rng.lognormal(0, 0.3, 40)[people["psu"]])
     seam = np.floor((end - 1) / 12) * 12 + 1
     end = np.where((rng.random(n) < moved) & (seam > begin), seam, end)
     wide = people.assign(**{f"month_{k}": 12 * k for k in range(5)})

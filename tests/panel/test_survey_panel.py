@@ -1,5 +1,7 @@
 """SurveyPanel's tables, against a panel worked by hand and against plain loops."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -252,6 +254,55 @@ def test_a_value_that_first_appears_later_is_not_a_column_of_the_person():
     panel = panel_of(long)
     assert list(panel.persons.columns) == ["id", "school"] and panel.waves["cause"].isna().all()
     assert panel_of(long, fixed=["sex"]).persons["sex"].tolist() == list("FMFMFMF")
+
+
+def test_a_column_that_fits_the_pattern_once():
+    persons = wide_panel(wide_file(long_file(), "{name}{wave}").assign(x2=1), pattern="{name}{wave}").persons
+    assert "x2" in persons.columns
+    panel = wide_panel(wide_file(long_file()).assign(weight_1=2.0, bonus_3=5))
+    assert "weight_1" in panel.persons.columns and "bonus_3" not in panel.waves.columns
+    assert panel.waves["bonus"].notna().tolist() == (panel.waves["wave"] == 4).tolist()
+
+
+def test_a_death_as_the_event():
+    long = long_file(["xxdd", "xxxx", "xx.."])
+    with pytest.warns(DataWarning, match="give the death as last_wave="):
+        panel_of(long).intervals("dead == 1")
+    panel = panel_of(
+        long, time=None, responded="week > 0 | dead == 1", out_of_scope=None, last_wave="dead == 1"
+    )
+    assert panel.intervals("dead == 1")[["left", "right", "wave"]].to_numpy().tolist() == [
+        [1, 2, 3],
+        [3, np.inf, 4],
+        [1, np.inf, 3],
+    ]
+    assert panel.response()["lost"].tolist() == [0, 0, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2001", periods=4, freq="YS"),
+        pd.period_range("2001", periods=4, freq="Y"),
+        pd.Index(["w1", "w2", "w9", "w10"]),
+    ],
+)
+def test_the_rows_and_the_dropout_model_share_any_labels(labels):
+    long = long_file([pattern[:4] for pattern in random_patterns(0, returners=False)])
+    weights = []
+    for data in (long, long.assign(wave=labels[long["wave"] - 1])):
+        panel = panel_of(data, returners="drop")
+        rows = panel.split(
+            {"id": panel.waves.query("dropout == 0")["id"].unique(), "begin": 12, "end": None},
+            begin="begin",
+            end="end",
+        )
+        weights.append(panel.dropout("dropout ~ 1").weights(rows)["weight"].tolist())
+    assert weights[0] == weights[1] and min(weights[0]) > 1
+
+
+def test_a_panel_survives_pickling():
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(panel_of())).waves, panel_of().waves)
 
 
 def test_cohorts_with_their_own_ids_and_last_waves():
