@@ -14,9 +14,12 @@ from ipcsurv.models.intervals._turnbull import Turnbull
 from ipcsurv.models.parametric._aft import AFT
 from ipcsurv.models.parametric._piecewise import PiecewiseExponential
 from ipcsurv.models.population._model_based_cdf import ModelBasedCDF
+from ipcsurv.panel._changes import merge_changes
 from ipcsurv.panel._plot_timeline import plot_timeline
+from ipcsurv.panel._row_checks import check_rows
 from ipcsurv.panel._split import split_spells
-from ipcsurv.panel._states import spells_from_states
+from ipcsurv.panel._states import episodes_from_states, spells_from_states
+from ipcsurv.panel._survey_panel import SurveyPanel
 from ipcsurv.report._summary import Summary
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.survey._design import SurveyDesign
@@ -35,13 +38,17 @@ __all__ = [
     "ReplicateDesign",
     "Summary",
     "SurveyDesign",
+    "SurveyPanel",
     "TestResult",
     "TriggeringModel",
     "Turnbull",
     "__version__",
+    "check_rows",
     "compare_fits",
     "datasets",
+    "episodes_from_states",
     "exceptions",
+    "merge_changes",
     "plot_timeline",
     "r",
     "simulate",

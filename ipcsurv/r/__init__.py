@@ -9,7 +9,9 @@ from ipcsurv.r._designs import as_svrepdesign, svrepdesign, svydesign
 from ipcsurv.r._hypotheses import cox_zph, regTermTest, survdiff, svylogrank
 from ipcsurv.r._regressions import coxph, survreg, svycoxph, svysurvreg
 from ipcsurv.r._split import survSplit
+from ipcsurv.r._survcheck import survcheck
 from ipcsurv.r._survfit import survfit, svykm
+from ipcsurv.r._tmerge import tmerge
 
 __all__ = [
     "as_svrepdesign",
@@ -21,6 +23,7 @@ __all__ = [
     "regTermTest",
     "subset",
     "survSplit",
+    "survcheck",
     "survdiff",
     "survfit",
     "survreg",
@@ -30,4 +33,5 @@ __all__ = [
     "svykm",
     "svylogrank",
     "svysurvreg",
+    "tmerge",
 ]
