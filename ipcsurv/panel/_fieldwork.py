@@ -36,6 +36,7 @@ class Options:
     last_wave: str | None
     unit: str | None
     fixed: Any
+    context: Mapping[str, Any] | None
 
     def names(self) -> list[str]:
         """Return the variables that the expressions use."""
@@ -72,14 +73,16 @@ def names_in(expression: Any, role: str) -> list[str]:
     return list(parse_expression(expression.strip().removeprefix("~")).names())
 
 
-def condition(grid: Grid, expression: str, role: str, value: bool = True) -> Bools:
+def condition(
+    grid: Grid, expression: str, role: str, context: Mapping[str, Any] | None, value: bool = True
+) -> Bools:
     """Mark the people and waves at which an R expression has this value, and is not missing."""
     table = grid.with_persons(names_in(expression, role))
     text = expression.strip().removeprefix("~")
     if text in table.columns and table[text].dropna().isin([0, 1]).all():
         return grid.spread(table[text].isin([int(value), value]).to_numpy(dtype=bool), False)
     try:
-        return grid.spread(evaluate_mask(text if value else f"!({text})", table), False)
+        return grid.spread(evaluate_mask(text if value else f"!({text})", table, context), False)
     except FormulaError as error:
         raise FormulaError(f"In {role}={expression!r}: {error}") from None
 
@@ -91,7 +94,7 @@ def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
     times, clock = _times(grid, options.time, written)
     seen, notes = grid.cell >= 0, []
     if options.responded is not None:
-        seen &= condition(grid, options.responded, "responded")
+        seen &= condition(grid, options.responded, "responded", options.context)
         if times is not None and (undated := seen & np.isnan(times)).any():
             warn(
                 f"{count(undated.sum(), 'interview')} ({_pairs(grid, undated)}) have no time, and count as "
@@ -101,7 +104,7 @@ def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
         seen &= ~np.isnan(times)
     outside = np.zeros_like(seen)
     if options.out_of_scope is not None:
-        outside = condition(grid, options.out_of_scope, "out_of_scope")
+        outside = condition(grid, options.out_of_scope, "out_of_scope", options.context)
         if (both := seen & outside).any():
             notes.append(f"out_of_scope is true at {count(both.sum(), 'interview')}, which are not used.")
         if not outside.any():
@@ -109,7 +112,7 @@ def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
         seen &= ~outside
     if not seen.any():
         raise InputError("No one has an interview. Check time=, responded=, out_of_scope= and missing=.")
-    due = _due(grid, options.last_wave, seen)
+    due = _due(grid, options.last_wave, seen, options.context)
     seen &= due
     participation = Participation(seen, outside, due, options.returners or "drop")
     if times is not None:
@@ -164,7 +167,9 @@ def _check_times(grid: Grid, times: Floats, clock: Clock, written: Written) -> N
     wrong = (steps < 0) | np.isinf(times)
     if wrong.any():
         person = np.flatnonzero(wrong.any(axis=1))
-        shown = f", whose times are {few(times[person[0]][~np.isnan(times[person[0]])])}" * numbers
+        wave = wrong[person[0]].argmax()
+        shown = f"; the first goes from {np.fmax.reduce(times[person[0], :wave], initial=-np.inf):.12g} to "
+        shown = f"{shown}{times[person[0], wave]:.12g}" * numbers
         remedy = "Correct the times, or if the waves are in the wrong order, list them in waves=[...]."
         if codes:
             remedy = f"If {few(codes)} means no interview, pass {written.missing.remedy(clock.name, codes)}."
@@ -197,14 +202,14 @@ def _question_scope(expression: str, written: Written) -> None:
             )
 
 
-def _due(grid: Grid, last_wave: Any, seen: Bools) -> Bools:
+def _due(grid: Grid, last_wave: Any, seen: Bools, context: Mapping[str, Any] | None) -> Bools:
     waves = np.arange(len(grid.labels))
     if last_wave is None:
         return np.ones_like(seen)
     table = grid.with_persons([last_wave]) if pd.api.types.is_scalar(last_wave) else grid.records
     values = table[last_wave] if pd.api.types.is_scalar(last_wave) and last_wave in table.columns else None
     if values is None or values.dtype.kind == "b":
-        final = condition(grid, last_wave, "last_wave")
+        final = condition(grid, last_wave, "last_wave", context)
         last = np.where(final.any(axis=1), final.argmax(axis=1), waves[-1])
         # A file may go on reporting a death at every later wave.
         seen = seen & ~final
@@ -244,6 +249,14 @@ def _question_losses(grid: Grid, participation: Participation, options: Options)
             "an interview covers all the time since the last one, 'rejoin' if it covers a fixed period, or "
             "'drop'."
         )
+    if options.responded is None and not participation.lost.any() and grid.records.shape[1] > 2:
+        blank = grid.spread(grid.records.isna().to_numpy().mean(axis=1) > 0.5, False) & participation.at_risk
+        if blank.any() and not isinstance(options.time, str):
+            warn(
+                f"No one misses a wave, but {count(blank.sum(), 'row')} ({_pairs(grid, blank)}) are mostly "
+                "empty. If those are missed interviews, say so with responded=, or name the interview's "
+                "time in time=."
+            )
     final = participation.at_risk & ~participation.seen_again
     for entry in np.unique(participation.entry):
         cohort = participation.entry == entry

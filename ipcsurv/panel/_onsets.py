@@ -19,10 +19,12 @@ def onset_intervals(tables: Tables, event: str, origin: Any) -> pd.DataFrame:
     grid, taking_part, times, clock = tables.grid, tables.participation, tables.times, tables.fieldwork.clock
     if taken := [name for name in ("left", "right") if name in (*tables.persons.columns, *tables.varying)]:
         raise InputError(f"intervals adds columns named {few(taken)}, which the file has too. Rename yours.")
-    after, before = (condition(grid, event, "event", value) & taking_part.used for value in (True, False))
+    after, before = (
+        condition(grid, event, "event", tables.context, value) & taking_part.used for value in (True, False)
+    )
     if not after.any():
         remedy = "Check its values."
-        if condition(grid, event, "event").any():
+        if condition(grid, event, "event", tables.context).any():
             remedy = (
                 "It is true at other waves. To study a death, let responded= be true wherever the status "
                 "is known, and give the death as last_wave=, not as out_of_scope=."

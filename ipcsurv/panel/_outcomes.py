@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._as_written import as_written
 from ipcsurv._checks import at_rows, few, suggest
 from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.tables._frames import column_name, key_index
+from ipcsurv.tables._frames import as_written, column_name, key_index
 from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
 _LABELS = ("censored", "Censored", "CENSORED")

@@ -75,6 +75,8 @@ class SurveyPanel:
         The wave labels in time order, if it cannot be told from them.
     fixed : list of str, optional
         Columns to take from the first interview though they vary, such as a sex that was once miscoded.
+    context : dict, optional
+        Functions and constants for the expressions.
 
     Attributes
     ----------
@@ -119,12 +121,18 @@ class SurveyPanel:
         time_format: str | None = None,
         waves: Any = None,
         fixed: Any = None,
+        context: Mapping[str, Any] | None = None,
     ) -> None:
         frame = _read(data)
-        wave = column_name(frame, wave, "wave")
+        try:
+            wave = column_name(frame, wave, "wave")
+        except InputError as error:
+            raise InputError(
+                f"{error} If each wave has its own columns, use SurveyPanel.from_wide."
+            ) from None
         written = Written.of(Missing.of(missing, frame.columns), time_format, time)
         grid = long_grid(frame, Identity.of(frame, id), wave, waves, written.missing)
-        options = Options(time, responded, out_of_scope, returners, recall, last_wave, unit, fixed)
+        options = Options(time, responded, out_of_scope, returners, recall, last_wave, unit, fixed, context)
         self._start(grid, options, written, wave, [])
 
     @classmethod
@@ -145,6 +153,7 @@ class SurveyPanel:
         time_format: str | None = None,
         waves: Any = None,
         fixed: Any = None,
+        context: Mapping[str, Any] | None = None,
     ) -> Self:
         """Read a file with one row for each person, and a column for each variable and wave.
 
@@ -158,8 +167,10 @@ class SurveyPanel:
         pattern : str
             How the columns are named: ``"{name}_{wave}"`` for ``income_1998``, ``"r{wave}{name}"`` for
             ``r3income``.
-        id, time, responded, out_of_scope, missing, returners, recall, last_wave, unit, time_format, fixed
+        id, time, responded, out_of_scope, missing, returners, recall, last_wave
             As for the class, with each variable named without its wave.
+        unit, time_format, fixed, context
+            As for the class.
         waves : list, optional
             The waves to read, in time order.
 
@@ -187,7 +198,7 @@ class SurveyPanel:
                 None if listed is None else distinct_labels(listed, "waves"),
                 waves is None,
             )
-        options = Options(time, responded, out_of_scope, returners, recall, last_wave, unit, fixed)
+        options = Options(time, responded, out_of_scope, returners, recall, last_wave, unit, fixed, context)
         layout = layout.without_accidents(names, pattern, [*stems, *options.names()])
         written = Written.of(Missing.of(missing, [*frame.columns, *layout.columns]), time_format, time)
         panel = cls.__new__(cls)

@@ -34,6 +34,7 @@ class Tables:
     fieldwork: Fieldwork
     written: Written
     unit: str | None
+    context: Any
     wave_name: Any
     persons: pd.DataFrame
     varying: list[Any]
@@ -64,7 +65,9 @@ class Tables:
                 columns[name] = values
             else:
                 varying.append(name)
-        return cls(grid, fieldwork, written, options.unit, wave, pd.DataFrame(columns), varying)
+        return cls(
+            grid, fieldwork, written, options.unit, options.context, wave, pd.DataFrame(columns), varying
+        )
 
     @property
     def participation(self) -> Participation:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,14 +20,19 @@ _CENTURY_JUMP = 50
 
 @dataclass(frozen=True)
 class Layout:
-    """Which column of a wide file holds each variable in each wave, by the wave's position."""
+    """Which column of a wide file holds each variable in each wave, by the wave's position.
+
+    ``unread`` lists the columns of the waves that the user left out.
+    """
 
     labels: pd.Index
     columns: dict[str, dict[int, Any]]
+    unread: tuple[Any, ...] = ()
 
     def spread(self) -> list[Any]:
         """Return the columns that belong to a wave. One asked at the first wave alone keeps its own name."""
-        return [name for found in self.columns.values() if list(found) != [0] for name in found.values()]
+        read = (name for found in self.columns.values() if list(found) != [0] for name in found.values())
+        return [*read, *self.unread]
 
     def without_accidents(self, columns: Sequence[Any], pattern: str, named: Collection[str]) -> "Layout":
         """Drop the lone columns that may fit the pattern by chance, as ``x2`` does ``{name}{wave}``."""
@@ -37,7 +42,7 @@ class Layout:
             for stem, found in self.columns.items()
             if len(found) > 1 or stem in named or not (loose or stem in columns)
         }
-        return Layout(self.labels, kept or self.columns)
+        return replace(self, columns=kept or self.columns)
 
     def stack(self, frame: pd.DataFrame, missing: Missing) -> pd.DataFrame:
         """Return the variables for everyone in the first wave, then the second, and so on."""
@@ -87,9 +92,20 @@ def read_layout(
             f"No column fits pattern={pattern!r} with the waves {few(labels)}. The columns are "
             f"{few(columns)}."
         )
+    filled = {k for waves in found.values() for k in waves}
+    if empty := [label for k, label in enumerate(labels.tolist()) if k not in filled]:
+        raise InputError(
+            f"No column fits pattern={pattern!r} for wave {few(empty)}. Correct or remove that wave."
+        )
     layout = Layout(labels, {stem: dict(sorted(waves.items())) for stem, waves in found.items()})
-    _question_strays(columns, pattern, layout, texts, all_waves)
-    return layout
+    _question_misnamed(columns, pattern, layout, texts)
+    others = _other_waves(columns, pattern, layout) if digits else []
+    if others and all_waves:
+        warn(
+            f"The columns {few(others)} belong to none of the waves ({few(labels)}), so they are kept as "
+            "columns of the person. Add the interview columns of their waves, or drop them."
+        )
+    return layout if all_waves else replace(layout, unread=tuple(others))
 
 
 def _matcher(pattern: str, name: str, wave: str) -> re.Pattern[str]:
@@ -117,9 +133,7 @@ def _waves_of(columns: Sequence[Any], pattern: str, stems: Sequence[str]) -> lis
     return texts
 
 
-def _question_strays(
-    columns: Sequence[Any], pattern: str, layout: Layout, texts: list[str], all_waves: bool
-) -> None:
+def _question_misnamed(columns: Sequence[Any], pattern: str, layout: Layout, texts: list[str]) -> None:
     """A misnamed wave of a variable would leave that wave empty, and pass for a fixed column."""
     repeated = {stem: found for stem, found in layout.columns.items() if len(found) > 1}
     if not repeated:
@@ -138,15 +152,14 @@ def _question_strays(
             f"The columns {few(misnamed)} miss pattern={pattern!r} by a letter's case or a separator, so "
             f"they are not read with the other waves. Rename them {few(misnamed.values())}."
         )
-    if all_waves and all(map(str.isdecimal, texts)):
-        matcher = _matcher(pattern, "|".join(map(re.escape, repeated)), r"\d+")
-        taken = {name for found in layout.columns.values() for name in found.values()}
-        unknown = [name for name in others if name not in taken and matcher.fullmatch(str(name))]
-        if unknown:
-            warn(
-                f"The columns {few(unknown)} belong to none of the waves ({few(layout.labels)}), so they are "
-                "kept as columns of the person. Add the interview columns of their waves, or drop them."
-            )
+
+
+def _other_waves(columns: Sequence[Any], pattern: str, layout: Layout) -> list[Any]:
+    """Return the columns that give a known variable at a numbered wave which is not among the layout's."""
+    stems = [stem for stem, found in layout.columns.items() if len(found) > 1]
+    matcher = _matcher(pattern, "|".join(map(re.escape, stems)), r"\d+")
+    taken = {name for found in layout.columns.values() for name in found.values()}
+    return [name for name in columns if stems and name not in taken and matcher.fullmatch(str(name))]
 
 
 def _bare(name: Any) -> str:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._as_written import as_written
 from ipcsurv._checks import few, suggest
 from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import InputError
+from ipcsurv.tables._frames import as_written
 
 _NINES = [10**digits - 1 - less for digits in range(2, 10) for less in range(4)]
 _HIGH = np.array(_NINES, dtype=float)
@@ -115,7 +115,11 @@ def suspect_codes(values: Floats) -> list[int]:
     below a positive quantity.
     """
     values = values[np.isfinite(values)]
-    if not len(values) or not (values.min() in _LOW or values.max() in _HIGH):
+    if not len(values):
+        return []
+    if values.min() < -100 and values.min() not in _LOW and (inside := _heaps_below_zero(values)):
+        return inside
+    if not (values.min() in _LOW or values.max() in _HIGH):
         return []
     distinct, counts = np.unique(values, return_counts=True)
     ordinary = np.flatnonzero(~np.isin(distinct, _LOW) & ~np.isin(distinct, _HIGH))
@@ -139,6 +143,18 @@ def suspect_codes(values: Floats) -> list[int]:
         elif (heap | far).any():
             found += distinct[beyond].tolist()
     return [int(code) for code in found]
+
+
+def _heaps_below_zero(values: Floats) -> list[int]:
+    """An income may truly be negative, but is not -3 far more often than it is anything from 1 to 100."""
+    small = values[(values < 0) & (values > -10)]
+    if np.count_nonzero(small == np.rint(small)) < 2 * _HEAP:
+        return []
+    near = values[(np.abs(values) <= 100) & (values != 0)]
+    distinct, counts = np.unique(near, return_counts=True)
+    coded = np.isin(distinct, _LOW[:9])
+    heap = coded & (counts >= max(2 * _HEAP, _HEAP * counts[~coded].max(initial=0)))
+    return [int(code) for code in distinct[heap]]
 
 
 def suspect_labels(labels: Iterable[Any]) -> list[Any]:

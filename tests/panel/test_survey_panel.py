@@ -264,6 +264,28 @@ def test_a_column_that_fits_the_pattern_once():
     assert panel.waves["bonus"].notna().tolist() == (panel.waves["wave"] == 4).tolist()
 
 
+def test_chosen_waves_leave_no_column_of_the_others():
+    assert list(wide_panel(wide_file(long_file()), waves=[1, 2], out_of_scope=None).persons.columns) == [
+        "id",
+        "sex",
+        "dead",
+    ]
+
+
+def test_empty_rows_that_pass_for_interviews_are_questioned():
+    with pytest.warns(DataWarning, match="mostly empty.* responded="):
+        panel_of(
+            long_file().drop(columns=["sex", "dead"]).assign(hours=lambda d: d["pay"]),
+            time=None,
+            out_of_scope=None,
+        )
+
+
+def test_expressions_take_a_context():
+    panel = panel_of(out_of_scope="dead == yes", context={"yes": 1})
+    pd.testing.assert_frame_equal(panel.waves, panel_of().waves)
+
+
 def test_a_death_as_the_event():
     long = long_file(["xxdd", "xxxx", "xx.."])
     with pytest.warns(DataWarning, match="give the death as last_wave="):
@@ -349,7 +371,11 @@ def test_doubtful_files_are_questioned(change, options, message):
     ("change", "options", "message"),
     [
         (lambda d: pd.concat([d, d[5:6]]), {}, r"repeats a pair .* \(1, 2\)"),
-        (lambda d: d.replace({"week": {30: 15}}), {}, "out of order in 'week': id 0 at wave 3"),
+        (
+            lambda d: d.replace({"week": {30: 15}}),
+            {},
+            "out of order in 'week': id 0 at wave 3.* from 20 to 15",
+        ),
         (lambda d: d, {"missing": None}, r"If -5 means no interview, pass missing=\[-5\]"),
         (lambda d: d, {"returners": "bridged"}, "Did you mean 'bridge'"),
         (lambda d: d, {"recall": 3}, "needs returners='rejoin'"),
@@ -380,6 +406,7 @@ def test_a_bad_long_file_is_named(change, options, message):
         (lambda w: w, {"pattern": "{wave}_{name}"}, "Check pattern="),
         (lambda w: w, {"time": "week_1"}, "without their wave"),
         (lambda w: w, {"time": None}, "list them in waves="),
+        (lambda w: w, {"waves": [0, 1, 2]}, "for wave 0"),
         (lambda w: w.assign(pay=1), {}, "'pay' names both"),
         (lambda w: w.assign(pay_2="low"), {}, "text in 'pay_2' but not in 'pay_1'"),
     ],
