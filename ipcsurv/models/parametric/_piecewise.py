@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ipcsurv._checks import check_points
+from ipcsurv._checks import check_option, check_points
 from ipcsurv._types import Floats, Ints
 from ipcsurv.formula._frame import ModelFrame
 from ipcsurv.formula._spec import NewData
 from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.base._duration_regression import DurationRegression
 from ipcsurv.models.base._estimator import Variance
 from ipcsurv.models.base._long_tables import crossed, keyed
-from ipcsurv.models.base._proportional import ProportionalHazards
+from ipcsurv.models.base._proportional import working_matrix
 from ipcsurv.models.parametric._piecewise_cuts import divide_time
 from ipcsurv.models.parametric._piecewise_hazards import Hazards, breslow_curves
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PiecewiseExponential(ProportionalHazards):
+class PiecewiseExponential(DurationRegression):
     """Proportional hazards with a piecewise constant baseline (Hajducek 2010, section 6.1.2).
 
     Parameters
@@ -83,6 +84,9 @@ class PiecewiseExponential(ProportionalHazards):
         super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
         self.cuts = cuts
 
+    def _frame_options(self) -> dict[str, Any]:
+        return {"baseline": True}
+
     def _fit(self, frame: ModelFrame) -> None:
         self._response = response = self._one_response(frame)
         event, weights, counts = response.status > 0, self._sample.weights, self._sample.freq_weights
@@ -91,7 +95,7 @@ class PiecewiseExponential(ProportionalHazards):
         self._pieces, exposure = divide_time(frame, response, self.cuts, counts)
         self.cuts_ = self._pieces.cuts.copy()
 
-        matrix, offset = self._working_matrix(frame)
+        matrix, offset, scale = working_matrix(frame, self._sample)
 
         likelihood = PiecewiseLikelihood(exposure, event, matrix, offset)
         null = likelihood.evaluate(np.zeros(matrix.shape[1]), weights)
@@ -102,14 +106,22 @@ class PiecewiseExponential(ProportionalHazards):
             null = likelihood.evaluate(np.zeros(kept.sum()), weights)
         maximum = maximize(partial(likelihood.evaluate, weights=weights), np.zeros(kept.sum()), null)
 
-        self._likelihood = likelihood
-        coefficients = Coefficients(likelihood, weights, maximum, np.diag(1 / self._centring.scales[kept]))
+        self._likelihood, self._scale = likelihood, scale.keeping(kept)
+        coefficients = Coefficients(likelihood, weights, maximum, self._scale.transform)
         self._keep_formula(frame, np.arange(len(kept)))
         self._store(coefficients, frame.names, kept, frame.terms, null.loglik)
 
     def _baseline(self, times: sparse.csr_array, strata: Ints, centered: bool) -> Statistic:
-        matrix, offsets = self._reference(centered)
+        matrix, offsets = self._scale.reference(centered, self._coefficients.parameters)
         return Hazards(self._coefficients, self._likelihood, times, matrix[strata], offsets[strata])
+
+    def predict(
+        self, data: Any, *, type: str = "lp", centered: bool = False, variance: Variance | None = None
+    ) -> pd.DataFrame:
+        """Return the linear predictor or the relative risk of each row, as :meth:`CoxPH.predict` does."""
+        self._check_fitted()
+        check_option("type", type, ("lp", "risk"))
+        return self._linear_table(data, type == "risk", variance, *self._scale.origin(centered))
 
     def baseline_rates(self, *, centered: bool = False, variance: Variance | None = None) -> pd.DataFrame:
         """Return the baseline hazard in each piece (``start``, ``stop``] of each stratum, with intervals.
@@ -180,7 +192,11 @@ class PiecewiseExponential(ProportionalHazards):
         table = self._table(pd.DataFrame({"time": at}), statistic.estimate, std_error, "positive")
         curves = [Curve.of(pieces.labels[s] or "Piecewise", part) for s, part in table.groupby(strata)]
         cox = breslow_curves(
-            self._likelihood, self._sample.weights, response, pieces.strata, *self._reference(centered)
+            self._likelihood,
+            self._sample.weights,
+            response,
+            pieces.strata,
+            *self._scale.reference(centered, self._coefficients.parameters),
         )
         steps = [
             Curve("", np.r_[low, times, high], np.r_[0.0, hazard, hazard.max(initial=0.0)])
@@ -189,7 +205,7 @@ class PiecewiseExponential(ProportionalHazards):
         return plot_over_steps(curves, steps, ax, ylabel="Cumulative baseline hazard", bands=conf_int)
 
     def _survival(self, new: NewData, rows: Ints, times: Floats) -> Statistic:
-        matrix, offset, strata = self._working_rows(new)
+        matrix, offset, strata = self._scale.rows(new)
         spent = self._pieces.time_in_cells(0.0, times, strata[rows])
         return Hazards(self._coefficients, self._likelihood, spent, matrix[rows], offset[rows], survival=True)
 
