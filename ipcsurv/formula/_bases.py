@@ -1,4 +1,4 @@
-"""Functions that turn one variable into a basis: polynomials, splines and scaling."""
+"""Functions that turn one variable into a basis: polynomials and splines."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._basis_matrices import b_splines, natural_splines, polynomial_recurrence, polynomials
 from ipcsurv.formula._call import MAX_CELLS, Site
-from ipcsurv.formula._values import Logical, Matrix, Value, as_numbers, flag, one_count, one_number
+from ipcsurv.formula._values import Matrix, Value, as_numbers, flag, one_count
 
 MAX_DEGREE = 20
 MAX_DF = 200
@@ -25,14 +25,14 @@ def quantiles(x: Floats, probs: Floats) -> Floats:
     return np.where(low == high, low, (1 - share) * low + share * high)
 
 
-def _finite(x: Floats) -> Floats:
+def finite_values(x: Floats) -> Floats:
     known = x[np.isfinite(x)]
     if not len(known):
         raise FormulaError("x has no finite values.")
     return known
 
 
-def _basis(x: Floats, width: int, compute: Callable[[Floats], Floats]) -> Matrix:
+def basis(x: Floats, width: int, compute: Callable[[Floats], Floats]) -> Matrix:
     """Compute a basis where x is finite. Elsewhere each column is x itself: missing or infinite."""
     check_size("The basis", len(x) * width, MAX_CELLS, "Ask for fewer degrees of freedom.")
     finite = np.isfinite(x)
@@ -45,7 +45,7 @@ def poly(site: Site, x: Value, degree: Value | None = None, *, raw: Value | None
     numbers = as_numbers(x, "x")
     order = 1 if degree is None else one_count(degree, "degree", 1, MAX_DEGREE)
     if flag(raw, "raw"):
-        return _basis(numbers, order, lambda v: v[:, None] ** np.arange(1, order + 1))
+        return basis(numbers, order, lambda v: v[:, None] ** np.arange(1, order + 1))
 
     def learn() -> tuple[Floats, Floats]:
         if (missing := site.among_kept(np.isnan(numbers))).any():
@@ -53,7 +53,7 @@ def poly(site: Site, x: Value, degree: Value | None = None, *, raw: Value | None
                 f"x is missing in {at_rows(missing)}, which orthogonal polynomials do not allow. "
                 "Add raw = TRUE, use ns(), or leave those rows out with subset=."
             )
-        known = _finite(numbers)
+        known = finite_values(numbers)
         if len(np.unique(known)) <= order:
             raise FormulaError(
                 f"degree must be less than the number of distinct values, {len(np.unique(known))}."
@@ -61,26 +61,31 @@ def poly(site: Site, x: Value, degree: Value | None = None, *, raw: Value | None
         return polynomial_recurrence(known, order)
 
     centres, norms = site.remember(learn)
-    return _basis(numbers, order, lambda v: polynomials(v, centres, norms))
+    return basis(numbers, order, lambda v: polynomials(v, centres, norms))
+
+
+def boundary_knots(x: Floats, boundary: Value | None) -> Floats:
+    known = finite_values(x)
+    ends = np.array([known.min(), known.max()])
+    if boundary is not None:
+        ends = np.sort(as_numbers(boundary, "Boundary.knots"))
+    if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1]:
+        raise FormulaError("x must vary, and Boundary.knots must be two different finite numbers.")
+    return ends
 
 
 def _knots(
     x: Floats, df: Value | None, knots: Value | None, boundary: Value | None, unknotted: int
 ) -> tuple[Floats, Floats]:
     """Return interior and boundary knots. The basis has ``unknotted`` columns, and one more for each knot."""
-    known = _finite(x)
-    ends = np.array([known.min(), known.max()])
-    if boundary is not None:
-        ends = np.sort(as_numbers(boundary, "Boundary.knots"))
-    if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1]:
-        raise FormulaError("x must vary, and Boundary.knots must be two different finite numbers.")
+    known, ends = finite_values(x), boundary_knots(x, boundary)
     if knots is not None:
         inner = np.sort(as_numbers(knots, "knots"))
         if len(inner) > MAX_DF:
             raise FormulaError(f"There are more knots than the limit of {MAX_DF}.")
     else:
         n = 0 if df is None else one_count(df, "df", unknotted, MAX_DF) - unknotted
-        inside = _finite(known[(known >= ends[0]) & (known <= ends[1])])
+        inside = finite_values(known[(known >= ends[0]) & (known <= ends[1])])
         inner = quantiles(inside, np.linspace(0, 1, n + 2)[1:-1])
     if not ((inner > ends[0]) & (inner < ends[1])).all():
         raise FormulaError(
@@ -100,7 +105,7 @@ def ns(
 ) -> Matrix:
     numbers, whole = as_numbers(x, "x"), flag(intercept, "intercept")
     inner, ends = site.remember(lambda: _knots(numbers, df, knots, Boundary_knots, 1 + whole))
-    return _basis(numbers, len(inner) + 1 + whole, lambda v: natural_splines(v, inner, ends, whole))
+    return basis(numbers, len(inner) + 1 + whole, lambda v: natural_splines(v, inner, ends, whole))
 
 
 def bs(
@@ -120,26 +125,4 @@ def bs(
             f"{site.node.text} is extrapolated beyond its boundary knots ({few(ends)}) in {at_rows(beyond)}. "
             "ns() is linear there, and safer."
         )
-    return _basis(numbers, len(inner) + order + whole, lambda v: b_splines(v, inner, ends, order, whole))
-
-
-def scale(site: Site, x: Value, center: Value | None = None, scale: Value | None = None) -> Floats:
-    numbers = as_numbers(x, "x")
-
-    def learn() -> tuple[float, float]:
-        known = _finite(numbers)
-        if center is None or isinstance(center, Logical):
-            middle = float(known.mean()) if flag(center, "center", True) else 0.0
-        else:
-            middle = one_number(center, "center")
-        if scale is None or isinstance(scale, Logical):
-            spread = np.sqrt(np.sum((known - middle) ** 2) / max(1, len(known) - 1))
-            unit = float(spread) if flag(scale, "scale", True) else 1.0
-        else:
-            unit = one_number(scale, "scale")
-        if unit == 0:
-            raise FormulaError("The scale is zero, as it is when x does not vary.")
-        return middle, unit
-
-    middle, unit = site.remember(learn)
-    return (numbers - middle) / unit
+    return basis(numbers, len(inner) + order + whole, lambda v: b_splines(v, inner, ends, order, whole))

@@ -55,7 +55,18 @@ def natural_splines(x: Floats, inner: Floats, ends: Floats, intercept: bool) -> 
     chosen = np.eye(len(inner) + 4)[:, 1 - intercept :]
     curvature = _spline(inner, ends, 3, chosen)(ends, nu=2)
     null_space = np.linalg.qr(curvature.T + 0.0, mode="complete")[0][:, 2:]
-    spline = _spline(inner, ends, 3, chosen @ null_space)
+    return _linear_beyond(_spline(inner, ends, 3, chosen @ null_space), x, ends)
+
+
+def even_splines(x: Floats, ends: Floats, intervals: int, degree: int) -> Floats:
+    """Evaluate all but the first of the B-splines on equal intervals, whose knots run on past the ends."""
+    from scipy.interpolate import BSpline
+
+    knots = ends[0] + (ends[1] - ends[0]) / intervals * np.arange(-degree, intervals + degree + 1)
+    return _linear_beyond(BSpline(knots, np.eye(intervals + degree)[:, 1:], degree), x, ends)
+
+
+def _linear_beyond(spline: Any, x: Floats, ends: Floats) -> Floats:
     nearest = np.clip(x, ends[0], ends[1])
     basis = spline(nearest)
     beyond = x != nearest

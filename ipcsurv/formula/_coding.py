@@ -2,39 +2,74 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ipcsurv._checks import check_size, few
-from ipcsurv._types import Floats
+from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._basis_matrices import polynomial_recurrence, polynomials
 from ipcsurv.formula._call import MAX_CELLS
+from ipcsurv.formula._contrasts import MAX_POLYNOMIAL_LEVELS, contrast_matrix, reference_level
 from ipcsurv.formula._grouping import Grouping
 from ipcsurv.formula._right_side import Column, Shape
+from ipcsurv.formula._syntax import Node, name_node
 from ipcsurv.formula._terms import Terms
+from ipcsurv.formula._values import Contrast
+from ipcsurv.tables._labels import ColumnLabel, Part
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
 MAX_COLUMNS = 5_000
-MAX_ORDERED_LEVELS = 20
+# These leave a column's meaning as it was, so that its label serves for the call.
+_TRANSPARENT = (
+    "factor",
+    "as.factor",
+    "ordered",
+    "as.ordered",
+    "relevel",
+    "addNA",
+    "droplevels",
+    "C",
+    "strata",
+)
 
 
 @dataclass(frozen=True)
 class _Part:
-    """One variable within one term. A factor has dummies from level ``first`` on, or else ``contrasts``."""
+    """One variable within one term: its own columns, a dummy for each level, or else ``contrasts``.
+
+    ``omitted`` is the level, or the column of a basis, that the rest of the model stands for.
+    """
 
     variable: int
     names: list[str]
-    first: int = 0
+    omitted: int | None = None
     contrasts: Floats | None = None
+
+    def source(self, j: int) -> int:
+        return j if self.omitted is None else j + (j >= self.omitted)
 
     def column(self, values: Column, j: int) -> np.ndarray:
         if not isinstance(values, Grouping):
-            return values if values.ndim == 1 else values[:, j]
-        return values.codes == self.first + j if self.contrasts is None else self.contrasts[values.codes, j]
+            return values if values.ndim == 1 else values[:, self.source(j)]
+        return values.codes == self.source(j) if self.contrasts is None else self.contrasts[values.codes, j]
+
+    def is_dummies(self, values: Column) -> bool:
+        return isinstance(values, Grouping) and self.contrasts is None
+
+    def entries(self, values: Column) -> tuple[Ints, Floats]:
+        """Return the positions and values of what may be non-zero in each row. Dummies have only one."""
+        if isinstance(values, Grouping) and self.contrasts is None:
+            codes, omitted = values.codes[:, None], values.n if self.omitted is None else self.omitted
+            return np.where(codes == omitted, 0, codes - (codes > omitted)), 1.0 * (codes != omitted)
+        columns = np.column_stack([self.column(values, j) for j in range(len(self.names))])
+        return np.broadcast_to(np.arange(len(self.names)), columns.shape), columns
 
 
 class Coding:
@@ -47,6 +82,7 @@ class Coding:
         self.by_stratum: dict[str, list[int]] = {}
         self.by_stratum_contrasts: dict[str, list[int]] = {}
         self._parts: list[list[_Part]] = []
+        self._variables, self._shapes = terms.variables, shapes
         strata = set(terms.special("strata"))
         for term, reduced in _contrast_plan(terms, shapes, terms.intercept or baseline):
             label = ":".join(terms.variables[i].text for i in term)
@@ -73,7 +109,7 @@ class Coding:
             self.names.append(":".join(pieces))
             if len(strata) == 1:
                 pieces.pop(strata[0])
-                slopes = self.by_stratum_contrasts if parts[strata[0]].first else self.by_stratum
+                slopes = self.by_stratum if parts[strata[0]].omitted is None else self.by_stratum_contrasts
                 slopes.setdefault(":".join(pieces), []).append(positions[-1])
 
     def matrix(self, values: Mapping[int, Column], n: int) -> Floats:
@@ -90,6 +126,77 @@ class Coding:
                 next(columns)[:] = reduce(np.multiply, factors)
         return matrix
 
+    def entries_a_row(self, values: Mapping[int, Column]) -> int:
+        """Return the most non-zero entries that a row can have."""
+        return self.intercept + sum(
+            math.prod(1 if part.is_dummies(values[part.variable]) else len(part.names) for part in parts)
+            for parts in self._parts
+        )
+
+    def sparse_matrix(self, values: Mapping[int, Column], n: int) -> "csc_array":
+        """Build the same matrix with no array of rows by levels."""
+        from scipy.sparse import csr_array
+
+        width = self.entries_a_row(values)
+        check_size("The design matrix", n * width, MAX_CELLS / 4, "Use fewer terms.")
+        positions, entries = np.zeros((n, width), dtype=np.int32), np.ones((n, width))
+        filled = first = int(self.intercept)
+        for parts in self._parts:
+            at, product, stride = np.full((n, 1), first), np.ones((n, 1)), 1
+            for part in parts:
+                own, factors = part.entries(values[part.variable])
+                shape = n, own.shape[1] * at.shape[1]
+                at = (stride * own[:, :, None] + at[:, None, :]).reshape(shape)
+                product = (factors[:, :, None] * product[:, None, :]).reshape(shape)
+                stride *= len(part.names)
+            block = slice(filled, filled + at.shape[1])
+            positions[:, block], entries[:, block] = at, product
+            filled, first = block.stop, first + stride
+        starts = np.arange(n + 1, dtype=np.int32) * np.int32(width)
+        matrix = csr_array((entries.ravel(), positions.ravel(), starts), shape=(n, len(self.names)))
+        matrix.eliminate_zeros()
+        return matrix.tocsc()
+
+    def column_labels(self, columns: Sequence[str]) -> dict[str, list[ColumnLabel]]:
+        """Say what each term's columns stand for, with a main effect's reference level in its place."""
+        found = {}
+        for (term, positions), parts in zip(self.terms.items(), self._parts, strict=True):
+            each = [self._describe(part, columns) for part in parts]
+            listed = [
+                ColumnLabel(
+                    self.names[at],
+                    tuple(own[p.source(j)] for own, p, j in zip(each, parts, choice, strict=True)),
+                )
+                for at, choice in zip(positions, _choices(parts), strict=True)
+            ]
+            omitted = parts[0].omitted
+            if len(parts) == 1 and omitted is not None and (level := each[0][omitted]).level is not None:
+                name = level.text + level.level
+                listed.insert(omitted, ColumnLabel(name + " " * (name in self.names), (level,), True))
+            found[term] = listed
+        return found
+
+    def _describe(self, part: _Part, columns: Sequence[str]) -> list[Part]:
+        """Describe each level or column of a variable, including the one that is omitted."""
+        node, shape = self._variables[part.variable], self._shapes[part.variable]
+        used = [name for name in dict.fromkeys(node.names()) if name in columns]
+        whole = Part(node.text, used[0] if len(used) == 1 else None, _is_plain(node))
+        if shape.levels is None:
+            many = len(shape.suffixes) > 1
+            suffixes = ("Value", "Missing") if node.calls("withNA") else shape.suffixes
+            return [whole._replace(suffix=suffix) for suffix in suffixes] if many else [whole]
+        if part.contrasts is None:
+            return [whole._replace(level=level) for level in _level_names(shape.levels, False)]
+        return [
+            whole._replace(suffix=f"Contrast {name[len(node.text) :].lstrip('.')}") for name in part.names
+        ]
+
+
+def _is_plain(node: Node) -> bool:
+    if node.calls(*_TRANSPARENT, "withNA") and node.args:
+        return _is_plain(node.args[0])
+    return node.kind == "name"
+
 
 def _choices(parts: list[_Part]) -> Iterator[tuple[int, ...]]:
     """Yield one column from each part, in every way, with the first part varying fastest."""
@@ -102,7 +209,8 @@ def _contrast_plan(
     """Yield each term that has columns, with those of its factors that lose a column to contrasts.
 
     A factor does so if the rest of its term lies within an earlier term. With no intercept, the first
-    factor of all keeps every level. Strata count as earlier terms, though they have no columns.
+    factor of all keeps every level. Strata count as earlier terms, though they have no columns. A basis
+    whose columns sum to one is like a factor.
     """
     strata = set(terms.special("strata"))
     earlier = {0}
@@ -111,7 +219,7 @@ def _contrast_plan(
             continue
         mask = sum(1 << i for i in term)
         if not strata.issuperset(term):
-            factors = [i for i in term if shapes[i].levels is not None]
+            factors = [i for i in term if shapes[i].levels is not None or shapes[i].sums_to_one]
             rests = {i: mask ^ (1 << i) for i in factors}
             reduced = {i for i, r in rests.items() if r in earlier or any(r & e == r for e in earlier)}
             if factors and not intercept:
@@ -122,7 +230,7 @@ def _contrast_plan(
 
 
 def _width(shape: Shape, reduced: bool) -> int:
-    return len(shape.suffixes) if shape.levels is None else max(1, shape.levels.n - reduced)
+    return max(1, (len(shape.suffixes) if shape.levels is None else shape.levels.n) - reduced)
 
 
 def _level_names(levels: Grouping, named: bool) -> list[str]:
@@ -137,29 +245,39 @@ def _level_names(levels: Grouping, named: bool) -> list[str]:
 def _part(text: str, variable: int, shape: Shape, reduced: bool) -> _Part:
     levels = shape.levels
     if levels is None:
-        return _Part(variable, [text + s for s in shape.suffixes] if len(shape.suffixes) > 1 else [text])
+        names = [(shape.stem or text) + s for s in shape.suffixes] if len(shape.suffixes) > 1 else [text]
+        return _Part(variable, names[1:], 0) if reduced else _Part(variable, names)
     labels = _level_names(levels, shape.named_levels)
     if levels.n < 2:
         raise FormulaError(
             f"{text} has only one level, {few(labels)}, in the rows used, so it has no effect to estimate. "
             "Take it out of the formula."
         )
+    if not reduced:
+        return _Part(variable, [text + label for label in labels])
     factor = next(iter(levels.parts.values()))
-    if not (reduced and factor.ordered):
-        return _Part(variable, [text + label for label in labels[reduced:]], int(reduced))
-    remedy = f"Write factor({factor.column or 'x'}, ordered = FALSE) to compare each level with the first"
-    if levels.n > MAX_ORDERED_LEVELS:
+    contrast = factor.contrast or Contrast("poly" if factor.ordered else "treatment")
+    if contrast.kind in ("treatment", "SAS"):
+        omitted = reference_level(text, contrast, labels)
+        suffixes = map(str, range(1, levels.n + 1)) if contrast.numbered else labels
+        return _Part(variable, [text + s for k, s in enumerate(suffixes) if k != omitted], omitted)
+    if contrast.kind == "poly":
+        _question_polynomials(text, levels.n, factor.column)
+    matrix, named = contrast_matrix(contrast.kind, levels.n)
+    return _Part(variable, [text + suffix for suffix in named], None, matrix)
+
+
+def _question_polynomials(text: str, n: int, column: str | None) -> None:
+    name = "x" if column is None else name_node(column).text
+    remedy = f"Write factor({name}, ordered = FALSE) to compare each level with the first"
+    if n > MAX_POLYNOMIAL_LEVELS:
         raise FormulaError(
-            f"{text} is ordered, and has more than the {MAX_ORDERED_LEVELS} levels that polynomial "
+            f"{text} is ordered, and has more than the {MAX_POLYNOMIAL_LEVELS} levels that polynomial "
             f"contrasts allow. {remedy}."
         )
-    if factor.column is not None:
+    if column is not None:
         warn(
-            f"{factor.column!r} is an ordered categorical, so as in R it gets polynomial contrasts (.L, .Q, "
+            f"{column!r} is an ordered categorical, so as in R it gets polynomial contrasts (.L, .Q, "
             f"...). pandas.read_stata and pandas.cut make such columns unasked. {remedy}, or "
-            f"ordered({factor.column}) to keep these contrasts."
+            f"ordered({name}) to keep these contrasts."
         )
-    scores = np.arange(1.0, levels.n + 1)
-    suffixes = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, levels.n))][: levels.n - 1]
-    contrasts = polynomials(scores, *polynomial_recurrence(scores, levels.n - 1))
-    return _Part(variable, [text + suffix for suffix in suffixes], 1, contrasts)

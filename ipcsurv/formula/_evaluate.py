@@ -13,12 +13,22 @@ from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._call import Site, apply
 from ipcsurv.formula._columns import conform, from_python, read_column, template_of
 from ipcsurv.formula._context import call_user
+from ipcsurv.formula._contrasts import coded_factor
 from ipcsurv.formula._functions import FUNCTIONS, REFUSED
 from ipcsurv.formula._operators import binary, unary
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._values import Logical, Value, text
 
-_BUILT_IN = {"T": True, "F": False, "True": True, "False": False, "pi": np.pi}
+_NO_TABLE = pd.DataFrame()
+_BUILT_IN = {
+    "T": True,
+    "F": False,
+    "True": True,
+    "False": False,
+    "pi": np.pi,
+    "np.pi": np.pi,
+    "np.inf": np.inf,
+}
 
 
 @dataclass(frozen=True)
@@ -77,6 +87,11 @@ class Scope:
         if node.kind in ("number", "constant"):
             number = np.array([node.value], dtype=float)
             return number if isinstance(node.value, float) else Logical(number)
+        if node.calls("C") and not callable(self.context.get("C")):
+            try:
+                return coded_factor(self.site(node), self.value)
+            except FormulaError as error:
+                raise FormulaError(f"In {node.text[:200]}: {error}") from error.__cause__
         if node.kind == "call":
             self._check_function(node.value)
         values = self.arguments(node) if node.kind == "call" else [self.value(arg) for arg in node.args]
@@ -108,7 +123,16 @@ class Scope:
             return
         if name in REFUSED:
             raise FormulaError(f"{name}() cannot be used here. {REFUSED[name]}")
-        known = [*FUNCTIONS, "Surv", "Interval", "strata", "cluster", "offset", *self.context]
+        known = [
+            *(key for key in FUNCTIONS if not key.startswith("np.")),
+            "Surv",
+            "Interval",
+            "strata",
+            "cluster",
+            "offset",
+            "C",
+            *self.context,
+        ]
         raise FormulaError(
             f"There is no function {name!r}.{suggest(name.removeprefix('np.'), known)} "
             "Add your own with context={'name': function}."
@@ -144,3 +168,13 @@ class Scope:
                 value = conform(value, self.memory.columns[name], name)
             self._read[name] = value
         return self._read[name]
+
+
+class ArrayScope(Scope):
+    """A scope over float arrays that the library made, which need no reading."""
+
+    def __init__(self, columns: Mapping[str, Floats], context: Mapping[str, Any] | None) -> None:
+        super().__init__(_NO_TABLE, context)
+        self.n = len(next(iter(columns.values())))
+        self.labels, self.keep = {name: name for name in columns}, np.broadcast_to(True, self.n)
+        self._read = dict(columns)

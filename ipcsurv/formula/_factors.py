@@ -39,7 +39,7 @@ def _as_fitted(site: Site, found: Factor) -> Factor:
 def _declared(x: Value) -> Factor:
     """Make a factor on purpose, which answers any doubt about text that looks like numbers."""
     result = as_factor(x)
-    return result if result.ordered else replace(result, column=None)
+    return replace(result, column=result.column if result.ordered else None, contrast=None)
 
 
 def _elements(x: Value, role: str) -> list[object]:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,9 @@ from ipcsurv._checks import count
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._columns import to_categorical
+from ipcsurv.formula._cox_terms import FRAILTY, Frailty, refuse_cox_terms
 from ipcsurv.formula._doubts import question_numbers, question_own_time
-from ipcsurv.formula._evaluate import Scope
+from ipcsurv.formula._evaluate import ArrayScope, Scope
 from ipcsurv.formula._grouping import Grouping, group_by
 from ipcsurv.formula._left_side import ResponseOptions, read_outcome, read_response, response_nodes
 from ipcsurv.formula._parser import parse_expression, parse_formula
@@ -22,7 +23,10 @@ from ipcsurv.formula._right_side import Column, Variable, complete_rows, read_va
 from ipcsurv.formula._spec import Spec
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._terms import Terms, expand
-from ipcsurv.formula._values import Factor, Logical, Value, as_factor, describe, take
+from ipcsurv.formula._values import Factor, Logical, Value, as_factor, as_numbers, describe, take
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class ModelFrame:
     columns: dict[int, Column]
     spec: Spec
     data: pd.DataFrame
+    frailty: Frailty | None = None
 
     def matrix(self) -> Floats:
         """Build the design matrix, in Fortran order. The caller owns it."""
@@ -57,6 +62,26 @@ class ModelFrame:
         matrix = self.matrix()
         self.columns.clear()
         return matrix
+
+    def sparse_matrix(self) -> "csc_array":
+        """Build the design matrix in compressed columns, with no array of rows by levels."""
+        return self.spec.coding.sparse_matrix(self.columns, len(self.rows))
+
+    @property
+    def nonzero_share(self) -> float:
+        """A bound on the share of the matrix's cells that are not zero."""
+        return self.spec.coding.entries_a_row(self.columns) / max(len(self.names), 1)
+
+    @property
+    def time_terms(self) -> dict[str, int]:
+        """The matrix's column for each ``tt()`` term, which holds its argument as it is."""
+        return {label: self.terms[label][0] for label in self.spec.called("tt")}
+
+    @property
+    def splines(self) -> dict[str, tuple[list[int], dict[str, Any]]]:
+        """The matrix's columns for each ``pspline()`` term, and its ``df`` and ``theta``."""
+        calls = self.spec.memory.calls
+        return {label: (self.terms[label], calls[label, "options"]) for label in self.spec.called("pspline")}
 
     @property
     def names(self) -> list[str]:
@@ -119,16 +144,20 @@ def model_frame(
     exclude: Collection[Any] = (),
     negative_times: bool = False,
     merge_times: bool = True,
+    cox_terms: bool = False,
 ) -> ModelFrame:
     """Evaluate a formula.
 
     As in R, each variable is computed on the whole table, rows outside ``keep`` or with a missing value
     are then dropped, and levels are chosen last. ``baseline`` gives the Cox coding, in which the baseline
     hazard stands for the intercept. ``exclude`` names the columns that ``.`` skips. Without
-    ``merge_times``, which suits models of log time, only times equal to 12 digits are merged.
+    ``merge_times``, which suits models of log time, only times equal to 12 digits are merged. ``cox_terms``
+    allows ``tt()``, ``pspline()`` and ``frailty()``.
     """
     left, terms = formula_sides(formula, data, exclude)
     scope = Scope(data, context, None if keep is None else np.asarray(keep, dtype=bool))
+    if not cox_terms:
+        refuse_cox_terms(terms.variables, scope)
     options = ResponseOptions(censored, multistate, negative_times, merge_times)
     pending = [read_response(node, scope, options) for node in response_nodes(left)]
     outcome = {} if left is None or pending else {left.label: read_outcome(left, scope)}
@@ -148,7 +177,7 @@ def model_frame(
     responses = tuple(p.build(rows) for p in pending)
     columns, shapes = {}, {}
     for i in terms.used():
-        if not terms.variables[i].calls("cluster", "offset"):
+        if not terms.variables[i].calls("cluster", "offset", *FRAILTY):
             columns[i], shapes[i] = variables[i].column(chosen, len(rows))
     clusters = terms.special("cluster")
     right = [(terms.variables[i], columns.get(i)) for i in terms.used() if i not in clusters]
@@ -171,12 +200,13 @@ def model_frame(
         columns=columns,
         spec=Spec(left, terms, shapes, strata and strata.template(), scope.memory, baseline, options),
         data=data,
+        frailty=_frailty([variables[i] for i in terms.special(*FRAILTY)], scope, chosen, len(rows)),
     )
 
 
 def evaluate_mask(expr: str, data: pd.DataFrame, context: Mapping[str, Any] | None = None) -> Bools:
     """Evaluate a condition on each row. As in R's ``subset``, a missing answer is false."""
-    node = parse_expression(expr.strip().removeprefix("~") if isinstance(expr, str) else expr)
+    node = _one_sided(expr)
     scope = Scope(data, context)
     value = scope.variable(node) if any(node.names()) else scope.value(node)
     if not isinstance(value, Logical) or len(value) not in (1, len(data)):
@@ -187,12 +217,30 @@ def evaluate_mask(expr: str, data: pd.DataFrame, context: Mapping[str, Any] | No
     return np.broadcast_to(value.values, len(data)) == 1
 
 
+def evaluate_numbers(
+    expr: str, columns: Mapping[str, Floats], context: Mapping[str, Any] | None = None
+) -> Floats:
+    """Evaluate an expression on arrays of one length, which are taken as they are."""
+    node = _one_sided(expr)
+    return as_numbers(ArrayScope(columns, context).variable(node), node.text)
+
+
+def expression_names(expr: str) -> list[str]:
+    """Return the variables that an expression names, in order of first mention."""
+    node = _one_sided(expr)
+    return list(dict.fromkeys(node.names()))
+
+
 def formula_columns(formula: str, data: pd.DataFrame) -> list[Any]:
     """Return the columns of the data that a formula uses, in order of first mention."""
     left, terms = formula_sides(formula, data, ())
     labels = {str(label): label for label in data.columns}
     names = (name for node in (left, *terms.variables) if node is not None for name in node.names())
     return [labels[name] for name in dict.fromkeys(names) if name in labels]
+
+
+def _one_sided(expr: str) -> Node:
+    return parse_expression(expr.strip().removeprefix("~") if isinstance(expr, str) else expr)
 
 
 def formula_sides(formula: str, data: pd.DataFrame, exclude: Collection[Any]) -> tuple[Node | None, Terms]:
@@ -217,6 +265,15 @@ def _strata(columns: list[Column], n: int) -> Grouping | None:
     if len(groupings) < 2:
         return groupings[0] if groupings else None
     return group_by({name: f for groups in groupings for name, f in groups.factors().items()}, n)
+
+
+def _frailty(variables: list[Variable], scope: Scope, rows: Ints | None, n: int) -> Frailty | None:
+    if not variables:
+        return None
+    if len(variables) > 1:
+        raise FormulaError("A formula may have one frailty() term. cluster() can allow for a wider grouping.")
+    node = variables[0].node
+    return Frailty(node.text, group_by(variables[0].factors(rows), n), scope.site(node).recall("options"))
 
 
 def _cluster(variables: list[Variable], rows: Ints | None) -> Ints | None:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula import _bases, _factors
+from ipcsurv.formula import _bases, _factors, _text_functions, _transforms
 from ipcsurv.formula._call import MAX_VECTOR, Site
+from ipcsurv.formula._operators import binary
 from ipcsurv.formula._values import (
     Factor,
     Logical,
@@ -180,12 +181,8 @@ def _with_na(site: Site, x: Value, codes: Value | None = None) -> Value:
     return Matrix(np.column_stack([np.where(missing, mean, numbers), missing]), ("", "NA"))
 
 
-def _on_labels(change: Callable[[str], str]) -> Function:
-    def function(site: Site, x: Value) -> Factor:
-        labelled = as_text(x)
-        return merged(labelled.codes, [change(label) for label in labelled.labels], text=True)
-
-    return function
+def _clip(site: Site, a: Value, a_min: Value, a_max: Value) -> Floats:
+    return np.clip(as_numbers(a), one_number(a_min, "a_min"), one_number(a_max, "a_max"))
 
 
 _MATHEMATICS: dict[str, Callable[[Floats], Floats]] = {
@@ -226,9 +223,12 @@ FUNCTIONS: dict[str, Function] = {
     "as.double": _factors.as_numeric,
     "as.integer": lambda site, x: np.trunc(_factors.as_numeric(site, x)),
     "as.character": lambda site, x: as_text(x),
-    "trimws": _on_labels(str.strip),
-    "tolower": _on_labels(str.lower),
-    "toupper": _on_labels(str.upper),
+    "trimws": _text_functions.relabelling(str.strip),
+    "tolower": _text_functions.relabelling(str.lower),
+    "toupper": _text_functions.relabelling(str.upper),
+    "grepl": _text_functions.grepl,
+    "startsWith": _text_functions.starts_with,
+    "endsWith": _text_functions.ends_with,
     "withNA": _with_na,
     "factor": _factors.factor,
     "as.factor": lambda site, x: _factors.factor(site, x),
@@ -242,22 +242,46 @@ FUNCTIONS: dict[str, Function] = {
     "poly": _bases.poly,
     "ns": _bases.ns,
     "bs": _bases.bs,
-    "scale": _bases.scale,
+    "scale": _transforms.scale,
+    "center": _transforms.center,
+    "standardize": _transforms.standardize,
+    "cr": _transforms.cubic_spline("cr"),
+    "cc": _transforms.cubic_spline("cc"),
+}
+
+# NumPy's spellings, which statsmodels' users type. They are looked up here, and never in NumPy.
+_NUMPY_MATHEMATICS = {
+    **{f"np.{name}": name for name in _MATHEMATICS if name[0] not in "apq" and name != "ceiling"},
+    **{f"np.arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{"np.abs": "abs", "np.ceil": "ceiling", "np.log": "log", "np.round": "round"},
+}
+_NUMPY_OTHERS = {
+    **{f"np.{name}": name for name in ("mean", "median", "min", "max", "sum")},
+    **{"np.minimum": "pmin", "np.maximum": "pmax", "np.where": "ifelse", "np.isnan": "is.na"},
+}
+FUNCTIONS |= {spelling: FUNCTIONS[name] for spelling, name in (_NUMPY_MATHEMATICS | _NUMPY_OTHERS).items()}
+FUNCTIONS |= {
+    "np.power": lambda site, x1, x2: binary(site, "^", x1, x2),
+    "np.square": _elementwise(np.square),
+    "np.std": _summary(np.std),
+    "np.clip": _clip,
 }
 
 #: Functions that take their argument as a measurement.
-SMOOTH = (*_MATHEMATICS, "I", "log", "round", "poly", "ns", "bs", "scale", "cut")
+SMOOTH = (
+    *_MATHEMATICS,
+    *_NUMPY_MATHEMATICS,
+    *("I", "log", "round", "np.power", "np.square", "scale", "center", "standardize", "cut"),
+    *("poly", "ns", "bs", "cr", "cc", "pspline", "tt"),
+)
 
-_PENALISED = "Penalised terms are not supported."
-_FRAILTY = "Random effects are not supported. cluster(id) gives standard errors that allow for clustering."
+_FRAILTY = "The only random effect is the gamma frailty(id). cluster(id) also allows for clustering."
 _OWN_TERM = "It must be a term of its own on the right side, not inside another expression."
 _LEFT_SIDE = "It belongs on the left of ~, and not inside another expression."
 REFUSED = {
-    **dict.fromkeys(("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"), _FRAILTY),
-    "pspline": f"{_PENALISED} ns(x, df = 4) gives a regression spline.",
-    "ridge": _PENALISED,
-    "tt": "Time transforms are not supported. Split the rows in time and make the covariate a column.",
-    "C": "Write factor(x) for a categorical variable, and relevel() to choose its reference level.",
-    **dict.fromkeys(("strata", "cluster", "offset"), _OWN_TERM),
+    **dict.fromkeys(("frailty.gaussian", "frailty.t"), _FRAILTY),
+    "ridge": "Ridge penalties are not supported.",
+    "Q": 'It takes the name of one column in quotes, as in Q("hourly pay").',
+    **dict.fromkeys(("strata", "cluster", "offset", "tt", "pspline", "frailty", "frailty.gamma"), _OWN_TERM),
     **dict.fromkeys(("Surv", "Interval"), _LEFT_SIDE),
 }

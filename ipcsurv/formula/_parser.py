@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
 from ipcsurv.exceptions import FormulaError
+from ipcsurv.formula._foreign import formula_text
 from ipcsurv.formula._syntax import CONSTANTS, NAME, Node, call, chain, name_node, number_text, quote
 
 MAX_LENGTH = 20_000
@@ -56,11 +57,16 @@ class _Token(NamedTuple):
 
 def parse_formula(text: object) -> tuple[Node | None, Node]:
     """Return the left side, if there is one, and the right side."""
-    return _formula(_checked(text, "A formula", "Surv(time, status) ~ age + sex"))
+    return _formula(_checked(formula_text(text), "A formula", "Surv(time, status) ~ age + sex"))
 
 
 def parse_expression(text: object) -> Node:
-    parser = _Parser(_checked(text, "An expression", "age > 50"))
+    return _expression(_checked(text, "An expression", "age > 50"))
+
+
+@lru_cache(maxsize=128)
+def _expression(text: str) -> Node:
+    parser = _Parser(text)
     node = parser.expression()
     parser.expect("")
     return node
@@ -147,6 +153,8 @@ class _Parser:
 
     def operand(self) -> Node:
         kind, text, _ = self.next
+        if text == "[":
+            return self.arguments("c", "[]")
         if kind in ("symbol", "other", "end") and text not in ("(", "+", "-", "!"):
             self.unexpected("a name, a number or '('")
         if kind == "string":
@@ -175,13 +183,14 @@ class _Parser:
             self.fail(f"{match[0]} is not an escape. Write two backslashes for one.")
         return _ESCAPES[match[1]]
 
-    def arguments(self, function: str) -> Node:
-        self.expect("(")
+    def arguments(self, function: str, brackets: str = "()") -> Node:
+        """Read a call. A Python list is a call of ``c``, and ``Q("a b")`` is a name."""
+        self.expect(brackets[0])
         args, tags = list[Node](), list[str]()
-        while self.next.text != ")":
+        while self.next.text != brackets[1]:
             if args:
                 if self.next.text != ",":
-                    self.unexpected("',' or ')'")
+                    self.unexpected(f"',' or '{brackets[1]}'")
                 self.tokens.pop()
             tag = ""
             if self.next.kind in ("name", "quoted", "string") and self.tokens[-2].text == "=":
@@ -190,4 +199,7 @@ class _Parser:
             tags.append(tag)
             args.append(self.expression())
         self.tokens.pop()
-        return call(function, args, tags)
+        node = call(function, args, tags)
+        if function == "Q" and tags == [""] and args[0].kind == "string":
+            return Node("name", node.text, args[0].value)
+        return node

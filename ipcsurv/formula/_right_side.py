@@ -10,6 +10,7 @@ import pandas as pd
 from ipcsurv._checks import at_rows, suggest
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula._cox_terms import COX_TERMS, FRAILTY, read_cox_term
 from ipcsurv.formula._doubts import question_factor
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._grouping import Grouping, group_by
@@ -40,6 +41,8 @@ class Shape:
     suffixes: tuple[str, ...] = ("",)
     levels: Grouping | None = None
     named_levels: bool = False
+    stem: str | None = None
+    sums_to_one: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,8 +84,10 @@ class Variable:
         elif isinstance(value, Factor):
             groups = group_by(self.factors(rows), n)
             question_factor(groups.parts[self.node.label], value.text)
+        elif isinstance(value, Matrix):
+            return self.numbers(rows), Shape(value.suffixes, stem=value.stem, sums_to_one=value.sums_to_one)
         else:
-            return self.numbers(rows), Shape(value.suffixes) if isinstance(value, Matrix) else Shape()
+            return self.numbers(rows), Shape()
         for name, part in groups.parts.items():
             question_twins(part, repr(name))
         return groups, Shape(levels=groups.template(), named_levels=self.named_levels)
@@ -95,6 +100,10 @@ def _used_levels(value: Value) -> Factor:
 def read_variable(node: Node, scope: Scope) -> Variable:
     if node.calls("strata"):
         return _read_strata(node, scope)
+    if node.calls(*FRAILTY) and node.args and not node.tags[0]:
+        return Variable(node, {node.args[0].label: read_cox_term(node, scope)})
+    if node.calls(*COX_TERMS) and not callable(scope.context.get(node.value)):
+        return Variable(node, {node.label: read_cox_term(node, scope)})
     if not node.calls("cluster", "offset"):
         return Variable(node, {node.label: scope.variable(node)})
     if len(node.args) != 1:

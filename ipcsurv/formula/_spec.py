@@ -15,6 +15,7 @@ from ipcsurv.formula._response import Response
 from ipcsurv.formula._right_side import Column, Shape, complete_rows, read_variable, total_offset
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._terms import Terms
+from ipcsurv.tables._labels import ColumnLabel
 
 
 class NewData(NamedTuple):
@@ -55,6 +56,15 @@ class Spec:
         """The columns of the data that ``strata()`` terms use."""
         names = (name for i in self.terms.special("strata") for name in self.terms.variables[i].names())
         return [name for name in dict.fromkeys(names) if name in self.memory.columns]
+
+    def called(self, function: str) -> list[str]:
+        """Return the terms that are calls of one of the language's own functions."""
+        found = [] if function in self.memory.context else self.terms.special(function)
+        return [self.terms.variables[i].text for i in found]
+
+    def column_labels(self) -> dict[str, list[ColumnLabel]]:
+        """Say which variables and levels each term's columns stand for, and which level is the reference."""
+        return self.coding.column_labels(list(self.memory.columns))
 
     def transform(self, new: pd.DataFrame, need_strata: bool = True) -> NewData:
         """Code new data. Without ``need_strata``, strata are read only where they are in an interaction."""

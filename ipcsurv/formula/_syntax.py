@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any, Literal
 
 CONSTANTS = {
@@ -51,8 +52,12 @@ class Node:
         """Yield the names of the variables, from left to right."""
         if self.kind == "name":
             yield self.value
-        for arg in self.args:
-            yield from arg.names()
+        for position, (tag, arg) in enumerate(
+            zip(self.tags if self.kind == "call" else repeat(""), self.args, strict=False)
+        ):
+            # C()'s second argument names a scheme of contrasts.
+            if not (self.calls("C") and (tag in ("contr", "contrast") or (position == 1 and not tag))):
+                yield from arg.names()
 
 
 def number_text(value: float, digits: int = 15) -> str:

@@ -31,8 +31,8 @@ class Terms:
     def used(self) -> list[int]:
         return sorted({i for term in self.terms for i in term})
 
-    def special(self, function: str) -> list[int]:
-        return [i for i in self.used() if self.variables[i].calls(function)]
+    def special(self, *functions: str) -> list[int]:
+        return [i for i in self.used() if self.variables[i].calls(*functions)]
 
 
 def expand(right: Node, others: Callable[[], Sequence[str]]) -> Terms:
@@ -43,7 +43,9 @@ def expand(right: Node, others: Callable[[], Sequence[str]]) -> Terms:
     terms = tuple(_members(mask) for mask in masks)
     for term in terms:
         for i in term:
-            if len(term) > 1 and variables[i].calls("cluster", "offset"):
+            if len(term) > 1 and variables[i].calls(
+                "cluster", "offset", "tt", "pspline", "frailty", "frailty.gamma"
+            ):
                 raise FormulaError(f"{variables[i].text} cannot be part of an interaction. Add it with +.")
     return Terms(variables, terms, algebra.intercept)
 

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -40,13 +40,23 @@ class Logical:
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Several numeric columns, each named by a suffix to the variable's text."""
+    """Several numeric columns, each named by a suffix to the variable's text, or to ``stem``."""
 
     values: Floats
     suffixes: tuple[str, ...]
+    stem: str | None = None
+    sums_to_one: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
+
+
+class Contrast(NamedTuple):
+    """The coding that ``C()`` chose. ``numbered`` dummies are named by position, and not by level."""
+
+    kind: str
+    reference: str | None = None
+    numbered: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +72,7 @@ class Factor:
     text: bool = False
     ordered: bool = False
     column: str | None = None
+    contrast: Contrast | None = None
 
     def __len__(self) -> int:
         return len(self.codes)

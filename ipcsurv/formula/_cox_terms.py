@@ -1,0 +1,119 @@
+"""The terms that only a Cox model takes: ``tt()``, ``pspline()`` and ``frailty()``."""
+
+from typing import Any, NamedTuple
+
+from ipcsurv._checks import check_option
+from ipcsurv._types import Floats
+from ipcsurv.exceptions import FormulaError
+from ipcsurv.formula._bases import MAX_DEGREE, MAX_DF, basis, boundary_knots
+from ipcsurv.formula._basis_matrices import even_splines
+from ipcsurv.formula._call import Site, apply
+from ipcsurv.formula._evaluate import Scope
+from ipcsurv.formula._grouping import Grouping
+from ipcsurv.formula._syntax import Node
+from ipcsurv.formula._values import (
+    Factor,
+    Matrix,
+    Value,
+    as_factor,
+    as_numbers,
+    flag,
+    one_count,
+    one_number,
+    one_string,
+)
+
+FRAILTY = ("frailty", "frailty.gamma")
+COX_TERMS = ("tt", "pspline", *FRAILTY)
+_ELSEWHERE = {
+    "tt": "Split the rows in time and make the covariate a column.",
+    "pspline": "ns(x, df = 4) gives a regression spline.",
+    **dict.fromkeys(FRAILTY, "cluster(id) gives standard errors that allow for clustering."),
+}
+
+
+class Frailty(NamedTuple):
+    """A ``frailty()`` term: its text, each row's group, and its ``theta`` and ``df``, which may be None."""
+
+    label: str
+    groups: Grouping
+    options: dict[str, Any]
+
+
+def refuse_cox_terms(nodes: tuple[Node, ...], scope: Scope) -> None:
+    for node in nodes:
+        if node.calls(*COX_TERMS) and not callable(scope.context.get(node.value)):
+            raise FormulaError(f"{node.value}() is only for CoxPH. {_ELSEWHERE[node.value]}")
+
+
+def read_cox_term(node: Node, scope: Scope) -> Value:
+    """Evaluate one of these terms. Its options can then be recalled from its site."""
+    values = scope.arguments(node)
+    try:
+        value = apply({"tt": _tt, "pspline": _pspline}.get(node.value, _frailty), scope.site(node), values)
+    except FormulaError as error:
+        raise FormulaError(f"In {node.text[:200]}: {error}") from None
+    if len(value) != scope.n:
+        raise FormulaError(f"{node.text} needs a variable with a value for each row.")
+    return value
+
+
+def _tt(site: Site, x: Value) -> Floats:
+    if isinstance(x, Factor):
+        level = as_factor(x).labels[-1:] or ["yes"]
+        raise FormulaError(
+            f'x must be a number. For a factor, write tt(x == "{level[0]}"), once for each level.'
+        )
+    return as_numbers(x, "x")
+
+
+def _penalty(theta: Value | None, df: Value | None) -> dict[str, Any]:
+    if theta is not None and df is not None:
+        raise FormulaError("Give theta or df, not both.")
+    given = {"theta": theta, "df": df}
+    return {name: None if value is None else one_number(value, name) for name, value in given.items()}
+
+
+def _pspline(
+    site: Site,
+    x: Value,
+    df: Value | None = None,
+    theta: Value | None = None,
+    nterm: Value | None = None,
+    degree: Value | None = None,
+    *,
+    Boundary_knots: Value | None = None,
+) -> Matrix:
+    """Make Eilers and Marx's (1996) basis, less its first column. As in R, ``theta`` overrides ``df``."""
+    numbers, freedom = as_numbers(x, "x"), 4.0 if df is None else one_number(df, "df")
+    share = None if theta is None else one_number(theta, "theta")
+    if share is not None and not 0 < share < 1:
+        raise FormulaError(f"theta must lie strictly between 0 and 1, not {share:g}.")
+    if share is None and freedom <= 1:
+        raise FormulaError("df must be above 1. For a straight line, use the variable itself.")
+    n = round(2.5 * freedom if nterm is None else one_number(nterm, "nterm"))
+    if not 3 <= n <= MAX_DF or (share is None and freedom > n):
+        raise FormulaError(f"nterm must be at least 3 and at least df, up to the limit of {MAX_DF}, not {n}.")
+    order = 3 if degree is None else one_count(degree, "degree", 1, MAX_DEGREE)
+    ends = site.remember(lambda: boundary_knots(numbers, Boundary_knots))
+    site.remember(lambda: {"df": freedom, "theta": share}, "options")
+    values = basis(numbers, n + order - 1, lambda v: even_splines(v, ends, n, order)).values
+    stem = f"ps({site.node.args[site.node.tags.index('x' if 'x' in site.node.tags else '')].text})"
+    return Matrix(values, tuple(str(j + 3) for j in range(n + order - 1)), stem=stem)
+
+
+def _frailty(
+    site: Site,
+    x: Value,
+    distribution: Value | None = None,
+    sparse: Value | None = None,
+    theta: Value | None = None,
+    df: Value | None = None,
+) -> Factor:
+    if distribution is not None and (name := one_string(distribution, "distribution")) != "gamma":
+        check_option("distribution", name, ["gamma"])
+    flag(sparse, "sparse")
+    options = site.remember(lambda: _penalty(theta, df), "options")
+    if (options["theta"] or 0) < 0 or (options["df"] is not None and options["df"] <= 0):
+        raise FormulaError("theta is a variance, so it cannot be negative, and df must be above 0.")
+    return as_factor(x)

@@ -1,0 +1,144 @@
+"""The user's names for variables and levels, from a dict or from a Stata or SPSS file."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import few
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import InputError
+
+
+class Part(NamedTuple):
+    """One variable's share in a column of a design matrix.
+
+    ``column`` is the data's column, if the variable uses just one, and ``plain`` says that the variable is
+    that column, perhaps as a factor. It has a ``level`` if it is a dummy, and else perhaps a ``suffix``.
+    """
+
+    text: str
+    column: str | None = None
+    plain: bool = False
+    level: str | None = None
+    suffix: str = ""
+
+
+class ColumnLabel(NamedTuple):
+    """What a coefficient stands for. A ``reference`` level has a name of the same form, but no column."""
+
+    name: str
+    parts: tuple[Part, ...]
+    reference: bool = False
+
+
+@dataclass
+class Labels:
+    """Looks labels up, and notes whether any was of use."""
+
+    names: dict[str, str] = field(default_factory=dict)
+    levels: dict[str, dict[str, str]] = field(default_factory=dict)
+    used: bool = False
+
+    @classmethod
+    def read(cls, given: Any) -> "Labels":
+        labels = cls()
+        if isinstance(given, list | tuple):
+            sources = [source for each in given for source in _sources(each)]
+        else:
+            sources = _sources(given)
+        for source in sources:
+            for key, value in source.items():
+                labels._add(_key(key), value)
+        return labels
+
+    def _add(self, key: str, value: Any) -> None:
+        if isinstance(value, Mapping):
+            self.levels.setdefault(key, {}).update({_key(code): str(text) for code, text in value.items()})
+        elif isinstance(value, str):
+            self.names.update({key: value} if value else {})
+        elif isinstance(value, tuple | list) and len(value) == 2:
+            for each in value:
+                self._add(key, each)
+        elif value is not None:
+            raise InputError(
+                f"labels[{key!r}] must be text, a dict of its levels' labels, or a pair of the two, "
+                f"not {value!r}."
+            )
+
+    def find(self, *keys: Any) -> str | None:
+        """Return the label of the first of these names that has one."""
+        found = next((self.names[k] for k in map(_key, keys) if k in self.names), None)
+        self.used |= found is not None
+        return found
+
+    def name(self, text: Any) -> str:
+        return self.find(text) or str(text)
+
+    def variable(self, part: Part) -> str:
+        """Label ``factor(sex)`` as its column, and put the column's label inside ``log(age)``."""
+        if found := self.find(part.text):
+            return found
+        if part.column is None:
+            return part.text
+        found = self.find(part.column)
+        if part.plain:
+            return found or part.column
+        return part.text if found is None else _replace_word(part.text, part.column, found)
+
+    def level(self, value: Any, *variables: str | None) -> str | None:
+        """Return the label of a variable's level, if it has one."""
+        for variable in variables:
+            if (found := self.levels.get(variable or "", {}).get(_key(value))) is not None:
+                self.used = True
+                return found
+        return None
+
+    def check_used(self, known: list[str]) -> None:
+        if (self.names or self.levels) and not self.used:
+            warn(
+                f"None of the labels ({few([*self.names, *self.levels])}) names anything in the table, "
+                f"which has {few(dict.fromkeys(known))}."
+            )
+
+
+def _replace_word(text: str, word: str, label: str) -> str:
+    pattern = rf"`{re.escape(word)}`|(?<![\w.]){re.escape(word)}(?![\w.(])"
+    return re.sub(pattern, lambda _: label, text)
+
+
+def _key(value: Any) -> str:
+    """Write a key as a formula writes a level, so that 1, 1.0 and "1" are the same."""
+    if isinstance(value, bool | np.bool_):
+        return "TRUE" if value else "FALSE"
+    return (
+        str(int(value))
+        if isinstance(value, float | np.floating) and float(value).is_integer()
+        else str(value)
+    )
+
+
+def _sources(given: Any) -> list[Mapping[Any, Any]]:
+    if given is None:
+        return []
+    if isinstance(given, Mapping):
+        return [given]
+    if isinstance(given, str | os.PathLike) and os.fspath(given).lower().endswith(".dta"):
+        with pd.read_stata(given, iterator=True) as reader:
+            return _sources(reader)
+    if hasattr(given, "variable_labels"):
+        names, sets = given.variable_labels(), given.value_labels()
+        # Stata names each set of value labels, and pandas keeps only privately which variable has which.
+        chosen = zip(names, getattr(given, "_lbllist", names), strict=True)
+        return [names, {name: sets[own] for name, own in chosen if own in sets}]
+    held = given.attrs if isinstance(given, pd.DataFrame) else getattr(given, "__dict__", {})
+    if "column_names_to_labels" in held:
+        return [held["column_names_to_labels"], held.get("variable_value_labels") or {}]
+    raise InputError(
+        "labels must be a dict such as {'age': 'Age', 'sex': ('Sex', {1: 'Men', 2: 'Women'})}, the path of a "
+        f".dta file, a frame from pandas.read_spss, or pyreadstat's metadata, not {type(given).__name__}."
+    )
