@@ -1,5 +1,7 @@
 """Confidence limits and tail probabilities. Infinite degrees of freedom give the normal and chi-squared."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -8,6 +10,30 @@ from ipcsurv._types import Floats
 CONF_TYPES = ("log-log", "log", "plain", "logit", "arcsin")
 # A p-value that underflows is given as this, and never as zero.
 _SMALLEST = np.finfo(float).tiny
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Each estimate's standard error, its degrees of freedom, and the pointwise level of its interval."""
+
+    std_error: Floats
+    df: Floats
+    level: Floats | float
+
+    @property
+    def critical(self) -> Floats:
+        """The multiple of each standard error in its interval."""
+        df, level = np.broadcast_arrays(self.df, self.level)
+        # Inverting t is slow, and neighbours mostly share their value.
+        fresh = np.r_[True, (df[1:] != df[:-1]) | (level[1:] != level[:-1])][: len(df)]
+        df, upper = df[fresh], (1 + level[fresh]) / 2
+        values = np.where(np.isinf(df), special.ndtri(upper), special.stdtrit(np.minimum(df, 1e9), upper))
+        return values[np.cumsum(fresh) - 1]
+
+    def p_values(self, estimate: Floats) -> Floats:
+        """Return the two-sided p-value of each estimate against zero."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return two_sided_p(estimate / self.std_error, self.df)
 
 
 def standard_errors(covariance: Floats) -> Floats:
@@ -21,10 +47,10 @@ def critical_value(level: float, df: float) -> float:
     return float(special.ndtri(upper) if np.isinf(df) else special.stdtrit(df, upper))
 
 
-def two_sided_p(statistic: Floats, df: float) -> Floats:
+def two_sided_p(statistic: Floats, df: Floats | float) -> Floats:
     """Return the p-value of a z or t statistic."""
     low = -np.abs(statistic)
-    return np.maximum(2 * (special.ndtr(low) if np.isinf(df) else special.stdtr(df, low)), _SMALLEST)
+    return np.maximum(2 * np.where(np.isinf(df), special.ndtr(low), special.stdtr(df, low)), _SMALLEST)
 
 
 def wald_p(chi_squared: float, n_constraints: int, df: float) -> float:

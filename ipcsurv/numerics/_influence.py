@@ -72,6 +72,10 @@ class Influence(ABC):
             result += weighted_cross(sum_by(term.codes, values, len(term.coefficients)), term.coefficients)
         return (result + result.T) / 2
 
+    def take(self, columns: Ints) -> "Influence":
+        """Keep some of the quantities. A class that can should do so without writing the rest out."""
+        return Dense(self.to_array()[:, columns])
+
     def plus(self, left: Floats, right: Floats) -> "Influence":
         """Add the low-rank matrix ``left @ right``."""
         return LowRank(left, right, self)
@@ -156,6 +160,11 @@ class LowRank(Influence):
 
     def plus(self, left: Floats, right: Floats) -> Influence:
         return LowRank(np.hstack([self.left, left]), np.vstack([self.right, right]), self.base)
+
+    def take(self, columns: Ints) -> Influence:
+        return LowRank(
+            self.left, self.right[:, columns], None if self.base is None else self.base.take(columns)
+        )
 
     def direct(self) -> Influence | None:
         return self.base

@@ -9,32 +9,20 @@ import pandas as pd
 from ipcsurv._checks import count
 from ipcsurv._pickling import versioned
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.exceptions import DesignError
-from ipcsurv.survey._calibration import Calibration, calibrate
-from ipcsurv.survey._columns import frozen, read_ids, snapshot
+from ipcsurv.survey._calibration import calibrate
+from ipcsurv.survey._columns import frozen, snapshot
 from ipcsurv.survey._domain import read_domain
-from ipcsurv.survey._poststrata import Poststratification, poststratify
-from ipcsurv.tables._frames import as_frame
+from ipcsurv.survey._poststrata import poststratify
+from ipcsurv.survey._roster import Roster
+from ipcsurv.survey._units import Units
 
 
 @versioned
 class Design(ABC):
     """The base of :class:`SurveyDesign` and :class:`ReplicateDesign`. A design never changes."""
 
-    _base_weights: Floats
-    _weights: Floats
-    _weighted: bool
-
-    def __init__(self, data: Any, id: Any) -> None:
-        self._data = snapshot(as_frame(data))
-        if not len(self._data):
-            raise DesignError("The design's data has no rows. Give the whole sample, one row a person.")
-        self._id, self._ids = read_ids(self._data, id)
-        self._domain: Bools | None = None
-        # The people who can have influence: calibration spreads it over the domain that was calibrated.
-        self._support: Bools | None = None
-        self._adjustments: tuple[Calibration | Poststratification, ...] = ()
-        self._df: int | None = None
+    _roster: Roster
+    _df: int | None = None
 
     @property
     def data(self) -> pd.DataFrame:
@@ -44,12 +32,12 @@ class Design(ABC):
     @property
     def id(self) -> Any:
         """The name of the column that links analysis rows to people, or None."""
-        return self._id
+        return self._roster.id
 
     @property
     def weights(self) -> Floats:
         """Each person's sampling weight, after any calibration. A domain does not change them."""
-        return frozen(self._weights)
+        return frozen(self._roster.weights)
 
     @property
     def n(self) -> int:
@@ -84,16 +72,7 @@ class Design(ABC):
         SurveyDesign: independent sample: 4 people, domain of 3 people
           equal weights; 2 degrees of freedom
         """
-        domain = read_domain(self._data, condition)
-        if self._domain is not None:
-            domain = domain & self._domain
-        if not self._weights[domain].any():
-            raise DesignError("The subset holds nobody with a positive weight. Check the condition.")
-        design = copy.copy(self)
-        design._domain, design._df = domain, None
-        if not self._adjustments:
-            design._support = domain
-        return design
+        return self._with(self._roster.within(read_domain(self._data, condition)))
 
     def calibrate(self, formula: str, totals: Any, method: str = "linear") -> Self:
         """Adjust the weights so that they reproduce known population totals.
@@ -120,7 +99,11 @@ class Design(ABC):
         >>> design.calibrate("~ sex", {"(Intercept)": 100, "sexM": 40}).weights.round(1)
         array([15., 45., 20., 20.])
         """
-        return self._adjusted(calibrate(self._data, self._weights, self._counted(), formula, totals, method))
+        return self._with(
+            self._roster.adjusted(
+                calibrate(self._data, self._roster.weights, self._counted(), formula, totals, method)
+            )
+        )
 
     def poststratify(self, formula: str, counts: Any) -> Self:
         """Scale the weights in each group so that they add up to its population count.
@@ -145,35 +128,49 @@ class Design(ABC):
         >>> design.poststratify("~ sex", {"F": 60, "M": 40}).weights
         array([15., 45., 20., 20.])
         """
-        return self._adjusted(poststratify(self._data, self._weights, self._counted(), formula, counts))
+        return self._with(
+            self._roster.adjusted(
+                poststratify(self._data, self._roster.weights, self._counted(), formula, counts)
+            )
+        )
 
-    def _adjusted(self, adjustment: Calibration | Poststratification) -> Self:
+    def _with(self, roster: Roster) -> Self:
+        """Return this design with another domain or other weights."""
         design = copy.copy(self)
-        design._adjustments = (*self._adjustments, adjustment)
-        design._weights, design._weighted = adjustment.after, True
+        design._roster, design._df = roster, None
         return design
 
+    @property
+    def _data(self) -> pd.DataFrame:
+        return self._roster.data
+
+    @property
+    def _ids(self) -> pd.Index | None:
+        return self._roster.ids
+
+    @property
+    def _domain(self) -> Bools | None:
+        return self._roster.domain
+
+    @property
+    def _weighted(self) -> bool:
+        return self._roster.weighted
+
     def _counted(self) -> Bools:
-        """Mark the people who take part in estimates."""
-        positive = self._weights > 0
-        return positive if self._domain is None else positive & self._domain
+        return self._roster.counted
 
     def _residual_maps(self) -> list[tuple[Floats, Floats]]:
-        """Return pairs (U, L): ``E - U @ (L.T @ E)``, pair by pair, turns weighted values into residuals.
-
-        The chain rule undoes the last calibration first, which leaves its own totals with no variance.
-        """
-        return [adjustment.residual_map() for adjustment in reversed(self._adjustments)]
+        return self._roster.residual_maps()
 
     def _describe(self) -> str:
         """Describe the design in one line, for summaries."""
-        parts = [self._describe_sample(), *(adjustment.label for adjustment in self._adjustments)]
+        parts = [self._describe_sample(), *(adjustment.label for adjustment in self._roster.adjustments)]
         if self._domain is not None:
             parts.append(f"domain of {count(int(self._domain.sum()), 'person', 'people')}")
         return ", ".join(parts)
 
     def __repr__(self) -> str:
-        weights = self._weights[self._counted()]
+        weights = self._roster.weights[self._counted()]
         spread = f"weights {weights.min():.4g} to {weights.max():.4g}, sum {weights.sum():,.0f}"
         details = [
             *self._describe_columns(),
@@ -183,11 +180,14 @@ class Design(ABC):
         return f"{type(self).__name__}: {self._describe()}\n  {'; '.join(details)}"
 
     def _describe_columns(self) -> list[str]:
-        return [] if self._id is None else [f"id = {self._id}"]
+        return [] if self._roster.id is None else [f"id = {self._roster.id}"]
 
     @abstractmethod
     def _variance_units(self) -> Ints:
         """Number each person's PSU: the largest set of people whose differences the variance cannot see."""
+
+    @abstractmethod
+    def _independent_units(self) -> Units: ...
 
     @abstractmethod
     def _describe_sample(self) -> str: ...

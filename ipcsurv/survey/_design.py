@@ -1,6 +1,5 @@
 """A survey described by its strata, clusters and weights."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,16 @@ from ipcsurv.survey._columns import label_codes, read_weights, stage_columns, we
 from ipcsurv.survey._generated_replicates import generate_replicates
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates
+from ipcsurv.survey._roster import Roster
 from ipcsurv.survey._stages import (
     LONELY_CHOICES,
     build_stages,
     check_lonely,
+    sampled_units,
     square_terms,
     stratum_factors,
-    variance_units,
 )
+from ipcsurv.survey._units import StratifiedUnits
 from ipcsurv.tables._frames import require_complete
 
 
@@ -77,7 +78,7 @@ class SurveyDesign(Design):
         check_option("lonely_psu", lonely_psu, LONELY_CHOICES)
         if weights is not None and probs is not None:
             raise DesignError("Give weights or probs, not both: a weight is one over a probability.")
-        super().__init__(data, id)
+        self._roster = Roster.read(data, id)
         specs = {"strata": strata, "psu": psu, "fpc": fpc}
         columns = {role: stage_columns(self._data, spec, role) for role, spec in specs.items()}
         for role in ("strata", "psu"):
@@ -87,9 +88,7 @@ class SurveyDesign(Design):
         self._lonely_psu = lonely_psu
         self._stages = build_stages(self.n, columns["strata"], columns["psu"], columns["fpc"])
         check_lonely(self._stages, lonely_psu, columns["strata"], columns["psu"])
-        given = self._read_weights(weights, probs)
-        self._weighted = given is not None
-        self._weights = self._base_weights = np.ones(self.n) if given is None else given
+        self._roster = self._roster.with_weights(self._read_weights(weights, probs))
 
     def _read_weights(self, weights: Any, probs: Any) -> Floats | None:
         if weights is not None:
@@ -154,18 +153,20 @@ class SurveyDesign(Design):
                [6., 0., 6.],
                [9., 9., 0.]])
         """
-        return ReplicateDesign._generated(self, self._replicates(type, n, random_state, mse, rho))
+        replicates = self._replicates(type, n, random_state, mse, rho)
+        return ReplicateDesign._generated(
+            self._roster, replicates, self._stages[0], self._independent_units()
+        )
 
     @property
     def _psu_codes(self) -> Ints:
         return self._stages[0].units
 
-    @property
-    def _stratum_codes(self) -> Ints:
-        return self._stages[0].strata
-
     def _variance_units(self) -> Ints:
-        return variance_units(self._stages)
+        return sampled_units(self._stages, [np.ones(len(stage.sizes)) for stage in self._stages]).codes
+
+    def _independent_units(self) -> StratifiedUnits:
+        return sampled_units(self._stages, self._stratum_factors())
 
     def _sampled_share(self) -> Floats:
         """Return each person's chance of selection according to ``fpc``, which is zero without one."""
@@ -176,7 +177,7 @@ class SurveyDesign(Design):
         return square_terms(self._stages, self._stratum_factors())
 
     def _stratum_factors(self) -> list[Floats]:
-        return stratum_factors(self._stages, self._lonely_psu, self._support)
+        return stratum_factors(self._stages, self._lonely_psu, self._roster.support)
 
     def _replicates(
         self,
@@ -191,7 +192,7 @@ class SurveyDesign(Design):
         # When people are the PSUs their codes follow the rows, but shuffling leaves the order of ids alone.
         by_id = None
         if self._ids is not None and not self._columns["psu"]:
-            by_id = label_codes(pd.Series(self._ids, name=self._id), "id")[0]
+            by_id = label_codes(pd.Series(self._ids, name=self.id), "id")[0]
         replicates = generate_replicates(
             first.units,
             first.stratum_of_unit,
@@ -204,9 +205,7 @@ class SurveyDesign(Design):
             psu_rank=by_id,
             later=list(zip(self._stages[1:], factors[1:], strict=False)),
         )
-        if not self._adjustments:
-            return replicates
-        return replace(replicates, adjustments=self._adjustments, weights=(self._base_weights, self._weights))
+        return replicates.adjusted_as(self._roster)
 
     def _degrees_of_freedom(self) -> int:
         return self._stages[0].degrees_of_freedom(self._counted())

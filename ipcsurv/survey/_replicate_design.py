@@ -1,7 +1,6 @@
 """A survey described by replicate weights."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -10,10 +9,9 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
 from ipcsurv.survey._base import Design
-from ipcsurv.survey._calibration import Calibration
 from ipcsurv.survey._columns import frozen, read_weights
-from ipcsurv.survey._poststrata import Poststratification
 from ipcsurv.survey._replicates import Replicates, StoredMultipliers
+from ipcsurv.survey._roster import Roster
 from ipcsurv.survey._stages import Stage
 from ipcsurv.survey._supplied_replicates import (
     MAX_REPLICATE_CELLS,
@@ -23,10 +21,8 @@ from ipcsurv.survey._supplied_replicates import (
     read_scales,
     read_type,
 )
+from ipcsurv.survey._units import ReplicatedUnits, Units
 from ipcsurv.tables._frames import column_name
-
-if TYPE_CHECKING:
-    from ipcsurv.survey._design import SurveyDesign
 
 _BLOCK_CELLS = 2_000_000
 _TYPE_NAMES = {"jk1": "JK1", "jkn": "JKn", "brr": "BRR", "fay": "Fay", "sdr": "successive-difference"}
@@ -76,6 +72,7 @@ class ReplicateDesign(Design):
     #: The first stage of the design that the replicates were made from, if they were made here.
     _first_stage: Stage | None
     _units: Ints
+    _known_units: Units | None = None
 
     def __init__(
         self,
@@ -94,12 +91,10 @@ class ReplicateDesign(Design):
         type = read_type(type)
         check_option("combined", combined, (True, False))
         check_option("mse", mse, (False, True))
-        super().__init__(data, id)
-        self._weighted = weights is not None
-        self._weights = np.ones(self.n) if weights is None else read_weights(self._data, weights)
-        self._base_weights = self._weights
-        reserved = [self._id, column_name(self._data, weights, "weights") if np.isscalar(weights) else None]
-        multipliers = read_multipliers(self._data, replicates, self._weights, combined, reserved)
+        roster = Roster.read(data, id)
+        self._roster = roster.with_weights(None if weights is None else read_weights(roster.data, weights))
+        reserved = [self.id, column_name(self._data, weights, "weights") if np.isscalar(weights) else None]
+        multipliers = read_multipliers(self._data, replicates, self._roster.weights, combined, reserved)
         scale, rscales = read_scales(type, multipliers, combined, scale, rscales, rho)
         source = StoredMultipliers(multipliers)
         self._weights_set = Replicates(
@@ -108,14 +103,10 @@ class ReplicateDesign(Design):
         self._first_stage, self._units = None, implied_units(multipliers)
 
     @classmethod
-    def _generated(cls, parent: "SurveyDesign", replicates: Replicates) -> Self:
+    def _generated(cls, roster: Roster, replicates: Replicates, first_stage: Stage, units: Units) -> Self:
         design = cls.__new__(cls)
-        design._data, design._id, design._ids = parent._data, parent._id, parent._ids
-        design._base_weights, design._weights = parent._base_weights, parent._weights
-        design._weighted, design._adjustments = parent._weighted, parent._adjustments
-        design._domain, design._support, design._df = parent._domain, parent._support, None
-        design._weights_set, design._first_stage = replicates, parent._stages[0]
-        design._units = parent._variance_units()
+        design._roster, design._weights_set, design._first_stage = roster, replicates, first_stage
+        design._units, design._known_units = units.codes, units
         return design
 
     @property
@@ -165,7 +156,7 @@ class ReplicateDesign(Design):
         step = max(1, _BLOCK_CELLS // self.n)
         for start in range(0, self.n_replicates, step):
             block = self._weights_set.person_multipliers(start, start + step)
-            result[:, start : start + step] = block * self._weights[:, None]
+            result[:, start : start + step] = block * self.weights[:, None]
         if (failed := np.flatnonzero(np.isnan(result[0]))).size:
             warn(
                 f"Calibration failed in {count(len(failed), 'replicate')} (columns {few(failed)}), whose "
@@ -174,12 +165,15 @@ class ReplicateDesign(Design):
             )
         return result
 
-    def _adjusted(self, adjustment: Calibration | Poststratification) -> Self:
-        design = super()._adjusted(adjustment)
-        design._weights_set = replace(
-            self._weights_set, adjustments=design._adjustments, weights=(self._base_weights, design._weights)
-        )
+    def _with(self, roster: Roster) -> Self:
+        design = super()._with(roster)
+        design._weights_set = self._weights_set.adjusted_as(roster)
         return design
+
+    def _independent_units(self) -> Units:
+        if self._known_units is None:
+            self._known_units = ReplicatedUnits.of(self._units, self._weights_set)
+        return self._known_units
 
     def _variance_units(self) -> Ints:
         return self._units
@@ -189,7 +183,7 @@ class ReplicateDesign(Design):
         if self._first_stage is not None:
             return min(self._first_stage.degrees_of_freedom(counted), self.n_replicates - 1)
         supplied = cast(StoredMultipliers, self._weights_set.source)
-        return max(matrix_rank(supplied.values, self._base_weights * counted) - 1, 0)
+        return max(matrix_rank(supplied.values, self._roster.base_weights * counted) - 1, 0)
 
     def _describe_sample(self) -> str:
         kind = "" if self.type == "other" else f"{_TYPE_NAMES.get(self.type, self.type)} "

@@ -1,11 +1,12 @@
 """A set of replicate weights, held compactly and expanded in blocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
+from ipcsurv.survey._roster import Adjustment, Roster
 
 
 class Source(Protocol):
@@ -13,13 +14,6 @@ class Source(Protocol):
 
     def block(self, start: int, stop: int) -> Floats:
         """Return a new array of units by replicates."""
-
-
-class Adjustment(Protocol):
-    """A calibration that can be done again from other weights."""
-
-    def redo(self, weights: Floats) -> Floats:
-        """Calibrate each column of people by replicates. A column that fails comes back as NaN."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +48,12 @@ class Replicates:
     @property
     def calibrated(self) -> bool:
         return bool(self.adjustments)
+
+    def adjusted_as(self, roster: Roster) -> "Replicates":
+        """Return replicates that redo the roster's adjustments."""
+        if not roster.adjustments:
+            return self
+        return replace(self, adjustments=roster.adjustments, weights=(roster.base_weights, roster.weights))
 
     def multipliers(self, start: int, stop: int) -> Floats:
         """Return replicate weight over base weight, before calibration, as units by replicates."""

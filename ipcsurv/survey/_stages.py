@@ -10,6 +10,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.numerics._influence import Squares
 from ipcsurv.survey._columns import by_group, label_codes, nest, read_fpc
+from ipcsurv.survey._units import StratifiedUnits
 
 LONELY_CHOICES = ("fail", "certainty", "remove", "adjust", "average")
 
@@ -76,13 +77,17 @@ def build_stages(n: int, strata: list[pd.Series], psu: list[pd.Series], fpc: lis
     return stages
 
 
-def variance_units(stages: list[Stage]) -> Ints:
+def sampled_units(stages: list[Stage], factors: list[Floats]) -> StratifiedUnits:
     """Return each person's unit at the first stage that did not take every unit of its stratum."""
-    units = stages[-1].units
-    for stage in stages[-2::-1]:
-        certain = stage.fractions[stage.strata] == 1
-        units = np.where(certain, units + len(stage.stratum_of_unit), stage.units)
-    return units
+    first = stages[0]
+    if len(factors) == 1 or not (certain := first.fractions[first.strata] == 1).any():
+        return StratifiedUnits(first.units, first.stratum_of_unit, factors[0])
+    later = sampled_units(stages[1:], factors[1:])
+    return StratifiedUnits(
+        np.where(certain, later.codes + len(first.stratum_of_unit), first.units),
+        np.r_[first.stratum_of_unit, later.stratum_of_unit + len(first.sizes)],
+        np.r_[factors[0], later.factors],
+    )
 
 
 def stratum_labels(k: int, strata: list[pd.Series], psu: list[pd.Series]) -> list[pd.Series]:

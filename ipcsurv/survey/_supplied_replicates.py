@@ -186,7 +186,7 @@ def implied_units(multipliers: Floats) -> Ints:
         np.add(keys, up, out=keys, where=values > 1.6)
     units, labels = pd.factorize(keys)
     # Nothing can be told of those who are never moved far.
-    return np.where(keys == 0, len(labels) + np.arange(len(keys)), units)
+    return pd.factorize(np.where(keys == 0, len(labels) + np.arange(len(keys)), units))[0]
 
 
 def _check_level(multipliers: Floats, weights: Floats, combined: bool) -> None:

@@ -102,6 +102,10 @@ class BuiltIn(ABC):
     def _needs_influence(self) -> bool:
         return True
 
+    def _follows_dropout(self) -> bool:
+        """Say whether the engine allows for the estimation of the dropout weights."""
+        return False
+
     def _unit(self, sample: Sample) -> str | None:
         """Say what the engine takes to be independent: the ``"design"``'s PSUs, ``"cluster"``, or neither."""
         return "cluster" if sample.design is None else "design"

@@ -225,6 +225,9 @@ class Naive(BuiltIn):
     def variances(self, statistic: Statistic, sample: Sample) -> Floats:
         return self._choose(sample).variances(statistic, sample)
 
+    def _unit(self, sample: Sample) -> str | None:
+        return self._choose(sample)._unit(sample)
+
     def _check(self, sample: Sample) -> None:
         self._choose(sample)._check(sample)
 
@@ -253,6 +256,9 @@ class IPCAdjusted(_Linearized):
     @property
     def name(self) -> str:
         return "ipc" if self.method == "stacked" else "projection"
+
+    def _follows_dropout(self) -> bool:
+        return True
 
     def _parts(self, rows: Influence, sample: Sample) -> list[tuple[Influence, Sequence[Squares] | None]]:
         terms, link = _design_terms(sample), sample._dropout

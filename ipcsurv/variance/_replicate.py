@@ -14,6 +14,7 @@ from ipcsurv.exceptions import VarianceError
 from ipcsurv.numerics._influence import Influence
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._generated_replicates import generate_replicates
+from ipcsurv.survey._interface import make_replicates, own_replicates
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates
 from ipcsurv.variance._contract import BuiltIn, Statistic
@@ -80,6 +81,9 @@ class Replicate(BuiltIn):
     def variances(self, statistic: Statistic, sample: Sample) -> Floats:
         return replicate_variances(*self._deviations(statistic, sample))
 
+    def _follows_dropout(self) -> bool:
+        return True
+
     def _needs_influence(self) -> bool:
         return self.method == "linearized"
 
@@ -112,7 +116,7 @@ class Replicate(BuiltIn):
 
     def _replicates(self, sample: Sample) -> Replicates:
         if isinstance(sample.design, ReplicateDesign):
-            return sample.design._weights_set
+            return own_replicates(sample.design)
         if self._key() not in sample._cache:
             sample._cache[self._key()] = self._generate(sample)
         return sample._cache[self._key()]
@@ -121,7 +125,7 @@ class Replicate(BuiltIn):
         kind = self.type or "bootstrap"
         options = (kind, self.n, self.random_state, kind == "jackknife" if self.mse is None else self.mse)
         if isinstance(sample.design, SurveyDesign):
-            return sample.design._replicates(*options)
+            return make_replicates(sample.design, *options)
         if sample.freq_weights is not None and sample.clusters is None:
             return counted_replicates(sample.freq_weights, *options)
         units = sample._independent_units

@@ -2,11 +2,11 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -20,34 +20,36 @@ from ipcsurv.exceptions import FormulaError, InputError, VarianceError
 from ipcsurv.formula._frame import ModelFrame
 from ipcsurv.formula._response import Response
 from ipcsurv.models.base._linking import analysis_table
-from ipcsurv.models.base._one_unit import OneUnit, find_one_unit
-from ipcsurv.models.base._prepare import Inputs, Prepared, describe_left_out, prepare
-from ipcsurv.numerics._confidence import critical_value, limits
+from ipcsurv.models.base._one_unit import find_one_unit
+from ipcsurv.models.base._prepare import Inputs, Prepared, prepare
+from ipcsurv.models.base._state import RESULT_COLUMNS, DegreesOfFreedom, FitState, Variance
+from ipcsurv.models.base._summary_head import describe_data, describe_inference, few_df_notes
+from ipcsurv.numerics._confidence import Uncertainty, critical_value
 from ipcsurv.report._plot_estimates import plot_standard_errors
 from ipcsurv.report._summary import Summary
 from ipcsurv.variance._contract import BuiltIn, Engine, Statistic
+from ipcsurv.variance._interface import is_independent
 from ipcsurv.variance._replicate import Replicate
 from ipcsurv.variance._resolve import engines_to_compare, resolve_engine
+from ipcsurv.variance._sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: An engine, its name, or ``False`` for the estimates alone.
-Variance = str | Engine | Literal[False]
-RESULT_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
+__all__ = ["RESULT_COLUMNS", "DegreesOfFreedom", "Estimator", "Variance", "state_of"]
 
 
-def _events_read(frame: ModelFrame) -> str:
-    """Say which values of the data were read as the event."""
-    return "; ".join(response.event for response in frame.responses if response.event)
+def state_of(fit: "Estimator") -> FitState:
+    """Return what a fitted estimator knows of its sample, with the means to report on it."""
+    fit._check_fitted()
+    return fit._state
 
 
 @versioned
 class Estimator(ABC):
     """The base of the estimators. A subclass stores its options, and writes ``_fit`` and its reports.
 
-    Reports read the options from ``_fitted``, a copy taken at ``fit``, so that ``set_params`` cannot put
-    them out of step with the estimates.
+    ``fit`` keeps what it learns of the sample in ``_state``, through which every report reaches an engine.
     """
 
     _title: ClassVar[str]
@@ -77,7 +79,7 @@ class Estimator(ABC):
         *,
         variance: Variance = "auto",
         conf_level: float = 0.95,
-        df: float | None = None,
+        df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         self.formula = formula
@@ -118,17 +120,21 @@ class Estimator(ABC):
             An R expression, or a mask. People outside it stay in the design.
         """
         with self._fitting(data, y, Inputs(design, dropout, weights, freq_weights, subset)) as prepared:
+            frame, sample = prepared.frame, prepared.sample
             self.df_ = self._degrees_of_freedom(prepared.design_df)
-            self._engine = resolve_engine(self.variance, self._sample, self._smooth)
-            self._one_unit = find_one_unit(
-                prepared.frame,
-                self._sample,
-                regression=hasattr(self, "wald_test"),
+            engine = resolve_engine(self.variance, sample, self._smooth)
+            regression = hasattr(self, "wald_test")
+            one_unit = find_one_unit(
+                frame,
+                sample,
+                regression=regression,
                 smooth=self._smooth,
                 strata_have_terms=self._strata_have_terms,
             )
-            self._fit(prepared.frame)
-            self._alone(self._engine).warn()
+            groups = None if self._smooth or regression else frame.groups()
+            self._state = replace(self._state, engine=engine, df=self.df_, one_unit=one_unit, groups=groups)
+            self._fit(frame)
+            self._state.alone(engine).warn()
         return self
 
     @contextmanager
@@ -142,9 +148,17 @@ class Estimator(ABC):
                 self._check_options()
                 table = analysis_table(data, y, inputs.design)
                 prepared = prepare(self.formula, table, inputs, self.context, **self._frame_options())
-                self._sample, self._left_out, self._facts = prepared.sample, prepared.left_out, prepared.facts
-                self._index, self._one_unit = table.index, {}
-                self._events_read = _events_read(prepared.frame)
+                self._state = FitState(
+                    options=self._fitted,
+                    sample=prepared.sample,
+                    engine=resolve_engine(False, prepared.sample),
+                    df=np.inf,
+                    smooth=self._smooth,
+                    index=table.index,
+                    left_out=prepared.left_out,
+                    facts=prepared.facts,
+                    event="; ".join(each.event for each in prepared.frame.responses if each.event),
+                )
                 self.n_ = self._count(np.ones(len(prepared.frame.rows), dtype=bool))
                 yield prepared
         except BaseException:
@@ -213,15 +227,18 @@ class Estimator(ABC):
 
     def _check_options(self) -> None:
         check_number("conf_level", self.conf_level, 0, 1)
-        if self.df is not None and self.df != np.inf:
+        if isinstance(self.df, str):
+            if self.df != "effective":
+                raise InputError(f"df must be a positive number or 'effective', not {self.df!r}.")
+        elif self.df is not None and self.df != np.inf:
             check_number("df", self.df)
 
     def _degrees_of_freedom(self, design_df: float) -> float:
-        df = design_df if self.df is None else self.df
+        df = design_df if self.df is None or isinstance(self.df, str) else self.df
         if df <= 0:
             raise VarianceError(
                 "The design has no degrees of freedom: no stratum has two PSUs with people in the domain. "
-                "Widen the domain, or set df= on the estimator."
+                "Widen the domain, or give a number as df= on the estimator."
             )
         return float(df)
 
@@ -260,40 +277,61 @@ class Estimator(ABC):
             raise InputError(f"{fault} {remedy}")
         warn(f"{fault} The curve is flat, and its standard errors of zero mean nothing. {remedy}")
 
-    def _resolve(self, variance: Variance | None) -> BuiltIn:
-        """Return a report's engine: the one asked for, else the fit's."""
-        self._check_fitted()
-        engine = self._engine
-        if variance is not None and variance is not engine:
-            engine = resolve_engine(variance, self._sample, self._smooth)
-        self._alone(engine).warn()
-        return engine
+    @property
+    def _sample(self) -> Sample:
+        return self._state.sample
 
-    def _alone(self, engine: BuiltIn) -> OneUnit:
-        """Return what rests on one of the units that this engine takes to be independent."""
-        return self._one_unit.get(engine._unit(self._sample) or "", OneUnit())
+    @property
+    def _engine(self) -> BuiltIn:
+        return self._state.engine
+
+    @property
+    def _index(self) -> pd.Index:
+        return self._state.index
+
+    @property
+    def _result_columns(self) -> list[str]:
+        return self._state.columns
+
+    def _resolve(self, variance: Variance | None) -> BuiltIn:
+        return state_of(self).resolve(variance)
 
     def _under(self, variance: Variance) -> Self:
         """Return this fit as it would be with another engine."""
-        twin = copy.copy(self)
-        twin._engine = self._resolve(variance)
-        old, new = self._alone(self._engine).message, self._alone(twin._engine).message
+        twin, state = copy.copy(self), state_of(self)
+        twin._state = replace(state, engine=state.resolve(variance))
+        old, new = state.alone(state.engine).message, state.alone(twin._engine).message
         twin.warnings_ = [text for text in self.warnings_ if text != old] + [new] * bool(new)
         return twin
 
     def _std_errors(self, statistic: Statistic, variance: Variance | None = None) -> Floats:
-        engine = self._resolve(variance)
-        self._alone(engine).warn_of_baselines(statistic)
-        variances = engine.variances(statistic, self._sample)
-        return np.where(np.isnan(statistic.estimate), np.nan, np.sqrt(np.maximum(variances, 0.0)))
+        return state_of(self).std_errors(statistic, variance)
+
+    def _estimates(
+        self,
+        keys: pd.DataFrame,
+        statistic: Statistic,
+        scale: str,
+        variance: Variance | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        return state_of(self).estimates(keys, statistic, scale, variance, **options)
+
+    def _uncertainty(
+        self, statistic: Statistic, keys: pd.DataFrame, variance: Variance | None = None, **options: Any
+    ) -> Uncertainty:
+        return state_of(self).uncertainty(statistic, keys, variance, **options)
+
+    def _table(
+        self, keys: pd.DataFrame, estimate: Floats, errors: Uncertainty | Floats, scale: str
+    ) -> pd.DataFrame:
+        return self._state.table(keys, estimate, errors, scale)
+
+    def _test_df(self, statistic: Statistic, variance: Variance | None = None) -> Callable[..., float]:
+        return state_of(self).test_df(statistic, variance)
 
     def _critical(self) -> float:
         return critical_value(self._fitted.conf_level, self.df_)
-
-    def _table(self, keys: pd.DataFrame, estimate: Floats, std_error: Floats, scale: str) -> pd.DataFrame:
-        """Return the keys with estimates and intervals. ``scale`` is as in ``limits``."""
-        low, high = limits(estimate, self._critical() * std_error, scale)
-        return keys.assign(**dict(zip(RESULT_COLUMNS, (estimate, std_error, low, high), strict=True)))
 
     def _describe_fit(self) -> str:
         return f"  fitted to {self._describe_rows()}; variance: {self._engine.name}"
@@ -309,27 +347,14 @@ class Estimator(ABC):
         return dict(zip(RESULT_COLUMNS, headings, strict=True), n_risk="n.risk", n_event="n.event")
 
     def _describe_loglik(self, loglik: float) -> str:
-        return f"{'Log' if self._sample._independent else 'Pseudo log'}-likelihood = {loglik:.2f}"
+        return f"{'Log' if is_independent(self._sample) else 'Pseudo log'}-likelihood = {loglik:.2f}"
 
     def _describe_data(self, facts: Mapping[str, str] | None = None) -> dict[str, str]:
         """Return the head of a summary: the formula, ``facts``, and the rows used and left out."""
-        head = {"Formula": self._fitted.formula, "Event": self._events_read, **(facts or {})}
-        head = {name: text for name, text in head.items() if text}
-        people = int(np.count_nonzero(np.bincount(self._sample.persons)))
-        several_rows = people < len(self._sample.persons)
-        head["Used"] = self._describe_rows() + f", {count(people, 'person', 'people')}" * several_rows
-        total = count(sum(self._left_out.values()), "row")
-        if len(self._left_out) == 1:
-            head["Left out"] = f"{total} {next(iter(self._left_out))}"
-        elif self._left_out:
-            head["Left out"] = f"{total}: {describe_left_out(self._left_out)}"
-        return head | self._facts
+        return describe_data(self._state, self._describe_rows(), facts)
 
     def _summary(self, table: pd.DataFrame, facts: Mapping[str, str] | None = None, **parts: Any) -> Summary:
         """Head a summary with what was fitted and how. ``parts`` go to ``Summary``."""
-        source = "the design's" if self._fitted.df is None else "the given"
-        reference = "the normal" if np.isinf(self.df_) else f"t on {source} {self.df_:g} degrees of freedom"
-        head = self._describe_data(facts)
-        head["Variance"] = f"{self._engine._describe(self._sample)} [{self._engine.name}]"
-        head["Intervals"] = f"{100 * self._fitted.conf_level:g}%, from {reference}"
+        head = self._describe_data(facts) | describe_inference(self._state)
+        parts["notes"] = [*parts.get("notes", ()), *few_df_notes(self._state, self._headline)]
         return Summary(self._title, table, facts=head, warnings=self.warnings_, **parts)

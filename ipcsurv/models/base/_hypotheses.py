@@ -1,7 +1,7 @@
 """Linear hypotheses, and the quadratic form that tests them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -123,14 +123,21 @@ def quadratic_test(
 
 
 def tests_by_term(
-    deviation: Floats, covariance: Floats, terms: Mapping[str, Sequence[int]], df: float
+    deviation: Floats,
+    covariance: Floats,
+    terms: Mapping[str, Sequence[int]],
+    df: float | Callable[..., float],
 ) -> pd.DataFrame:
-    """Test each term's entries. A term that has none, or a singular covariance, gives a missing row."""
-    rows = []
+    """Test each term's entries. A term that has none, or a singular covariance, gives a missing row.
+
+    ``df`` is a number, or a function of the positions tested.
+    """
+    rows, finite = [], not callable(df) and np.isfinite(df)
     for label, positions in terms.items():
-        block = covariance[np.ix_(positions, positions)]
+        block, own = covariance[np.ix_(positions, positions)], df(list(positions)) if callable(df) else df
+        finite |= np.isfinite(own)
         test = (
-            quadratic_test(label, deviation[list(positions)], block, df) if is_testable(block, df) else None
+            quadratic_test(label, deviation[list(positions)], block, own) if is_testable(block, own) else None
         )
         rows.append(
             (np.nan, len(positions), np.nan, np.nan)
@@ -139,4 +146,4 @@ def tests_by_term(
         )
     columns = ["statistic", "df", "df_denominator", "p_value"]
     table = pd.DataFrame(rows, pd.Index(list(terms), name="term"), columns)
-    return table if np.isfinite(df) else table.drop(columns="df_denominator")
+    return table if finite else table.drop(columns="df_denominator")

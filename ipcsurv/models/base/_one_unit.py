@@ -17,7 +17,9 @@ from ipcsurv.formula._frame import ModelFrame
 from ipcsurv.formula._grouping import Grouping
 from ipcsurv.models.base._isolation import columns_on_one_unit, groups_in_one_unit
 from ipcsurv.numerics._influence import Squares
+from ipcsurv.survey._interface import variance_units
 from ipcsurv.variance._contract import Statistic
+from ipcsurv.variance._interface import influence_of, is_smooth
 from ipcsurv.variance._sample import Sample
 
 _MAX_COLUMNS = 500
@@ -42,9 +44,9 @@ class OneUnit:
 
     def warn_of_baselines(self, statistic: Statistic) -> None:
         """Warn if the influence of a stratum's rows on some estimate is there, but cancels."""
-        if self.strata is None or not statistic._is_smooth():
+        if self.strata is None or not is_smooth(statistic):
             return
-        direct = statistic._influence().direct()
+        direct = influence_of(statistic).direct()
         if direct is None:
             return
         by_row = direct.variances([Squares(np.arange(len(self.strata)), 1.0 * (self.strata > 0))])
@@ -60,7 +62,7 @@ def find_one_unit(
     """Look at the design's PSUs and at the clusters, under the keys that engines use for them."""
     kinds = {"cluster": sample.clusters}
     if sample.design is not None:
-        kinds["design"] = sample.design._variance_units()[sample.persons]
+        kinds["design"] = variance_units(sample.design)[sample.persons]
     other = ", or use variance='model', which ignores the clustering" * smooth
     return {
         kind: _in_regression(frame, units, other, strata_have_terms)

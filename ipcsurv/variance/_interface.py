@@ -1,0 +1,74 @@
+"""What estimators may ask of samples, statistics and engines, beyond what a user's engine may."""
+
+from collections.abc import Hashable
+
+from ipcsurv._types import Floats
+from ipcsurv.numerics._influence import Influence
+from ipcsurv.variance._contract import BuiltIn, Statistic
+from ipcsurv.variance._replicate import Replicate
+from ipcsurv.variance._sample import DropoutLink, Sample
+
+
+def weight_scale(sample: Sample) -> float:
+    """Return the factor that turns ``sample.weights`` back into the weights as given."""
+    return sample._scale
+
+
+def rescale(sample: Sample, scale: float) -> None:
+    """Divide a new sample's weights by ``scale``, and remember it."""
+    sample._scale, sample.weights = scale, sample.weights / scale
+
+
+def is_weighted(sample: Sample) -> bool:
+    """Say whether the weights are sampling or dropout weights, rather than counts."""
+    return sample._weighted
+
+
+def is_independent(sample: Sample) -> bool:
+    """Say whether the rows are a simple random sample, so that their likelihood is a true one."""
+    return sample._independent
+
+
+def rows_are_persons(sample: Sample) -> bool:
+    """Say whether row i is person i, for everyone."""
+    return sample._rows_are_persons
+
+
+def dropout_link(sample: Sample) -> DropoutLink | None:
+    """Return the dropout process behind the weights."""
+    return sample._dropout
+
+
+def is_smooth(statistic: Statistic) -> bool:
+    """Say whether a statistic has influence values."""
+    return statistic._is_smooth()
+
+
+def influence_of(statistic: Statistic) -> Influence:
+    """Return the rows' influence as an operator."""
+    return statistic._influence()
+
+
+def model_covariance(statistic: Statistic) -> Floats:
+    """Return the covariance that independent rows would give."""
+    return statistic._model_covariance()
+
+
+def model_variances(statistic: Statistic) -> Floats:
+    """Return the diagonal of ``model_covariance``."""
+    return statistic._model_variances()
+
+
+def describe_engine(engine: BuiltIn, sample: Sample) -> str:
+    """Say in a phrase what an engine does with this sample."""
+    return engine._describe(sample)
+
+
+def unit_of(engine: BuiltIn, sample: Sample) -> str | None:
+    """Say what an engine takes to be independent: the ``"design"``'s PSUs, ``"cluster"``, or neither."""
+    return engine._unit(sample)
+
+
+def draws_key(engine: Replicate) -> Hashable:
+    """Return a key that is equal for engines that draw the same replicates."""
+    return engine._key()
