@@ -8,7 +8,8 @@ import pandas as pd
 
 from ipcsurv._checks import few
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base._regression import Regression
+from ipcsurv.models.base._estimator import state_of
+from ipcsurv.models.base._regression import Regression, coefficient_table, ratio_name
 from ipcsurv.report._format import interval_texts, number_column
 from ipcsurv.report._summary import Summary
 
@@ -37,9 +38,9 @@ def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool 
     [0.33, 0.26, 1.31]
     """
     named = _named(fits)
-    if exponentiate and (plain := [name for name, fit in named.items() if not fit._shows_ratios()]):
+    if exponentiate and (plain := [name for name, fit in named.items() if not ratio_name(fit)]):
         raise InputError(f"exp(coef) has no meaning for {few(plain)}. Use exponentiate=False.")
-    tables = {name: fit._coefficient_table() for name, fit in named.items()}
+    tables = {name: coefficient_table(fit) for name, fit in named.items()}
     table = pd.concat(tables, names=["fit", "term"])
     cells = pd.Series(_cells(table, exponentiate), table.index)
     terms = sorted(table.index.unique("term"), key=lambda term: term.startswith("Log(scale)"))
@@ -50,7 +51,7 @@ def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool 
         },
         index=[*terms, "", *_facts(next(iter(named.values())))],
     )
-    formulas = {name: fit._fitted.formula for name, fit in named.items()}
+    formulas = {name: state_of(fit).options.formula for name, fit in named.items()}
     return Summary(
         "Comparison of fits",
         table,
@@ -76,7 +77,7 @@ def _named(fits: Any) -> dict[str, Regression]:
                 f"{name} is a {type(fit).__name__}, which has no coefficients to compare. Pass fits of "
                 "CoxPH, PiecewiseExponential, AFT or TriggeringModel."
             )
-        fit._check_fitted()
+        state_of(fit)
     return named
 
 
@@ -92,7 +93,7 @@ def _cells(table: pd.DataFrame, exponentiate: bool) -> list[str]:
 def _facts(fit: Regression) -> dict[str, str]:
     return {
         "Model": type(fit).__name__,
-        "Variance": fit._engine.name,
+        "Variance": state_of(fit).engine.name,
         "Rows": f"{fit.n_:,}",
         "Events": f"{fit.n_events_:,}",
     }
@@ -101,9 +102,9 @@ def _facts(fit: Regression) -> dict[str, str]:
 def _legend(named: dict[str, Regression]) -> str:
     kinds: dict[str, list[str]] = {}
     for name, fit in named.items():
-        kinds.setdefault(f"{fit._ratio_name}s with {100 * fit._fitted.conf_level:g}% intervals", []).append(
-            name
-        )
+        kinds.setdefault(
+            f"{ratio_name(fit)}s with {100 * state_of(fit).options.conf_level:g}% intervals", []
+        ).append(name)
     if len(kinds) == 1:
         return f"{next(iter(kinds))}."
     return " ".join(f"{kind}: {', '.join(names)}." for kind, names in kinds.items())

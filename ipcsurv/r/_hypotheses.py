@@ -1,6 +1,5 @@
 """``survdiff``, ``svylogrank``, ``cox.zph`` and ``regTermTest``."""
 
-import copy
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +11,11 @@ from ipcsurv.exceptions import FormulaError, InputError, VarianceError, Variance
 from ipcsurv.formula._frame import model_frame
 from ipcsurv.formula._parser import parse_expression
 from ipcsurv.formula._terms import expand
+from ipcsurv.models.base._duration_regression import covariates_of
+from ipcsurv.models.base._estimator import state_of
 from ipcsurv.models.base._hypotheses import quadratic_test
-from ipcsurv.models.base._regression import Regression
+from ipcsurv.models.base._regression import Regression, by_coefficient, regression_of
+from ipcsurv.models.base._wald import void_if_unbounded
 from ipcsurv.models.cox._cox_ph import CoxPH
 from ipcsurv.models.cox._diagnostics import TRANSFORMS
 from ipcsurv.models.curves._kaplan_meier import KaplanMeier
@@ -24,6 +26,8 @@ from ipcsurv.r._cox_curves import check_cox
 from ipcsurv.r._expressions import Context, has_special
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.survey._design import SurveyDesign
+from ipcsurv.survey._interface import roster_of
+from ipcsurv.variance._interface import dropout_link, is_weighted
 from ipcsurv.variance._replicate import Replicate
 
 _WALD_ONLY = "Only the Wald test is available."
@@ -107,7 +111,7 @@ def svylogrank(
     choose("method", method, ("small", "large"), {"score": "It is R's check on the others. Leave it out."})
     design = check_design(design)
     for name, values in model_frame(
-        formula, design._data, context=context, keep=design._counted()
+        formula, roster_of(design).data, context=context, keep=roster_of(design).counted
     ).variables.items():
         if isinstance(values, np.ndarray) and len(np.unique(values)) > 2:
             raise FormulaError(
@@ -149,12 +153,11 @@ def cox_zph(
     0.494
     """
     check_flags(terms=terms, global_=global_)
-    sample = check_cox(fit)._sample
+    sample = state_of(check_cox(fit)).sample
     if not terms:
-        fit = copy.copy(fit)
-        fit._terms = {name: [j] for j, name in enumerate(fit.coef_.index)}
-    surveyed = sample.design is not None or sample._dropout is not None
-    if not surveyed and sample._weighted and fit._engine.name != "model":
+        fit = by_coefficient(fit)
+    surveyed = sample.design is not None or dropout_link(sample) is not None
+    if not surveyed and is_weighted(sample) and state_of(fit).engine.name != "model":
         warn(
             "As in R, cox_zph() takes weights for counts, though the fit's variance does not. "
             "For sampling weights, use the fit's ph_test().",
@@ -203,9 +206,8 @@ def regTermTest(
     choose("method", method, ("Wald",), {"WorkingWald": _WALD_ONLY, "LRT": _WALD_ONLY})
     if not isinstance(model, Regression):
         raise InputError(f"model must be a fitted regression, such as coxph()'s, not {type(model).__name__}.")
-    model._check_fitted()
     labels = _find_terms(model, test_terms)
-    positions = sorted({j for label in labels for j in model._estimable_terms()[label]})
+    positions = sorted({j for label in labels for j in regression_of(model).estimable_terms[label]})
     if not positions:
         raise InputError(f"No coefficient of {few(labels)} could be estimated, so there is nothing to test.")
     values = np.zeros(1) if null is None else check_points("null", null)
@@ -224,9 +226,9 @@ def regTermTest(
         adjust=False,
         estimate=estimate if len(positions) > 1 else float(estimate.iloc[0]),
         std_error=std_error if len(positions) > 1 else float(std_error.iloc[0]),
-        engine=model._engine.name,
+        engine=state_of(model).engine.name,
     )
-    return model._void_if_unbounded(test, np.eye(len(model.coef_))[positions])
+    return void_if_unbounded(regression_of(model), test, np.eye(len(model.coef_))[positions])
 
 
 def _term_keys(text: Any) -> list[frozenset[str]]:
@@ -236,7 +238,7 @@ def _term_keys(text: Any) -> list[frozenset[str]]:
 
 
 def _find_terms(model: Regression, wanted: Any) -> list[str]:
-    known = {key: label for label in model._terms for key in _term_keys(label)}
+    known = {key: label for label in regression_of(model).terms for key in _term_keys(label)}
     keys = [
         key for text in (wanted if isinstance(wanted, list | tuple) else [wanted]) for key in _term_keys(text)
     ]
@@ -244,15 +246,18 @@ def _find_terms(model: Regression, wanted: Any) -> list[str]:
         if key not in known:
             name = ":".join(sorted(key)) or wanted
             raise InputError(
-                f"{name!r} is not a term of the model, which has {few(model._terms)}."
-                f"{suggest(name, model._terms)}"
+                f"{name!r} is not a term of the model, which has {few(regression_of(model).terms)}."
+                f"{suggest(name, regression_of(model).terms)}"
             )
     return list(dict.fromkeys(known[key] for key in keys))
 
 
 def _residual_df(model: Regression) -> float:
-    sample = model._sample
-    design, n_coefficients = sample.design, len(model._spec.names if isinstance(model, AFT) else model.coef_)
+    sample = state_of(model).sample
+    design, n_coefficients = (
+        sample.design,
+        len(covariates_of(model).spec.names if isinstance(model, AFT) else model.coef_),
+    )
     if design is None or isinstance(model, AFT):
         df = model.n_ - n_coefficients
     else:

@@ -10,10 +10,12 @@ from ipcsurv._checks import check_option, check_points, check_size, suggest
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._estimator import Variance
+from ipcsurv.formula._spec import Spec
+from ipcsurv.models.base._estimator import Variance, state_of
 from ipcsurv.models.base._hypotheses import label_constraint
 from ipcsurv.models.base._long_tables import crossed
 from ipcsurv.models.base._regression import Regression
+from ipcsurv.models.base._regression_state import Covariates
 from ipcsurv.numerics._concordance import concordance
 from ipcsurv.numerics._confidence import CONF_TYPES
 from ipcsurv.report._plot_curves import Curve, plot_curves
@@ -35,8 +37,15 @@ class DurationRegression(Regression):
 
     def _keep_formula(self, frame: ModelFrame, positions: Ints) -> None:
         """Keep what prediction needs. ``positions`` gives each matrix column its place in ``coef_``."""
-        self._spec, self._positions = frame.spec, positions
-        self._by_stratum, self._stratum_contrasts = frame.by_stratum, frame.by_stratum_contrasts
+        self._covariates = Covariates.of(frame, positions)
+
+    @property
+    def _spec(self) -> Spec:
+        return self._covariates.spec
+
+    @property
+    def _positions(self) -> Ints:
+        return self._covariates.positions
 
     @abstractmethod
     def _survival(self, new: Any, rows: Ints, times: Floats) -> Statistic:
@@ -180,9 +189,9 @@ class DurationRegression(Regression):
         the last stratum's.
         """
         self._check_fitted()
-        unit = np.eye(len(self.coef_))[self._positions]
-        blocks = {name: unit[columns[:-1]] - unit[columns[-1]] for name, columns in self._by_stratum.items()}
-        blocks |= {name: unit[columns] for name, columns in self._stratum_contrasts.items()}
+        unit, coding = np.eye(len(self.coef_))[self._positions], self._spec.coding
+        blocks = {name: unit[columns[:-1]] - unit[columns[-1]] for name, columns in coding.by_stratum.items()}
+        blocks |= {name: unit[columns] for name, columns in coding.by_stratum_contrasts.items()}
         if not blocks:
             raise InputError(
                 "No coefficient varies by stratum. Fit a formula such as '~ x:strata(order) + strata(order)'."
@@ -196,4 +205,10 @@ class DurationRegression(Regression):
         matrix = np.vstack([blocks[name] for name in chosen])
         labels = [label_constraint(row, names) for row in matrix]
         title = f"Wald test that the effects of {', '.join(chosen)} are equal across strata"
-        return self._wald(title, matrix, np.zeros(len(matrix)), labels, variance)
+        return self._inference(variance).test(title, matrix, np.zeros(len(matrix)), labels)
+
+
+def covariates_of(fit: DurationRegression) -> Covariates:
+    """Return a fit's formula, with the columns that it read."""
+    state_of(fit)
+    return fit._covariates

@@ -1,28 +1,34 @@
 """The reports that every regression shares: coefficients, tests, the summary and the forest plot."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, few
-from ipcsurv._types import Bools, Floats
+from ipcsurv._types import Bools
 from ipcsurv._warn import warn
-from ipcsurv.exceptions import ConvergenceWarning, InputError
+from ipcsurv.exceptions import InputError
 from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._estimator import Estimator, Variance
-from ipcsurv.models.base._hypotheses import constraints, is_testable, quadratic_test, tests_by_term
-from ipcsurv.numerics._confidence import critical_value, standard_errors, two_sided_p, wald_p
+from ipcsurv.models.base._estimator import Estimator, Variance, state_of
+from ipcsurv.models.base._hypotheses import constraints
+from ipcsurv.models.base._regression_state import RegressionState
+from ipcsurv.models.base._wald import Wald
+from ipcsurv.numerics._confidence import standard_errors, wald_p
 from ipcsurv.report._plot_estimates import plot_forest
 from ipcsurv.report._summary import Summary
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.report._test_result import TestResult, one_line
 from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._engines import ModelBased
+from ipcsurv.variance._interface import is_independent, weight_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+R = TypeVar("R", bound="Regression")
 
 
 class Regression(Estimator):
@@ -30,8 +36,6 @@ class Regression(Estimator):
 
     #: What ``exp(coef)`` means, or ``None`` where it means nothing.
     _ratio_name: ClassVar[str | None] = "Hazard ratio"
-    #: Whether the weights count as they were given, as in R, and are not scaled to average one.
-    _face_value = False
 
     def _store(
         self,
@@ -41,14 +45,10 @@ class Regression(Estimator):
         terms: Mapping[str, Sequence[int]],
         null_loglik: float | None = None,
     ) -> None:
-        """Set the fitted attributes.
-
-        ``names`` lists every coefficient, and ``coefficients`` holds those that are ``estimable``. ``terms``
-        gives the positions in ``names`` of each covariate term, leaving out intercepts and scales.
-        """
-        self._coefficients, self._estimable, self._null_loglik = coefficients, estimable, null_loglik
-        self._terms = {label: list(positions) for label, positions in terms.items()}
+        """Set the fitted attributes. The arguments are as in ``RegressionState``."""
         index = pd.Index(list(names), name="term", dtype=object)
+        listed = {label: list(positions) for label, positions in terms.items()}
+        self._regression = RegressionState(coefficients, index, estimable, listed, null_loglik)
         if not estimable.all():
             warn(
                 f"No coefficient can be estimated for {few(index[~estimable])}: each is constant, or a "
@@ -58,23 +58,42 @@ class Regression(Estimator):
         coefficients.warn_of_trouble(list(index[estimable]))
         self.converged_ = coefficients.maximum.converged
         self.loglik_ = float(coefficients.maximum.point.loglik)
-        self.coef_ = pd.Series(self._spread(coefficients.estimate), index, name="coef")
+        self.coef_ = pd.Series(self._regression.spread(coefficients.estimate), index, name="coef")
         self._store_errors()
 
+    @property
+    def _coefficients(self) -> Coefficients:
+        return self._regression.coefficients
+
+    @property
+    def _estimable(self) -> Bools:
+        return self._regression.estimable
+
+    @property
+    def _face_value(self) -> bool:
+        return self._regression.face_value
+
+    @property
+    def _null_loglik(self) -> float | None:
+        return self._regression.null_loglik
+
+    @_null_loglik.setter
+    def _null_loglik(self, loglik: float) -> None:
+        self._regression = replace(self._regression, null_loglik=loglik)
+
     def _take_weights_at_face_value(self) -> None:
-        """Restate the likelihood of a finished fit as R's functions give it."""
-        self._face_value, self.loglik_ = True, self._loglik_at_face_value(self.loglik_)
-        if self._null_loglik is not None:
-            self._null_loglik = self._loglik_at_face_value(self._null_loglik)
+        null = None if self._null_loglik is None else self._loglik_at_face_value(self._null_loglik)
+        self._regression = replace(self._regression, face_value=True, null_loglik=null)
+        self.loglik_ = self._loglik_at_face_value(self.loglik_)
 
     def _loglik_at_face_value(self, loglik: float) -> float:
-        return loglik * self._sample._scale
+        return loglik * weight_scale(self._sample)
 
     @property
     def _true_likelihood(self) -> bool:
         """Whether the rows are independent and any weights are counts, so that ratios are chi-squared."""
         counts = self._face_value and self._engine == ModelBased(rescale=False)
-        return self._sample._independent or (counts and self._sample.clusters is None)
+        return is_independent(self._sample) or (counts and self._sample.clusters is None)
 
     def _describe_loglik(self, loglik: float) -> str:
         return f"{'Log' if self._true_likelihood else 'Pseudo log'}-likelihood = {loglik:.2f}"
@@ -87,11 +106,6 @@ class Regression(Estimator):
         twin = super()._under(variance)
         twin._store_errors()
         return twin
-
-    def _spread(self, values: Floats) -> Floats:
-        whole = np.full(len(self._estimable), np.nan)
-        whole[self._estimable] = values
-        return whole
 
     def _covariance(self, engine: Any) -> pd.DataFrame:
         whole = np.full((len(self._estimable),) * 2, np.nan)
@@ -107,7 +121,8 @@ class Regression(Estimator):
 
     def conf_int(self, level: float | None = None, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return ``conf_low`` and ``conf_high`` for each coefficient, at ``conf_level`` by default."""
-        return self._coefficient_table(variance, level)[["conf_low", "conf_high"]]
+        level = None if level is None else check_number("level", level, 0, 1)
+        return self._inference(variance).table(level)[["conf_low", "conf_high"]]
 
     def wald_test(self, hypothesis: Any, *, variance: Variance | None = None) -> TestResult:
         """Test linear constraints on the coefficients.
@@ -125,7 +140,7 @@ class Regression(Estimator):
             raise InputError("The model has no coefficients to test. Add a covariate to the formula.")
         matrix, null, labels = constraints(hypothesis, list(self.coef_.index), self._estimable_terms())
         shown = ", ".join(f"{label} = {value + 0.0:g}" for label, value in zip(labels, null, strict=True))
-        return self._wald(f"Wald test of {shown}", matrix, null, labels, variance)
+        return self._inference(variance).test(f"Wald test of {shown}", matrix, null, labels)
 
     def anova(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return a Wald test of each term, given all the others, like R's ``regTermTest``.
@@ -133,29 +148,29 @@ class Regression(Estimator):
         The statistic is chi-squared on ``df``, or F when the table has ``df_denominator``. A term with an
         infinite coefficient has no test.
         """
-        covariance = np.where(self._unbounded(), np.nan, self.vcov(variance).to_numpy())
-        return tests_by_term(self.coef_.to_numpy(), covariance, self._estimable_terms(), self.df_)
+        return self._inference(variance).by_term()
 
     def summary(self, *, variance: Variance | None = None) -> Summary:
         """Return the coefficients, with what was fitted and how."""
         if variance is not None:
             return self._under(variance).summary()
-        table = self._coefficient_table()
-        letter = "z" if np.isinf(self.df_) else "t"
+        table = self._inference().table()
+        letter = "z" if np.isinf(table.get("df", self.df_)).all() else "t"
         headings = {"std_error": "se(coef)", "statistic": letter, "p_value": f"Pr(>|{letter}|)"}
         shown = table.rename(columns=self._headings("coef") | headings)
         notes = self._summary_notes()
         if self._shows_ratios() and len(table):
             with np.errstate(over="ignore"):
                 shown.insert(1, "exp(coef)", np.exp(table["estimate"]))
-                shown.iloc[:, -2:] = np.exp(shown.iloc[:, -2:])
+                limits = [self._headings()[name] for name in ("conf_low", "conf_high")]
+                shown[limits] = np.exp(shown[limits])
             notes.insert(0, "The limits are for exp(coef).")
         return self._summary(table, self._summary_facts(), shown=shown, notes=notes)
 
     def plot(self, ax: "Axes | None" = None, *, variance: Variance | None = None) -> "Axes":
         """Draw a forest plot of the covariates' effects with their intervals, and return the axes."""
-        table = self._coefficient_table(variance)
-        table.loc[self._unbounded(), ["conf_low", "conf_high"]] = -np.inf, np.inf
+        table = self._inference(variance).table()
+        table.loc[self._regression.unbounded, ["conf_low", "conf_high"]] = -np.inf, np.inf
         effects = self._effect_positions() or np.flatnonzero(self._estimable).tolist()
         if not effects:
             raise InputError("The model has no coefficients to plot. Use plot_survival() for its curve.")
@@ -176,65 +191,49 @@ class Regression(Estimator):
             test = TestResult(
                 name="", statistic=ratio, df=len(effects), p_value=wald_p(ratio, len(effects), np.inf)
             )
-            notes.append(f"Likelihood ratio test: {test._line()}")
-        covariance = self.cov_.to_numpy()[np.ix_(effects, effects)]
-        if not self._unbounded()[effects].any() and is_testable(covariance, self.df_):
-            test = quadratic_test("", self.coef_.to_numpy()[effects], covariance, self.df_)
-            notes.append(f"Wald test: {test._line()}")
+            notes.append(f"Likelihood ratio test: {one_line(test)}")
+        if (overall := self._inference().overall()) is not None:
+            notes.append(f"Wald test: {one_line(overall)}")
         return notes
 
-    def _unbounded(self) -> Bools:
-        """Mark the coefficients that are infinite, whose Wald tests and intervals would mislead."""
-        self._check_fitted()
-        return self._spread(self._coefficients.unbounded().astype(float)) == 1
-
-    def _void_if_unbounded(self, test: TestResult, matrix: Floats) -> TestResult:
-        """Withdraw a Wald test of ``matrix`` times the coefficients, if some row of that is infinite."""
-        if not self._coefficients.unbounded(matrix[:, self._estimable]).any():
-            return test
-        warn(
-            f"The coefficient of {few(self.coef_.index[self._unbounded() & matrix.any(axis=0)])} may be "
-            "infinite (separation), so there is no Wald test. Merge a level that has no events with another.",
-            ConvergenceWarning,
-        )
-        return replace(test, statistic=np.nan, p_value=np.nan)
-
     def _estimable_terms(self) -> dict[str, list[int]]:
-        return {label: [j for j in columns if self._estimable[j]] for label, columns in self._terms.items()}
+        return self._regression.estimable_terms
 
     def _effect_positions(self) -> list[int]:
-        return sorted({j for columns in self._estimable_terms().values() for j in columns})
+        return self._regression.effects
 
-    def _coefficient_table(
-        self, variance: Variance | None = None, level: float | None = None
-    ) -> pd.DataFrame:
-        std_error = standard_errors(self.vcov(variance).to_numpy())
-        level = self._fitted.conf_level if level is None else check_number("level", level, 0, 1)
-        usable = np.where(self._unbounded(), np.nan, std_error)
-        estimate, margin = self.coef_.to_numpy(), critical_value(level, self.df_) * usable
-        with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = estimate / usable
-        columns = {"estimate": estimate, "std_error": std_error, "statistic": statistic}
-        columns |= {"p_value": two_sided_p(statistic, self.df_)}
-        columns |= {"conf_low": estimate - margin, "conf_high": estimate + margin}
-        return pd.DataFrame(columns, self.coef_.index)
-
-    def _wald(
-        self, name: str, matrix: Floats, null: Floats, labels: list[str], variance: Variance | None
-    ) -> TestResult:
-        if (unknown := matrix.any(axis=0) & ~self._estimable).any():
-            raise InputError(
-                f"The test involves {few(self.coef_.index[unknown])}, which could not be estimated. "
-                "Leave it out."
-            )
-        used, engine = matrix.any(axis=0), self._resolve(variance)
-        whole, matrix = matrix, matrix[:, used]
-        estimate = matrix @ self.coef_.to_numpy()[used]
-        covariance = matrix @ self.vcov(engine).to_numpy()[np.ix_(used, used)] @ matrix.T
-        details: dict[str, Any] = {"estimate": estimate, "std_error": np.sqrt(np.abs(np.diag(covariance)))}
-        details = {k: float(v[0]) if len(v) == 1 else pd.Series(v, labels) for k, v in details.items()}
-        test = quadratic_test(name, estimate - null, covariance, self.df_, engine=engine.name, **details)
-        return self._void_if_unbounded(test, whole)
+    def _inference(self, variance: Variance | None = None) -> Wald:
+        engine = self._resolve(variance)
+        covariance = self.cov_ if engine is self._engine else self._covariance(engine)
+        return Wald(self._state, self._regression, engine, covariance.to_numpy())
 
     def _headline(self) -> tuple[Statistic, pd.Index]:
         return self._coefficients, self.coef_.index[self._estimable]
+
+
+def regression_of(fit: Regression) -> RegressionState:
+    """Return what a fitted regression learnt."""
+    state_of(fit)
+    return fit._regression
+
+
+def coefficient_table(fit: Regression) -> pd.DataFrame:
+    """Return the table of the fit's summary."""
+    return fit._inference().table()
+
+
+def ratio_name(fit: Regression) -> str | None:
+    """Say what ``exp(coef)`` means, if anything."""
+    return fit._ratio_name if fit._shows_ratios() else None
+
+
+def by_coefficient(fit: R) -> R:
+    """Return a copy of a fit in which each coefficient is a term of its own."""
+    twin, terms = copy.copy(fit), {name: [j] for j, name in enumerate(fit.coef_.index)}
+    twin._regression = replace(fit._regression, terms=terms)
+    return twin
+
+
+def take_weights_at_face_value(fit: Regression) -> None:
+    """Restate the likelihood of a finished fit as R's functions give it."""
+    fit._take_weights_at_face_value()

@@ -1,0 +1,85 @@
+"""What a regression learns: its coefficients, and how its formula turns rows into covariates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.formula._spec import Spec
+from ipcsurv.models.base._coefficients import Coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionState:
+    """A maximised likelihood, with the names of its coefficients.
+
+    ``names`` lists every coefficient, and ``coefficients`` holds those that are ``estimable``. ``terms``
+    gives the positions in ``names`` of each covariate term, leaving out intercepts and scales.
+    ``face_value`` says that weights count as they were given, as in R, and are not scaled to average one.
+    """
+
+    coefficients: Coefficients
+    names: pd.Index
+    estimable: Bools
+    terms: dict[str, list[int]]
+    null_loglik: float | None = None
+    face_value: bool = False
+
+    @property
+    def estimable_terms(self) -> dict[str, list[int]]:
+        return {label: [j for j in columns if self.estimable[j]] for label, columns in self.terms.items()}
+
+    @property
+    def effects(self) -> list[int]:
+        """The positions of the covariates' coefficients that could be estimated."""
+        return sorted({j for columns in self.estimable_terms.values() for j in columns})
+
+    @cached_property
+    def unbounded(self) -> Bools:
+        """Marks the coefficients that are infinite, whose Wald tests and intervals would mislead."""
+        return self.spread(self.coefficients.unbounded().astype(float)) == 1
+
+    def spread(self, values: Floats) -> Floats:
+        """Give each coefficient its value, or NaN if it could not be estimated."""
+        whole = np.full(len(self.estimable), np.nan)
+        whole[self.estimable] = values
+        return whole
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """A formula as it was fitted. ``positions`` gives each matrix column its place among the coefficients.
+
+    ``columns`` holds the data's columns that the formula reads, and ``rows`` the positions that were used.
+    """
+
+    spec: Spec
+    positions: Ints
+    columns: dict[str, pd.Series]
+    rows: Ints
+
+    @classmethod
+    def of(cls, frame: ModelFrame, positions: Ints) -> "Covariates":
+        # From pandas 3 on, a column is copied only if the user later changes it.
+        lazy, read = int(pd.__version__.partition(".")[0]) >= 3, set(_names(frame.spec))
+        found = {str(name): frame.data[name] for name in frame.data.columns if str(name) in read}
+        columns = found if lazy else {name: values.copy() for name, values in found.items()}
+        return cls(frame.spec, positions, columns, frame.rows)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The formula's columns, in every row that was given."""
+        return pd.DataFrame({name: values.reset_index(drop=True) for name, values in self.columns.items()})
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The formula's columns, in the rows used."""
+        return self.table.take(self.rows).reset_index(drop=True)
+
+
+def _names(spec: Spec) -> list[str]:
+    nodes = [*spec.terms.variables, *([] if spec.left is None else [spec.left])]
+    return [name for node in nodes for name in node.names()]
