@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._as_written import decoded
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._values import Factor, Logical, Matrix, Value, describe, is_missing, merged
 from ipcsurv.tables._frames import as_floats
+from ipcsurv.tables._stored import decoded
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 

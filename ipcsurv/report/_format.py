@@ -1,12 +1,9 @@
-"""Tables as text, HTML and LaTeX. Users' labels stay text in each."""
+"""Numbers and tables as text."""
 
-import html
 import math
 import numbers
 
 import pandas as pd
-
-from ipcsurv.report._latex import latex_text
 
 Cells = list[list[str]]
 
@@ -107,47 +104,3 @@ def text_table(table: pd.DataFrame) -> str:
         for row in rows
     )
     return "\n".join(line.rstrip() for line in lines)
-
-
-def html_text(text: str) -> str:
-    """Escape text for HTML. A dollar sign sits in an element of its own, or notebooks typeset it."""
-    return html.escape(text).replace("$", "<span>$</span>")
-
-
-def html_table(table: pd.DataFrame) -> str:
-    """Lay a table out in HTML."""
-    rows, left = cells(table)
-
-    def line(row: list[str], tag: str) -> str:
-        parts = (
-            f'<{tag} style="text-align:{"left" if flush else "right"}">{html_text(cell)}</{tag}>'
-            for cell, flush in zip(row, left, strict=True)
-        )
-        return f"<tr>{''.join(parts)}</tr>"
-
-    body = "\n".join(line(row, "td") for row in rows[1:])
-    head = line(rows[0], "th")
-    return f'<table class="dataframe">\n<thead>{head}</thead>\n<tbody>\n{body}\n</tbody>\n</table>'
-
-
-def latex_table(table: pd.DataFrame) -> str:
-    """Lay a whole table out in LaTeX that needs no package."""
-    rows, left = cells(table, shorten=False)
-    lines = [" & ".join(map(_latex_cell, row)) + r" \\" if any(row) else r"\hline" for row in rows]
-    columns = "".join("l" if flush else "r" for flush in left)
-    return "\n".join(
-        [
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\hline",
-            lines[0],
-            r"\hline",
-            *lines[1:],
-            r"\hline",
-            r"\end{tabular}",
-        ]
-    )
-
-
-def _latex_cell(cell: str) -> str:
-    negative = cell[:1] == "-" and cell[1:2].isdigit()
-    return "$-$" + latex_text(cell[1:]) if negative else latex_text(cell)

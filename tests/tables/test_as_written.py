@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ipcsurv as ip
-from ipcsurv._as_written import written_numbers
+from ipcsurv.tables._stored import written_numbers
 from ipcsurv.exceptions import DataWarning
 from ipcsurv.tables._frames import as_floats
 

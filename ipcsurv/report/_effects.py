@@ -1,0 +1,88 @@
+"""A regression's coefficients as a reader wants them: ratios, under their variables, with reference rows."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv.exceptions import InputError
+from ipcsurv.tables._labels import ColumnLabel, Labels, Part
+
+_NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
+_TIMES = " \N{MULTIPLICATION SIGN} "
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One model's coefficients, and what they stand for.
+
+    ``table`` is indexed by coefficient. ``ratio`` says what exp(coef) is, or is None if it is nothing.
+    ``terms`` gives the positions of each term's coefficients, and ``columns`` is the formula's account of
+    its terms. A term that is one of those behind a prefix, as ``rate1:sex`` is, is understood too.
+    ``facts`` go under the model's column where several stand side by side.
+    """
+
+    table: pd.DataFrame
+    ratio: str | None
+    conf_level: float
+    terms: Mapping[str, Sequence[int]]
+    columns: Mapping[str, Sequence[ColumnLabel]] = field(default_factory=dict)
+    facts: Mapping[str, str] = field(default_factory=dict)
+
+    def frame(self, exponentiate: bool, reference_rows: bool, labels: Labels) -> pd.DataFrame:
+        """Return a row for each coefficient and reference level. Intercepts and scales are not ratios."""
+        if exponentiate and self.ratio is None:
+            raise InputError("exp(coef) has no meaning for this model. Use exponentiate=False.")
+        rows = [row for row in self._rows(labels, exponentiate) if reference_rows or not row[-1]]
+        names, variables, levels, reference = (
+            (list(column) for column in zip(*rows, strict=True)) if rows else ([],) * 4
+        )
+        numbers = self.table.reindex(index=names, columns=_NUMBERS).astype(float)
+        numbers.loc[np.array(reference, dtype=bool)] = [0.0, *[np.nan] * 4]
+        if exponentiate:
+            with np.errstate(over="ignore", invalid="ignore"):
+                for name in ("estimate", "conf_low", "conf_high"):
+                    numbers[name] = np.exp(numbers[name])
+                numbers["std_error"] *= numbers["estimate"]
+        found = {"variable": variables, "level": levels, **numbers.to_dict("list"), "reference": reference}
+        return pd.DataFrame(found, pd.Index(names, name="term", dtype=object)).astype({"reference": bool})
+
+    def _rows(self, labels: Labels, effects_only: bool) -> Iterator[tuple[str, str, str, bool]]:
+        names = list(self.table.index)
+        term_of = {position: term for term, positions in self.terms.items() for position in positions}
+        done = set()
+        for position, name in enumerate(names):
+            term = term_of.get(position)
+            if term is None and not effects_only:
+                yield name, labels.name(name), "", False
+            elif term is not None and term not in done:
+                done.add(term)
+                yield from self._term_rows(term, [names[j] for j in self.terms[term]], labels)
+
+    def _term_rows(self, term: str, names: list[str], labels: Labels) -> Iterator[tuple[str, str, str, bool]]:
+        prefix, columns = self._columns_of(term, names)
+        heading = labels.find(term) or _TIMES.join(labels.variable(part) for part in columns[0].parts)
+        if prefix and not labels.find(term):
+            heading = f"{labels.name(prefix.rstrip(': '))}: {heading}"
+        for column in columns:
+            name = prefix + column.name
+            level = _TIMES.join(filter(None, (_level(part, labels) for part in column.parts)))
+            if level:
+                level = (labels.find(name, column.name) if name != term else None) or level
+            yield name, heading, level, column.reference
+
+    def _columns_of(self, term: str, names: list[str]) -> tuple[str, Sequence[ColumnLabel]]:
+        for start in (0, *(k + 1 for k, char in enumerate(term) if char in ": ")):
+            columns = self.columns.get(term[start:], ())
+            if [term[:start] + column.name for column in columns if not column.reference] == names:
+                return term[:start], columns
+        suffixes = [name.removeprefix(term) for name in names]
+        return "", [ColumnLabel(n, (Part(term, suffix=s),)) for n, s in zip(names, suffixes, strict=True)]
+
+
+def _level(part: Part, labels: Labels) -> str:
+    if part.level is None:
+        return part.suffix
+    column = part.column if part.plain else None
+    return labels.level(part.level, part.text, column) or labels.find(part.text + part.level) or part.level

@@ -1,0 +1,169 @@
+"""A table laid out for publication, from which every format is written."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import pandas as pd
+
+from ipcsurv.report._format import cells
+from ipcsurv.tables._labels import Labels
+
+_REFERENCE = "Reference"
+
+
+class Cell(NamedTuple):
+    """Text, and for a spreadsheet the number that it rounds."""
+
+    text: str
+    number: float | None = None
+
+
+class Row(NamedTuple):
+    """``heading`` opens a variable's levels, which are ``indented``. A ``ruled`` row has a line above it."""
+
+    cells: list[Cell]
+    kind: Literal["plain", "heading", "indented", "ruled"] = "plain"
+
+
+@dataclass
+class Sheet:
+    """``left`` says which columns align left."""
+
+    title: str
+    header: list[str]
+    left: list[bool]
+    rows: list[Row]
+    notes: list[str] = field(default_factory=list)
+
+
+def plain_sheet(title: str, table: pd.DataFrame, shorten: bool = False) -> Sheet:
+    """Lay out any table as a summary prints it. A row with no text becomes a rule."""
+    texts, left = cells(table, shorten)
+    lead = len(left) - table.shape[1]
+    columns = [table.iloc[: len(texts), j].tolist() for j in range(table.shape[1])]
+    rows, ruled = [], False
+    for i, line in enumerate(texts[1:]):
+        if any(line):
+            values = [None] * lead + [column[i] for column in columns]
+            found = [Cell(text, _finite(value)) for text, value in zip(line, values, strict=True)]
+            rows.append(Row(found, "ruled" if ruled else "plain"))
+        ruled = not any(line)
+    return Sheet(title, texts[0], left, rows)
+
+
+def relabelled(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
+    """Put labels in place of the names of columns, of a variable's levels, and of terms."""
+
+    def values(name: object, items: pd.Series | pd.Index) -> pd.Series | pd.Index | list[object]:
+        variable = _column_of(name)
+        if items.dtype.kind == "f" and not labels.levels.keys() & {str(name), variable}:
+            return items
+        found = [
+            labels.level(item, str(name), variable) or (labels.find(item) if isinstance(item, str) else None)
+            for item in items
+        ]
+        return [new or old for new, old in zip(found, items, strict=True)] if any(found) else items
+
+    def heading(name: object) -> object:
+        return labels.find(name, _column_of(name)) or name
+
+    result = table.copy()
+    if not (labels.names or labels.levels):
+        return result
+    for position, name in enumerate(table.columns):
+        result.isetitem(position, values(name, table.iloc[:, position]))
+    if not isinstance(table.index, pd.RangeIndex):
+        levels = [values(name, table.index.get_level_values(k)) for k, name in enumerate(table.index.names)]
+        index = pd.MultiIndex.from_arrays(levels, names=[heading(name) for name in table.index.names])
+        result.index = index if index.nlevels > 1 else index.get_level_values(0)
+    return result.rename(columns=heading)
+
+
+def _column_of(name: object) -> str:
+    return re.sub(r"^(?:factor|as\.factor|C)\((\w[\w.]*)\)$", r"\1", str(name))
+
+
+class Model(NamedTuple):
+    """A model's rows as ``Effects.frame`` gives them, with the headings of its estimate and its interval."""
+
+    frame: pd.DataFrame
+    estimate: str
+    interval: str
+    facts: Mapping[str, str]
+
+
+def stacked_sheet(title: str, models: Mapping[str, Model], digits: int, split: bool) -> Sheet:
+    """Lay out one model, or several under their names. With ``split`` each limit has its own column."""
+    first = next(iter(models.values()))
+    limits = [f"{first.interval} {end}" for end in ("lower", "upper")] if split else [first.interval]
+    header, rows = ["", first.estimate, *limits, "p"], []
+    for name, model in models.items():
+        body = list(_grouped(model.frame, [_numbers(row, digits, split) for row in model.frame.itertuples()]))
+        if name:
+            rows.append(Row([Cell(name), *[Cell("")] * (len(header) - 1)], "ruled"))
+        rows += body
+    return Sheet(title, header, [True] + [False] * (len(header) - 1), rows)
+
+
+def side_by_side_sheet(title: str, models: Mapping[str, Model], digits: int) -> Sheet:
+    """Give each model a column of estimates with their intervals, and its facts below."""
+    joined = pd.concat([model.frame for model in models.values()])
+    joined = joined[~joined.index.duplicated()]
+    joined = joined.iloc[pd.factorize(joined["variable"])[0].argsort(kind="stable")]
+    columns = []
+    for model in models.values():
+        written = {row.Index: _numbers(row, digits, False) for row in model.frame.itertuples()}
+        texts = {term: f"{a.text} ({b.text})" if b.text else a.text for term, (a, b, _) in written.items()}
+        columns.append([Cell(texts.get(term, "")) for term in joined.index])
+    rows = list(_grouped(joined, [list(line) for line in zip(*columns, strict=True)]))
+    for k, fact in enumerate(dict.fromkeys(name for model in models.values() for name in model.facts)):
+        line = [Cell(fact), *(Cell(model.facts.get(fact, "")) for model in models.values())]
+        rows.append(Row(line, "plain" if k else "ruled"))
+    return Sheet(title, ["", *models], [True] + [False] * len(models), rows)
+
+
+def _grouped(frame: pd.DataFrame, numbers: list[list[Cell]]) -> Iterator[Row]:
+    previous = None
+    for variable, level, line in zip(frame["variable"], frame["level"], numbers, strict=True):
+        if level and variable != previous:
+            yield Row([Cell(variable), *[Cell("")] * len(line)], "heading")
+        yield Row([Cell(level or variable), *line], "indented" if level else "plain")
+        previous = variable
+
+
+def _numbers(row: Any, digits: int, split: bool) -> list[Cell]:
+    """Write an estimate, its limits and its p-value."""
+    blank = [Cell("")] * (3 if split else 2)
+    if row.reference:
+        return [Cell(_REFERENCE), *blank]
+    if math.isnan(row.estimate):
+        return [Cell("Not estimable"), *blank]
+    width = row.conf_high - row.conf_low
+    # A narrow interval gets more decimals, or 1.004 (1.001, 1.007) would read 1.00 (1.00, 1.01).
+    needed = digits - 2 - math.floor(math.log10(0.3 * width)) if 0 < width < math.inf else digits
+    places = max(digits, min(needed, 8))
+    estimate, low, high = (_rounded(value, places) for value in (row.estimate, row.conf_low, row.conf_high))
+    if math.isnan(width):
+        return [estimate, *blank]
+    shown = "" if math.isnan(row.p_value) else "<0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"
+    p = Cell(shown, _finite(row.p_value))
+    return [estimate, low, high, p] if split else [estimate, Cell(f"{low.text}, {high.text}"), p]
+
+
+def _rounded(value: float, places: int) -> Cell:
+    if not math.isfinite(value):
+        return Cell("" if math.isnan(value) else "Inf" if value > 0 else "-Inf")
+    text = f"{value:.{places}f}"
+    vanishes = value != 0 and float(text) == 0
+    return Cell(f"{value:.1g}" if vanishes else f"{value:.2e}" if abs(value) >= 1e7 else text, value)
+
+
+def _finite(value: object) -> float | None:
+    return (
+        value
+        if isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+        else None
+    )
