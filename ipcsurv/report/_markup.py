@@ -42,7 +42,7 @@ def html_table(sheet: Sheet) -> str:
 
 def html_sheet(sheet: Sheet) -> str:
     title = f"<p><b>{html_text(sheet.title)}</b></p>\n" if sheet.title else ""
-    notes = f"\n<p><small>{'<br>'.join(map(html_text, sheet.notes))}</small></p>" if sheet.notes else ""
+    notes = f"\n<p><small>{html_text(sheet.footnote)}</small></p>" if sheet.notes else ""
     return title + html_table(sheet) + notes
 
 
@@ -67,7 +67,7 @@ def latex_sheet(sheet: Sheet) -> str:
     parts = [rf"\textbf{{{latex_text(sheet.title)}}}"] if sheet.title else []
     parts.append(latex_table(sheet))
     if sheet.notes:
-        parts.append("{\\footnotesize " + "\\\\\n".join(map(latex_text, sheet.notes)) + "\\par}")
+        parts.append("{\\footnotesize " + latex_text(sheet.footnote) + "\\par}")
     return latex_paragraphs(parts) if len(parts) > 1 else parts[0]
 
 
@@ -95,4 +95,4 @@ def markdown_sheet(sheet: Sheet) -> str:
     padded.insert(1, [":".ljust(w, "-") if left else ":".rjust(w, "-") for w, left in shape])
     table = "\n".join(f"| {' | '.join(line)} |" for line in padded)
     title = [f"**{_markdown_text(sheet.title)}**"] if sheet.title else []
-    return "\n\n".join([*title, table, *map(_markdown_text, sheet.notes)])
+    return "\n\n".join([*title, table, _markdown_text(sheet.footnote)]).rstrip()

@@ -107,7 +107,7 @@ def write_docx(sheets: Sequence[Sheet], path: Any) -> None:
         _word_table(document, sheet)
         notes = document.add_paragraph()
         notes.paragraph_format.space_before = Pt(4)
-        notes.add_run("\n".join(map(_clean, sheet.notes))).font.size = Pt(8)
+        notes.add_run(_clean(sheet.footnote)).font.size = Pt(8)
     document.save(target)
 
 

@@ -67,7 +67,8 @@ def published_sheets(
         outer = page.table.index.names[0]
         named = {"" if key == "" else f"{names.name(outer)} {key}": model for key, model in models.items()}
         main = stacked_sheet(heading, named, digits, split)
-        remarks += [note for note in page.notes if "exp(coef)" not in note]
+        # Notes on the printed columns, or that point to a method, mean nothing in a paper.
+        remarks += [note for note in page.notes if "exp(coef)" not in note and "()" not in note]
     others = [plain_sheet(name, relabelled(t, names)) for name, t in page.tables.items() if name and notes]
     names.check_used(_names_in(page.table))
     remarks += [f"Warning: {text}" for text in page.warnings]

@@ -38,6 +38,11 @@ class Sheet:
     rows: list[Row]
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def footnote(self) -> str:
+        """The notes as one paragraph."""
+        return " ".join(note if note.endswith((".", "?")) else f"{note}." for note in self.notes)
+
 
 def plain_sheet(title: str, table: pd.DataFrame, shorten: bool = False) -> Sheet:
     """Lay out any table as a summary prints it. A row with no text becomes a rule."""

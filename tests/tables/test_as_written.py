@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import ipcsurv as ip
-from ipcsurv.tables._stored import written_numbers
 from ipcsurv.exceptions import DataWarning
 from ipcsurv.tables._frames import as_floats
+from ipcsurv.tables._stored import written_numbers
 
 SAS_ZERO = 2.0**-260
 
