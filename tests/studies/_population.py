@@ -10,15 +10,14 @@ import ipcsurv as ip
 from ipcsurv.models.population._beran import beran, smoothed_medians
 from ipcsurv.models.population._beran_bandwidths import candidates, common_reach, evenly
 from ipcsurv.models.population._prediction import MedianCurve, predict
-from ipcsurv.models.population._targets import Distribution, Quantiles
 from tests.studies.harness import number
 
 SIGMAS = {"weak": 0.5, "strong": 0.1}
 QUARTILES = {"Q1": 0.25, "Q2": 0.5, "Q3": 0.75}
 METHODS = ("Kaplan-Meier", "Oracle", "Cross-validation")
 ESTIMATORS = {"model": "Model-based", "kaplan_meier": "Kaplan-Meier"}
-#: A fifth of the default, so that the bootstrap can be repeated on hundreds of samples.
-BOOTSTRAP = {"n_populations": 10, "n_samples": 10}
+#: A tenth of the default, so that the bootstrap can be repeated on thousands of samples.
+BOOTSTRAP = {"n_populations": 5, "n_samples": 10}
 
 
 class Cell(NamedTuple):
@@ -79,19 +78,21 @@ def errors_of_methods(sample, population, true_cdf, true_quantile, grids):
     The oracle sees the truth on the first grid.
     """
     first, q = next(iter(grids.values())), np.array(list(QUARTILES.values()))
-    by_cv = fit(sample, population)._model
-    by_oracle = fit(sample, population, bandwidth=oracle_bandwidth(by_cv, first, true_cdf(first)))._model
+    by_cv = fit(sample, population)._population.fit
+    by_oracle = fit(
+        sample, population, bandwidth=oracle_bandwidth(by_cv, first, true_cdf(first))
+    )._population.fit
 
-    def estimates(target):
+    def estimates(method, at):
         (validated, naive), (oracle, _) = (
-            target.estimate(each).reshape(2, -1) for each in (by_cv, by_oracle)
+            getattr(each.prediction, method)(at) for each in (by_cv, by_oracle)
         )
         return np.array([naive, oracle, validated])
 
     squared = [
-        np.square(estimates(Distribution(grid)) - true_cdf(grid)).mean(axis=1) for grid in grids.values()
+        np.square(estimates("both_cdfs", grid) - true_cdf(grid)).mean(axis=1) for grid in grids.values()
     ]
-    errors = np.column_stack([*squared, estimates(Quantiles(q)) / true_quantile(q) - 1]).ravel()
+    errors = np.column_stack([*squared, estimates("both_quantiles", q) / true_quantile(q) - 1]).ravel()
     names = [*grids, *QUARTILES]
     keys = {"method": np.repeat(METHODS, len(names)), "quantity": names * len(METHODS)}
     return pd.DataFrame({**keys, "estimate": errors, "truth": 0.0})

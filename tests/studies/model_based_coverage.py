@@ -1,9 +1,10 @@
-"""The coverage of ModelBasedCDF's bootstrap intervals, in the simulated model of its paper."""
+"""The coverage of ModelBasedCDF's intervals, in the simulated model of its paper."""
 
 from functools import partial
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from tests.studies import _population as shared
 from tests.studies._population import ESTIMATORS, QUARTILES, SIGMAS, Cell, with_truth
@@ -18,46 +19,50 @@ REPORTS = {
 }
 
 
-def distribution(cell, drawn):
-    times = cell.quantiles(LEVELS)
-    table = shared.fit_for_intervals(drawn.sample, drawn.population).bootstrap(times)
-    return with_truth(table, drawn.true_cdf(times))
-
-
-def other_reports(cell, drawn):
+def analyse(cell, drawn):
     model, q = shared.fit_for_intervals(drawn.sample, drawn.population), list(QUARTILES.values())
     # Given x, the duration is Weibull.
-    scale, sigma, time = np.exp(-3 + 0.2 * POINTS), SIGMAS[cell.covariate], cell.quantiles([0.5])
-    tables = [
-        with_truth(model.quantile(q), drawn.true_quantile(q)),
-        with_truth(model.conditional_median(POINTS), scale * np.log(2) ** sigma),
-        with_truth(model.conditional_cdf(time, POINTS), -np.expm1(-((time / scale) ** (1 / sigma)))),
-    ]
-    return {
-        name: table.filter(regex="estimate|conf|truth").assign(point=range(3))
-        for name, table in zip(REPORTS, tables, strict=True)
+    times, scale, sigma = cell.quantiles(LEVELS), np.exp(-3 + 0.2 * POINTS), SIGMAS[cell.covariate]
+    middle, both, truth = times[LEVELS.index(0.5)], model.bootstrap(times), drawn.true_cdf(times)
+    reports = {name: (both[both.estimator == name], truth) for name in ESTIMATORS} | {
+        "band": (model.cdf(times, band="simultaneous"), truth),
+        "quantile": (model.quantile(q), drawn.true_quantile(q)),
+        "conditional_median": (model.conditional_median(POINTS), scale * np.log(2) ** sigma),
+        "conditional_cdf": (
+            model.conditional_cdf(middle, POINTS),
+            -np.expm1(-((middle / scale) ** (1 / sigma))),
+        ),
     }
+    tables = {name: with_truth(*pair).reset_index(drop=True) for name, pair in reports.items()}
+    return pd.concat(tables, names=["report", "point"]).filter(regex="estimate$|std|conf|truth")
 
 
 def distribution_rows(cell, study):
     for estimator, label in ESTIMATORS.items():
-        table = study.table.loc[estimator]
-        middle = table.iloc[LEVELS.index(0.5)]
-        draws = study.results[(study.results.estimator == estimator) & (study.results.time == middle.name)]
+        table, point = study.table.loc[estimator], LEVELS.index(0.5)
+        draws = study.results[(study.results.report == estimator) & (study.results.point == point)]
         width = number((draws.conf_high - draws.conf_low).mean(), 3)
-        calibration = number(middle.mean_std_error / middle.sd, 2)
+        calibration = number(table.mean_std_error[point] / table.sd[point], 2)
         yield [*cell.labels, label, *map(percent, table.coverage), width, calibration]
 
 
+def other_row(cell, study):
+    band = study.results[study.results.report == "band"]
+    whole = band.truth.between(band.conf_low, band.conf_high).groupby(band["sample"]).all().mean()
+    return [
+        *cell.labels,
+        *(", ".join(map(percent, study.table.coverage[name])) for name in REPORTS),
+        percent(whole),
+    ]
+
+
 def main():
-    harness, rows, others = Harness("model_based_coverage", __doc__, samples=200), [], []
+    harness, rows, others = Harness("model_based_coverage", __doc__, samples=1000), [], []
     for seed, (covariate, censoring) in enumerate(product(SIGMAS, (0.0, 0.25, 0.5))):
         cell = Cell(covariate, 40, censoring)
-        rows += distribution_rows(cell, harness.run(cell.generate, partial(distribution, cell), seed=seed))
-        if censoring == 0.25:
-            study = harness.run(cell.generate, partial(other_reports, cell), seed=seed, part="-others")
-            shares = (", ".join(map(percent, study.table.coverage[name])) for name in REPORTS)
-            others.append([*cell.labels, *shares])
+        study = harness.run(cell.generate, partial(analyse, cell), seed=seed)
+        rows += distribution_rows(cell, study)
+        others.append(other_row(cell, study))
     keys, size = ["Covariate", "n", "Censored"], f"{harness.samples:,} simulated populations a row"
     harness.write(
         csv_table(
@@ -66,7 +71,9 @@ def main():
             rows,
         ),
         csv_table(
-            f"Coverage (%) of the other reports' 95% intervals; {size}", [*keys, *REPORTS.values()], others
+            f"Coverage (%) of the other reports' 95% intervals; {size}",
+            [*keys, *REPORTS.values(), "The band at all seven levels"],
+            others,
         ),
     )
 

@@ -1,4 +1,4 @@
-"""Reading a sample and its population for ``ModelBasedCDF``, and refusing what the method cannot use."""
+"""Reading a sample and its population for ``ModelBasedCDF``."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import at_rows, check_points, check_size, count, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
-from ipcsurv.exceptions import DesignError, FormulaError, InputError
+from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._frame import ModelFrame, evaluate_mask
 from ipcsurv.formula._grouping import Grouping
@@ -20,31 +20,48 @@ from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._values import Factor, is_missing, level_label
 from ipcsurv.models.base._prepare import Inputs
 from ipcsurv.models.population._beran import Durations
+from ipcsurv.models.population._index import Direction, fit_direction
 from ipcsurv.models.population._prediction import locate_sample
-from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.tables._frames import as_frame
-from ipcsurv.variance._sample import Sample
 
 _MAX_SAMPLE = 50_000
-# Enough for a weight or a value that went through single precision.
+# Enough for a value that went through single precision.
 _ROUNDING = 1e-6
-_USE_KAPLAN_MEIER = "Use KaplanMeier, which allows for weights, clusters and dropout."
+_EVENTS_A_COLUMN = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Auxiliary:
-    """The formula's one variable. A factor has the sample's ``levels``, and its values index them."""
+    """The formula's one variable. A factor has the sample's ``levels``, and its values index them.
 
-    node: Node
+    Several variables have no ``node``. They make one index, along ``direction``.
+    """
+
+    node: Node | None
     spec: Spec
-    levels: Factor | None
+    levels: Factor | None = None
+    direction: Direction | None = None
 
     @property
     def name(self) -> str:
-        return self.node.label
+        return "index" if self.node is None else self.node.label
+
+    def columns(self, table: pd.DataFrame, source: str, keep: Bools | None = None) -> Floats:
+        """Return the columns of an index. They are NaN where missing, and outside ``keep``."""
+        rows = np.arange(len(table)) if keep is None else np.flatnonzero(keep)
+        try:
+            new = self.spec.transform(table if keep is None else table.iloc[rows])
+        except InputError as error:
+            raise type(error)(f"In {source}: {error}") from None
+        found = np.full((len(table), len(self.spec.names)), np.nan)
+        found[rows[new.complete]] = new.matrix
+        return found[:, self.spec.terms.intercept :]
 
     def read(self, table: pd.DataFrame, source: str, keep: Bools | None = None) -> Floats:
         """Evaluate the variable as it was on the sample. It is NaN where missing, and outside ``keep``."""
+        if self.node is None:
+            assert self.direction is not None
+            return self.direction.index(self.columns(table, source, keep))
         try:
             variable = read_variable(self.node, Scope(table, memory=self.spec.memory))
             known = ~is_missing(variable.value)
@@ -92,68 +109,38 @@ class Auxiliary:
         return pd.DataFrame({self.name: np.append(self.levels.levels, [None])[codes].tolist()})  # type: ignore[arg-type]
 
 
-def check_inputs(inputs: Inputs, population: Any) -> None:
-    """Refuse the arguments of ``fit`` that contradict ignorable sampling, or leave out the population."""
-    if inputs.dropout is not None:
-        raise DesignError(
-            "ModelBasedCDF cannot use a dropout model, whose weights are unequal: it assumes that sampling "
-            f"and censoring are ignorable. {_USE_KAPLAN_MEIER}"
-        )
-    design = inputs.design
-    if design is not None and not (isinstance(design, SurveyDesign) and design.n_psu == design.n):
-        kind = "clustered design" if isinstance(design, SurveyDesign) else "design's replicate weights"
-        raise DesignError(
-            f"ModelBasedCDF cannot use a {kind}: its bootstrap samples units one by one. {_USE_KAPLAN_MEIER}"
-        )
-    if population is None:
-        raise InputError(
-            "ModelBasedCDF needs fit(sample, population=frame), where the frame holds the auxiliary variable "
-            "for every unit of the population, the sampled ones included."
-        )
-
-
-def check_sampling(sample: Sample, frame: ModelFrame) -> None:
-    """Refuse unequal weights, and rows that are not independent units."""
-    if frame.cluster is not None:
-        raise DesignError(
-            f"ModelBasedCDF cannot use cluster(): its bootstrap samples units one by one. {_USE_KAPLAN_MEIER}"
-        )
-    if (repeated := np.bincount(sample.persons)[sample.persons] > 1).any():
-        raise DesignError(
-            f"ModelBasedCDF needs one duration for each person, but {at_rows(frame.rows[repeated])} share "
-            f"a person with another. {_USE_KAPLAN_MEIER}"
-        )
-    weights = sample._scale * sample.weights / (1 if sample.freq_weights is None else sample.freq_weights)
-    if (unequal := np.abs(weights / weights[0] - 1) > _ROUNDING).any():
-        raise DesignError(
-            f"The sampling weights are unequal: they run from {weights.min():.7g} to {weights.max():.7g}, "
-            f"and differ from the first in {at_rows(frame.rows[unequal])}. ModelBasedCDF assumes that "
-            f"sampling is ignorable, and has no use for weights. {_USE_KAPLAN_MEIER}"
-        )
-
-
-def read_sample(frame: ModelFrame, response: Response, counts: Floats | None) -> tuple[Auxiliary, Durations]:
-    """Return the auxiliary variable and the sample, with a unit for each case that a row stands for."""
-    node, column = _one_variable(frame)
-    if missing := frame.missing.get(node.label):
-        among = "" if missing == len(frame.incomplete) else f"{missing:,} of "
-        raise InputError(
-            f"The auxiliary variable {node.label} is missing in {among}{at_rows(frame.incomplete)} of the "
-            "sample. It must be known for every unit: fill it in from the population."
-        )
-    levels, x = None, column
-    if isinstance(column, Grouping):
-        factor = column.factors()[node.label].compact()
-        levels, x = factor.template(), factor.codes.astype(float)
+def read_sample(
+    frame: ModelFrame, response: Response, counts: Floats | None
+) -> tuple[Auxiliary, Durations, Floats]:
+    """Return the variable, the sample with a unit for each case, and its values in the population."""
+    _check_right_side(frame)
     remedy = "With so many, KaplanMeier is precise without an auxiliary variable."
-    check_size("The sample", len(x) if counts is None else counts.sum(), _MAX_SAMPLE, remedy)
-    units = np.repeat(np.arange(len(x)), 1 if counts is None else counts.astype(np.intp))
-    sample = Durations.ordered(response.stop[units], response.status[units] > 0, x[units], levels is not None)
-    return Auxiliary(node, frame.spec, levels), sample
+    check_size("The sample", len(frame.rows) if counts is None else counts.sum(), _MAX_SAMPLE, remedy)
+    units = np.repeat(np.arange(len(frame.rows)), 1 if counts is None else counts.astype(np.intp))
+    time, event = response.stop[units], response.status[units] > 0
+    (position, column), *rest = frame.columns.items()
+    node, levels = frame.spec.terms.variables[position], None
+    if isinstance(column, Grouping) and not rest:
+        factor = column.factors()[node.label].compact()
+        levels, column = factor.template(), factor.codes.astype(float)
+    elif rest or np.size(column) != len(frame.rows):
+        columns = frame.matrix()[units, frame.has_intercept :]
+        if 0 < event.sum() < _EVENTS_A_COLUMN * columns.shape[1]:
+            warn(
+                f"The index has {columns.shape[1]:,} columns for {count(event.sum(), 'event')}, so it may be "
+                "mostly noise. Keep the few variables that predict the duration best."
+            )
+        direction, x = fit_direction(time, event, columns)
+        return (
+            Auxiliary(None, frame.spec, None, direction),
+            Durations.ordered(time, event, x),
+            direction.index(columns),
+        )
+    x = np.ravel(column)[units]
+    return Auxiliary(node, frame.spec, levels), Durations.ordered(time, event, x, levels is not None), x
 
 
-def _one_variable(frame: ModelFrame) -> tuple[Node, Any]:
-    terms = frame.spec.terms
+def _check_right_side(frame: ModelFrame) -> None:
     if frame.strata is not None or frame.offset is not None:
         raise FormulaError(
             "ModelBasedCDF cannot use strata() or offset(). For a curve in each group, make the group the "
@@ -163,18 +150,19 @@ def _one_variable(frame: ModelFrame) -> tuple[Node, Any]:
         raise FormulaError(
             "ModelBasedCDF needs an auxiliary variable: 'Surv(time, event) ~ x'. With none, use KaplanMeier."
         )
-    (position, column), *rest = frame.columns.items()
-    if rest or (not isinstance(column, Grouping) and column.size != len(column)):
-        given = ", ".join(terms.variables[i].label for i in frame.columns)
-        raise FormulaError(
-            f"ModelBasedCDF takes one auxiliary variable with one column, unlike {given}. Combine numbers "
-            "in an index, such as I(x1 + 2 * x2), and factors with interaction(a, b)."
-        )
-    return terms.variables[position], column if isinstance(column, Grouping) else column.ravel()
+    for label in (frame.spec.terms.variables[i].label for i in frame.columns):
+        if missing := frame.missing.get(label):
+            among = "" if missing == len(frame.incomplete) else f"{missing:,} of "
+            raise InputError(
+                f"The auxiliary variable {label} is missing in {among}{at_rows(frame.incomplete)} of the "
+                "sample. It must be known for every unit: fill it in from the population."
+            )
 
 
-def read_population(population: Any, auxiliary: Auxiliary, inputs: Inputs, context: Any) -> Floats:
-    """Return the population's values, sorted. A subset given as an expression applies to it too."""
+def read_population(
+    population: Any, auxiliary: Auxiliary, inputs: Inputs, context: Any
+) -> tuple[Floats, Floats | None]:
+    """Return the population's sorted values, and an index's columns. A subset's text applies here too."""
     table, keep = as_frame(population, "population"), None
     if isinstance(inputs.subset, str):
         try:
@@ -188,21 +176,31 @@ def read_population(population: Any, auxiliary: Auxiliary, inputs: Inputs, conte
             "A mask, or a design's domain, restricts the sample alone, so population= must hold that domain "
             "and no other units. A subset= written as an expression restricts both."
         )
-    values = auxiliary.read(table, "the population", keep)
+    if auxiliary.direction is None:
+        values, columns = auxiliary.read(table, "the population", keep), None
+    else:
+        columns = auxiliary.columns(table, "the population", keep)
+        values = auxiliary.direction.index(columns)
     missing = np.isnan(values) if keep is None else np.isnan(values) & keep
     if missing.any():
+        name = (
+            "A variable of the index"
+            if auxiliary.node is None
+            else f"The auxiliary variable {auxiliary.name}"
+        )
         raise InputError(
-            f"The auxiliary variable {auxiliary.name} is missing in {at_rows(missing)} of the population. "
+            f"{name} is missing in {at_rows(missing)} of the population. "
             "It must be known for every unit: fill it in, or leave these units out of the population."
         )
-    values = values if keep is None else values[keep]
-    values.sort()
-    return values
+    if columns is None:
+        return np.sort(values if keep is None else values[keep]), None
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+    return values[order], columns[order]
 
 
-def units_not_sampled(population: Floats, sample: Durations, auxiliary: Auxiliary) -> Floats:
+def units_not_sampled(population: Floats, sampled: Floats, auxiliary: Auxiliary) -> Floats:
     """Take the sample's own values out of the sorted population."""
-    x = np.sort(sample.x)
+    x = np.sort(sampled)
     if len(population) < len(x):
         raise InputError(
             f"The population has {count(len(population), 'unit')}, fewer than the sample's {len(x):,}. "

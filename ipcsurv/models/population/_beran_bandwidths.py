@@ -42,7 +42,7 @@ def _last_minimum(criterion: Floats) -> int:
     return int(np.flatnonzero(criterion <= criterion.min() + 1e-7 * criterion.max())[-1])
 
 
-def _spread(values: Floats) -> float:
+def spread(values: Floats) -> float:
     """Return the smaller of two normal scale estimates that is not zero, so that outliers do not set it."""
     if values.min() == values.max():
         return 0.0
@@ -58,10 +58,10 @@ def evenly(n: int, limit: int) -> Ints:
 
 def candidates(sample: Durations) -> tuple[Floats, Floats]:
     """Return the grids of ``h_time`` and ``h_x``. Where there is no window to choose, ``h_x`` is one."""
-    h_time = _TIME_MULTIPLES * (_spread(sample.time) or sample.time[-1] or 1.0)
-    if sample.factor or not (spread := _spread(sample.x)):
+    h_time = _TIME_MULTIPLES * (spread(sample.time) or sample.time[-1] or 1.0)
+    if sample.factor or not (scale := spread(sample.x)):
         return h_time, np.ones(1)
-    return h_time, np.geomspace(spread * len(sample.x) ** -0.2, 2 * np.ptp(sample.x), _X_CANDIDATES)
+    return h_time, np.geomspace(scale * len(sample.x) ** -0.2, 2 * np.ptp(sample.x), _X_CANDIDATES)
 
 
 def common_reach(sample: Durations, h_x: float) -> float:
@@ -110,14 +110,14 @@ def cross_validate(sample: Durations, h_time: Floats, h_x: Floats, top: float = 
 def distribution_bandwidth(values: Floats, observed: Bools) -> float:
     """Choose the bandwidth of equation (8) by section 4's criterion. Values are sorted, observed first."""
     events = np.flatnonzero(observed)
-    if len(events) < 2 or not (spread := _spread(values[events])):
+    if len(events) < 2 or not (scale := spread(values[events])):
         return 0.0
     units = events[evenly(len(events), _MAX_HELD_OUT)]
     grid = np.linspace(values[0], values[-1], _RESIDUAL_POINTS)
-    widths = _RESIDUAL_MULTIPLES * spread
+    widths = _RESIDUAL_MULTIPLES * scale
     criterion = np.zeros(len(widths))
     for part in np.array_split(units, -(-len(units) * len(values) // 2_000_000)):
         steps = product_limit(values, observed, (np.arange(len(values)) != part[:, None]).astype(float))
-        reached = values[part, None] <= grid + 1e-9 * spread
+        reached = values[part, None] <= grid + 1e-9 * scale
         criterion += [np.square(reached - steps.smooth_cdf(grid, width)).sum() for width in widths]
     return float(widths[_last_minimum(criterion)])

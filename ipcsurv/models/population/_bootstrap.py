@@ -1,20 +1,27 @@
-"""Section 4's bootstrap: populations drawn from the fitted model, and samples drawn from each."""
+"""Section 4's bootstrap: populations drawn from the fitted model, and samples drawn from each.
+
+Each sample leaves its two curves on one grid of times, from which every report reads its errors. So the
+bootstrap runs once, and what is kept does not grow with the sample or the population.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.models.population._beran import Durations
+from ipcsurv.models.population._beran import SAME_PROBABILITY, Durations
 from ipcsurv.models.population._beran_bandwidths import choose_bandwidths
 from ipcsurv.models.population._bootstrap_model import World
+from ipcsurv.models.population._index import fit_direction
+from ipcsurv.models.population._lattice import Lattice
 from ipcsurv.models.population._prediction import Fit
-from ipcsurv.models.population._targets import Target
 
 # A replicate need only be accurate beside its own sampling error, so its cost need not grow with N.
-_REPLICATE_NODES = 100
+_REPLICATE_NODES = 50
 _REPLICATE_UNITS = 2000
 _SHARE_OF_RANGE = 0.3
+GRID_POINTS = 160
+_PILOT_UNITS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,37 +29,80 @@ class Plan:
     """What each population's task needs. ``rule`` sets a replicate's bandwidths: fitted, range or cv."""
 
     world: World
-    target: Target
+    grid: Floats
     n_samples: int
     rule: str
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """One population's prediction errors, a row a sample, and how many samples lacked events or a level."""
+    """Distributions on a grid, and how many samples lacked events or a level.
 
-    errors: Floats
+    ``truth`` is populations by times, and ``estimates`` is populations by samples by estimators by times.
+    """
+
+    grid: Floats
+    truth: Floats
+    estimates: Floats
     n_deficient: int
+    lattice: Lattice | None
+
+    def errors_at(self, times: Floats) -> Floats:
+        """Return the errors of the two distributions, with the times along the last axis."""
+        at = self.lattice.floor(times + 1e-9 * self.lattice.unit) if self.lattice else times
+        place = np.interp(at, self.grid, np.arange(len(self.grid)))
+        below = np.minimum(place.astype(np.intp), len(self.grid) - 2)
+        errors = self.estimates - self.truth[:, None, None]
+        return (errors[..., below] + np.diff(errors)[..., below] * (place - below)) * (times >= 0)
+
+    def quantile_errors(self, q: Floats) -> Floats:
+        parts = [self._invert(self.estimates, p) - self._invert(self.truth, p)[:, None, None] for p in q]
+        return np.stack(parts, axis=-1)
+
+    def _invert(self, curves: Floats, q: float) -> Floats:
+        above = (curves < q - SAME_PROBABILITY).sum(axis=-1, keepdims=True).clip(1, len(self.grid) - 1)
+        low, high = (np.take_along_axis(curves, above - k, axis=-1) for k in (1, 0))
+        part = ((q - SAME_PROBABILITY - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
+        times = (self.grid[above - 1] + part * np.diff(self.grid)[above - 1])[..., 0]
+        return self.lattice.nearest(times + 0.4999 * self.lattice.unit) if self.lattice else times
 
 
-def draw_population(plan: Plan, seed: np.random.SeedSequence) -> Draws:
+def choose_grid(world: World) -> Floats:
+    """Return times that share the fitted model's durations about equally, but lie closer in the tails."""
+    rng = np.random.default_rng(0)
+    durations = np.sort(world.durations(rng, rng.choice(world.x, _PILOT_UNITS)))
+    shares = np.sin(np.linspace(0, np.pi / 2, GRID_POINTS - 2)) ** 2
+    end = max(durations[-1], world.fit.prediction.end) * 1.5 or 1.0
+    grid = np.concatenate([[0.0], durations[(shares * (_PILOT_UNITS - 1)).astype(np.intp)], [end]])
+    if lattice := world.fit.lattice:
+        # Every period, if there is room, since the curves step at each.
+        every = lattice.origin + lattice.unit * np.arange(GRID_POINTS)
+        grid = np.append(0.0, every[every <= end] if every[-1] >= end else world.recorded(grid))
+    return np.unique(grid)
+
+
+def draw_population(plan: Plan, seed: np.random.SeedSequence) -> tuple[Floats, Floats, int]:
     """Steps 2 and 3: draw a population, and estimate from simple random samples of it."""
     world, rng = plan.world, np.random.default_rng(seed)
     original, size = world.fit.sample, len(world.x)
-    durations = world.recorded(world.fit.curve.at(world.x) + world.errors.draw(rng, size))
+    durations = world.durations(rng, world.x)
     limits = world.recorded(np.abs(world.censoring.draw(rng, size)))
-    truth = plan.target.truth(world, np.sort(durations))
+    truth = np.sort(durations).searchsorted(plan.grid + original.resolution, side="right") / size
     n_levels = len(np.unique(original.x))
-    errors, n_deficient = [], 0
+    estimates, n_deficient = [], 0
     for _ in range(plan.n_samples):
         units = np.sort(rng.choice(size, len(original.time), replace=False, shuffle=False))
-        time, limit = durations[units], limits[units]
-        sample = Durations.ordered(np.minimum(time, limit), time <= limit, world.x[units], original.factor)
-        n_deficient += not sample.event.any() or (sample.factor and len(np.unique(sample.x)) < n_levels)
-        others = world.x[_outside(units, size)]
+        time, event = np.minimum(durations[units], limits[units]), durations[units] <= limits[units]
+        if world.columns is None:
+            x, others = world.x[units], world.x[_outside(units, size)]
+        else:
+            direction, x = fit_direction(time, event, world.columns[units])
+            others = np.sort(direction.index(world.columns[_outside(units, size)]))
+        sample = Durations.ordered(time, event, x, original.factor)
+        n_deficient += not event.any() or (sample.factor and len(np.unique(x)) < n_levels)
         fit = Fit(sample, others, size, _bandwidth(plan, sample), world.fit.lattice, _REPLICATE_NODES)
-        errors.append(plan.target.errors(fit, truth))
-    return Draws(np.array(errors), n_deficient)
+        estimates.append(fit.prediction.both_cdfs(plan.grid))
+    return truth, np.array(estimates), n_deficient
 
 
 def _outside(units: Ints, size: int) -> Ints:
@@ -72,23 +122,3 @@ def _bandwidth(plan: Plan, sample: Durations) -> tuple[float, float]:
         widths = _SHARE_OF_RANGE * np.ptp([sample.time, sample.x], axis=1)
         return widths[0] or h_time, widths[1] or h_x
     return h_time, h_x
-
-
-@dataclass(frozen=True, eq=False)
-class PredictionError:
-    """The bootstrap's account of each estimate's error, and its interval."""
-
-    bias: Floats
-    variance: Floats
-    low: Floats
-    high: Floats
-
-
-def summarise(target: Target, fit: Fit, estimate: Floats, errors: Floats, level: float) -> PredictionError:
-    """Reduce errors held as populations by samples by quantities. The variance is within populations."""
-    tails = [(1 - level) / 2, (1 + level) / 2]
-    # The (B + 1) p rule, because interpolating between order statistics shortens an interval.
-    lower, upper = np.quantile(errors, tails, axis=(0, 1), method="weibull")
-    own = errors[..., : len(estimate)]
-    variance = own.var(axis=1, ddof=1).mean(axis=0)
-    return PredictionError(own.mean(axis=(0, 1)), variance, *target.limits(fit, estimate, lower, upper))

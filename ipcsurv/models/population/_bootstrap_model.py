@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._types import Floats
-from ipcsurv.models.population._beran import Steps, smoothed_medians
+from ipcsurv.models.population._beran import Steps
 from ipcsurv.models.population._beran_bandwidths import distribution_bandwidth
 from ipcsurv.models.population._prediction import Fit, residuals
 
@@ -21,30 +21,28 @@ class SmoothLaw:
         """Pick a step and add the kernel's noise, which has the law of inverting the curve."""
         return self.steps.quantile(rng.random(size)) + self.bandwidth * (2 * rng.beta(4, 4, size) - 1)
 
-    def cdf(self, values: Floats) -> Floats:
-        return self.steps.smooth_cdf(values, self.bandwidth) if self.bandwidth else self.steps.cdf(values)
-
-    def median(self) -> float:
-        if not self.bandwidth:
-            return self.steps.quantile(np.array([0.5])).item()
-        one_row = Steps(self.steps.knots, self.steps.cumulative[None])
-        return smoothed_medians(one_row, np.array([self.bandwidth])).item()
-
 
 @dataclass(frozen=True, eq=False)
 class World:
-    """The fitted model, as the source of populations. ``x`` is the whole population's, sorted."""
+    """The fitted model, as the source of populations. ``x`` is the whole population's, sorted.
+
+    If ``x`` is an index, ``columns`` holds the variables from which each sample estimates it afresh.
+    """
 
     fit: Fit
     x: Floats
+    columns: Floats | None
     errors: SmoothLaw
     censoring: SmoothLaw
+
+    def durations(self, rng: np.random.Generator, x: Floats) -> Floats:
+        return self.recorded(self.fit.curve.at(x) + self.errors.draw(rng, len(x)))
 
     def recorded(self, times: Floats) -> Floats:
         return np.maximum(self.fit.lattice.nearest(times) if self.fit.lattice else times, 0.0)
 
 
-def fitted_world(fit: Fit) -> World:
+def fitted_world(fit: Fit, x: Floats, columns: Floats | None = None) -> World:
     """Step 1: smooth the distributions of the residuals and of the censoring times."""
     sample = fit.sample
     values, observed = residuals(sample, fit.curve)
@@ -56,7 +54,8 @@ def fitted_world(fit: Fit) -> World:
     reverse = Steps(np.append(sample.time, np.inf), np.append(1 - np.cumprod(1 - hazards), 1.0))
     return World(
         fit=fit,
-        x=np.sort(np.concatenate([sample.x, fit.others])),
+        x=x,
+        columns=columns,
         errors=SmoothLaw(fit.prediction.errors, width),
         censoring=SmoothLaw(reverse, distribution_bandwidth(sample.time, ~sample.event)),
     )

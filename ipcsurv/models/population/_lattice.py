@@ -26,9 +26,12 @@ class Lattice:
     def nearest(self, times: Floats) -> Floats:
         return self.origin + self.unit * np.ceil((times - self.origin) / self.unit - _HALF)
 
+    def floor(self, times: Floats) -> Floats:
+        return self.origin + self.unit * np.floor((times + self.slack - self.origin) / self.unit)
+
     def edge(self, times: Floats) -> Floats:
         """Return the longest continuous duration that is recorded as no more than each time."""
-        return self.origin + self.unit * (np.floor((times + self.slack - self.origin) / self.unit) + _HALF)
+        return self.floor(times) + self.unit * _HALF
 
 
 def find_lattice(event_times: Floats) -> Lattice | None:

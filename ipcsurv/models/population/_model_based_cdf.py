@@ -2,30 +2,28 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_number, check_option, count, seed_sequence
+from ipcsurv import _options
+from ipcsurv._checks import check_option, seed_sequence
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError, VarianceError
-from ipcsurv.models.base._estimator import RESULT_COLUMNS, Variance
-from ipcsurv.models.base._long_tables import crossed, keyed
-from ipcsurv.models.population._population_estimator import PopulationEstimator
-from ipcsurv.models.population._prediction_error import Settings, wants_bootstrap
+from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.models.base._estimator import Estimator, Variance
+from ipcsurv.models.base._prepare import Inputs
+from ipcsurv.models.population._auxiliary import read_population, read_sample
+from ipcsurv.models.population._fitted import fit_population
+from ipcsurv.models.population._prediction_error import ESTIMATORS, Settings, wants_bootstrap
+from ipcsurv.models.population._refusals import check_inputs, check_sampling
 from ipcsurv.models.population._requests import (
+    conditional_cdf_table,
+    conditional_median_table,
     plot_times,
-    read_points,
     read_shares,
     read_times,
-    warn_if_no_median,
-)
-from ipcsurv.models.population._targets import (
-    ConditionalDistribution,
-    ConditionalMedian,
-    Distribution,
-    Quantiles,
 )
 from ipcsurv.report._plot_curves import Curve, plot_curves
 from ipcsurv.report._summary import Summary
@@ -33,11 +31,10 @@ from ipcsurv.report._summary import Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ESTIMATORS = {"model": "Model-based", "kaplan_meier": "Kaplan-Meier"}
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
-class ModelBasedCDF(PopulationEstimator):
+class ModelBasedCDF(Estimator):
     """The distribution function of a duration in a finite population, from a small censored sample.
 
     An auxiliary variable, known for the whole population, predicts the durations that were not sampled:
@@ -48,18 +45,18 @@ class ModelBasedCDF(PopulationEstimator):
     Parameters
     ----------
     formula : str
-        ``"Surv(time, event) ~ x"``, with one variable: a number or a factor.
+        ``"Surv(time, event) ~ x"``, with a number or a factor. Several variables make one index.
     bandwidth : "cv" or (float, float)
         ``(h_time, h_x)``, the triweight kernels' half-widths in the units of the time and of the variable,
         or ``"cv"`` to choose them by cross-validation. A factor has a curve for each level in place of a
         window, so its ``h_x`` may be ``None``.
     variance : {"auto", "bootstrap", False}
-        Standard errors and intervals come from a bootstrap of populations and samples, which runs when a
-        report needs it and never in ``fit``. With ``False``, here or in a report, they are missing.
+        Standard errors and intervals come from a bootstrap of populations and samples, which runs once, for
+        the first report that needs it. With ``False``, here or in a report, they are missing.
     conf_level : float
-        The level of the pointwise intervals.
+        The level of the intervals.
     df : None
-        The intervals are bootstrap percentiles, so degrees of freedom are refused.
+        Degrees of freedom are refused.
     context : dict, optional
         Functions and constants for the formula.
     n_populations, n_samples : int
@@ -79,6 +76,8 @@ class ModelBasedCDF(PopulationEstimator):
         The bandwidths used. ``h_x`` is ``None`` for a factor.
     cv_ : DataFrame or None
         The cross-validation ``criterion`` at each ``h_time`` and ``h_x`` that was tried.
+    index_ : Series or None
+        With several variables, each column's weight in the index, which rises with the duration.
     n_, n_events_, n_population_ : int
         The numbers of sampled units, of events, and of units in the population.
     warnings_ : list of str
@@ -96,12 +95,114 @@ class ModelBasedCDF(PopulationEstimator):
 
     _title = "Model-based distribution of a finite population"
 
+    def __init__(
+        self,
+        formula: str,
+        *,
+        bandwidth: str | tuple[float, float | None] = "cv",
+        variance: Variance = "auto",
+        conf_level: float = 0.95,
+        df: float | None = None,
+        context: Mapping[str, Any] | None = None,
+        n_populations: int = 50,
+        n_samples: int = 10,
+        bootstrap_bandwidth: str = "fitted",
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
+        self.bandwidth = bandwidth
+        self.n_populations = n_populations
+        self.n_samples = n_samples
+        self.bootstrap_bandwidth = bootstrap_bandwidth
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def fit(
+        self,
+        data: Any = None,
+        y: Any = None,
+        *,
+        population: Any = None,
+        design: Any = None,
+        dropout: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+    ) -> Self:
+        """Estimate the population's distribution, and return the estimator.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The sample, one row a unit. By default, the design's own table.
+        y : None
+            Ignored, because the formula names the response. It is here for scikit-learn.
+        population : DataFrame
+            The auxiliary variable of every unit in the population, the sampled ones included.
+        design : SurveyDesign, optional
+            A design with equal weights and no clusters. Any other is refused.
+        dropout : None
+            A dropout model is refused.
+        weights : str or array, optional
+            Sampling weights, which must be equal, or zero to leave a row out.
+        freq_weights : str or array, optional
+            Whole numbers: how many sampled units each row stands for.
+        subset : str or array of bool, optional
+            An R expression, which selects from both tables, or a mask, which selects from the sample alone.
+        band : {"pointwise", "simultaneous"}
+            Whether the limits hold at each time, or at all of ``times`` at once.
+        """
+        _options.forget(self)
+        inputs = Inputs(design, dropout, weights, freq_weights, subset)
+        check_inputs(inputs, population)
+        with self._fitting(data, y, inputs) as prepared:
+            self._fit(prepared.frame, population, inputs)
+        return self
+
+    def _check_options(self) -> None:
+        if self.df is not None:
+            raise InputError(
+                "ModelBasedCDF's intervals come from its own bootstrap, with no df. Leave it out."
+            )
+        super()._check_options()
+        wants_bootstrap(self.variance)
+        if isinstance(self.bandwidth, str):
+            check_option("bandwidth", self.bandwidth, ["cv"])
+        elif np.asarray(self.bandwidth, dtype=object).shape != (2,):
+            raise InputError(f"bandwidth must be 'cv' or a pair (h_time, h_x), not {self.bandwidth!r}.")
+        seed = seed_sequence(self.random_state)
+        self._settings = Settings(
+            self.n_populations, self.n_samples, self.bootstrap_bandwidth, seed, self.n_jobs, self.progress
+        )
+
+    def _fit(self, frame: ModelFrame, population: Any, inputs: Inputs) -> None:  # type: ignore[override]
+        response = self._one_response(frame, ("right",))
+        check_sampling(self._sample, frame)
+        variable, sample, sampled = read_sample(frame, response, self._sample.freq_weights)
+        self._count_events(response.status > 0, response, required=False)
+        known = read_population(population, variable, inputs, self.context)
+        self._population = found = fit_population(
+            variable, sample, sampled, known, self.bandwidth, self.conf_level
+        )
+        self.bandwidth_ = (found.fit.bandwidth[0], None if sample.factor else found.fit.bandwidth[1])
+        self.n_population_, self.cv_, self.index_ = found.fit.size, found.criterion(), found.index()
+        self.df_ = np.inf
+
+    def _describe_fit(self) -> str:
+        return f"  fitted to {self._describe_rows()}, from a population of {self.n_population_:,}"
+
     def cdf(
-        self, times: Any = None, *, estimator: str = "model", variance: Variance | None = None
+        self,
+        times: Any = None,
+        *,
+        estimator: str = "model",
+        band: str = "pointwise",
+        variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Estimate the share of the population whose duration is at most each time.
-
-        In a small sample the intervals cover too seldom in the tails, above all past the third quartile.
 
         Parameters
         ----------
@@ -118,7 +219,7 @@ class ModelBasedCDF(PopulationEstimator):
             ``time``, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
         """
         settings = self._settings_for(variance)
-        return self._one(Distribution(read_times(times, self._durations)), estimator, settings)
+        return _one(self._curves(read_times(times, self._population.fit.sample), settings, band), estimator)
 
     def quantile(
         self, q: Any = (0.25, 0.5, 0.75), *, estimator: str = "model", variance: Variance | None = None
@@ -129,7 +230,8 @@ class ModelBasedCDF(PopulationEstimator):
         the distribution's, and its upper limit is missing where the sample does not reach that far.
         """
         settings = self._settings_for(variance)
-        return self._one(Quantiles(read_shares(q, self._durations)), estimator, settings)
+        found = self._population
+        return _one(found.bootstrap.quantiles(read_shares(q, found.fit.sample), settings), estimator)
 
     def median(self, *, estimator: str = "model", variance: Variance | None = None) -> pd.DataFrame:
         """Estimate the population's median duration, as :meth:`quantile` does."""
@@ -138,7 +240,8 @@ class ModelBasedCDF(PopulationEstimator):
     def conditional_median(self, x: Any = None, *, variance: Variance | None = None) -> pd.DataFrame:
         """Estimate the median duration at values of the auxiliary variable.
 
-        The intervals cover too seldom in a small sample, as do those of :meth:`conditional_cdf`.
+        The limits invert those of :meth:`conditional_cdf`, and the upper one may be missing. ``std_error`` is
+        their distance over twice the critical value.
 
         Parameters
         ----------
@@ -153,13 +256,8 @@ class ModelBasedCDF(PopulationEstimator):
         DataFrame
             The variable, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
         """
-        settings = self._settings_for(variance)
-        points = read_points(x, self._durations, self._variable, default=25)
-        known = ~np.isnan(points)
-        warn_if_no_median(points[known], self._model, self._variable)
-        results = self._bootstrap.table(ConditionalMedian(points[known]), settings)
-        keys = keyed(self._variable.keys(points), np.arange(len(points)))
-        return keys.join(results[list(RESULT_COLUMNS)].set_axis(np.flatnonzero(known)))
+        level = self._settings_for(variance) and self._fitted.conf_level
+        return conditional_median_table(self._population, x, level)
 
     def conditional_cdf(
         self,
@@ -170,6 +268,9 @@ class ModelBasedCDF(PopulationEstimator):
         variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Estimate the distribution of the duration at values of the auxiliary variable, as Beran did.
+
+        The errors and limits need no bootstrap. They are those of the plain curve in a window narrow enough
+        to have little bias, with the limits widened to hold the estimate.
 
         Parameters
         ----------
@@ -188,16 +289,8 @@ class ModelBasedCDF(PopulationEstimator):
         DataFrame
             The variable, ``time``, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
         """
-        settings = self._settings_for(variance)
-        points = read_points(x, self._durations, self._variable, default=5)
-        times = read_times(times, self._durations)
-        rows, repeated = crossed(len(points), times)
-        known = ~np.isnan(points)
-        width = None if isinstance(smooth, bool | np.bool_) else check_number("smooth", smooth)
-        target = ConditionalDistribution(points[known], times, bool(smooth), width)
-        results = self._bootstrap.table(target, settings)
-        keys = keyed(self._variable.keys(points), rows, time=repeated)
-        return keys.join(results[list(RESULT_COLUMNS)].set_axis(np.flatnonzero(known[rows])))
+        level = self._settings_for(variance) and self._fitted.conf_level
+        return conditional_cdf_table(self._population, times, x, smooth, level)
 
     def bootstrap(
         self,
@@ -231,11 +324,10 @@ class ModelBasedCDF(PopulationEstimator):
         self._check_fitted()
         if times is not None and q is not None:
             raise InputError("Give times or q, not both. Two calls with one seed rest on the same draws.")
-        sample = self._durations
+        sample, bootstrap = self._population.fit.sample, self._population.bootstrap
         if times is None:
             first, last = np.quantile(sample.time, [0.01, 0.99])
             times = np.linspace(first, last, 30)
-        target = Distribution(read_times(times, sample)) if q is None else Quantiles(read_shares(q, sample))
         given: dict[str, Any] = {
             "n_populations": n_populations,
             "n_samples": n_samples,
@@ -243,9 +335,10 @@ class ModelBasedCDF(PopulationEstimator):
             "n_jobs": n_jobs,
             "progress": progress,
         }
-        return self._both(
-            target, replace(self._settings, **{k: v for k, v in given.items() if v is not None})
-        )
+        settings = replace(self._settings, **{k: v for k, v in given.items() if v is not None})
+        if q is None:
+            return bootstrap.distribution(read_times(times, sample), settings)
+        return bootstrap.quantiles(read_shares(q, sample), settings)
 
     def compare_variance(
         self,
@@ -281,18 +374,21 @@ class ModelBasedCDF(PopulationEstimator):
     def summary(self, *, variance: Variance | None = None) -> Summary:
         """Summarise the fit, with the population's quartiles by this estimator and by Kaplan-Meier."""
         settings = self._settings_for(variance)
-        table = self._both(Quantiles(_QUARTILES), settings).drop(columns="variance")
-        facts = self._describe_data()
-        facts["Population"] = f"{count(self.n_population_, 'unit')}, the sampled ones included"
-        facts["Bandwidths"] = self._describe_bandwidths()
+        table = self._population.bootstrap.quantiles(_QUARTILES, settings).drop(columns="variance")
+        facts = self._describe_data() | self._population.facts()
         facts["Variance"] = "none" if settings is None else f"bootstrap ({settings.describe()})"
         if settings is not None:
             level = f"{100 * self._fitted.conf_level:g}%"
-            facts["Intervals"] = f"{level}, by inverting the distribution's bootstrap intervals"
-        shown = table.dropna(axis=1, how="all").assign(estimator=table.estimator.map(_ESTIMATORS))
+            facts["Intervals"] = f"{level}, by inverting the distribution's"
+        shown = table.dropna(axis=1, how="all").assign(estimator=table.estimator.map(ESTIMATORS))
         shown = shown.rename(columns=self._headings())
         return Summary(
-            self._title, table, facts=facts, shown=shown, notes=self._notes(), warnings=self.warnings_
+            self._title,
+            table,
+            facts=facts,
+            shown=shown,
+            notes=self._population.notes(),
+            warnings=self.warnings_,
         )
 
     def plot(
@@ -301,23 +397,26 @@ class ModelBasedCDF(PopulationEstimator):
         *,
         times: Any = None,
         conf_int: bool = True,
+        band: str = "pointwise",
         label: str | None = None,
         variance: Variance | None = None,
     ) -> "Axes":
-        """Plot the estimate and Kaplan-Meier's, with their pointwise intervals, and return the axes.
+        """Plot the estimate and Kaplan-Meier's, with their intervals, and return the axes.
 
         By default the times run from zero to where the curves end. ``conf_int=False`` leaves the bands out.
         ``label`` names this fit in the legend, to tell it from others on the same axes.
         """
         settings = self._settings_for(variance if conf_int else False)
-        times = plot_times(self._model) if times is None else read_times(times, self._durations)
-        parts = _split(self._both(Distribution(times), settings))
-        names = [name if label is None else f"{label}: {name}" for name in _ESTIMATORS.values()]
+        fit = self._population.fit
+        parts = _split(
+            self._curves(plot_times(fit) if times is None else read_times(times, fit.sample), settings, band)
+        )
+        names = [name if label is None else f"{label}: {name}" for name in ESTIMATORS.values()]
         curves = [Curve.of(name, part) for name, part in zip(names, parts, strict=True)]
         return plot_curves(curves, ax, ylabel="Share with a duration up to this time", bands=bool(settings))
 
     def _headline(self) -> tuple[Floats, pd.Index]:  # type: ignore[override]
-        times = np.unique(self._prediction.quantile(_QUARTILES))
+        times = np.unique(self._population.fit.prediction.quantile(_QUARTILES))
         return times, pd.Index(times, name="time")
 
     def _settings_for(self, variance: Variance | None) -> Settings | None:
@@ -325,19 +424,15 @@ class ModelBasedCDF(PopulationEstimator):
         wanted = wants_bootstrap(self._fitted.variance if variance is None else variance)
         return self._settings if wanted else None
 
-    def _both(self, target: Distribution | Quantiles, settings: Settings | None) -> pd.DataFrame:
-        """Return a long table of both estimators."""
-        name, keys = ("quantile", target.q) if isinstance(target, Quantiles) else ("time", target.times)
-        table = pd.DataFrame({"estimator": np.repeat(list(_ESTIMATORS), len(keys)), name: np.tile(keys, 2)})
-        return table.join(self._bootstrap.table(target, settings))
+    def _curves(self, times: Floats, settings: Settings | None, band: str) -> pd.DataFrame:
+        check_option("band", band, ("pointwise", "simultaneous"))
+        return self._population.bootstrap.distribution(times, settings, band == "simultaneous")
 
-    def _one(
-        self, target: Distribution | Quantiles, estimator: str, settings: Settings | None
-    ) -> pd.DataFrame:
-        check_option("estimator", estimator, _ESTIMATORS)
-        table = _split(self._both(target, settings))[list(_ESTIMATORS).index(estimator)]
-        return table.drop(columns=["estimator", "bias", "variance"])
+
+def _one(table: pd.DataFrame, estimator: str) -> pd.DataFrame:
+    check_option("estimator", estimator, ESTIMATORS)
+    return _split(table)[list(ESTIMATORS).index(estimator)].drop(columns=["estimator", "bias", "variance"])
 
 
 def _split(table: pd.DataFrame) -> list[pd.DataFrame]:
-    return [table[table.estimator == name].reset_index(drop=True) for name in _ESTIMATORS]
+    return [table[table.estimator == name].reset_index(drop=True) for name in ESTIMATORS]

@@ -53,6 +53,13 @@ class Prediction:
         mixed = self.sampled * own + (1 - self.sampled) * others
         return np.where(mixed > 1 - SAME_PROBABILITY, 1.0, mixed) * (times >= 0)
 
+    def both_cdfs(self, times: Floats) -> Floats:
+        """Return a row for equation (7), and one for Kaplan-Meier."""
+        return np.array([self.cdf(times), self.sample.cdf(times + self.resolution) * (times >= 0)])
+
+    def both_quantiles(self, q: Floats) -> Floats:
+        return np.array([self.quantile(q), self.sample.quantile(q)])
+
     def quantile(self, q: Floats) -> Floats:
         """Return the first time at which the distribution reaches each ``q``."""
         if not len(self.medians):
@@ -149,9 +156,6 @@ class Fit:
     def top(self) -> float:
         """The share of each conditional distribution on whose median the model is centred."""
         return common_reach(self.sample, self.bandwidth[1])
-
-    def centres(self, points: Floats) -> Floats:
-        return conditional_medians(self.sample, points, *self.bandwidth, self.top)
 
     @cached_property
     def curve(self) -> MedianCurve:

@@ -1,30 +1,34 @@
-"""Running ``ModelBasedCDF``'s bootstrap: its settings, its tasks, and the results kept for later reports."""
+"""Running ``ModelBasedCDF``'s bootstrap, and turning its errors into the columns of the reports."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ipcsurv._checks import check_count, check_option, check_size, count, seed_sequence
 from ipcsurv._parallel import run_tasks
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceError, VarianceWarning
-from ipcsurv.models.base._estimator import RESULT_COLUMNS
-from ipcsurv.models.population._bootstrap import Plan, PredictionError, draw_population, summarise
-from ipcsurv.models.population._bootstrap_model import World, fitted_world
+from ipcsurv.models.population._beran import SAME_PROBABILITY
+from ipcsurv.models.population._bootstrap import GRID_POINTS, Draws, Plan, choose_grid, draw_population
+from ipcsurv.models.population._bootstrap_model import fitted_world
+from ipcsurv.models.population._limits import beta_limits, effective_size, horizon
 from ipcsurv.models.population._prediction import Fit
-from ipcsurv.models.population._targets import Target
 
+ESTIMATORS = {"model": "Model-based", "kaplan_meier": "Kaplan-Meier"}
+_COLUMNS = ("estimate", "bias", "variance", "std_error", "conf_low", "conf_high")
 _BANDWIDTH_RULES = {
     "fitted": "the fit's bandwidths",
     "range": "bandwidths at 30% of each sample's ranges",
     "cv": "bandwidths cross-validated in each sample",
 }
-_MAX_ERRORS = 50_000_000
+_MAX_ERRORS = 20_000_000
 _MAX_POPULATIONS = 100_000
-_KEPT_RESULTS = 16
+_KEPT_DRAWS = 2
 _FEW_EVENTS = 5
 
 
@@ -69,61 +73,90 @@ class Settings:
         return f"{populations}, {self.n_samples:,} samples from each, {_BANDWIDTH_RULES[self.rule]}"
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """A fit's bootstrap. A seed gives every report the same populations and samples."""
+    """A fit's bootstrap. ``x`` and ``columns`` are the population's, as in ``World``."""
 
     fit: Fit
+    x: Floats
+    columns: Floats | None
     level: float
-    _world: World | None = None
-    _results: dict[Any, tuple[PredictionError, int]] = field(default_factory=dict)
+    _kept: dict[Any, Draws] = field(default_factory=dict)
 
-    def table(self, target: Target, settings: Settings | None) -> pd.DataFrame:
-        """Return the estimates with the bootstrap's columns, which are missing without ``settings``."""
-        estimate = target.estimate(self.fit)
-        names = ["bias", "variance", *RESULT_COLUMNS[1:]]
-        values: list[Any] = [np.nan] * len(names)
-        if settings is not None:
-            error = self._run(target, estimate, settings)
-            values = [error.bias, error.variance, np.sqrt(error.variance), error.low, error.high]
-        return pd.DataFrame({"estimate": estimate, **dict(zip(names, values, strict=True))})
-
-    def _run(self, target: Target, estimate: Floats, settings: Settings) -> PredictionError:
-        request = tuple(np.asarray(part, dtype=float).tobytes() for part in vars(target).values())
-        key = (
-            type(target),
-            request,
-            settings.describe(),
-            repr(settings.seed.entropy),
-            settings.seed.spawn_key,
+    def distribution(
+        self, times: Floats, settings: Settings | None, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return a long table of both estimators. Without ``settings``, it holds only the estimates."""
+        if settings is None:
+            return _table("time", times, self.fit.prediction.both_cdfs(times))
+        draws, end = self._draws(settings), horizon(self.fit.sample)
+        # Past the horizon the lower limit is held, and the upper one is one.
+        at = np.append(times, min(end, self.fit.sample.time[-1]))
+        estimate, (bias, variance, mse) = self.fit.prediction.both_cdfs(at), _moments(draws.errors_at, at)
+        levels = self._joint_levels(draws, times[times <= end]) if simultaneous else [self.level] * 2
+        low, high = np.stack(
+            [
+                beta_limits(p, self._size(p, m, at), level)
+                for p, m, level in zip(estimate, mse, levels, strict=True)
+            ],
+            axis=1,
         )
-        if key not in self._results:
-            if len(self._results) >= _KEPT_RESULTS:
-                del self._results[next(iter(self._results))]
-            self._results[key] = self._draw(target, estimate, settings)
-        result, n_deficient = self._results[key]
-        self._warn(settings, n_deficient)
-        return result
+        low, high = np.where(at > end, low[:, -1:], low), np.where(at > end, 1.0, high)
+        low, high = (np.where((at < 0) | np.isinf(at), estimate, limit) for limit in (low, high))
+        return _table("time", times, *(x[:, :-1] for x in (estimate, bias, variance, low, high)))
 
-    def _draw(self, target: Target, estimate: Floats, settings: Settings) -> tuple[PredictionError, int]:
-        remedy = "Ask for fewer times or fewer samples, or use variance=False."
-        width = target.errors_each * len(estimate)
-        check_size("The bootstrap's errors", settings.n_replicates * width, _MAX_ERRORS, remedy)
-        if self._world is None:
-            self._world = fitted_world(self.fit)
+    def quantiles(self, q: Floats, settings: Settings | None) -> pd.DataFrame:
+        """Return the same for quantiles, whose limits invert the distribution's by Woodruff's method."""
+        model = self.fit.prediction
+        estimate = model.both_quantiles(q)
+        if settings is None:
+            return _table("quantile", q, estimate)
+        draws, end, limits = self._draws(settings), horizon(self.fit.sample), np.empty((2, *estimate.shape))
+        for i, invert in enumerate([model.quantile, model.sample.quantile]):
+            at = np.minimum(estimate[i], end)
+            size = self._size(model.both_cdfs(at)[i], _moments(draws.errors_at, at)[2, i], at)
+            margin = special.ndtri((1 + self.level) / 2) * np.sqrt(q * (1 - q) / np.maximum(size, 1e-9))
+            shares = q + np.where(margin > 1e-6, [-margin, margin], 0.0)
+            found = np.where(shares > 0, invert(shares.clip(0, 1).ravel()).reshape(2, -1), 0.0)
+            unknown = (shares[1] > 1 + SAME_PROBABILITY) | (found[1] > end)
+            limits[:, i] = found[0], np.where(unknown, np.nan, found[1])
+        return _table("quantile", q, estimate, *_moments(draws.quantile_errors, q)[:2], *limits)
+
+    def _size(self, share: Floats, mse: Floats, times: Floats) -> Floats:
+        return effective_size(share, mse, times, self.fit.sample, self.fit.size)
+
+    def _joint_levels(self, draws: Draws, times: Floats) -> Floats:
+        """Return each estimator's pointwise level at which the largest standardised error is covered."""
+        errors = draws.errors_at(times[:: max(len(times) // GRID_POINTS, 1)])
+        ratios = np.abs(errors) / np.maximum(np.sqrt(np.square(errors).mean(axis=(0, 1))), SAME_PROBABILITY)
+        critical = np.quantile(ratios.max(axis=-1, initial=0.0), self.level, axis=(0, 1))
+        # A tail's skewed errors must not take the band past Bonferroni's.
+        return np.clip(2 * special.ndtr(critical) - 1, self.level, 1 - (1 - self.level) / max(len(times), 1))
+
+    def _draws(self, settings: Settings) -> Draws:
+        key = (settings.describe(), repr(settings.seed.entropy), settings.seed.spawn_key)
+        draws = self._kept.pop(key, None) or self._draw(settings)
+        self._kept[key] = draws
+        if len(self._kept) > _KEPT_DRAWS:
+            del self._kept[next(iter(self._kept))]
+        self._warn(settings, draws.n_deficient)
+        return draws
+
+    def _draw(self, settings: Settings) -> Draws:
+        remedy = "Ask for fewer populations or samples, or use variance=False."
+        check_size("The bootstrap's curves", settings.n_replicates * 2 * GRID_POINTS, _MAX_ERRORS, remedy)
+        world = fitted_world(self.fit, self.x, self.columns)
+        plan = Plan(world, choose_grid(world), settings.n_samples, settings.rule)
         tasks = run_tasks(
             draw_population,
-            Plan(self._world, target, settings.n_samples, settings.rule),
+            plan,
             seed_sequence(settings.seed).spawn(settings.n_populations),
             n_jobs=settings.n_jobs,
             progress=settings.progress,
             label="Bootstrap populations",
         )
-        errors, n_deficient = np.empty((settings.n_populations, settings.n_samples, width)), 0
-        for position, draws in enumerate(tasks):
-            errors[position] = draws.errors
-            n_deficient += draws.n_deficient
-        return summarise(target, self.fit, estimate, errors, self.level), n_deficient
+        truth, estimates, deficient = zip(*tasks, strict=True)
+        return Draws(plan.grid, np.array(truth), np.array(estimates), sum(deficient), self.fit.lattice)
 
     def _warn(self, settings: Settings, n_deficient: int) -> None:
         if (n_events := int(self.fit.sample.event.sum())) < _FEW_EVENTS:
@@ -141,3 +174,21 @@ class Bootstrap:
                 * self.fit.sample.factor,
                 VarianceWarning,
             )
+
+
+def _moments(errors_of: Callable[[Floats], Floats], at: Floats) -> Floats:
+    """Return the bias, the variance within populations and the mean square, as estimators by points."""
+    parts = []
+    for start in range(0, len(at), GRID_POINTS):
+        errors = errors_of(at[start : start + GRID_POINTS])
+        within = errors.var(axis=1, ddof=1).mean(axis=0)
+        parts.append([errors.mean(axis=(0, 1)), within, np.square(errors).mean(axis=(0, 1))])
+    return np.concatenate(parts, axis=-1)
+
+
+def _table(name: str, keys: Floats, estimate: Floats, *errors: Floats) -> pd.DataFrame:
+    """``errors`` are the bias, the variance and the two limits, if they are known."""
+    bias, variance, low, high = errors or [np.full(estimate.shape, np.nan)] * 4
+    values = (x.ravel() for x in (estimate, bias, variance, np.sqrt(variance), low, high))
+    columns = {"estimator": np.repeat(list(ESTIMATORS), len(keys)), name: np.tile(keys, 2)}
+    return pd.DataFrame(columns | dict(zip(_COLUMNS, values, strict=True)))

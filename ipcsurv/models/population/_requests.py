@@ -1,16 +1,27 @@
-"""The times, shares and values that ``ModelBasedCDF``'s reports are asked for, and their defaults."""
+"""The times, shares and values that ``ModelBasedCDF``'s reports are asked for, and the conditional tables."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ipcsurv._checks import check_points, check_shares, few
-from ipcsurv._types import Floats
+from ipcsurv._checks import check_number, check_points, check_shares, few
+from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base._long_tables import check_table_size
+from ipcsurv.models.base._estimator import RESULT_COLUMNS
+from ipcsurv.models.base._long_tables import check_table_size, crossed, keyed
 from ipcsurv.models.population._auxiliary import Auxiliary, warn_if_far
-from ipcsurv.models.population._beran import SAME_PROBABILITY, Durations, lacks_median, unobserved_tail
+from ipcsurv.models.population._beran import (
+    SAME_PROBABILITY,
+    Durations,
+    conditional_cdf,
+    conditional_medians,
+    lacks_median,
+    unobserved_tail,
+)
+from ipcsurv.models.population._conditional import distribution_limits, median_limits
+from ipcsurv.models.population._fitted import FittedPopulation
 from ipcsurv.models.population._prediction import Fit
 
 _PLOT_POINTS = 200
@@ -71,3 +82,36 @@ def warn_if_no_median(points: Floats, fit: Fit, variable: Auxiliary) -> None:
             f"Censoring hides the median where {variable.name} is {few(values)}. The estimate there is "
             "near the last time observed, whatever the true median."
         )
+
+
+def conditional_median_table(found: FittedPopulation, x: Any, level: float | None) -> pd.DataFrame:
+    """Without a ``level``, there are no errors or limits."""
+    fit, sample = found.fit, found.fit.sample
+    points = read_points(x, sample, found.variable, default=25)
+    known = ~np.isnan(points)
+    warn_if_no_median(points[known], fit, found.variable)
+    estimate = np.maximum(conditional_medians(sample, points[known], *fit.bandwidth), 0.0)
+    errors = None if level is None else median_limits(sample, points[known], fit.bandwidth[1], level)
+    return _filled(keyed(found.variable.keys(points), np.arange(len(points))), known, estimate, errors)
+
+
+def conditional_cdf_table(
+    found: FittedPopulation, times: Any, x: Any, smooth: bool | float, level: float | None
+) -> pd.DataFrame:
+    sample, (h_time, h_x) = found.fit.sample, found.fit.bandwidth
+    points, times = read_points(x, sample, found.variable, default=5), read_times(times, sample)
+    rows, repeated = crossed(len(points), times)
+    known = ~np.isnan(points)
+    if not isinstance(smooth, bool | np.bool_):
+        h_time = check_number("smooth", smooth)
+    estimate = conditional_cdf(sample, points[known], times, h_time if smooth else None, h_x).ravel()
+    errors = None if level is None else distribution_limits(sample, points[known], times, h_x, level)
+    return _filled(keyed(found.variable.keys(points), rows, time=repeated), known[rows], estimate, errors)
+
+
+def _filled(keys: pd.DataFrame, known: Bools, estimate: Floats, errors: Floats | None) -> pd.DataFrame:
+    values = np.full((4, len(keys)), np.nan)
+    values[0, known] = estimate
+    if errors is not None:
+        values[1:, known] = errors[0], np.minimum(errors[1], estimate), np.maximum(errors[2], estimate)
+    return keys.assign(**dict(zip(RESULT_COLUMNS, values, strict=True)))

@@ -77,10 +77,6 @@ CASES = {
         fit(ip.ModelBasedCDF, "Surv(t1) ~ x + strata(h)"),
         fit(ip.ModelBasedCDF, "Surv(t1) ~ factor(h)"),
     ),
-    "interaction": (
-        fit(ip.ModelBasedCDF, "Surv(t1) ~ g + factor(h)"),
-        fit(ip.ModelBasedCDF, "Surv(t1) ~ interaction(g, h)"),
-    ),
 }
 
 

@@ -4,40 +4,36 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from ipcsurv.models.population._beran import Durations, Steps
-from ipcsurv.models.population._beran_bandwidths import _RESIDUAL_MULTIPLES, _spread, distribution_bandwidth
-from ipcsurv.models.population._bootstrap import _outside, summarise
+from ipcsurv.models.population._beran_bandwidths import _RESIDUAL_MULTIPLES, distribution_bandwidth, spread
+from ipcsurv.models.population._bootstrap import _outside
 from ipcsurv.models.population._bootstrap_model import SmoothLaw, fitted_world
 from ipcsurv.models.population._lattice import find_lattice
+from ipcsurv.models.population._limits import beta_limits, effective_size
 from ipcsurv.models.population._prediction import Fit, locate_sample
-from ipcsurv.models.population._targets import ConditionalMedian, Quantiles
 
 
-def test_the_upper_limit_subtracts_the_lower_percentile():
-    errors = np.arange(1.0, 40).reshape(3, 13, 1)
-    result = summarise(ConditionalMedian(np.zeros(1)), None, np.array([100.0]), errors, 0.9)
-    assert_allclose([result.low, result.high], [[100 - 38], [100 - 2]])
-    assert_allclose([result.bias, result.variance], [[20], [13 * 14 / 12]])
+def test_the_limits_are_jeffreys():
+    found = beta_limits(np.array([0, 0.25, 1]), np.full(3, 20.0), 0.9)
+    inner = stats.beta.ppf([[0.05], [0.95]], [0.5, 5.5, 20.5], [20.5, 15.5, 0.5])
+    assert_allclose(found, [[0, *inner[0, 1:]], [*inner[1, :2], 1]])
 
 
-@pytest.mark.parametrize(("censored", "last_limit"), [(0, 10), (1, np.nan)])
-def test_a_quantiles_limits_are_the_quantiles_at_shifted_shares(censored, last_limit):
-    time = np.arange(1.0, 11)
-    fit = Fit(Durations.ordered(time, time <= 10 - censored, time), np.empty(0), 10, (1, 9))
-    target, unused = Quantiles(np.array([0.1, 0.5, 0.7])), np.full(6, np.nan)
-    lower, upper = np.r_[unused, np.full(6, -0.15), unused], np.r_[unused, unused, np.full(6, 0.25)]
-    expected = np.tile([[0, 4, 6], [4, 8, last_limit]], 2)
-    assert_array_equal(target.limits(fit, target.estimate(fit), lower, upper), expected)
+def test_the_gain_over_the_sample_fades_in_the_tails():
+    time, share = np.arange(1.0, 21), np.array([0.5, 0.5, 0.9, 0])
+    mse = share * (1 - share) / [100, 10, 100, 1]
+    found = effective_size(share, mse, np.full(4, 6.0), Durations.ordered(time, time > 0, time), 100)
+    assert_allclose(found, [100, 10, 25 * 4**0.36, 15 / 0.8])
 
 
 def test_draws_follow_the_smoothed_curve():
     law = SmoothLaw(Steps(np.array([0.0, 1, 5]), np.array([0.2, 0.7, 1])), 1.5)
-    assert stats.kstest(law.draw(np.random.default_rng(0), 20_000), law.cdf).pvalue > 0.01
-    assert_allclose(law.cdf(np.array([law.median()])), 0.5)
+    draws = law.draw(np.random.default_rng(0), 20_000)
+    assert stats.kstest(draws, lambda values: law.steps.smooth_cdf(values, 1.5)).pvalue > 0.01
 
 
 def test_censoring_is_the_reverse_kaplan_meier_with_its_remainder_never_censored():
     sample = Durations.ordered(np.array([1.0, 2, 2, 3, 4]), np.array([0, 1, 0, 1, 1], bool), np.arange(5.0))
-    steps = fitted_world(Fit(sample, np.empty(0), 5, (1, 9))).censoring.steps
+    steps = fitted_world(Fit(sample, np.empty(0), 5, (1, 9)), sample.x).censoring.steps
     assert_allclose(steps.cdf(np.array([1, 2, 1e300])), [1 / 5, 1 - 4 / 5 * 2 / 3, 1 - 4 / 5 * 2 / 3])
 
 
@@ -45,7 +41,7 @@ def test_censoring_is_the_reverse_kaplan_meier_with_its_remainder_never_censored
 def test_the_residuals_bandwidth_minimises_a_plain_loop(seed):
     rng = np.random.default_rng(seed)
     values, observed = np.sort(rng.normal(size=15)), rng.random(15) < 0.8
-    grid, widths = np.linspace(values[0], values[-1], 30), _RESIDUAL_MULTIPLES * _spread(values[observed])
+    grid, widths = np.linspace(values[0], values[-1], 30), _RESIDUAL_MULTIPLES * spread(values[observed])
     criterion = np.zeros(len(widths))
     for j in np.flatnonzero(observed):
         rest, seen = np.delete(values, j), np.delete(observed, j)

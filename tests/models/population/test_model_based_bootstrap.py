@@ -106,7 +106,7 @@ def test_the_bandwidth_rule_touches_only_the_model():
 
 
 def test_estimates_alone_run_no_bootstrap(monkeypatch):
-    monkeypatch.delattr("ipcsurv.models.population._prediction_error.Bootstrap._run")
+    monkeypatch.delattr("ipcsurv.models.population._prediction_error.Bootstrap._draws")
     model = fit(simulate(0)[0])
     for report in (model.cdf, model.quantile, model.conditional_median, model.conditional_cdf):
         table = report(variance=False)
@@ -116,7 +116,7 @@ def test_estimates_alone_run_no_bootstrap(monkeypatch):
 
 
 def test_progress_is_shown(model, capsys):
-    model.bootstrap(14.5, progress=True)
+    model.bootstrap(14.5, progress=True, random_state=77)
     assert "Bootstrap populations" in capsys.readouterr().err
 
 
@@ -162,3 +162,50 @@ def test_the_plot_has_both_curves_and_their_bands(model):
     assert_allclose(heights, model.cdf(times, variance=False).estimate)
     assert model.plot(ax, conf_int=False, label="Men").lines[2].get_label() == "Men: Model-based"
     assert len(model.plot_variance().get_yticks()) == 3
+
+
+def test_one_bootstrap_serves_every_report(monkeypatch):
+    model = fit(simulate(0)[0], **SMALL)
+    model.cdf(15)
+    monkeypatch.delattr("ipcsurv.models.population._prediction_error.Bootstrap._draw")
+    for report in (
+        model.cdf,
+        model.median,
+        model.conditional_median,
+        model.bootstrap,
+        model.compare_variance,
+    ):
+        assert report().iloc[:, -2].notna().all()
+    assert model.summary().table.std_error.notna().all()
+
+
+def test_the_tails_have_width_and_nothing_is_claimed_past_follow_up():
+    table = simulate(0, censored=False)[0]
+    early, late = fit(table, **SMALL).cdf([1, 100]).itertuples()
+    # No unit in 40 has ended, or every one has, and the sample is a tenth of the population.
+    assert early.conf_high == pytest.approx(stats.beta.ppf(0.975, 0.5, 40 / 0.9 + 0.5))
+    assert late.conf_low == pytest.approx(1 - early.conf_high)
+    model = fit(
+        table.assign(time=np.minimum(table.time, 16), event=table.time < 16), bandwidth=(1, 8), **SMALL
+    )
+    with pytest.warns(DataWarning, match="too high"):
+        before, *after = model.cdf([16 - 1e-6, 16, 30]).itertuples()
+    assert_allclose([(row.conf_low, row.conf_high) for row in after], [(before.conf_low, 1)] * 2, atol=1e-3)
+    assert before.conf_high < 0.9
+
+
+def test_a_simultaneous_band_is_wider_but_within_bonferronis(model):
+    times = np.linspace(12, 18, 10)
+    each, joint = model.cdf(times), model.cdf(times, band="simultaneous")
+    widest = fit(simulate(0)[0], conf_level=0.995, **SMALL).cdf(times)
+    assert ((widest.conf_low - 1e-12 <= joint.conf_low) & (joint.conf_low < each.conf_low)).all()
+
+
+def test_a_levels_limits_are_those_of_its_own_sample():
+    table = simulate(0, censored=False)[0].assign(x=["a", "b"] * 200)
+    model, own = fit(table, 60), np.sort(table.time[:60:2])
+    row, k = model.conditional_cdf(15, "a").iloc[0], (own <= 15).sum()
+    assert row.std_error == pytest.approx(np.sqrt(k * (30 - k) / 30**3))
+    assert_allclose([row.conf_low, row.conf_high], stats.beta.ppf([0.025, 0.975], k + 0.5, 30.5 - k))
+    # The usual interval for a median of 30 runs from the 10th time to the 21st.
+    assert_allclose(model.conditional_median("a")[["conf_low", "conf_high"]].iloc[0], own[[9, 20]])

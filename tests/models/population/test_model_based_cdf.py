@@ -161,7 +161,8 @@ def test_the_estimate_is_a_distribution_function(seed):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_units_change_nothing(seed, kind, time_unit, x_unit, shift):
     table, times = population(seed, kind=kind), np.array([4.0, 7, 9, 12])
-    table["x"] = np.round(table.x * 2**20) / 2**20  # So that adding 1e9 loses no digits.
+    # Adding 1e9 loses no digits of these, and they have too many to be taken for single precision.
+    table["x"] = 64 + (np.round(table.x * 2**20) + 0.5) / 2**20
     moved = table.assign(time=table.time * time_unit, x=table.x * x_unit + shift)
     options = {"variance": "auto", "n_populations": 3, "n_samples": 4}
     for given in (False, True):

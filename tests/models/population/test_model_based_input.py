@@ -38,7 +38,7 @@ def same(first, second):
     )
 
 
-@pytest.mark.parametrize("formula", [FORMULA, "Surv(time, event) ~ g"])
+@pytest.mark.parametrize("formula", [FORMULA, "Surv(time, event) ~ g", FORMULA + " + g"])
 @pytest.mark.parametrize(
     "change",
     [
@@ -150,9 +150,11 @@ BY_LEVEL = {"formula": "Surv(time, event) ~ g"}
         ({"formula": FORMULA + " + cluster(g)"}, r"cluster\(\).*KaplanMeier"),
         ({"formula": FORMULA + " + strata(g)"}, r"strata\(\) or offset"),
         ({"formula": FORMULA + " + offset(id)"}, r"strata\(\) or offset"),
-        ({"formula": FORMULA + " + g"}, "one auxiliary variable"),
-        ({"formula": FORMULA + ":g"}, "one auxiliary variable"),
-        ({"formula": "Surv(time, event) ~ poly(x, 2)"}, "one auxiliary variable"),
+        (
+            {"formula": FORMULA + " + g", "population": POPULATION.mask(POPULATION.id == 70)},
+            "index is missing",
+        ),
+        ({"formula": FORMULA + " + g", "sample": SAMPLE[SAMPLE.g != "b"]}, "In the population.*'g=b'"),
         ({"formula": "Surv(time, event) ~ 1"}, "needs an auxiliary variable"),
         ({"formula": "Surv(time / 2, time, event) ~ x"}, "late entry"),
         ({"formula": "Interval(time, time + 1) ~ x"}, "interval-censored"),
