@@ -1,4 +1,4 @@
-"""``svydesign``, ``svrepdesign`` and ``as.svrepdesign``."""
+"""``svydesign``, ``svrepdesign``, ``as.svrepdesign`` and ``twophase``."""
 
 from typing import Any
 
@@ -15,6 +15,7 @@ from ipcsurv.r._cases import read_table
 from ipcsurv.survey._columns import stage_columns
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._replicate_design import ReplicateDesign
+from ipcsurv.survey._two_phase import TwoPhaseDesign
 from ipcsurv.tables._frames import as_floats
 
 _DATABASE = dict.fromkeys(("dbtype", "dbname"), "Read the table into a data frame first.")
@@ -215,6 +216,76 @@ def as_svrepdesign(
         raise InputError(f"replicates applies only to the bootstrap. The design fixes it for type={type!r}.")
     n = 50 if replicates is None else check_count("replicates", replicates, low=2)
     return design.replicate(kind, n, random_state, mse, rho=fay_rho if kind == "fay" else None)
+
+
+@r_function()
+def twophase(
+    id: Any,
+    strata: Any = None,
+    probs: Any = None,
+    weights: Any = None,
+    fpc: Any = None,
+    subset: Any = None,
+    data: Any = None,
+    method: str = "full",
+) -> TwoPhaseDesign:
+    """Describe a sample drawn in two phases, such as a case-cohort study.
+
+    Parameters
+    ----------
+    id, strata, probs, weights, fpc : pair
+        A one-sided formula or ``None`` for each phase. The second phase's ``fpc`` must be ``None``: its
+        population is the first phase.
+    subset : str or array of bool
+        Who is in the second phase, as in ``"~I(in.subcohort | rel)"``.
+    data : DataFrame
+        The whole first phase.
+    method : {"full"}
+        R's ``"approx"`` and ``"simple"`` save memory at the cost of exactness, which is not needed here.
+
+    Examples
+    --------
+    >>> cohort = {"case": [1, 1, 0, 0, 0, 0], "drawn": [0, 1, 1, 0, 0, 1]}
+    >>> twophase(["~1", "~1"], [None, "~case"], subset="~I(case | drawn)", data=cohort).weights
+    array([1., 1., 2., 0., 0., 2.])
+    """
+    if choose("method", method, ("full", "approx", "simple")) != "full":
+        warn(f"method={method!r} is R's approximation. The exact variance of method='full' is used instead.")
+    if subset is None:
+        raise DesignError("twophase() needs subset, which says who is in the second phase.")
+    table = read_table(data)
+    given = {"id": id, "strata": strata, "probs": probs, "weights": weights, "fpc": fpc}
+    first, second = ({name: _phase(spec, name, k) for name, spec in given.items()} for k in (0, 1))
+    if second["fpc"] is not None:
+        raise DesignError("The second phase's population is counted from the first. Make its fpc None.")
+    if second["probs"] is not None and second["weights"] is not None:
+        raise DesignError("Give weights or probs, not both: a weight is one over a probability.")
+    chances: Any = _stages(second["probs"], table, "probs") or None
+    if second["weights"] is not None:
+        chances = 1 / np.prod(
+            [as_floats(w, "weights") for w in _stages(second["weights"], table, "weights")], 0
+        )
+    # A column that numbers the people makes no clusters.
+    units = [_stages(phase["id"], table, "id") for phase in (first, second)]
+    units = [[] if len(found) == 1 and found[0].is_unique else found for found in units]
+    design = svydesign(
+        units[0] or "~1", first["probs"], first["strata"], None, first["fpc"], table, weights=first["weights"]
+    )
+    return TwoPhaseDesign(
+        design,
+        subset=subset.lstrip("~ ") if isinstance(subset, str) else subset,
+        strata=_stages(second["strata"], table, "strata") or None,
+        psu=units[1] or None,
+        probs=chances,
+    )
+
+
+def _phase(spec: Any, role: str, k: int) -> Any:
+    if spec is None:
+        return None
+    if not isinstance(spec, list | tuple) or len(spec) != 2:
+        raise DesignError(f"{role} must be a list with an entry for each phase, such as [None, '~x'].")
+    return spec[k]
 
 
 def _stages(spec: Any, table: pd.DataFrame, role: str) -> list[pd.Series]:

@@ -74,7 +74,7 @@ class Design(ABC):
         """
         return self._with(self._roster.within(read_domain(self._data, condition)))
 
-    def calibrate(self, formula: str, totals: Any, method: str = "linear") -> Self:
+    def calibrate(self, formula: str, totals: Any, method: str = "linear", bounds: Any = None) -> Self:
         """Adjust the weights so that they reproduce known population totals.
 
         Parameters
@@ -84,8 +84,11 @@ class Design(ABC):
         totals : dict, Series or sequence
             The population total of each column of the formula's model matrix, by R's column name
             (``"(Intercept)"`` is the population size) or in column order. For a domain, its own totals.
-        method : {"linear", "raking"}
-            Raking keeps every weight positive. Linear calibration is refused if it does not.
+        method : {"linear", "raking", "logit"}
+            Raking keeps every weight positive. Linear calibration is refused if it does not. ``"logit"``
+            needs ``bounds``, and approaches them smoothly where the others stop at them.
+        bounds : pair of float, optional
+            The least and the greatest factor by which a weight may change, such as ``(0.5, 2)``.
 
         Returns
         -------
@@ -99,11 +102,9 @@ class Design(ABC):
         >>> design.calibrate("~ sex", {"(Intercept)": 100, "sexM": 40}).weights.round(1)
         array([15., 45., 20., 20.])
         """
-        return self._with(
-            self._roster.adjusted(
-                calibrate(self._data, self._roster.weights, self._counted(), formula, totals, method)
-            )
-        )
+        roster = self._roster
+        adjustment = calibrate(roster.data, roster.weights, roster.counted, formula, totals, method, bounds)
+        return self._with(roster.adjusted(adjustment))
 
     def poststratify(self, formula: str, counts: Any) -> Self:
         """Scale the weights in each group so that they add up to its population count.
@@ -128,10 +129,9 @@ class Design(ABC):
         >>> design.poststratify("~ sex", {"F": 60, "M": 40}).weights
         array([15., 45., 20., 20.])
         """
+        roster = self._roster
         return self._with(
-            self._roster.adjusted(
-                poststratify(self._data, self._roster.weights, self._counted(), formula, counts)
-            )
+            roster.adjusted(poststratify(roster.data, roster.weights, roster.counted, formula, counts))
         )
 
     def _with(self, roster: Roster) -> Self:

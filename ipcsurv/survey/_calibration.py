@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_option, check_size, count, few, suggest
+from ipcsurv._checks import at_rows, check_option, check_points, check_size, count, few, suggest
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.formula._frame import model_frame
-from ipcsurv.survey._calibration_equations import calibration_factors, orthonormal_basis
+from ipcsurv.survey._calibration_equations import Distance, calibration_factors, orthonormal_basis
 from ipcsurv.tables._frames import as_floats
 
 MAX_CALIBRATION_CELLS = 100_000_000
@@ -25,7 +25,7 @@ class Calibration:
     rows: Ints  # the people it adjusts
     basis: Floats  # over those people; orthonormal under the weights before
     totals: Floats
-    raking: bool
+    distance: Distance
     before: Floats
     after: Floats
 
@@ -36,7 +36,7 @@ class Calibration:
             start = replicate[self.rows]
             factors = None
             if not np.isnan(start).any():
-                factors = calibration_factors(self.basis, start, self.totals, self.raking)
+                factors = calibration_factors(self.basis, start, self.totals, self.distance)
             if factors is None:
                 replicate[:] = np.nan
             else:
@@ -53,10 +53,10 @@ class Calibration:
 
 
 def calibrate(
-    frame: pd.DataFrame, weights: Floats, counted: Bools, formula: str, totals: Any, method: str
+    frame: pd.DataFrame, weights: Floats, counted: Bools, formula: str, totals: Any, method: str, bounds: Any
 ) -> Calibration:
     """Calibrate the weights of the people who are ``counted``, and leave the rest alone."""
-    check_option("method", method, ("linear", "raking"))
+    distance = _read_distance(method, bounds)
     formula = one_sided(formula)
     rows = np.flatnonzero(counted)
     matrix, names = _model_matrix(frame, counted, formula)
@@ -68,7 +68,15 @@ def calibrate(
             "these columns are zero or follow from the others, but their totals do not. Merge or drop them."
         )
     raking = method == "raking"
-    factors = calibration_factors(basis.matrix, weights[rows], basis.totals, raking)
+    factors = calibration_factors(basis.matrix, weights[rows], basis.totals, distance)
+    if factors is None and bounds is not None:
+        free = calibration_factors(basis.matrix, weights[rows], basis.totals, True)
+        if free is not None:
+            raise DesignError(
+                f"Calibration to {formula} cannot meet the totals with factors between {distance.low:g} and "
+                f"{distance.high:g}. Widen bounds: raking without them needs {free.min():.3g} to "
+                f"{free.max():.3g}. They bound each new weight over the old one, not the weight itself."
+            )
     if factors is None or (raking and factors.min() < 1e-8 * np.median(factors)):
         sample = ", ".join(
             f"{name} {target:,.6g} (sample {estimate:,.6g})"
@@ -81,13 +89,27 @@ def calibrate(
     if (unusable := factors < 1e-10 * np.abs(factors).mean()).any():
         raise DesignError(
             f"Linear calibration to {formula} gives a negative or zero weight in {at_rows(rows[unusable])}, "
-            "which a duration model cannot use. Use method='raking', which keeps weights positive, or "
-            "calibrate to fewer totals."
+            "which a duration model cannot use. Use method='raking', which keeps weights positive, "
+            "give a positive lower bound in bounds=, or calibrate to fewer totals."
         )
     after = weights.copy()
     after[rows] *= factors
     label = f"{'raked' if raking else 'calibrated'} to {formula}"
-    return Calibration(label, rows, basis.matrix, basis.totals, raking, weights, after)
+    label += f" within {distance.low:g} to {distance.high:g}" * (bounds is not None)
+    return Calibration(label, rows, basis.matrix, basis.totals, distance, weights, after)
+
+
+def _read_distance(method: str, bounds: Any) -> Distance:
+    check_option("method", method, ("linear", "raking", "logit"))
+    limits = np.array([-np.inf, np.inf]) if bounds is None else check_points("bounds", bounds)
+    if len(limits) != 2 or not limits[0] < 1 < limits[1]:
+        raise DesignError(
+            "bounds must be the least and the greatest factor by which a weight may change, one on each side "
+            f"of 1, such as (0.5, 2), not {bounds!r}."
+        )
+    if method == "logit" and np.isinf(limits).any():
+        raise DesignError("method='logit' needs finite bounds, such as bounds=(0.5, 2).")
+    return Distance(method, *map(float, limits))
 
 
 def one_sided(formula: Any) -> str:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ipcsurv._types import Floats
 from ipcsurv.numerics._linalg import weighted_cross
@@ -47,28 +48,54 @@ def orthonormal_basis(matrix: Floats, weights: Floats, totals: Floats) -> Basis:
     return Basis(matrix @ transform[:, :rank], totals @ transform[:, :rank], conflicts)
 
 
-def calibration_factors(matrix: Floats, weights: Floats, totals: Floats, raking: bool) -> Floats | None:
+@dataclass(frozen=True)
+class Distance:
+    """How a factor g follows from ``x'b``: cases 1, 2 and 6 of Deville and Särndal (1992), within bounds."""
+
+    method: str = "linear"
+    low: float = -np.inf
+    high: float = np.inf
+
+    def factors(self, u: Floats) -> tuple[Floats, Floats]:
+        """Return g and its derivative."""
+        low, high = self.low, self.high
+        if self.method == "logit":
+            rate = (high - low) / ((1 - low) * (high - 1))
+            share = special.expit(rate * u + np.log((1 - low) / (high - 1)))
+            return low + (high - low) * share, (high - low) * rate * share * (1 - share)
+        g = np.exp(u) if self.method == "raking" else 1 + u
+        slope = g if self.method == "raking" else np.ones(len(u))
+        if np.isinf(low) and np.isinf(high):
+            return g, slope
+        # A little slope at the bounds keeps a step possible when everyone in some direction is at one.
+        return np.clip(g, low, high), np.where((low < g) & (g < high), slope, 1e-6)
+
+
+def calibration_factors(
+    matrix: Floats, weights: Floats, totals: Floats, raking: bool | Distance
+) -> Floats | None:
     """Return g with ``matrix.T @ (weights * g) == totals``, or None where there is no such g.
 
-    g is ``1 + x'b``, or ``exp(x'b)`` for raking: cases 1 and 2 of Deville and Särndal (1992), solved by
-    Newton's method with step halving. The columns should be on one scale, as those of a `Basis` are.
+    ``raking`` is a distance, or says whether to rake without bounds. The method is Newton's, with step
+    halving. The columns should be on one scale, as those of a `Basis` are.
     """
+    distance = raking if isinstance(raking, Distance) else Distance("raking" if raking else "linear")
     size = np.linalg.norm(totals) or np.sqrt(np.abs(weights).sum())
-    factors = np.ones(len(weights))
+    u = np.zeros(len(weights))
+    factors, slope = distance.factors(u)
     gap = totals - weights @ matrix
     for _ in range(_MAX_ITERATIONS):
         if np.linalg.norm(gap) <= _TOLERANCE * size:
             break
-        slope = weights * factors if raking else weights
-        step = matrix @ np.linalg.lstsq(weighted_cross(matrix, slope), gap, rcond=1e-13)[0]
-        for _ in range(_MAX_HALVINGS if raking else 1):
+        step = matrix @ np.linalg.lstsq(weighted_cross(matrix, weights * slope), gap, rcond=1e-13)[0]
+        for _ in range(1 if distance == Distance() else _MAX_HALVINGS):
             with np.errstate(over="ignore", invalid="ignore"):
-                trial = factors * np.exp(step) if raking else factors + step
+                trial, trial_slope = distance.factors(u + step)
                 trial_gap = totals - (weights * trial) @ matrix
                 if np.linalg.norm(trial_gap) < (1 - 1e-9) * np.linalg.norm(gap):
                     break
             step /= 2
         else:
             break
-        factors, gap = trial, trial_gap
+        u, factors, slope, gap = u + step, trial, trial_slope, trial_gap
     return factors if np.linalg.norm(gap) <= _ACCEPTED * size else None

@@ -153,10 +153,11 @@ class SurveyDesign(Design):
                [6., 0., 6.],
                [9., 9., 0.]])
         """
-        replicates = self._replicates(type, n, random_state, mse, rho)
-        return ReplicateDesign._generated(
-            self._roster, replicates, self._stages[0], self._independent_units()
-        )
+        return self._replicated(self._replicates(type, n, random_state, mse, rho))
+
+    def _replicated(self, replicates: Replicates) -> ReplicateDesign:
+        units = self._independent_units()
+        return ReplicateDesign._generated(self._roster, replicates, self._stages[0], units)
 
     @property
     def _psu_codes(self) -> Ints:

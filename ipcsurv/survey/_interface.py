@@ -7,6 +7,7 @@ from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates
 from ipcsurv.survey._roster import Roster
+from ipcsurv.survey._two_phase import TwoPhaseDesign
 from ipcsurv.survey._units import Units
 
 
@@ -48,6 +49,16 @@ def sampled_share(design: SurveyDesign) -> Floats:
 def square_terms(design: SurveyDesign) -> list[Squares]:
     """Return terms that add up to the variance of a total over people."""
     return design._square_terms()
+
+
+def second_phase(design: Design | None) -> tuple[list[tuple[Floats, Floats]], list[Squares]] | None:
+    """Return the residual maps and the terms of the variance that a subsample adds, if there is one."""
+    return design._second_phase() if isinstance(design, TwoPhaseDesign) else None
+
+
+def with_replicates(design: SurveyDesign, replicates: Replicates) -> ReplicateDesign:
+    """Return the design as its replicates see it."""
+    return design._replicated(replicates)
 
 
 def own_replicates(design: ReplicateDesign) -> Replicates:

@@ -95,7 +95,7 @@ def stratum_labels(k: int, strata: list[pd.Series], psu: list[pd.Series]) -> lis
     return [values for j in range(k + 1) for values in strata[j : j + 1] + psu[j : min(j + 1, k)]]
 
 
-def _name_strata(which: Bools, codes: Ints, labels: list[pd.Series]) -> str:
+def name_strata(which: Bools, codes: Ints, labels: list[pd.Series]) -> str:
     if not labels:
         return "the whole sample"
     rows = by_group(np.arange(len(codes)), codes, len(which))[which]
@@ -114,7 +114,7 @@ def _fractions(
     if differs.any():
         varying = np.bincount(codes[differs], minlength=len(sizes)) > 0
         raise DesignError(
-            f"fpc ({name!r}) varies within {_name_strata(varying, codes, labels)}. "
+            f"fpc ({name!r}) varies within {name_strata(varying, codes, labels)}. "
             "Give every row of a stratum the same population size or sampling fraction."
         )
     fractions = sizes / given if as_sizes else given
@@ -122,7 +122,7 @@ def _fractions(
     if excess.any():
         raise DesignError(
             f"fpc ({name!r}) is smaller than the number of units sampled in "
-            f"{_name_strata(excess, codes, labels)}. Give the number of such units in the population."
+            f"{name_strata(excess, codes, labels)}. Give the number of such units in the population."
         )
     return np.where(fractions > 1 - _CENSUS, 1.0, fractions)
 
@@ -137,7 +137,7 @@ def check_lonely(stages: list[Stage], lonely_psu: str, strata: list[pd.Series], 
         unit = f"unit at stage {k + 1}" if k else "PSU"
         if lonely_psu == "fail":
             raise DesignError(
-                f"There is only one {unit} in {_name_strata(lonely, stage.strata, labels)}, so the variance "
+                f"There is only one {unit} in {name_strata(lonely, stage.strata, labels)}, so the variance "
                 "cannot be estimated there. Merge strata, or set lonely_psu to 'adjust' (centre at zero, "
                 "which is cautious), 'average' (use the other strata's mean variance), or 'certainty' or "
                 "'remove' (add no variance). If the data are a subset, build the design on the whole "
@@ -145,7 +145,7 @@ def check_lonely(stages: list[Stage], lonely_psu: str, strata: list[pd.Series], 
             )
         if lonely_psu == "average" and (stranded := lonely & np.isinf(_averaging(stage, None))).any():
             raise DesignError(
-                f"There is only one {unit} in {_name_strata(stranded, stage.strata, labels)}, and no other "
+                f"There is only one {unit} in {name_strata(stranded, stage.strata, labels)}, and no other "
                 "stratum beside it for lonely_psu='average' to use. Choose 'adjust', 'certainty' or 'remove'."
             )
 

@@ -13,6 +13,7 @@ from ipcsurv.exceptions import VarianceError, VarianceWarning
 from ipcsurv.numerics._influence import Influence, Squares, apply_squares
 from ipcsurv.numerics._sums import divide
 from ipcsurv.survey._design import SurveyDesign
+from ipcsurv.survey._interface import second_phase
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._linearize import (
@@ -25,6 +26,8 @@ from ipcsurv.variance._linearize import (
 from ipcsurv.variance._replicate import linearized_deviations
 from ipcsurv.variance._replicate_spread import replicate_covariance, replicate_variances
 from ipcsurv.variance._sample import Sample
+
+_Parts = list[tuple[Influence, Sequence[Squares] | None]]
 
 
 @dataclass(frozen=True)
@@ -66,15 +69,25 @@ class _Linearized(BuiltIn):
     """An engine that squares totals of influence values."""
 
     @abstractmethod
-    def _parts(self, rows: Influence, sample: Sample) -> list[tuple[Influence, Sequence[Squares] | None]]:
+    def _parts(self, rows: Influence, sample: Sample) -> _Parts:
         """Return influence values with their variance terms. ``None`` asks for the replicate weights."""
+
+    def _all_parts(self, rows: Influence, sample: Sample) -> _Parts:
+        """Add a second phase's variance. Dropout models and earlier calibrations use the whole first."""
+        parts = self._parts(rows, sample)
+        if self._unit(sample) == "design" and (second := second_phase(sample.design)):
+            persons, (maps, terms) = by_person(rows, sample), second
+            for basis, loadings in maps:
+                persons = persons.plus(basis, -persons.project(loadings))
+            parts.append((persons, terms))
+        return parts
 
     def covariance(self, statistic: Statistic, sample: Sample) -> Floats:
         parts = [
             replicate_covariance(*linearized_deviations(values, sample))
             if terms is None
             else values.covariance(terms)
-            for values, terms in self._parts(statistic._influence(), sample)
+            for values, terms in self._all_parts(statistic._influence(), sample)
         ]
         return np.sum(parts, axis=0)
 
@@ -83,7 +96,7 @@ class _Linearized(BuiltIn):
             replicate_variances(*linearized_deviations(values, sample))
             if terms is None
             else values.variances(terms)
-            for values, terms in self._parts(statistic._influence(), sample)
+            for values, terms in self._all_parts(statistic._influence(), sample)
         ]
         return np.sum(parts, axis=0)
 
@@ -113,7 +126,7 @@ class Robust(_Linearized):
     def name(self) -> str:
         return "robust"
 
-    def _parts(self, rows: Influence, sample: Sample) -> list[tuple[Influence, Sequence[Squares] | None]]:
+    def _parts(self, rows: Influence, sample: Sample) -> _Parts:
         if sample.clusters is not None:
             return [(rows, [Squares(sample.clusters, np.ones(sample.clusters.max() + 1))])]
         # A row that stands for f cases holds f equal influences, whose squares sum to its own over f.
@@ -152,7 +165,7 @@ class Binder(_Linearized):
     def name(self) -> str:
         return "binder (superpopulation)" if self.superpopulation else "binder"
 
-    def _parts(self, rows: Influence, sample: Sample) -> list[tuple[Influence, Sequence[Squares] | None]]:
+    def _parts(self, rows: Influence, sample: Sample) -> _Parts:
         persons = by_person(rows, sample)
         parts = [(calibrated(persons, sample), _design_terms(sample))]
         if self.superpopulation and sample.design is not None:
@@ -192,7 +205,7 @@ class _FixedReplicates(_Linearized):
     def name(self) -> str:
         return "naive"
 
-    def _parts(self, rows: Influence, sample: Sample) -> list[tuple[Influence, Sequence[Squares] | None]]:
+    def _parts(self, rows: Influence, sample: Sample) -> _Parts:
         return [(calibrated(by_person(rows, sample), sample), None)]
 
     def _check(self, sample: Sample) -> None:
@@ -260,7 +273,7 @@ class IPCAdjusted(_Linearized):
     def _follows_dropout(self) -> bool:
         return True
 
-    def _parts(self, rows: Influence, sample: Sample) -> list[tuple[Influence, Sequence[Squares] | None]]:
+    def _parts(self, rows: Influence, sample: Sample) -> _Parts:
         terms, link = _design_terms(sample), sample._dropout
         if self.method == "stacked" or terms is None or link is None or not link.process.n_terms:
             return [(whole_influence(rows, sample), terms)]

@@ -14,7 +14,7 @@ from ipcsurv.exceptions import VarianceError
 from ipcsurv.numerics._influence import Influence
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._generated_replicates import generate_replicates
-from ipcsurv.survey._interface import make_replicates, own_replicates
+from ipcsurv.survey._interface import make_replicates, own_replicates, with_replicates
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates
 from ipcsurv.variance._contract import BuiltIn, Statistic
@@ -134,6 +134,8 @@ class Replicate(BuiltIn):
     def _deviations(self, statistic: Statistic, sample: Sample) -> tuple[Iterable[Floats], Plan]:
         replicates = self._replicates(sample)
         if self.method == "linearized":
+            if isinstance(sample.design, SurveyDesign):
+                sample = replace(sample, design=with_replicates(sample.design, replicates))
             return linearized_deviations(whole_influence(statistic._influence(), sample), sample, replicates)
         size = max(len(sample.weights), sample.n_persons, len(statistic.estimate))
         job = _Job(
@@ -208,7 +210,10 @@ def _explain(job: _Job, failed: Ints) -> tuple[str, str]:
 def _fault(job: _Job, position: int) -> tuple[str, str]:
     block, replicates = (position, position + 1), job.replicates
     if np.isnan(replicates.person_multipliers(*block)).any():
-        return "their weights cannot be calibrated", "Merge small groups or calibrate to fewer totals"
+        return (
+            "their weights cannot be calibrated",
+            "Merge small groups, widen any bounds or use fewer totals",
+        )
     weights = _row_weights(job, block)
     if not np.isfinite(weights).all():
         return "the dropout models cannot be fitted in them", "Give the dropout model fewer terms"
