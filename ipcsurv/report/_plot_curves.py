@@ -27,6 +27,7 @@ class Curve:
     estimate: Floats
     low: Floats | None = None
     high: Floats | None = None
+    colour: Any = None
 
     @classmethod
     def of(cls, label: str, table: pd.DataFrame, x: str = "time") -> Self:
@@ -67,6 +68,7 @@ def plot_curves(
         style = line_style(drawn + position)
         if 1 < blocks <= len(DASHES) and 1 < (size := len(curves) // blocks) <= len(COLOURS):
             style = line_style(drawn + position % size) | {"linestyle": DASHES[position // size]}
+        style |= {} if curve.colour is None else {"color": curve.colour}
         drawstyle = "steps-post" if steps else "default"
         label = plain(curve.label, _LEGEND_WIDTH) or None
         ax.plot(

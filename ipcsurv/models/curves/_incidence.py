@@ -3,13 +3,18 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_option
+from ipcsurv._checks import check_number, check_option
 from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._estimator import Variance
+from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance, state_of
 from ipcsurv.models.curves._curves import Curves
-from ipcsurv.models.curves._statistics import Incidence
+from ipcsurv.models.curves._estimate import Recipe
+from ipcsurv.models.curves._figure import mark_censorings, p_note, write_note
+from ipcsurv.models.curves._gray import gray_test
+from ipcsurv.models.curves._statistics import CumulativeHazard, Incidence, Survival
+from ipcsurv.numerics._risk_sets import RiskSets
 from ipcsurv.report._summary import Summary
 from ipcsurv.variance._contract import Statistic
 
@@ -51,6 +56,7 @@ class CumulativeIncidence(Curves):
     """
 
     _title = "Cumulative incidence"
+    _main = Incidence
 
     def __init__(
         self,
@@ -60,7 +66,7 @@ class CumulativeIncidence(Curves):
         conf_type: str = "log-log",
         variance: Variance = "auto",
         conf_level: float = 0.95,
-        df: float | None = None,
+        df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(
@@ -73,21 +79,62 @@ class CumulativeIncidence(Curves):
 
     def _fit(self, frame: ModelFrame) -> None:
         super()._fit(frame)
-        self.causes_ = list(self._cause_labels)
+        self.causes_ = list(self._curve_set.causes)
+
+    def _recipe(self, risk: RiskSets, frame: ModelFrame) -> tuple[Recipe, list[Any]]:
+        (response,) = frame.responses
+        # With no events there may be no causes to name, and the tables keep their columns.
+        causes = list(response.causes) or ["any"]
+        return Recipe(risk, response.status[risk.event_rows] - 1, len(causes)), causes
 
     def incidence(
-        self, times: Any = None, *, extend: bool = False, variance: Variance | None = None
+        self,
+        times: Any = None,
+        *,
+        extend: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Return the chance of having left by each cause by each time. See :meth:`survival`."""
-        return self._report(*self._statistic(Incidence, times, extend), self._fitted.conf_type, variance)
+        return self._report(self._curves.statistic(Incidence, times, extend), None, variance, band)
+
+    def _pseudo_statistic(self, type: str | None, times: Any) -> tuple[Statistic, pd.DataFrame]:
+        kinds = {"incidence": Incidence, "survival": Survival, "cumulative_hazard": CumulativeHazard}
+        check_option("type", type or "incidence", kinds)
+        return self._curves.statistic(kinds[type or "incidence"], times)
+
+    def gray_test(self, cause: Any = None, rho: float = 0, *, variance: Variance | None = None) -> Any:
+        """Test that the groups share the cumulative incidence of a cause, within any ``strata()``.
+
+        Parameters
+        ----------
+        cause : optional
+            The cause to test. By default, each in turn.
+        rho : float
+            Each time has the weight (1 - F(t-)) ** rho of Gray (1988), where F is the pooled incidence.
+        variance : str or engine, optional
+            An engine other than the fit's. ``"model"`` gives Gray's variance, as R's ``cuminc`` does.
+
+        Returns
+        -------
+        TestResult or DataFrame
+            The test of one cause, or a table with a row for each.
+        """
+        curves, rho = self._curves, check_number("rho", rho, -np.inf)
+        if cause is not None:
+            check_option("cause", cause, curves.causes)
+            return gray_test(curves, state_of(self), cause, rho, variance)
+        tests = [gray_test(curves, state_of(self), each, rho, variance) for each in curves.causes]
+        names = ["statistic", "df", *["df_denominator"] * any(t.df_denominator for t in tests), "p_value"]
+        columns = {name: [getattr(test, name) for test in tests] for name in names}
+        return pd.DataFrame(columns, pd.Index(curves.causes, name="cause"))
 
     def summary(self, times: Any = None, *, variance: Variance | None = None) -> Summary:
         """Return the incidence of each cause at ``times``, by default the quartiles of the event times."""
         if variance is not None:
             return self._under(variance).summary(times)
-        self._check_fitted()
         table = self.incidence(self._typical_times() if times is None else times)
-        status = self._response.status
+        status = self._curves.response.status
         events = ", ".join(
             f"{cause}: {self._count(status == k):,}" for k, cause in enumerate(self.causes_, start=1)
         )
@@ -100,18 +147,34 @@ class CumulativeIncidence(Curves):
         *,
         cause: Any = None,
         conf_int: bool = True,
-        risk_table: bool | str = False,
+        band: str = "pointwise",
+        risk_table: Any = False,
+        censor_marks: bool = False,
+        p_value: bool = False,
         label: str | None = None,
+        labels: Any = None,
+        colors: Any = None,
         variance: Variance | None = None,
     ) -> "Axes":
-        """Plot the incidence of every cause, or of one, and return the axes. See :meth:`KaplanMeier.plot`."""
-        self._check_fitted()
-        if cause is not None:
-            check_option("cause", cause, self.causes_)
-        chosen = self.causes_ if cause is None else [cause]
-        lines = self._lines(self._plotted(Incidence, conf_int, variance), 0.0, label, chosen)
-        ylabel = "Cumulative incidence" + (f" of {chosen[0]}" if len(chosen) == 1 else "")
-        return self._draw(lines, ax, ylabel, conf_int, risk_table, label)
+        """Plot the incidence of every cause, or of one, and return the axes.
 
-    def _headline(self) -> tuple[Statistic, pd.Index]:
-        return self._headline_of(Incidence)
+        The options are those of :meth:`KaplanMeier.plot`, but ``p_value`` writes :meth:`gray_test`. With
+        several causes the colours are theirs, and a dict of ``labels`` may rename both causes and groups.
+        """
+        if cause is not None:
+            check_option("cause", cause, self._curves.causes)
+        shown, counts = self._curves.causes if cause is None else [cause], self._counts()
+        lines, tables = (
+            self._lines(shown=shown, label=label, labels=labels, colors=colors),
+            counts.beneath(risk_table),
+        )
+        names = [f"Gray's test, {each}:" if len(shown) > 1 else "Gray's test" for each in shown]
+        tests = [self.gray_test(each, variance=variance) for each in shown] if p_value else []
+        curves = lines.cut(self.incidence(band=band, variance=variance if conf_int else False), 0.0)
+        ylabel = "Cumulative incidence" + (f" of {shown[0]}" if len(shown) == 1 else "")
+        ax = lines.draw(curves, ax, tables, ylabel=ylabel, bands=conf_int)
+        if censor_marks:
+            mark_censorings(ax, curves, counts.tally, self._curves.groups.n)
+        if tests:
+            write_note(ax, "\n".join(map(p_note, names, tests)))
+        return ax

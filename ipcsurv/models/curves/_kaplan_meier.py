@@ -1,19 +1,34 @@
 """The Kaplan-Meier estimator."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_number, check_points, check_shares, few
-from ipcsurv._warn import warn
+from ipcsurv._checks import check_number, check_option, check_points, check_shares
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base._estimator import RESULT_COLUMNS, Variance
+from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance, state_of
 from ipcsurv.models.base._long_tables import crossed, keyed
+from ipcsurv.models.curves._curve_set import Points, warn_past_follow_up
 from ipcsurv.models.curves._curves import Curves
+from ipcsurv.models.curves._estimate import Recipe
+from ipcsurv.models.curves._figure import (
+    VIEWS,
+    in_view,
+    log_time,
+    mark_censorings,
+    mark_medians,
+    p_note,
+    viewed,
+    write_note,
+)
 from ipcsurv.models.curves._logrank import logrank_test
-from ipcsurv.models.curves._statistics import Differences, RestrictedMean, Survival
-from ipcsurv.numerics._product_limit import crossing_time
+from ipcsurv.models.curves._quantiles import crossings
+from ipcsurv.models.curves._statistics import CumulativeHazard, Differences, RestrictedMean, Survival
+from ipcsurv.numerics._risk_sets import RiskSets
+from ipcsurv.numerics._sums import sum_by
 from ipcsurv.report._summary import Summary
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.variance._contract import Statistic
@@ -31,11 +46,16 @@ class KaplanMeier(Curves):
         ``Surv(time, event)`` or ``Surv(start, stop, event)``, by ``1`` or by grouping variables.
     conf_type : {"log-log", "log", "plain", "logit", "arcsin"}
         The scale of the intervals for survival.
+    method : {"product-limit", "exponential"}
+        ``"exponential"`` takes survival from the cumulative hazard, as R's ``stype=2`` does.
+    ties : {"breslow", "efron"}
+        With ``"efron"``, tied events enter the cumulative hazard one by one: Fleming and Harrington's
+        correction, and R's ``ctype=2``.
     variance : str or engine
         The variance engine. ``"auto"`` follows the design and the dropout model.
     conf_level : float
         The level of all intervals.
-    df : float, optional
+    df : float or "effective", optional
         The degrees of freedom for t and F. By default the design's, or infinite without a design.
     context : dict, optional
         Functions and constants for the formula.
@@ -59,6 +79,37 @@ class KaplanMeier(Curves):
     """
 
     _title = "Kaplan-Meier estimate"
+    _main = Survival
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        conf_type: str = "log-log",
+        method: str = "product-limit",
+        ties: str = "breslow",
+        variance: Variance = "auto",
+        conf_level: float = 0.95,
+        df: DegreesOfFreedom = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(
+            formula, conf_type=conf_type, variance=variance, conf_level=conf_level, df=df, context=context
+        )
+        self.method = method
+        self.ties = ties
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_option("method", self.method, ("product-limit", "exponential"))
+        check_option("ties", self.ties, ("breslow", "efron"))
+
+    def _recipe(self, risk: RiskSets, frame: ModelFrame) -> tuple[Recipe, list[Any]]:
+        counts = self._sample.freq_weights
+        tied = None
+        if self.ties == "efron":
+            tied = risk.at_events(np.ones(len(risk.leave)) if counts is None else counts)
+        return Recipe(risk, tied=tied, exponential=self.method == "exponential"), []
 
     def quantile(self, q: Any = (0.25, 0.5, 0.75), *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the times by which the shares ``q`` of durations have ended.
@@ -67,25 +118,22 @@ class KaplanMeier(Curves):
         value (Woodruff 1952). A value is missing where the curve or the band never falls that far.
         """
         shares = check_shares(q)
-        curve = (
-            self.survival(variance=variance)[["time", "estimate", "conf_low", "conf_high"]].to_numpy().copy()
-        )
+        curves = self._curves
+        statistic, keys = curves.statistic(Survival, None)
+        errors = self._uncertainty(statistic, keys, variance)
+        table = self._table(keys, statistic.estimate, errors, self._fitted.conf_type)
+        times, owners = table["time"].to_numpy(), curves.risk.stratum[curves.risk.own_times()[0]]
         # As in R, a curve that has reached zero has no band.
-        curve[curve[:, 1] == 0, 2:] = np.nan
-        risk = self._curves.estimate.risk
-        parts = np.split(curve, np.cumsum(np.maximum(np.diff(risk.bounds) - 1, 1))[:-1])
-        estimate, low, high = np.array(
-            [
-                [crossing_time(part[:, 0], part[:, j], 1 - share, last) for j in (1, 2, 3)]
-                for part, last in zip(parts, risk.last_time, strict=True)
-                for share in shares
-            ]
-        ).T
-        groups, at = crossed(self._groups.n, shares)
-        results = (estimate, (high - low) / (2 * self._critical()), low, high)
-        return keyed(self._groups.keys, groups, quantile=at).assign(
-            **dict(zip(RESULT_COLUMNS, results, strict=True))
+        edges = (np.where(statistic.estimate == 0, np.nan, table[name]) for name in ("conf_low", "conf_high"))
+        (estimate, places), (low, _), (high, _) = (
+            crossings(times, curve, owners, 1 - shares, curves.risk.last_time)
+            for curve in (statistic.estimate, *edges)
         )
+        groups, at = crossed(curves.groups.n, shares)
+        std_error = (high - low) / (2 * errors.critical[places])
+        result = keyed(curves.groups.keys, groups, quantile=at)
+        result = result.assign(estimate=estimate, std_error=std_error, conf_low=low, conf_high=high)
+        return result.assign(df=errors.df[places]) if "df" in self._result_columns else result
 
     def median(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return each group's median duration. See :meth:`quantile`."""
@@ -93,7 +141,7 @@ class KaplanMeier(Curves):
 
     def rmst(self, tau: Any, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the restricted mean: the area under each curve from zero to each time ``tau``."""
-        return self._report(*self._restricted_means(tau), "linear", variance)
+        return self._report(self._restricted_means(tau), "linear", variance)
 
     def rmst_difference(self, tau: Any, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return each later group's restricted mean less the first group's.
@@ -101,27 +149,28 @@ class KaplanMeier(Curves):
         Groups that share PSUs or dropout models are not independent, and the errors allow for that.
         """
         means, keys = self._restricted_means(tau)
-        if self._groups.n < 2:
+        if self._curves.groups.n < 2:
             raise InputError(
                 "There is one curve, so nothing to compare. Put a grouping variable in the formula."
             )
-        n = len(keys) // self._groups.n
+        n = len(keys) // self._curves.groups.n
         differences = Differences(means, np.arange(n, len(keys)), np.arange(n, len(keys)) % n)
-        return self._report(differences, keys.iloc[n:].reset_index(drop=True), "linear", variance)
+        return self._report((differences, keys.iloc[n:].reset_index(drop=True)), "linear", variance)
 
     def _restricted_means(self, tau: Any) -> tuple[Statistic, pd.DataFrame]:
-        self._check_fitted()
-        limits = np.array([check_number("tau", float(value)) for value in check_points("tau", tau)])
-        estimate, (groups, at) = self._curves.estimate, crossed(self._groups.n, limits)
-        slots = estimate.risk.locate(groups, at)
-        if (beyond := ~estimate.risk.followed(groups, at) & (estimate.survival[slots] > 0)).any():
-            short = [self._groups.labels[g] for g in np.unique(groups[beyond])]
-            warn(
-                f"tau lies past the end of follow-up in {few(short)}, "
-                f"so the last value of the curve is carried on. Choose a tau of at most "
-                f"{estimate.risk.last_time[groups[beyond]].min():.13g}."
-            )
-        return RestrictedMean(self._curves, slots, at), keyed(self._groups.keys, groups, time=at)
+        curves = self._curves
+        at = Points.of(curves.risk, [check_number("tau", float(value)) for value in check_points("tau", tau)])
+        beyond = ~at.followed & (curves.fitted.estimate.survival[at.slots] > 0)
+        warn_past_follow_up(curves.risk, curves.groups, at.groups[beyond])
+        return RestrictedMean(curves.fitted, at.slots, at.times), keyed(
+            curves.groups.keys, at.groups, time=at.times
+        )
+
+    def _pseudo_statistic(self, type: str | None, times: Any) -> tuple[Statistic, pd.DataFrame]:
+        check_option("type", type or "survival", ("survival", "cumulative_hazard", "rmst"))
+        if type == "rmst":
+            return self._restricted_means(times)
+        return self._curves.statistic(CumulativeHazard if type == "cumulative_hazard" else Survival, times)
 
     def logrank(self, rho: float = 0, *, variance: Variance | None = None) -> TestResult:
         """Test that the groups share one survival curve, within any ``strata()``.
@@ -134,21 +183,24 @@ class KaplanMeier(Curves):
         variance : str or engine, optional
             An engine other than the fit's. ``"model"`` gives R's ``survdiff``.
         """
-        engine = self._resolve(variance)
-        rho = check_number("rho", rho, -np.inf)
-        return logrank_test(self._response, self._groups, self._strata, self._sample, rho, engine, self.df_)
+        return logrank_test(self._curves, state_of(self), check_number("rho", rho, -np.inf), variance)
 
     def summary(self, times: Any = None, *, variance: Variance | None = None) -> Summary:
         """Return each group's size and median, or with ``times`` the curve and the numbers at risk."""
         if variance is not None:
             return self._under(variance).summary(times)
-        self._check_fitted()
-        facts = {"Interval scale": self._fitted.conf_type}
+        groups, options = self._curves.groups, self._fitted
+        facts = {"Interval scale": options.conf_type}
+        if options.method == "exponential":
+            facts["Curve"] = "exp(-cumulative hazard)" + ", corrected for ties" * (options.ties == "efron")
         if times is None:
-            table = self._group_sizes().join(self.median()[list(RESULT_COLUMNS)])
+            cases, ended = self._counts().cases, self._curves.response.status > 0
+            n, events = (sum_by(groups.codes, c, groups.n).astype(int) for c in (cases, cases * ended))
+            table = keyed(groups.keys, np.arange(groups.n), n=n, events=events)
+            table = table.join(self.median()[list(self._result_columns)])
             shown = table.drop(columns="std_error").rename(columns=self._headings("median"))
         else:
-            table = self.risk_table(times).join(self.survival(times)[list(RESULT_COLUMNS)])
+            table = self.risk_table(times).join(self.survival(times)[list(self._result_columns)])
             shown = table.rename(columns=self._headings("survival"))
         return self._summary(table, facts, shown=shown)
 
@@ -156,18 +208,59 @@ class KaplanMeier(Curves):
         self,
         ax: "Axes | None" = None,
         *,
+        view: str = "survival",
         conf_int: bool = True,
-        risk_table: bool | str = False,
+        band: str = "pointwise",
+        risk_table: Any = False,
+        censor_marks: bool = False,
+        median: bool = False,
+        p_value: bool = False,
         label: str | None = None,
+        labels: Any = None,
+        colors: Any = None,
         variance: Variance | None = None,
     ) -> "Axes":
-        """Plot the curves with their pointwise bands, and return the axes.
+        """Plot the curves with their bands, and return the axes.
 
-        ``risk_table=True`` writes the numbers at risk beneath, and ``"weighted"`` their weighted totals.
-        ``label`` names this fit in the legend, to tell it from others on the same axes.
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        view : {"survival", "cumulative", "cumulative_hazard", "log-log"}
+            ``"cumulative"`` is one less survival. ``"log-log"`` is log(-log S) against log time, on which
+            proportional hazards are parallel.
+        conf_int, band, variance
+            Whether to draw the intervals of :meth:`survival`, and which.
+        risk_table : bool, str or list of str
+            Counts to write beneath: rows at risk (``True`` or ``"raw"``), ``"weighted"`` or ``"people"``;
+            ``"events"`` or ``"censored"`` so far; or ``"full"`` for rows at risk, events and censorings.
+        censor_marks : bool
+            Tick each censoring, as :meth:`risk_table` counts them.
+        median : bool
+            Draw dashed lines to the medians.
+        p_value : bool
+            Write the p-value of :meth:`logrank`.
+        label : str, optional
+            A name for this fit, to tell it from others on the same axes.
+        labels, colors : list or dict, optional
+            Each group's name and colour: in order, or by its level.
         """
-        lines = self._lines(self._plotted(Survival, conf_int, variance), 1.0, label)
-        return self._draw(lines, ax, "Survival", conf_int, risk_table, label)
-
-    def _headline(self) -> tuple[Statistic, pd.Index]:
-        return self._headline_of(Survival)
+        check_option("view", view, VIEWS)
+        lines, counts = self._lines(label=label, labels=labels, colors=colors), self._counts()
+        tables, errors = counts.beneath(risk_table), variance if conf_int else False
+        note = p_note("Log-rank", self.logrank(variance=variance)) if p_value else None
+        if view == "cumulative_hazard":
+            curves = lines.cut(self.cumulative_hazard(band=band, variance=errors), 0.0)
+        else:
+            curves = [viewed(c, view) for c in lines.cut(self.survival(band=band, variance=errors), 1.0)]
+        probability = view in ("survival", "cumulative")
+        ax = lines.draw(curves, ax, tables, ylabel=VIEWS[view], bands=conf_int, probability=probability)
+        if view == "log-log":
+            log_time(ax)
+        if censor_marks:
+            mark_censorings(ax, curves, counts.tally, len(curves))
+        if median:
+            mark_medians(ax, self.median(variance=False)["estimate"].to_numpy(), float(in_view(0.5, view)))
+        if note:
+            write_note(ax, note)
+        return ax

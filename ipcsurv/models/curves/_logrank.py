@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
 from ipcsurv.formula._grouping import Grouping, group_by
-from ipcsurv.formula._response import Response
 from ipcsurv.models.base._hypotheses import quadratic_test
+from ipcsurv.models.base._state import FitState
+from ipcsurv.models.curves._curve_set import CurveSet
 from ipcsurv.models.curves._logrank_scores import LogRank, LogRankInfluence
 from ipcsurv.numerics._influence import Influence
 from ipcsurv.numerics._linalg import independent_columns
@@ -22,10 +24,11 @@ from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
 from ipcsurv.numerics._sums import divide, sum_by
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.variance._contract import BuiltIn, Statistic
+from ipcsurv.variance._interface import is_independent, weight_scale
 from ipcsurv.variance._sample import Sample
 
 _MAX_GROUPS = 5_000
-_FEW_EVENTS = 5
+FEW_EVENTS = 5
 
 
 class LogRankScores(Statistic):
@@ -59,52 +62,59 @@ class LogRankScores(Statistic):
         return self.test.information(self.test.time_weights**2 * untied)
 
 
-def logrank_test(
-    response: Response,
-    curves: Grouping,
-    strata: Grouping | None,
-    sample: Sample,
-    rho: float,
-    engine: BuiltIn,
-    df: float,
-) -> TestResult:
-    """Compare the groups that ``curves`` has apart from ``strata``."""
-    factors = {name: f for name, f in curves.factors().items() if strata is None or name not in strata.parts}
-    groups, is_event = group_by(factors, len(curves.codes)), response.status > 0
+def compared(curves: CurveSet, test: str) -> tuple[Grouping, RiskSets]:
+    """Return the groups apart from ``strata()``, and the risk sets of all groups within those strata."""
+    response, strata = curves.response, curves.strata
+    factors = {k: f for k, f in curves.groups.factors().items() if strata is None or k not in strata.parts}
+    groups = group_by(factors, len(response.stop))
     if groups.n < 2:
         raise InputError(
-            "The log-rank test needs two or more groups outside strata(), as in 'Surv(time, event) ~ sex'."
+            f"{test} needs two or more groups outside strata(), as in 'Surv(time, event) ~ sex'."
         )
-    check_size("The log-rank test's covariance matrix", groups.n**2, _MAX_GROUPS**2, "Compare fewer groups.")
     layers = () if strata is None else (strata.codes, strata.n)
-    risk = risk_sets(response.start, response.stop, is_event, *layers)
+    return groups, risk_sets(response.start, response.stop, response.status > 0, *layers)
+
+
+def logrank_test(curves: CurveSet, state: FitState, rho: float, variance: Any) -> TestResult:
+    """Compare the groups within any strata."""
+    engine, sample = state.resolve(variance), state.sample
+    groups, risk = compared(curves, "The log-rank test")
+    check_size("The log-rank test's covariance matrix", groups.n**2, _MAX_GROUPS**2, "Compare fewer groups.")
     scores = LogRankScores(risk, groups, sample, rho)
     test = scores.test
     observed = test.observed(test.time_weights)
     table = pd.DataFrame(
         {
             "n": sum_by(groups.codes, scores.counts, groups.n).astype(int),
-            "observed": observed * sample._scale,
-            "expected": (observed - scores.estimate) * sample._scale,
+            "observed": observed * weight_scale(sample),
+            "expected": (observed - scores.estimate) * weight_scale(sample),
         },
         index=pd.Index(groups.labels, name="group"),
     )
-    name = "Stratified log-rank test" if strata else "Log-rank test"
+    name = "Stratified log-rank test" if curves.strata else "Log-rank test"
     name += f" with rho = {rho:g}" * bool(rho)
-    if not is_event.any():
-        warn("There are no events, so the groups cannot be compared and the p-value is missing.")
-        return TestResult(name=name, statistic=np.nan, df=0, p_value=np.nan, table=table, engine=engine.name)
-    tested = _tested_groups(scores, groups.labels)
+    if not len(risk.event_rows):
+        return no_test(name, table, engine)
+    tested = tested_groups(scores.hypergeometric, scores.expected_squares, groups.labels)
     covariance = engine.covariance(scores, sample)
-    if not _is_model_based(engine, sample):
+    if not is_model_based(engine, sample):
         covariance = covariance + _unseen_variance(scores, groups.labels)
-    covariance = covariance[np.ix_(tested, tested)]
+    covariance, df = (
+        covariance[np.ix_(tested, tested)],
+        state.test_df(scores, variance)(np.flatnonzero(tested)),
+    )
     return quadratic_test(name, scores.estimate[tested], covariance, df, table=table, engine=engine.name)
 
 
-def _tested_groups(scores: LogRankScores, labels: Sequence[str]) -> Bools:
+def no_test(name: str, table: pd.DataFrame, engine: BuiltIn) -> TestResult:
+    """Answer for data with no events, so that a loop over subgroups survives."""
+    warn("There are no events, so the groups cannot be compared and the p-value is missing.")
+    return TestResult(name=name, statistic=np.nan, df=0, p_value=np.nan, table=table, engine=engine.name)
+
+
+def tested_groups(null_covariance: Floats, sizes: Floats, labels: Sequence[str]) -> Bools:
     """The scores sum to zero, and a group that never shares a risk set with the others has none."""
-    tested = independent_columns(scores.hypergeometric, scores.expected_squares, 1e-9)
+    tested = independent_columns(null_covariance, sizes, 1e-9)
     if not tested.any():
         raise InputError("No event has two groups at risk in its stratum, so the groups cannot be compared.")
     if tested.sum() < len(labels) - 1:
@@ -115,8 +125,9 @@ def _tested_groups(scores: LogRankScores, labels: Sequence[str]) -> Bools:
     return tested
 
 
-def _is_model_based(engine: BuiltIn, sample: Sample) -> bool:
-    return engine.name in ("model", "none") or (engine.name == "naive" and sample._independent)
+def is_model_based(engine: BuiltIn, sample: Sample) -> bool:
+    """Say whether an engine's variance does not come from the events seen."""
+    return engine.name in ("model", "none") or (engine.name == "naive" and is_independent(sample))
 
 
 def _unseen_variance(scores: LogRankScores, labels: Sequence[str]) -> Floats:
@@ -128,9 +139,9 @@ def _unseen_variance(scores: LogRankScores, labels: Sequence[str]) -> Floats:
     squares, expected, model = test.time_weights**2, scores.expected_squares, scores.hypergeometric
     events = sum_by(test.groups[rows], scores.counts[rows], test.n_groups)
     short = (test.observed(squares) < expected / 2) & (model.diagonal() > 1e-9 * expected)
-    if len(thin := np.flatnonzero(short & (events > 0) & (events < _FEW_EVENTS))):
+    if len(thin := np.flatnonzero(short & (events > 0) & (events < FEW_EVENTS))):
         warn(
-            f"The variance rests on under {_FEW_EVENTS} events in {few([labels[g] for g in thin])}, so the "
+            f"The variance rests on under {FEW_EVENTS} events in {few([labels[g] for g in thin])}, so the "
             "p-value may be much too small. Merge small groups, or compare with variance='model'.",
             VarianceWarning,
         )

@@ -1,13 +1,14 @@
 """The log-rank scores and their influence, with no table of rows or times by groups."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._influence import Influence, Squares, apply_squares
+from ipcsurv.numerics._column_influence import ByColumns
+from ipcsurv.numerics._influence import Influence
 from ipcsurv.numerics._product_limit import ProductLimit
 from ipcsurv.numerics._sums import divide, running_after, sum_by
 
@@ -76,7 +77,7 @@ class LogRank:
 
 
 @dataclass(frozen=True)
-class LogRankInfluence(Influence):
+class LogRankInfluence(ByColumns):
     """The rows' influence on the scores, through the risk sets and through the pooled curve."""
 
     test: LogRank
@@ -90,13 +91,10 @@ class LogRankInfluence(Influence):
     def collapse(self, codes: Ints, n: int) -> Influence:
         return replace(self, owner=codes if self.owner is None else codes[self.owner], n_owners=n)
 
-    def to_array(self) -> Floats:
-        return np.hstack([values for _, values in self._by_columns()])
-
-    def _by_columns(self) -> Iterator[tuple[slice, Floats]]:
+    def blocks(self) -> Iterator[Floats]:
         test, pooled = self.test, self.test.pooled
         own, time_weights = test.residuals(test.time_weights)[:, None], test.time_weights[:, None]
-        for columns, indicators in test.blocks():
+        for _, indicators in test.blocks():
             shares = test.shares(indicators)
             slopes = time_weights * shares
             if test.rho:
@@ -106,7 +104,7 @@ class LogRankInfluence(Influence):
                 later = running_after(terms, pooled.risk.bounds) - terms
                 slopes += divide(later, (pooled.staying * pooled.at_risk)[:, None])
             values = own * indicators - test.residuals(slopes)
-            yield columns, values if self.owner is None else sum_by(self.owner, values, self.n_owners)
+            yield values if self.owner is None else sum_by(self.owner, values, self.n_owners)
 
     def project(self, loadings: Floats) -> Floats:
         test, pooled, risk = self.test, self.test.pooled, self.test.pooled.risk
@@ -123,13 +121,6 @@ class LogRankInfluence(Influence):
             change = -test.rho * time_weights * (risk.accumulate(steps) - steps)
             result += test.observed(change) - test.exposed(change * hazard)
         return result.T
-
-    def covariance(self, terms: Sequence[Squares]) -> Floats:
-        result = np.vstack([self.project(apply_squares(terms, values)) for _, values in self._by_columns()])
-        return (result + result.T) / 2
-
-    def variances(self, terms: Sequence[Squares]) -> Floats:
-        return np.diag(self.covariance(terms))
 
 
 def _times(factors: Floats, values: Floats) -> Floats:

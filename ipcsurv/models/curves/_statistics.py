@@ -12,21 +12,22 @@ from itertools import product
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.models.curves._estimate import Estimate, Recipe
 from ipcsurv.numerics._influence import Dense, Influence
 from ipcsurv.numerics._process_influence import Component, ProcessInfluence
-from ipcsurv.numerics._product_limit import ProductLimit, product_limit
 from ipcsurv.numerics._sums import divide, sum_by
 from ipcsurv.variance._contract import Statistic
+from ipcsurv.variance._interface import model_covariance
 
 
 @dataclass(frozen=True)
 class FittedCurves:
     """The product-limit estimate with the rows behind it. Each group is a stratum of the risk sets."""
 
-    estimate: ProductLimit
+    recipe: Recipe
+    estimate: Estimate
     weights: Floats
     groups: Ints
-    causes: Ints | None
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,8 @@ class _Slope:
 class _CurveStatistic(Statistic):
     """One value for each entry of ``slots`` and ``causes``, missing where not ``known``."""
 
+    by_cause = True
     _cumulative = True
-    _poisson = False
 
     def __init__(self, curves: FittedCurves, slots: Ints, known: Bools, causes: Ints | None = None) -> None:
         self._curves, self._slots = curves, slots
@@ -49,27 +50,29 @@ class _CurveStatistic(Statistic):
         self.estimate = np.where(known, self._value(curves.estimate), np.nan)
 
     @abstractmethod
-    def _value(self, curves: ProductLimit) -> Floats: ...
+    def _value(self, curves: Estimate) -> Floats: ...
 
     @abstractmethod
-    def _slopes(self, curves: ProductLimit) -> list[_Slope]: ...
+    def _slopes(self, curves: Estimate) -> list[_Slope]: ...
 
     def reestimate(self, weights: Floats) -> Floats:
         fitted = self._curves
-        risk, n_causes = fitted.estimate.risk, len(fitted.estimate.hazards)
-        values = self._value(product_limit(risk, weights, fitted.causes, n_causes))
+        risk, values = fitted.recipe.risk, self._value(fitted.recipe.estimate(weights))
         present = sum_by(fitted.groups, weights, len(risk.last_time)) > 0
         return np.where(present[risk.stratum[self._slots]], values, np.nan).T
 
     def _influence(self) -> Influence:
         fitted, curves = self._curves, self._curves.estimate
-        risk, components = curves.risk, []
+        risk, causes, components = curves.risk, fitted.recipe.causes, []
         for slope in self._slopes(curves):
             per_weight = divide(np.array(slope.by_cause), curves.at_risk)
-            own = per_weight[0 if fitted.causes is None else fitted.causes, risk.event_slots]
+            own = per_weight[0 if causes is None else causes, risk.event_slots]
             drift = (per_weight * curves.hazards).sum(axis=0)
             components.append(Component(fitted.weights[risk.event_rows] * own, drift, slope.factor))
         return ProcessInfluence(risk, fitted.weights, components, self._slots, self._cumulative)
+
+    def _is_poisson(self, curves: Estimate) -> bool:
+        return curves.exponential and self._cumulative
 
     def _model_parts(self) -> list[tuple[Floats, Floats, Floats]]:
         """Return two factors and a covariance by slot for each pair of slopes. Events are multinomial."""
@@ -77,7 +80,9 @@ class _CurveStatistic(Statistic):
         hazards = np.array(curves.hazards)
         for one, other in product(self._slopes(curves), repeat=2):
             steps = (hazards * one.by_cause * other.by_cause).sum(axis=0)
-            if not self._poisson:
+            if self._is_poisson(curves):
+                steps /= curves.step_slope
+            else:
                 steps -= (hazards * one.by_cause).sum(axis=0) * (hazards * other.by_cause).sum(axis=0)
             steps = divide(steps, curves.at_risk)
             parts.append(
@@ -97,54 +102,55 @@ class _CurveStatistic(Statistic):
         return total * (keys[:, None] == keys)
 
 
-def _log_survival_slope(curves: ProductLimit, factor: Floats, scale: Floats | float = 1.0) -> _Slope:
-    return _Slope([-divide(scale, curves.staying)] * len(curves.hazards), factor)
+def _log_survival_slope(curves: Estimate, factor: Floats, scale: Floats | float = 1.0) -> _Slope:
+    return _Slope([scale * curves.log_slope()] * len(curves.hazards), factor)
 
 
 class Survival(_CurveStatistic):
-    def _value(self, curves: ProductLimit) -> Floats:
+    by_cause = False
+
+    def _value(self, curves: Estimate) -> Floats:
         return curves.survival[self._slots]
 
-    def _slopes(self, curves: ProductLimit) -> list[_Slope]:
+    def _slopes(self, curves: Estimate) -> list[_Slope]:
         return [_log_survival_slope(curves, self._value(curves))]
 
 
 class Hazard(_CurveStatistic):
     _cumulative = False
 
-    def _value(self, curves: ProductLimit) -> Floats:
+    def _value(self, curves: Estimate) -> Floats:
         # A replicate with nobody at risk at an event time says nothing of its hazard.
         empty = ((curves.at_risk == 0).T & np.isfinite(curves.risk.times)).T
         return np.where(empty, np.nan, curves.hazards)[self._causes, self._slots]
 
-    def _slopes(self, curves: ProductLimit) -> list[_Slope]:
+    def _slopes(self, curves: Estimate) -> list[_Slope]:
         causes, varies = range(len(curves.hazards)), np.ones(len(self._slots))
+        slope = np.ones(len(curves.at_risk)) * (curves.step_slope if self._cumulative else 1.0)
         if not self._cumulative:
             varies[self._value(curves) == 1] = 0.0
-        return [
-            _Slope(
-                [np.full(len(curves.at_risk), float(j == k)) for j in causes], varies * (self._causes == k)
-            )
-            for k in causes
-        ]
+        return [_Slope([slope * (j == k) for j in causes], varies * (self._causes == k)) for k in causes]
 
 
 class CumulativeHazard(Hazard):
     """The Nelson-Aalen estimate, whose model-based variance takes events as Poisson, as R does."""
 
-    _cumulative = _poisson = True
+    _cumulative = True
 
-    def _value(self, curves: ProductLimit) -> Floats:
-        return np.array([curves.risk.accumulate(h) for h in curves.hazards])[self._causes, self._slots]
+    def _is_poisson(self, curves: Estimate) -> bool:
+        return True
+
+    def _value(self, curves: Estimate) -> Floats:
+        return np.array([curves.risk.accumulate(h) for h in curves.steps])[self._causes, self._slots]
 
 
 class Incidence(_CurveStatistic):
     """Hajducek and Lawless (2013), equations (26) to (30)."""
 
-    def _value(self, curves: ProductLimit) -> Floats:
+    def _value(self, curves: Estimate) -> Floats:
         return np.array([curves.incidence(k) for k in range(len(curves.hazards))])[self._causes, self._slots]
 
-    def _slopes(self, curves: ProductLimit) -> list[_Slope]:
+    def _slopes(self, curves: Estimate) -> list[_Slope]:
         # A hazard at s adds S(s-) to its own cause, and takes from every cause a share of F(t) - F(s).
         slopes, causes = [_log_survival_slope(curves, self._value(curves))], range(len(curves.hazards))
         for k in causes:
@@ -161,10 +167,10 @@ class RestrictedMean(_CurveStatistic):
         self._rest = np.maximum(limits - np.maximum(curves.estimate.risk.times[slots], 0.0), 0.0)
         super().__init__(curves, slots, np.ones(len(slots), dtype=bool))
 
-    def _value(self, curves: ProductLimit) -> Floats:
+    def _value(self, curves: Estimate) -> Floats:
         return curves.area()[self._slots] + (curves.survival[self._slots].T * self._rest).T
 
-    def _slopes(self, curves: ProductLimit) -> list[_Slope]:
+    def _slopes(self, curves: Estimate) -> list[_Slope]:
         # A change in log survival at s scales the area that lies after s.
         before = _log_survival_slope(curves, -np.ones(len(self._slots)), curves.area())
         return [_log_survival_slope(curves, self._value(curves)), before]
@@ -187,4 +193,4 @@ class Differences(Statistic):
         return Dense(self._subtract(self._base.influence()))
 
     def _model_covariance(self) -> Floats:
-        return self._subtract(self._subtract(self._base._model_covariance()).T)
+        return self._subtract(self._subtract(model_covariance(self._base)).T)

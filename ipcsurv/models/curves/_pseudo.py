@@ -1,0 +1,107 @@
+"""Pseudo-values from the infinitesimal jackknife, and the covariance matrix of a curve."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import at_rows, check_size
+from ipcsurv._types import Ints
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import InputError
+from ipcsurv.formula._response import Response
+from ipcsurv.models.base._long_tables import as_index, check_table_size
+from ipcsurv.models.base._state import FitState
+from ipcsurv.numerics._sums import sum_by
+from ipcsurv.variance._contract import Statistic
+from ipcsurv.variance._interface import influence_of, is_weighted, rows_are_persons, weight_scale
+
+_MAX_COVARIANCE_CELLS = 25_000_000
+_MAX_INFLUENCE_CELLS = 200_000_000
+_NAME_SPELLS = "Give id= a value for each row of the data that names its spell, as in id=rows['spell']."
+
+
+def covariance_table(
+    state: FitState, statistic: Statistic, keys: pd.DataFrame, variance: Any
+) -> pd.DataFrame:
+    """Return the covariance matrix of a report, labelled by its keys."""
+    check_size("The covariance matrix", len(keys) ** 2, _MAX_COVARIANCE_CELLS, "Ask for fewer times.")
+    matrix, unknown = (
+        state.resolve(variance).covariance(statistic, state.sample),
+        np.isnan(statistic.estimate),
+    )
+    return pd.DataFrame(np.where(unknown[:, None] | unknown, np.nan, matrix), as_index(keys), as_index(keys))
+
+
+def pseudo_table(
+    state: FitState,
+    statistic: Statistic,
+    keys: pd.DataFrame,
+    response: Response,
+    groups: Ints,
+    rows: Ints,
+    id: Any,
+) -> pd.DataFrame:
+    """Return each spell's pseudo-values for its group's entries of a statistic, which has as many for each.
+
+    ``rows`` are the positions in the data of the rows used.
+    """
+    sample, spells = state.sample, _spells(state, response, rows, id)
+    first = _first_rows(spells, response, groups, rows)
+    own, weights, width = groups[first], sample.weights[first], len(keys) // (groups.max() + 1)
+    check_table_size(len(first) * width)
+    remedy = "Ask for fewer times, or fit the groups one at a time."
+    check_size("The influence of the spells", len(first) * len(keys), _MAX_INFLUENCE_CELLS, remedy)
+    columns = own[:, None] * width + np.arange(width)
+    influence = np.take_along_axis(
+        influence_of(statistic).collapse(spells, len(first)).to_array(), columns, 1
+    )
+    sizes = sum_by(own, weights, groups.max() + 1)[own] / weights
+    table = keys.take(columns.ravel()).set_axis(state.index[rows[first]].repeat(width))
+    table["pseudo"] = (statistic.estimate[columns] + sizes[:, None] * influence).ravel()
+    if is_weighted(sample):
+        counts = 1.0 if sample.freq_weights is None else sample.freq_weights[first]
+        table["weight"] = (weights / counts * weight_scale(sample)).repeat(width)
+    return table
+
+
+def _spells(state: FitState, response: Response, rows: Ints, id: Any) -> Ints:
+    """Number the spells in the order of the data."""
+    sample = state.sample
+    if id is not None:
+        if np.ndim(id) != 1 or len(id) != len(state.index):
+            raise InputError(f"The fit does not keep its table, so id cannot be a name. {_NAME_SPELLS}")
+        if isinstance(id, pd.Series) and not id.index.equals(state.index):
+            raise InputError(f"id has another index than the data that was fitted. {_NAME_SPELLS}")
+        owners = np.asarray(id)[rows]
+    elif response.start is None:
+        return np.arange(len(rows))
+    else:
+        owners = (
+            sample.clusters if rows_are_persons(sample) and sample.clusters is not None else sample.persons
+        )
+    spells = pd.factorize(owners)[0]
+    if (spells < 0).any():
+        raise InputError(f"id is missing in {at_rows(rows[spells < 0])}. Fill in these values.")
+    return spells
+
+
+def _first_rows(spells: Ints, response: Response, groups: Ints, rows: Ints) -> Ints:
+    """Return each spell's first row, once sure that its rows make one history."""
+    start = np.full(len(spells), -np.inf) if response.start is None else response.start
+    order = np.lexsort((start, spells))
+    same, earlier, later = np.diff(spells[order]) == 0, order[:-1], order[1:]
+    clash = same & ((start[later] < response.stop[earlier]) | (groups[later] != groups[earlier]))
+    if clash.any():
+        raise InputError(
+            "A pseudo-value belongs to one spell in one group, but rows that were taken for one spell overlap "
+            f"or change group in {at_rows(np.sort(rows[later[clash]]))}. {_NAME_SPELLS}"
+        )
+    first = order[np.append(True, ~same)]
+    if (late := start[first] >= response.stop[response.status > 0].min(initial=np.inf)).any():
+        warn(
+            f"Spells enter after the first event in {at_rows(rows[first[late]])}, and late entry biases a "
+            f"regression on pseudo-values. Leave them out with subset=. If they are the later rows of split "
+            f"spells: {_NAME_SPELLS}"
+        )
+    return first
