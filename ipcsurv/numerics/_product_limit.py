@@ -56,17 +56,3 @@ def product_limit(
         return ProductLimit(accurate, at_risk, [hazard], 1 - hazard)
     hazards = [divide(risk.at_events(weights, (causes == k).astype(float)), at_risk) for k in range(n_causes)]
     return ProductLimit(accurate, at_risk, hazards, 1 - hazard)
-
-
-def crossing_time(times: Floats, curve: Floats, level: float, last_time: float) -> float:
-    """Return when a falling step curve first reaches a level, or the middle of a stretch spent at it."""
-    tolerance = 1e-9
-    reached, passed = curve <= level + tolerance, curve < level - tolerance
-    if not reached.any():
-        return np.nan
-    first = reached.argmax()
-    if passed[first]:
-        return float(times[first])
-    moved = np.flatnonzero(~(np.abs(curve[first:] - level) <= tolerance))
-    end = times[first + moved[0]] if len(moved) else last_time
-    return float(times[first] + end) / 2

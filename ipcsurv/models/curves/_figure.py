@@ -30,7 +30,7 @@ VIEWS = {
 
 @dataclass(frozen=True)
 class Lines:
-    """The lines of a figure: for each group, one for each of the ``series``, such as causes, if it has any."""
+    """The lines of a figure: for each group, one for each of any ``series``, such as causes."""
 
     risk: RiskSets
     groups: Grouping

@@ -94,7 +94,7 @@ def _first_rows(spells: Ints, response: Response, groups: Ints, rows: Ints) -> I
     clash = same & ((start[later] < response.stop[earlier]) | (groups[later] != groups[earlier]))
     if clash.any():
         raise InputError(
-            "A pseudo-value belongs to one spell in one group, but rows that were taken for one spell overlap "
+            "A pseudo-value belongs to one spell in one group, but rows taken for one spell overlap "
             f"or change group in {at_rows(np.sort(rows[later[clash]]))}. {_NAME_SPELLS}"
         )
     first = order[np.append(True, ~same)]
