@@ -9,6 +9,8 @@ import numpy as np
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._influence import Dense, Influence, Squares, apply_squares
 
+_BLOCK_CELLS = 4_000_000
+
 
 class ByColumns(Influence):
     """An operator whose covariance needs only one block of columns in memory."""
@@ -39,7 +41,16 @@ class SideBySide(ByColumns):
         return self.parts[0].shape[0], sum(part.shape[1] for part in self.parts)
 
     def blocks(self) -> Iterator[Floats]:
-        return (part.to_array() for part in self.parts)
+        for part in self.parts:
+            step, width = max(_BLOCK_CELLS // part.shape[0], 1), part.shape[1]
+            for first in range(0, width, step):
+                yield part.take(np.arange(first, min(first + step, width))).to_array()
+
+    def take(self, columns: Ints) -> Influence:
+        firsts = np.cumsum([0, *(part.shape[1] for part in self.parts)])
+        owners = np.searchsorted(firsts, columns, side="right") - 1
+        runs = np.split(np.arange(len(columns)), np.flatnonzero(np.diff(owners)) + 1)
+        return SideBySide([self.parts[owners[r[0]]].take(columns[r] - firsts[owners[r[0]]]) for r in runs])
 
     def collapse(self, codes: Ints, n: int) -> Influence:
         return SideBySide([part.collapse(codes, n) for part in self.parts])

@@ -15,7 +15,7 @@ import numpy as np
 from ipcsurv._checks import check_size
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._change_points import ChangePoints
-from ipcsurv.numerics._influence import Dense, Influence, Squares
+from ipcsurv.numerics._influence import Dense, Influence, Squares, apply_squares
 from ipcsurv.numerics._risk_sets import RiskSets
 from ipcsurv.numerics._sums import rows_by, sum_by
 
@@ -58,6 +58,16 @@ class ProcessInfluence(Influence):
 
     def collapse(self, codes: Ints, n: int) -> "ProcessInfluence":
         return replace(self, owner=codes if self.owner is None else codes[self.owner], n_owners=n)
+
+    def take(self, columns: Ints) -> "ProcessInfluence":
+        components = [replace(part, factor=part.factor[columns]) for part in self.components]
+        return replace(self, slots=self.slots[columns], components=components)
+
+    def covariance(self, terms: Sequence[Squares]) -> Floats:
+        if len(self.rate) * len(self.slots) <= _CHUNK_CELLS:
+            return super().covariance(terms)
+        result = np.vstack([self.project(apply_squares(terms, values)) for _, values in self._by_columns()])
+        return (result + result.T) / 2
 
     def to_array(self) -> Floats:
         result = np.empty(self.shape, order="F")

@@ -82,5 +82,5 @@ def gray_test(curves: CurveSet, state: FitState, cause: Any, rho: float, varianc
             VarianceWarning,
         )
     covariance = engine.covariance(statistic, sample)[np.ix_(tested, tested)]
-    df = state.test_df(statistic, variance)(np.flatnonzero(tested))
+    df = state.test_df(statistic, variance)(tested)
     return quadratic_test(name, statistic.estimate[tested], covariance, df, table=table, engine=engine.name)

@@ -101,7 +101,7 @@ def logrank_test(curves: CurveSet, state: FitState, rho: float, variance: Any) -
         covariance = covariance + _unseen_variance(scores, groups.labels)
     covariance, df = (
         covariance[np.ix_(tested, tested)],
-        state.test_df(scores, variance)(np.flatnonzero(tested)),
+        state.test_df(scores, variance)(tested),
     )
     return quadratic_test(name, scores.estimate[tested], covariance, df, table=table, engine=engine.name)
 
