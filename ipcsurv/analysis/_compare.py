@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import few
 from ipcsurv.exceptions import InputError
 from ipcsurv.models.base._estimator import state_of
-from ipcsurv.models.base._regression import Regression, coefficient_table, ratio_name
+from ipcsurv.models.base._regression import Regression, coefficient_table, effects_of, ratio_name
 from ipcsurv.report._format import interval_texts, number_column
 from ipcsurv.report._summary import Summary
 
@@ -57,6 +57,7 @@ def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool 
         table,
         facts=formulas if len(set(formulas.values())) > 1 else {"Formula": next(iter(formulas.values()))},
         shown=shown,
+        effects={name: effects_of(fit, tables[name], _facts(fit)) for name, fit in named.items()},
         notes=[_legend(named) if exponentiate else "Coefficients, with standard errors in brackets."],
         warnings=[f"{name}: {text}" for name, fit in named.items() for text in fit.warnings_],
     )

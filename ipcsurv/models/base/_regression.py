@@ -18,6 +18,7 @@ from ipcsurv.models.base._hypotheses import constraints
 from ipcsurv.models.base._regression_state import RegressionState
 from ipcsurv.models.base._wald import Wald
 from ipcsurv.numerics._confidence import standard_errors, wald_p
+from ipcsurv.report._effects import Effects
 from ipcsurv.report._plot_estimates import plot_forest
 from ipcsurv.report._summary import Summary
 from ipcsurv.report._test_result import TestResult, one_line
@@ -165,7 +166,8 @@ class Regression(Estimator):
                 limits = [self._headings()[name] for name in ("conf_low", "conf_high")]
                 shown[limits] = np.exp(shown[limits])
             notes.insert(0, "The limits are for exp(coef).")
-        return self._summary(table, self._summary_facts(), shown=shown, notes=notes)
+        effects = {"": effects_of(self, table)}
+        return self._summary(table, self._summary_facts(), shown=shown, notes=notes, effects=effects)
 
     def plot(self, ax: "Axes | None" = None, *, variance: Variance | None = None) -> "Axes":
         """Draw a forest plot of the covariates' effects with their intervals, and return the axes."""
@@ -225,6 +227,15 @@ def coefficient_table(fit: Regression) -> pd.DataFrame:
 def ratio_name(fit: Regression) -> str | None:
     """Say what ``exp(coef)`` means, if anything."""
     return fit._ratio_name if fit._shows_ratios() else None
+
+
+def effects_of(fit: Regression, table: pd.DataFrame, facts: Mapping[str, str] | None = None) -> Effects:
+    """Say what the rows of a fit's table of coefficients stand for, so that it can be published."""
+    spec = getattr(fit, "_spec", None)
+    columns = {} if spec is None else spec.column_labels()
+    return Effects(
+        table, ratio_name(fit), fit._fitted.conf_level, fit._regression.terms, columns, facts or {}
+    )
 
 
 def by_coefficient(fit: R) -> R:
