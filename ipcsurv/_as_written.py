@@ -10,11 +10,12 @@ from ipcsurv._types import Floats
 _SAS_ZERO = 2.0**-260
 _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])
 # A float32 fills the first 23 of a float64's 52 bits. Printing it to 15 digits stirs the last six.
-_SPARE_BITS, _STIRRED = np.uint64(2**29 - 1), np.uint64(64)
+_SPARE_BITS, _STIRRED = np.uint32(2**29 - 1), np.uint32(64)
 # Months and half-months of a year, weeks of a year, and days of a week.
 _DENOMINATORS = (24.0, 52.0, 7.0)
 # A multiple of each of those, and of 10,000.
 _GRID = 2_730_000.0
+_BLOCK = 16_384  # So many values stay in the cache between passes.
 
 
 def written_floats(values: Any) -> Floats:
@@ -25,7 +26,8 @@ def written_floats(values: Any) -> Floats:
     """
     numbers = np.asarray(values, dtype=float)
     flat = numbers.reshape(-1)
-    spare = flat.view(np.uint64) + _STIRRED
+    spare = flat.view(np.uint64).astype(np.uint32)
+    spare += _STIRRED
     spare &= _SPARE_BITS
     single = spare < 2 * _STIRRED
     if not single.any():
@@ -63,13 +65,14 @@ def without_rounding(times: Floats) -> Floats:
 
     (2003 + 7/12) - (2001 + 2/12) misses 29/12 by 1e-13, and must still be found at that time.
     """
-    with np.errstate(all="ignore"):
-        nearest = np.rint(times * _GRID)
-        nearest /= _GRID
-        gap = np.abs(nearest - times)
+    result = times
+    for start in range(0, len(times), _BLOCK):
+        block = times[start : start + _BLOCK]
+        with np.errstate(all="ignore"):
+            nearest = np.rint(block * _GRID) / _GRID
+            gap = np.abs(nearest - block)
         at = np.flatnonzero((gap <= 1e-12) & (gap > 0))
-    if not len(at := at[gap[at] <= 1e-10 * np.abs(times[at])]):
-        return times
-    times = times.copy()
-    times[at] = nearest[at]
-    return times
+        if len(at) and len(at := at[gap[at] <= 1e-10 * np.abs(block[at])]):
+            result = times.copy() if result is times else result
+            result[start + at] = nearest[at]
+    return result

@@ -102,6 +102,10 @@ class Coding:
 
     def _add(self, label: str, parts: list[_Part], strata: list[int]) -> None:
         self._parts.append(parts)
+        if len(parts) == 1:
+            self.terms[label] = list(range(len(self.names), len(self.names) + len(parts[0].names)))
+            self.names += parts[0].names
+            return
         positions = self.terms[label] = []
         for choice in _choices(parts):
             pieces = [part.names[j] for part, j in zip(parts, choice, strict=True)]

@@ -62,6 +62,8 @@ def question_numbers(nodes: Sequence[Node], scope: Scope, rows: Ints | None, tim
         if values is None:
             continue
         values = values if rows is None else values[rows]
+        if float(values.min()) % 1 > 0 and float(values.max()) % 1 > 0:
+            continue  # Codes and dates are whole numbers, and one of them would be an extreme.
         if codes := suspect_codes(values):
             column, listed = name_node(name).text, ", ".join(map(number_text, codes))
             warn(

@@ -37,6 +37,9 @@ class Node:
     args: tuple["Node", ...] = ()
     tags: tuple[str, ...] = ()
 
+    def __hash__(self) -> int:
+        return hash(self.text)
+
     @property
     def label(self) -> str:
         """The text, less the backticks round a lone name."""

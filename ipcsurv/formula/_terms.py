@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, lru_cache, reduce
 from operator import or_
 
 from ipcsurv.exceptions import FormulaError
@@ -29,14 +29,27 @@ class Terms:
     intercept: bool
 
     def used(self) -> list[int]:
-        return sorted({i for term in self.terms for i in term})
+        return list(self._used)
 
     def special(self, *functions: str) -> list[int]:
-        return [i for i in self.used() if self.variables[i].calls(*functions)]
+        return [i for i, function in self._calls if function in functions]
+
+    @cached_property
+    def _used(self) -> list[int]:
+        return sorted({i for term in self.terms for i in term})
+
+    @cached_property
+    def _calls(self) -> list[tuple[int, str]]:
+        return [(i, self.variables[i].value) for i in self._used if self.variables[i].kind == "call"]
 
 
 def expand(right: Node, others: Callable[[], Sequence[str]]) -> Terms:
     """Expand a right side. ``others`` gives the columns that ``.`` stands for."""
+    return _expanded(right, tuple(others()) if "." in right.names() else ())
+
+
+@lru_cache(maxsize=128)
+def _expanded(right: Node, others: tuple[str, ...]) -> Terms:
     algebra = _Algebra(others)
     masks = sorted(algebra.expand(right, adding=True), key=int.bit_count)
     variables = tuple(algebra.nodes)
@@ -65,7 +78,7 @@ def _refuse_size() -> FormulaError:
 
 
 class _Algebra:
-    def __init__(self, others: Callable[[], Sequence[str]]) -> None:
+    def __init__(self, others: Sequence[str]) -> None:
         self.others = others
         self.nodes: list[Node] = []
         self.bits: dict[str, int] = {}
@@ -100,7 +113,7 @@ class _Algebra:
                 "and backticks round an unusual column name."
             )
         if node.text == ".":
-            return self.variables(map(name_node, self.others()))
+            return self.variables(map(name_node, self.others))
         if node.kind == "unary" and node.value != "!":
             terms = self.expand(node.args[0], adding == (node.value == "+"))
             return terms if node.value == "+" else {}

@@ -64,7 +64,7 @@ def _latex_cell(text: str) -> str:
 
 
 def latex_sheet(sheet: Sheet) -> str:
-    parts = [rf"\textbf{{{latex_text(sheet.title)}}}"] if sheet.title else []
+    parts = [rf"\textbf{{{latex_text(sheet.title)}}}\par\nobreak"] if sheet.title else []
     parts.append(latex_table(sheet))
     if sheet.notes:
         parts.append("{\\footnotesize " + latex_text(sheet.footnote) + "\\par}")

@@ -57,6 +57,7 @@ def write_excel(sheets: Sequence[Sheet], path: Any) -> None:
     book.remove(book.active)
     for k, sheet in enumerate(sheets, 1):
         page, lines = book.create_sheet(f"Table {k}"), _lines(sheet)
+        page.sheet_properties.pageSetUpPr.fitToPage, page.page_setup.fitToHeight = True, 0
         top = 3 if sheet.title else 1
         if sheet.title:
             _put(page.cell(1, 1), Cell(sheet.title)).font = Font(bold=True)
@@ -121,7 +122,9 @@ def _word_table(document: Any, sheet: Sheet) -> None:
     table = document.add_table(len(lines), len(widths))
     room = section.page_width - section.left_margin - section.right_margin
     unit = min(Pt(5.6), room / sum(widths))
-    size = Pt(10 if unit > Pt(4.8) else 8)
+    # An empty cell takes its height from the style, and not from its run.
+    normal = document.styles["Normal"].font
+    normal.size = min(normal.size or Pt(10), Pt(10 if unit > Pt(4.8) else 8))
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
         column.width = int(unit * width)
@@ -130,7 +133,7 @@ def _word_table(document: Any, sheet: Sheet) -> None:
         for j, (content, cell) in enumerate(zip(row.cells, slots.cells, strict=True)):
             cell.width, paragraph = int(unit * widths[j]), cell.paragraphs[0]
             run, style = paragraph.add_run(_clean(content.text)), paragraph.paragraph_format
-            run.bold, run.font.size = i == 0, size
+            run.bold = i == 0
             paragraph.alignment = ALIGN.LEFT if sheet.left[j] else ALIGN.RIGHT
             style.space_before = style.space_after = Pt(1.5)
             style.line_spacing, style.keep_with_next = 1.0, row.kind == "heading"
