@@ -3,6 +3,9 @@
 from ipcsurv import datasets, exceptions, r, simulate, variance
 from ipcsurv._version import __version__
 from ipcsurv.analysis._compare import compare_fits
+from ipcsurv.analysis._describe import describe
+from ipcsurv.analysis._pool import Pooled, pool
+from ipcsurv.analysis._rates import rates
 from ipcsurv.dropout._model import DropoutModel
 from ipcsurv.models.cox._cox_ph import CoxPH
 from ipcsurv.models.curves._incidence import CumulativeIncidence
@@ -35,6 +38,7 @@ __all__ = [
     "KaplanMeier",
     "ModelBasedCDF",
     "PiecewiseExponential",
+    "Pooled",
     "ReplicateDesign",
     "Summary",
     "SurveyDesign",
@@ -46,11 +50,14 @@ __all__ = [
     "check_rows",
     "compare_fits",
     "datasets",
+    "describe",
     "episodes_from_states",
     "exceptions",
     "merge_changes",
     "plot_timeline",
+    "pool",
     "r",
+    "rates",
     "simulate",
     "spells_from_states",
     "split_spells",

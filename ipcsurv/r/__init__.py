@@ -5,6 +5,7 @@ Quote each formula, and write a dot in a name as an underscore. The results are 
 
 from ipcsurv.r._adjust import calibrate, postStratify, subset
 from ipcsurv.r._cox_curves import basehaz
+from ipcsurv.r._descriptions import pyears, svymean
 from ipcsurv.r._designs import as_svrepdesign, svrepdesign, svydesign
 from ipcsurv.r._hypotheses import cox_zph, regTermTest, survdiff, svylogrank
 from ipcsurv.r._regressions import coxph, survreg, svycoxph, svysurvreg
@@ -20,6 +21,7 @@ __all__ = [
     "cox_zph",
     "coxph",
     "postStratify",
+    "pyears",
     "regTermTest",
     "subset",
     "survSplit",
@@ -32,6 +34,7 @@ __all__ = [
     "svydesign",
     "svykm",
     "svylogrank",
+    "svymean",
     "svysurvreg",
     "tmerge",
 ]

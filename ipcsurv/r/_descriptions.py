@@ -1,0 +1,187 @@
+"""``svymean`` and ``pyears``."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_number, check_points, few
+from ipcsurv._types import Floats
+from ipcsurv._warn import warn
+from ipcsurv.analysis._describe import describe
+from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula._evaluate import Scope
+from ipcsurv.formula._frame import formula_sides, model_frame
+from ipcsurv.formula._syntax import Node, number_text
+from ipcsurv.formula._values import as_factor, as_numbers
+from ipcsurv.numerics._confidence import critical_value, limits
+from ipcsurv.r._arguments import STORAGE, check_design, check_flags, choose, r_function
+from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
+from ipcsurv.r._expressions import Context
+from ipcsurv.survey._interface import roster_of
+from ipcsurv.tables._frames import as_weights
+
+_NO_TABLES = "There are no population rate tables, so there are no expected events."
+
+
+@r_function(deff="Divide the square of std_error by that from describe(variance='model').", influence=STORAGE)
+def svymean(x: str, design: Any, na_rm: bool = False, *, context: Context = None) -> pd.DataFrame:
+    """Return the population means of numbers, and the shares of factors' levels.
+
+    Parameters
+    ----------
+    x : str
+        The variables, as in ``"~ age + sex"``.
+    design : SurveyDesign or ReplicateDesign
+        The sample.
+    na_rm : bool
+        Leave out everyone who lacks any of the variables. :func:`~ipcsurv.describe` uses all that is known.
+    context : dict, optional
+        Functions and constants that R would find in the workspace.
+
+    Returns
+    -------
+    DataFrame
+        The estimates by term, with the plain normal limits of R's ``confint``.
+
+    Examples
+    --------
+    >>> from ipcsurv.r import svydesign
+    >>> design = svydesign("~1", weights="~w", data={"age": [20, 30, 40, 50], "w": [3, 1, 1, 1]})
+    >>> svymean("~age", design)[["estimate", "std_error"]].round(2)
+          estimate  std_error
+    term
+    age       30.0        7.2
+    """
+    check_flags(na_rm=na_rm)
+    roster = roster_of(check_design(design))
+    frame = model_frame(x, roster.data, context=context, keep=roster.counted)
+    if frame.missing and not na_rm:
+        raise InputError(f"{few(frame.missing)} has missing values, for which R gives NA. Pass na_rm=True.")
+    known = np.bincount(frame.rows, minlength=design.n) > 0
+    table = describe(x, design=design.subset(known) if frame.missing else design, context=context).table
+    table = table.set_index("term")[["estimate", "std_error"]]
+    estimate, std_error = table.to_numpy().T
+    low, high = limits(estimate, critical_value(0.95, np.inf) * std_error, "linear")
+    return table.assign(conf_low=low, conf_high=high)
+
+
+@r_function(rmap=_NO_TABLES, ratetable=_NO_TABLES, expect=_NO_TABLES)
+def pyears(
+    formula: str,
+    data: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    na_action: str = "na.omit",
+    rmap: None = None,
+    ratetable: None = None,
+    scale: float = 365.25,
+    expect: str = "event",
+    model: bool = False,
+    x: bool = False,
+    y: bool = False,
+    data_frame: bool = True,
+    *,
+    context: Context = None,
+) -> pd.DataFrame:
+    """Total the time at risk and the events in each group. For intervals, use :func:`~ipcsurv.rates`.
+
+    Parameters
+    ----------
+    formula : str
+        ``Surv()`` by groups. A term ``tcut(age, breaks, labels)`` is a group that people move through as
+        time passes. Its variable is its value at time zero, in the unit of the times.
+    data, weights, subset, na_action, context
+        As in :func:`coxph`.
+    scale : float
+        Times are divided by this, which by default turns days into years.
+    model, x, y, data_frame : bool
+        They change nothing: the result is always the table of R's ``data.frame = TRUE``.
+
+    Returns
+    -------
+    DataFrame
+        The groups, with ``pyears``, the number of rows ``n``, and ``event``.
+
+    Examples
+    --------
+    >>> people = {"age": [38, 45], "years": [5, 2], "died": [1, 0]}
+    >>> pyears("Surv(years, died) ~ tcut(age, c(30, 40, 50))", people, scale=1)
+      tcut(age, c(30, 40, 50))  pyears  n  event
+    0              30+ thru 40     2.0  1    0.0
+    1              40+ thru 50     5.0  2    1.0
+    """
+    check_flags(model=model, x=x, y=y, data_frame=data_frame)
+    table, unit = read_table(data), check_number("scale", scale)
+    left, terms = formula_sides(formula, table, ())
+    nodes = [terms.variables[i] for i in terms.used()]
+    plain = [_arguments(node)["x"].text if node.calls("tcut") else node.text for node in nodes]
+    right = " + ".join(
+        f"I({text})" if node.calls("tcut") else text for node, text in zip(nodes, plain, strict=True)
+    )
+    cases = Cases(f"{left.text if left else ''} ~ {right or 1}", table, weights, subset, na_action, context)
+    frame = cases.frame
+    if choose("na_action", na_action, ("na.omit", "na.exclude", "na.fail")) == "na.fail":
+        refuse_incomplete(frame.incomplete, list(frame.missing))
+    if len(frame.responses) != 1 or frame.responses[0].kind == "interval":
+        raise FormulaError("pyears() needs Surv(time, event) or Surv(start, stop, event) on the left.")
+    (response,), scope = frame.responses, Scope(table, context)
+    start = np.zeros(len(frame.rows)) if response.start is None else response.start
+    pieces = pd.DataFrame(
+        {"row": frame.rows, "start": start, "stop": response.stop, "ended": response.status > 0}
+    )
+    whole = (response.stop - start).sum()
+    for k, node in enumerate(nodes):
+        if node.calls("tcut"):
+            pieces = _cut(pieces, k, node, scope)
+        else:
+            factor = as_factor(scope.variable(node))
+            pieces[k] = pd.Categorical.from_codes(factor.codes[pieces["row"]], factor.labels)
+    if (outside := whole - (pieces["stop"] - pieces["start"]).sum()) > 1e-9 * whole:
+        warn(
+            f"{outside / unit:g} person-years lie outside the breaks of tcut(), and are left out. Widen them."
+        )
+    needed = np.bincount(frame.rows, minlength=len(table)) > 0
+    given = np.ones(len(table)) if weights is None else as_weights(cases.weights, "weights", needed)
+    weight = given[pieces["row"]]
+    totals = pd.DataFrame({"pyears": weight * (pieces["stop"] - pieces["start"]) / unit, "n": 1})
+    totals["event"] = weight * pieces["ended"]
+    # As in R, the first variable varies fastest.
+    keys = [pieces[k].rename(nodes[k].label) for k in reversed(range(len(nodes)))]
+    totals = totals.groupby(keys or np.zeros(len(totals)), observed=True).sum().reset_index(drop=not keys)
+    return totals[[*(node.label for node in nodes), "pyears", "n", "event"]]
+
+
+def _arguments(node: Node) -> dict[str, Node]:
+    pairs = list(zip(node.tags, node.args, strict=True))
+    found = {tag: arg for tag, arg in pairs if tag}
+    free = [name for name in ("x", "breaks", "labels") if name not in found]
+    found |= zip(free, (arg for tag, arg in pairs if not tag), strict=False)
+    if len(found) != len(pairs) or not {"x", "breaks"} <= found.keys() <= {"x", "breaks", "labels"}:
+        raise FormulaError(f"Write tcut(x, breaks) or tcut(x, breaks, labels), not {node.text}.")
+    return found
+
+
+def _cut(pieces: pd.DataFrame, key: int, node: Node, scope: Scope) -> pd.DataFrame:
+    """Cut the pieces where a variable that grows with time passes a break, and label them under ``key``."""
+    given = _arguments(node)
+    breaks = check_points("breaks", as_numbers(scope.value(given["breaks"])))
+    labels = [f"{number_text(a)}+ thru {number_text(b)}" for a, b in pairwise(breaks)]
+    if "labels" in given:
+        named = as_factor(scope.value(given["labels"]))
+        labels = [named.labels[code] for code in named.codes]
+    if len(breaks) < 2 or (np.diff(breaks) <= 0).any() or len(set(labels)) != len(breaks) - 1:
+        raise FormulaError(
+            f"{node.text} needs two or more rising breaks, and a label for each gap between them."
+        )
+    origin: Floats = as_numbers(scope.variable(given["x"]))[pieces["row"]]
+    parts = []
+    for code in range(len(labels)):
+        low, high = breaks[code] - origin, breaks[code + 1] - origin
+        part = pieces.assign(start=np.maximum(pieces["start"], low), stop=np.minimum(pieces["stop"], high))
+        part["ended"] &= pieces["stop"] <= high
+        part[key] = pd.Categorical.from_codes(np.full(len(part), code), labels)
+        at_zero = (pieces["stop"] == pieces["start"]) & (low <= pieces["start"]) & (pieces["start"] < high)
+        parts.append(part[(part["stop"] > part["start"]) | at_zero])
+    return pd.concat(parts, ignore_index=True)
