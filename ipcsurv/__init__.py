@@ -27,6 +27,7 @@ from ipcsurv.report._summary import Summary
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._replicate_design import ReplicateDesign
+from ipcsurv.survey._two_phase import TwoPhaseDesign
 
 __all__ = [
     "AFT",
@@ -46,6 +47,7 @@ __all__ = [
     "TestResult",
     "TriggeringModel",
     "Turnbull",
+    "TwoPhaseDesign",
     "__version__",
     "check_rows",
     "compare_fits",

@@ -6,7 +6,7 @@ Quote each formula, and write a dot in a name as an underscore. The results are 
 from ipcsurv.r._adjust import calibrate, postStratify, subset
 from ipcsurv.r._cox_curves import basehaz
 from ipcsurv.r._descriptions import pyears, svymean
-from ipcsurv.r._designs import as_svrepdesign, svrepdesign, svydesign
+from ipcsurv.r._designs import as_svrepdesign, svrepdesign, svydesign, twophase
 from ipcsurv.r._hypotheses import cox_zph, regTermTest, survdiff, svylogrank
 from ipcsurv.r._regressions import coxph, survreg, svycoxph, svysurvreg
 from ipcsurv.r._split import survSplit
@@ -37,4 +37,5 @@ __all__ = [
     "svymean",
     "svysurvreg",
     "tmerge",
+    "twophase",
 ]
