@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ipcsurv._types import Floats
+from ipcsurv._types import Bools, Floats
 from ipcsurv.numerics._linalg import weighted_cross
 from ipcsurv.numerics._risk_sets import RiskSets
 from ipcsurv.numerics._sums import divide, sum_by
@@ -63,6 +63,10 @@ class PartialLikelihood:
         twin = PartialLikelihood.__new__(PartialLikelihood)
         vars(twin).update(vars(self), x=x)
         return twin
+
+    def keeping(self, columns: Bools) -> "PartialLikelihood":
+        """Return the likelihood of some columns."""
+        return self.with_columns(np.ascontiguousarray(self.x[:, columns]))
 
     def scores(self, parameters: Floats, weights: Floats) -> Floats:
         hazards = self.hazards(self.linear_predictor(parameters), weights)

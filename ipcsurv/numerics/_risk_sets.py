@@ -231,6 +231,6 @@ def _rescaled(matrix: Any, data: Floats | None, owner: Ints | None, values: Floa
 def _block_sums(values: Floats, size: int, forward: bool) -> Floats:
     padded = np.zeros((-(-len(values) // size) * size, *values.shape[1:]))
     padded[: len(values)] = values
-    blocks = padded.reshape(-1, size, *values.shape[1:])[:, :: 1 if forward else -1]
+    blocks = padded.reshape(len(padded) // size, size, *values.shape[1:])[:, :: 1 if forward else -1]
     np.cumsum(blocks, axis=1, out=blocks)
     return padded[: len(values)]

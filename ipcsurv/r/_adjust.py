@@ -9,6 +9,7 @@ from ipcsurv.models.base._prepare import subset_mask
 from ipcsurv.r._arguments import ITERATION, STORAGE, check_design, choose, r_function
 from ipcsurv.r._expressions import Context
 from ipcsurv.survey._base import Design
+from ipcsurv.survey._interface import roster_of
 from ipcsurv.tables._frames import as_frame
 
 _BOUNDS = "Weights cannot be bounded, but calfun='raking' keeps them positive."
@@ -43,7 +44,11 @@ def subset(x: Any, subset: Any, *, context: Context = None) -> Any:
 def domain(design: Any, condition: Any, context: Context) -> Design:
     """Return a design, restricted by any condition."""
     design = check_design(design)
-    return design if condition is None else design.subset(subset_mask(design._data, condition, context))
+    return (
+        design
+        if condition is None
+        else design.subset(subset_mask(roster_of(design).data, condition, context))
+    )
 
 
 @r_function(

@@ -7,12 +7,14 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ipcsurv._checks import check_option, few, suggest
+from ipcsurv._checks import check_count, check_option, few, suggest
 from ipcsurv.exceptions import InputError
 from ipcsurv.survey._base import Design
 
 F = TypeVar("F", bound=Callable[..., Any])
+Control = Mapping[str, Any] | None
 
+_TOLERANCES = ("eps", "toler_chol", "toler_inf", "rel_tolerance", "outer_max")
 STORAGE = "It only decides what R stores, so leave it out."
 ITERATION = "The iteration has no settings, and says so if it fails. Leave it out."
 TIMEFIX = "Times that are equal up to rounding are always merged."
@@ -88,6 +90,22 @@ def choose(name: str, value: Any, choices: Collection[str], refused: Mapping[str
             raise InputError(f"{name}={value!r} is not supported. {refused[value]}")
     check_option(name, value, choices)
     return value
+
+
+def iteration_limit(control: Control, **given: Any) -> int | None:
+    """Return the most steps that ``control`` or its arguments allow. Its tolerances change nothing."""
+    if not isinstance(control, Mapping | None):
+        raise InputError(f"control must be a dict, such as {{'iter_max': 50}}, not {control!r}.")
+    settings = {str(key).replace(".", "_"): value for key, value in (control or {}).items()}
+    for key in settings:
+        check_option("A key of control", key, ("iter_max", "maxiter", "timefix", *_TOLERANCES))
+    if not (settings.get("timefix", True) and given.get("timefix", True)):
+        raise InputError(f"timefix=False is not supported. {TIMEFIX}")
+    limits = [given.get("iter_max"), settings.get("iter_max"), settings.get("maxiter")]
+    limits = [check_count("iter_max", limit, low=0) for limit in limits if limit is not None]
+    if len(set(limits)) > 1:
+        raise InputError(f"iter_max is given twice, as {few(limits)}. Give it once.")
+    return limits[0] if limits else None
 
 
 def check_flags(**flags: Any) -> None:

@@ -11,10 +11,11 @@ from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceError, VarianceWarning
+from ipcsurv.formula._foreign import formula_text
 from ipcsurv.formula._frame import ModelFrame, model_frame
 from ipcsurv.models.base._estimator import Estimator
 from ipcsurv.models.base._prepare import subset_mask
-from ipcsurv.models.base._regression import Regression
+from ipcsurv.models.base._regression import Regression, take_weights_at_face_value
 from ipcsurv.r._arguments import check_flags, choose
 from ipcsurv.r._expressions import (
     Context,
@@ -56,6 +57,7 @@ class Cases:
     options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.formula = formula_text(self.formula)
         # Given as values, the weights stay among the columns that "." stands for, as they do in R.
         if self.weights is not None:
             self.weights = per_row(self.weights, self.table, "weights", self.context)
@@ -140,7 +142,7 @@ class Cases:
         model = estimator(self.formula, context=self.context, **options)
         model.fit(self.table, subset=self.subset, **{weights_as: self.weights})
         if isinstance(model, Regression):
-            model._take_weights_at_face_value()
+            take_weights_at_face_value(model)
         return model
 
 

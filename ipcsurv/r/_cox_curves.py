@@ -1,5 +1,6 @@
 """``basehaz``, and ``survfit`` of a Cox fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,19 @@ from ipcsurv._checks import at_rows, check_number, check_option, check_points, c
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._spec import NewData
+from ipcsurv.models.base._duration_regression import covariates_of
+from ipcsurv.models.base._estimator import state_of
 from ipcsurv.models.base._long_tables import check_table_size, keyed
-from ipcsurv.models.cox._cox_ph import CoxPH
-from ipcsurv.numerics._confidence import CONF_TYPES, critical_value, limits
+from ipcsurv.models.cox._cox_ph import CoxPH, cox_of
+from ipcsurv.models.cox._fit import CoxFit, tied_steps
+from ipcsurv.numerics._confidence import CONF_TYPES
 from ipcsurv.r._arguments import check_flags, choose, r_function
 from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._contract import Statistic
 
 _MAX_JACOBIAN_CELLS = 100_000_000
 _METHODS = {1: "product-limit", 2: "breslow"}
+_TIES = {1: "breslow", 2: "efron"}
 _PATHS = "Each row of newdata is one curve, with covariates that stay fixed."
 
 
@@ -50,13 +55,13 @@ def basehaz(fit: CoxPH, newdata: Any = None, centered: bool = True) -> pd.DataFr
     1     0.5   3.0
     """
     check_flags(centered=centered)
-    new = _profiles(check_cox(fit), newdata, centered)
+    cox, new = cox_of(check_cox(fit)), _profiles(fit, newdata, centered)
     if newdata is None:
-        fit._reference(centered)  # It warns if the baseline at zero overflows.
-    curve, rows, strata, times = _curves(fit, new, None, True, "breslow", survival=False)
+        cox.reference(centered)  # It warns if the baseline at zero overflows.
+    curve, rows, strata, times = _curves(cox, new, None, True, survival=False)
     table = pd.DataFrame({"hazard": curve.estimate, "time": times})
-    if fit._strata is not None:
-        table["strata"] = pd.Categorical.from_codes(strata, fit._strata.labels)
+    if cox.strata is not None:
+        table["strata"] = pd.Categorical.from_codes(strata, cox.strata.labels)
     return table.assign(row=rows) if len(new.matrix) > 1 else table
 
 
@@ -90,38 +95,39 @@ def survfit_coxph(
     check_flags(se_fit=se_fit, censor=censor)
     check_option("stype", stype, _METHODS)
     scale = choose("conf_type", conf_type, (*CONF_TYPES, "none"))
-    if ctype not in (None, 2 if fit._fitted.ties == "efron" else 1):
-        raise InputError(
-            f"survfit() does not support ctype={ctype!r} for this fit. The hazard treats ties as the fit "
-            "did: ctype=1 goes with ties='breslow', and 2 with 'efron'."
-        )
+    cox, state, ties = cox_of(fit), state_of(fit), None
+    if ctype is not None:
+        check_option("ctype", ctype, _TIES)
+        if _TIES[ctype] != state.options.ties:
+            ties = tied_steps(_TIES[ctype], cox.risk, state.sample.freq_weights)
     new = _profiles(fit, newdata, True)
-    curve, rows, strata, at = _curves(fit, new, times, censor, _METHODS[stype], survival=True)
-    std_error = fit._std_errors(curve, None if se_fit else False)
-    margin = std_error * (np.nan if scale == "none" else critical_value(level, fit.df_))
-    low, high = limits(curve.estimate, margin, "plain" if scale == "none" else scale)
-    keys = keyed(pd.DataFrame() if fit._strata is None else fit._strata.keys, strata, row=rows, time=at)
+    curve, rows, strata, at = _curves(
+        cox, new, times, censor, survival=True, method=_METHODS[stype], ties=ties
+    )
+    keys = keyed(pd.DataFrame() if cox.strata is None else cox.strata.keys, strata, row=rows, time=at)
     keys.insert(0, "row", keys.pop("row"))
-    return keys.assign(estimate=curve.estimate, std_error=std_error, conf_low=low, conf_high=high)
+    errors = replace(state.uncertainty(curve, keys, None if se_fit else False), level=level)
+    table = state.table(keys, curve.estimate, errors, "plain" if scale == "none" else scale)
+    return table.assign(conf_low=np.nan, conf_high=np.nan) if scale == "none" else table
 
 
 def check_cox(fit: Any) -> CoxPH:
     """Return a fitted Cox model, and refuse anything else."""
     if not isinstance(fit, CoxPH):
         raise InputError(f"fit must come from coxph() or svycoxph(), not {type(fit).__name__}.")
-    fit._check_fitted()
+    state_of(fit)
     return fit
 
 
 def _profiles(fit: CoxPH, newdata: Any, centered: bool) -> NewData:
     if newdata is None:
-        centre, offset = fit._centre
+        centre, offset = cox_of(fit).scale.origin(True)
         return NewData(np.ones(1, dtype=bool), centered * centre[None], None, np.array([offset]))
     if isinstance(newdata, dict):
         # R's data.frame(age = 60, sex = 1:2) recycles its single values.
         n = max(map(np.size, newdata.values()), default=0)
         newdata = {name: v if np.ndim(v) else [v] * n for name, v in newdata.items()}
-    table, spec = as_frame(newdata, "newdata"), fit._spec
+    table, spec = as_frame(newdata, "newdata"), covariates_of(fit).spec
     if not len(table):
         raise InputError("newdata has no rows.")
     new = spec.transform(table, need_strata=all(name in table for name in spec.strata_columns))
@@ -131,36 +137,36 @@ def _profiles(fit: CoxPH, newdata: Any, centered: bool) -> NewData:
 
 
 def _curves(
-    fit: CoxPH, new: NewData, times: Any, censor: bool, method: str, *, survival: bool
+    cox: CoxFit, new: NewData, times: Any, censor: bool, **options: Any
 ) -> tuple[Statistic, Ints, Ints, Floats]:
     """Return the curves as one statistic, with each entry's row of ``new``, stratum and time."""
-    grids, n = _grids(fit, times, censor), len(new.matrix)
+    grids, n = _grids(cox, times, censor), len(new.matrix)
     sizes = np.array([len(grid) for grid in grids])
     total = n * sizes.sum() if new.strata is None else sizes[new.strata].sum()
     check_table_size(total)
     remedy = "Ask for fewer rows or times."
-    check_size("The derivatives of the curves", total * (len(fit.coef_) + 1), _MAX_JACOBIAN_CELLS, remedy)
+    check_size(
+        "The derivatives of the curves",
+        total * (len(cox.coefficients.parameters) + 1),
+        _MAX_JACOBIAN_CELLS,
+        remedy,
+    )
     rows, strata = (
         np.divmod(np.arange(n * len(grids)), len(grids)) if new.strata is None else (np.arange(n), new.strata)
     )
     curves, at = np.repeat(np.arange(len(rows)), sizes[strata]), np.concatenate([grids[s] for s in strata])
-    x = fit._centring.working(new.matrix[rows], strata, fit._estimable)
-    offset = (0.0 if new.offset is None else new.offset[rows]) - fit._centring.offset_centres[strata]
-    return (
-        fit._curve(x, offset, strata, curves, at, method, False, survival),
-        rows[curves],
-        strata[curves],
-        at,
-    )
+    offset = None if new.offset is None else new.offset[rows]
+    profiles = cox.scale.rows(NewData(np.ones(len(rows), dtype=bool), new.matrix[rows], strata, offset))
+    return cox.curve(profiles, curves, at, **options), rows[curves], strata[curves], at
 
 
-def _grids(fit: CoxPH, times: Any, censor: bool) -> list[Floats]:
+def _grids(cox: CoxFit, times: Any, censor: bool) -> list[Floats]:
     """Return the times to report in each stratum."""
-    n_strata = 1 if fit._strata is None else fit._strata.n
+    n_strata = 1 if cox.strata is None else cox.strata.n
     if times is not None:
         return [check_points("times", times)] * n_strata
-    response = fit._response
-    strata = np.zeros(len(response.stop), dtype=np.intp) if fit._strata is None else fit._strata.codes
+    response = cox.response
+    strata = np.zeros(len(response.stop), dtype=np.intp) if cox.strata is None else cox.strata.codes
     shown = np.flatnonzero(censor | (response.status > 0))
     shown = shown[np.argsort(strata[shown], kind="stable")]
     bounds = np.searchsorted(strata[shown], np.arange(1, n_strata))

@@ -4,33 +4,30 @@ from typing import Any
 
 import numpy as np
 
-from ipcsurv._checks import check_number, few
+from ipcsurv._checks import check_number, check_points, few
 from ipcsurv.exceptions import InputError
 from ipcsurv.models.cox._cox_ph import CoxPH
 from ipcsurv.models.parametric._aft import AFT
 from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS
 from ipcsurv.r._adjust import domain
-from ipcsurv.r._arguments import ITERATION, MULTISTATE, STORAGE, TIMEFIX, check_flags, choose, r_function
+from ipcsurv.r._arguments import (
+    MULTISTATE,
+    STORAGE,
+    Control,
+    check_flags,
+    choose,
+    iteration_limit,
+    r_function,
+)
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._expressions import Context
 
-_STORED = dict.fromkeys(("model", "x", "y"), STORAGE)
 _COX_REFUSED = {
-    **_STORED,
-    **dict.fromkeys(
-        ("init", "control", "eps", "iter_max", "outer_max", "toler_chol", "toler_inf"), ITERATION
-    ),
     **dict.fromkeys(("istate", "statedata"), MULTISTATE),
-    "timefix": TIMEFIX,
-    "tt": "Cut the rows with survSplit(), and make the covariate a function of their start times.",
     "nocenter": "Columns that hold only -1, 0 and 1 are never centred. Give newdata for another point.",
 }
-_SURVREG_REFUSED = {
-    **_STORED,
-    **dict.fromkeys(("init", "control", "maxiter", "iter_max", "rel_tolerance", "toler_chol"), ITERATION),
-    "score": STORAGE,
-    "parms": "Only the t distribution has any, and it is not supported.",
-}
+_SURVREG_REFUSED = {"parms": "Only the t distribution has any, and it is not supported."}
+_SURVREG_STEPS = 30
 _FROM_DESIGN = dict.fromkeys(("robust", "cluster", "id"), "The design decides the variance.")
 
 
@@ -41,15 +38,15 @@ def coxph(
     weights: Any = None,
     subset: Any = None,
     na_action: str = "na.omit",
-    init: None = None,
-    control: None = None,
+    init: Any = None,
+    control: Control = None,
     ties: str = "efron",
     singular_ok: bool = True,
     robust: bool | None = None,
     model: bool = False,
     x: bool = False,
     y: bool = True,
-    tt: None = None,
+    tt: Any = None,
     method: str | None = None,
     id: Any = None,
     cluster: Any = None,
@@ -57,6 +54,9 @@ def coxph(
     statedata: None = None,
     nocenter: Any = (-1, 0, 1),
     *,
+    iter_max: int | None = None,
+    eps: float | None = None,
+    timefix: bool = True,
     context: Context = None,
 ) -> CoxPH:
     """Fit Cox's proportional hazards model. Arguments that are not described here must keep their defaults.
@@ -72,6 +72,12 @@ def coxph(
         model-based variance.
     na_action : {"na.omit", "na.exclude", "na.fail"}
         The first two both leave out rows with missing values, and give them missing residuals.
+    init, iter_max, tt
+        As for :class:`~ipcsurv.CoxPH`.
+    control : dict, optional
+        The arguments of R's ``coxph.control``, of which only ``iter_max`` has an effect.
+    model, x, y, eps
+        Accepted, and of no effect: the fit keeps what its reports need, and converges as far as it can.
     ties, method : {"efron", "breslow"}
         Two names for the approximation for ties.
     singular_ok : bool
@@ -88,8 +94,11 @@ def coxph(
     >>> coxph("Surv(weeks, ended) ~ trained", spells).coef_.round(3).to_dict()
     {'trained': 1.073}
     """
-    check_flags(singular_ok=singular_ok)
-    cases = Cases(formula, read_table(data), weights, subset, na_action, context)
+    check_flags(singular_ok=singular_ok, model=model, x=x, y=y)
+    steps = iteration_limit(control, iter_max=iter_max, eps=eps, timefix=timefix)
+    cases = Cases(
+        formula, read_table(data), weights, subset, na_action, context, {"baseline": True, "cox_terms": True}
+    )
     if cases.has_states():
         raise InputError(
             "The event is a factor, for which R fits a multi-state Cox model, and those are not supported. "
@@ -98,7 +107,7 @@ def coxph(
     variance = cases.choose_variance(robust, cluster, id, usual=cases.has_fractional_weights())
     if robust:
         cases.require_people(cluster, id)
-    fit = cases.fit(CoxPH, ties=_ties(ties, method), variance=variance)
+    fit = cases.fit(CoxPH, ties=_ties(ties, method), tt=tt, init=init, iter_max=steps, variance=variance)
     if not singular_ok and len(aliased := fit.coef_.index[fit.coef_.isna()]):
         raise InputError(f"singular_ok=False, and no coefficient can be estimated for {few(aliased)}.")
     return fit
@@ -112,9 +121,9 @@ def survreg(
     subset: Any = None,
     na_action: str = "na.omit",
     dist: str = "weibull",
-    init: None = None,
+    init: Any = None,
     scale: float = 0,
-    control: None = None,
+    control: Control = None,
     parms: None = None,
     model: bool = False,
     x: bool = False,
@@ -123,6 +132,8 @@ def survreg(
     cluster: Any = None,
     score: bool = False,
     *,
+    iter_max: int | None = None,
+    maxiter: int | None = None,
     context: Context = None,
 ) -> AFT:
     """Fit a parametric regression. Arguments that are not described here must keep their defaults.
@@ -139,6 +150,9 @@ def survreg(
         Hold the scale at this value. Zero estimates it.
     robust : bool, optional
         Use the sandwich. That is the default only with clusters, so ask for it with sampling weights.
+    init, control, iter_max, maxiter, model, x, y, score
+        Accepted, and of no effect: the fit finds its own start and goes on to the maximum. A limit on the
+        steps that is below R's 30 is refused.
 
     Examples
     --------
@@ -146,6 +160,8 @@ def survreg(
     >>> survreg("Surv(weeks, ended) ~ 1", spells, dist="exponential").coef_.round(3).to_dict()
     {'(Intercept)': 2.996}
     """
+    check_flags(model=model, x=x, y=y, score=score)
+    _check_survreg_steps(init, iteration_limit(control, iter_max=maxiter if iter_max is None else iter_max))
     cases = Cases(formula, read_table(data), weights, subset, na_action, context, {"negative_times": True})
     variance = cases.choose_variance(robust, cluster, usual=False)
     return cases.fit(AFT, variance=variance, **_distribution(dist, scale))
@@ -167,13 +183,20 @@ def svycoxph(
     *,
     ties: str = "efron",
     method: str | None = None,
+    tt: Any = None,
+    init: Any = None,
+    control: Control = None,
+    iter_max: int | None = None,
+    model: bool = False,
+    x: bool = False,
+    y: bool = True,
     context: Context = None,
 ) -> CoxPH:
     """Fit Cox's model to a survey. As in R, its own tests and intervals use the normal distribution.
 
     Parameters
     ----------
-    formula, subset, ties, method, context
+    formula, subset, ties, method, tt, init, control, iter_max, model, x, y, context
         As in :func:`coxph`. People outside the subset stay in the design.
     design : SurveyDesign or ReplicateDesign
         The sample, whose table is analysed.
@@ -187,8 +210,10 @@ def svycoxph(
     >>> svycoxph("Surv(weeks) ~ x", svydesign("~1", weights="~w", data=people)).se_.round(3).to_dict()
     {'x': 1.206}
     """
-    model = CoxPH(formula, ties=_ties(ties, method), df=np.inf, context=context)
-    return model.fit(design=domain(design, subset, context))
+    check_flags(model=model, x=x, y=y)
+    options = {"tt": tt, "init": init, "iter_max": iteration_limit(control, iter_max=iter_max)}
+    estimator = CoxPH(formula, ties=_ties(ties, method), df=np.inf, context=context, **options)
+    return estimator.fit(design=domain(design, subset, context))
 
 
 @r_function(**_SURVREG_REFUSED, **_FROM_DESIGN, weights="Multiply them into the weights of the design.")
@@ -200,13 +225,18 @@ def svysurvreg(
     *,
     dist: str = "weibull",
     scale: float = 0,
+    init: Any = None,
+    control: Control = None,
+    model: bool = False,
+    x: bool = False,
+    y: bool = True,
     context: Context = None,
 ) -> AFT:
     """Fit a parametric regression to a survey. As in R, its own tests and intervals use the normal.
 
     Parameters
     ----------
-    formula, dist, scale, context
+    formula, dist, scale, init, control, model, x, y, context
         As in :func:`survreg`.
     design, subset
         As in :func:`svycoxph`.
@@ -220,8 +250,19 @@ def svysurvreg(
     >>> svysurvreg("Surv(weeks) ~ 1", design, dist="exponential").coef_.round(3).to_dict()
     {'(Intercept)': 1.564}
     """
-    model = AFT(formula, df=np.inf, context=context, **_distribution(dist, scale))
-    return model.fit(design=domain(design, subset, context))
+    check_flags(model=model, x=x, y=y)
+    _check_survreg_steps(init, iteration_limit(control))
+    estimator = AFT(formula, df=np.inf, context=context, **_distribution(dist, scale))
+    return estimator.fit(design=domain(design, subset, context))
+
+
+def _check_survreg_steps(init: Any, limit: int | None) -> None:
+    if init is not None:
+        check_points("init", init)
+    if limit is not None and limit < _SURVREG_STEPS:
+        raise InputError(
+            f"survreg() always goes on to the maximum, and cannot stop at {limit} steps. Leave that out."
+        )
 
 
 def _ties(ties: str, method: str | None) -> str:

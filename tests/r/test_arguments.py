@@ -25,9 +25,11 @@ def supplied(**options):
 
 
 REFUSALS = {
-    "does not support init": lambda: r.coxph(AGE, lung, None, None, "na.omit", [0.0]),
-    "does not support iter_max": lambda: r.coxph(AGE, lung, iter_max=0),
-    "does not support x other than False": lambda: r.coxph(AGE, lung, x=True),
+    "for each of the 1 coefficients": lambda: r.coxph(AGE, lung, None, None, "na.omit", [0.0, 1.0]),
+    "iter_max is given twice": lambda: r.coxph(AGE, lung, iter_max=0, control={"iter.max": 3}),
+    "Did you mean 'iter_max'": lambda: r.coxph(AGE, lung, control={"itermax": 3}),
+    "timefix=False is not supported": lambda: r.coxph(AGE, lung, timefix=False),
+    "cannot stop at 0 steps": lambda: r.survreg(AGE, lung, control={"maxiter": 0}),
     "does not support nocenter": lambda: r.coxph(AGE, lung, nocenter=None),
     "ties='exact' is not supported": lambda: r.coxph(AGE, lung, ties="exact"),
     "Did you mean 'breslow'": lambda: r.coxph(AGE, lung, ties="breslwo"),
@@ -60,7 +62,7 @@ REFUSALS = {
     "'robust' with interval-censored": lambda: r.survfit(
         "Surv(time, status, type='left') ~ 1", aml, robust=True
     ),
-    "does not support ctype=1": lambda: r.survfit(cox(), ctype=1),
+    "ctype=3 is not one of": lambda: r.survfit(cox(), ctype=3),
     r"survfit\(\) does not support id": lambda: r.survfit(cox(), lung, id="inst"),
     "newdata has a missing value": lambda: r.basehaz(cox(), {"age": [60, np.nan]}),
     "fit must come from coxph": lambda: r.basehaz(r.survreg(AGE, lung)),

@@ -6,39 +6,49 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_option, check_points, check_size
-from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._checks import check_option, check_points
+from ipcsurv._types import Floats, Ints
 from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._estimator import Variance
+from ipcsurv.formula._spec import NewData
+from ipcsurv.models.base._duration_regression import DurationRegression
+from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance, state_of
 from ipcsurv.models.base._long_tables import crossed, keyed
-from ipcsurv.models.cox._checks import CoxChecks
-from ipcsurv.models.cox._curves import METHODS, CoxCurve
-from ipcsurv.numerics._concordance import concordance
-from ipcsurv.numerics._linalg import independent_columns
-from ipcsurv.numerics._newton import maximize
-from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
-from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
-from ipcsurv.numerics._ties import Ties
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.models.cox import _checks as checks
+from ipcsurv.models.cox import _notes as notes
+from ipcsurv.models.cox._diagnostics import Transform
+from ipcsurv.models.cox._fit import CoxFit, fit_cox
+from ipcsurv.models.cox._plots import plot_baselines
+from ipcsurv.models.cox._terms import TimeTransforms, check_frailty_engine
+from ipcsurv.report._test_result import TestResult
+from ipcsurv.variance._contract import BuiltIn, Statistic
+from ipcsurv.variance._engines import ModelBased
+from ipcsurv.variance._interface import weight_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_EFRON_STEPS = 50_000_000
+_FACE_VALUE = ModelBased(rescale=False)
 
 
-class CoxPH(CoxChecks):
+class CoxPH(DurationRegression):
     """Cox's proportional hazards model, like R's ``coxph`` and ``svycoxph``.
 
     Parameters
     ----------
     formula : str
         ``Surv(time, event)`` or ``Surv(start, stop, event)``, by covariates, ``strata()``, ``cluster()``
-        and ``offset()``.
+        and ``offset()``. It may also have ``tt(x)``, for an effect that changes with time;
+        ``pspline(x, df=4)``, a penalised spline; and ``frailty(group)``, a shared gamma frailty. The last two
+        take ``df=`` or a fixed ``theta=``, and a frailty's variance is otherwise estimated.
     ties : {"efron", "breslow"}
         The approximation for tied event times.
+    tt : str, function or list, optional
+        What ``tt(x)`` stands for: an R expression such as ``"x * log(t + 20)"``, or a function of the arrays
+        ``x`` and ``t``. A list has one for each ``tt()`` term.
+    init : list of float, optional
+        The coefficients from which Newton's method starts.
+    iter_max : int, optional
+        The most steps that it may take. With 0 the model is evaluated at ``init``.
     variance, conf_level, df, context
         As in :class:`KaplanMeier`.
 
@@ -49,9 +59,15 @@ class CoxPH(CoxChecks):
     cov_ : DataFrame
         The coefficients' covariance matrix.
     loglik_ : float
-        The partial log-likelihood, with sampling weights scaled to average one.
+        The partial log-likelihood, with sampling weights scaled to average one, and with no penalty.
     converged_ : bool
         Whether Newton's method converged.
+    penalties_ : DataFrame or None
+        The ``theta`` and the effective ``df`` of each penalised term. A frailty's ``theta`` is its variance.
+    frailties_ : Series or None
+        The factor by which each group's frailty multiplies its hazard. Predictions are for a frailty of one.
+    marginal_loglik_ : float or None
+        The log-likelihood with the frailties integrated out, which compares with that of a fit with none.
     n_, n_events_, df_, warnings_
         As in :class:`KaplanMeier`.
 
@@ -69,95 +85,73 @@ class CoxPH(CoxChecks):
         formula: str,
         *,
         ties: str = "efron",
+        tt: TimeTransforms = None,
+        init: Any = None,
+        iter_max: int | None = None,
         variance: Variance = "auto",
         conf_level: float = 0.95,
-        df: float | None = None,
+        df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
         self.ties = ties
+        self.tt = tt
+        self.init = init
+        self.iter_max = iter_max
 
     def _check_options(self) -> None:
         super()._check_options()
         check_option("ties", self.ties, ("efron", "breslow"))
 
+    def _frame_options(self) -> dict[str, Any]:
+        return {"baseline": True, "cox_terms": True}
+
     def _fit(self, frame: ModelFrame) -> None:
-        self._response = response = self._one_response(frame)
-        self._rows, self._strata, weights = frame.rows, frame.strata, self._sample.weights
-        is_event = response.status > 0
-        self._count_events(is_event, response)
-        strata, n_strata = (None, 1) if frame.strata is None else (frame.strata.codes, frame.strata.n)
-        risk = risk_sets(response.start, response.stop, is_event, strata, n_strata)
-        x, offset = self._working_matrix(frame)
-
-        likelihood = PartialLikelihood(risk, x, offset, self._ties(risk))
-        null = likelihood.evaluate(np.zeros(x.shape[1]), weights)
-        estimable = _estimable(null)
-        if not estimable.all():
-            likelihood = PartialLikelihood(
-                risk, np.ascontiguousarray(x[:, estimable]), offset, likelihood.ties
-            )
-            null = likelihood.evaluate(np.zeros(estimable.sum()), weights)
-        maximum = maximize(lambda at: likelihood.evaluate(at, weights), null.parameters, null)
-        null_loglik = null.loglik
-        del null  # With distinct times it holds most of a design matrix, and the scores need the room.
-
-        coefficients = Coefficients(
-            likelihood, weights, maximum, np.diag(1 / self._centring.scales[estimable])
+        response = self._one_response(frame)
+        self._count_events(response.status > 0, response)
+        if frame.frailty is not None:
+            check_frailty_engine(self._engine, self._sample)
+        self._cox = cox = fit_cox(frame, response, self._sample, self._fitted, self._engine == _FACE_VALUE)
+        self._keep_formula(frame, np.arange(len(frame.names)))
+        self._store(cox.coefficients, frame.names, cox.scale.estimable, frame.terms, cox.null_loglik)
+        self.loglik_, self.penalties_, self.frailties_ = (
+            cox.coefficients.point.loglik,
+            cox.penalties,
+            cox.frailties,
         )
-        self._keep_formula(frame, np.arange(len(estimable)))
-        self._store(coefficients, frame.names, estimable, frame.terms, null_loglik)
+
+    @property
+    def marginal_loglik_(self) -> float | None:
+        value = self._cox.marginal_loglik()
+        return self._loglik_at_face_value(value) if value is not None and self._face_value else value
+
+    @property
+    def _response(self) -> Any:
+        return self._cox.response
+
+    def _resolve(self, variance: Variance | None) -> BuiltIn:
+        engine = super()._resolve(variance)
+        if self._cox.frailties is not None and variance is not False:
+            check_frailty_engine(engine, self._sample)
+        return engine
 
     def _loglik_at_face_value(self, loglik: float) -> float:
-        scale, events = self._sample._scale, self._coefficients.maximum.point.hazards.events.sum()
+        scale, events = weight_scale(self._sample), self._cox.coefficients.point.hazards.events.sum()
         return float(scale * (loglik - events * np.log(scale)))
 
-    def _ties(self, risk: RiskSets) -> Ties:
-        if self.ties == "breslow":
-            return Ties(np.zeros(0, dtype=np.intp))
-        check_size("Efron's steps", self.n_events_, _MAX_EFRON_STEPS, "Use ties='breslow'.")
-        counts = self._sample.freq_weights
-        return Ties(risk.at_events(np.ones(len(risk.leave)) if counts is None else counts).astype(np.intp))
-
-    def baseline_hazard(
-        self,
-        times: Any = None,
-        *,
-        centered: bool = False,
-        method: str = "breslow",
-        extend: bool = False,
-        variance: Variance | None = None,
+    def predict(
+        self, data: Any, *, type: str = "lp", centered: bool = False, variance: Variance | None = None
     ) -> pd.DataFrame:
-        """Return the cumulative baseline hazard of each stratum, with intervals on the log scale.
+        """Return the linear predictor (``type="lp"``) or the relative risk (``"risk"``) of each row.
 
-        Parameters
-        ----------
-        times : float or list, optional
-            By default, each stratum's own event times.
-        centered : bool
-            By default the covariates are zero. ``True`` puts them at their means, and indicators at zero,
-            as R's ``basehaz`` does.
-        method : {"breslow", "product-limit"}
-            Breslow's estimate, taken in Efron's steps if the fit was; or minus the log of Kalbfleisch and
-            Prentice's product-limit curve.
-        extend : bool
-            Carry the last value on past a stratum's follow-up, where it is otherwise missing.
-        variance : str or engine, optional
-            An engine other than the fit's.
+        They are relative to covariates of zero, or with ``centered=True`` to the reference point of
+        :meth:`baseline_hazard`. The table has the index of ``data``, and a row with a missing value gives a
+        missing row.
         """
-        self._check_fitted()
-        risk = self._coefficients.maximum.point.risk
-        strata = np.arange(len(risk.last_time))
-        if times is None:
-            slots, at = risk.own_times()
-            groups = risk.stratum[slots]
-        else:
-            groups, at = crossed(len(strata), check_points("times", times))
-        x, offset = self._reference(centered)
-        curve = self._curve(x, offset, strata, groups, at, method, extend, False)
-        keys = keyed(pd.DataFrame() if self._strata is None else self._strata.keys, groups, time=at)
-        std_error = np.where(np.isinf(curve.estimate), np.nan, self._std_errors(curve, variance))
-        return self._table(keys, curve.estimate, std_error, "positive")
+        cox = cox_of(self)
+        check_option("type", type, ("lp", "risk"))
+        cox.require_fixed_covariates("predictions")
+        return self._linear_table(data, type == "risk", variance, *cox.scale.origin(centered))
 
     def predict_survival(
         self,
@@ -176,74 +170,159 @@ class CoxPH(CoxChecks):
         """
         return self._survival_table(data, times, conf_type, variance, method=method, extend=extend)
 
+    def baseline_hazard(
+        self,
+        times: Any = None,
+        *,
+        centered: bool = False,
+        method: str = "breslow",
+        extend: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return the cumulative baseline hazard of each stratum, with intervals on the log scale.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            By default, each stratum's own event times.
+        centered : bool
+            By default the covariates are zero. ``True`` puts them at their means, and indicators at zero,
+            as R's ``basehaz`` does.
+        method : {"breslow", "product-limit"}
+            Breslow's estimate, taken in Efron's steps if the fit was; or minus the log of Kalbfleisch and
+            Prentice's product-limit curve.
+        extend : bool
+            Carry the last value on past a stratum's follow-up, where it is otherwise missing.
+        band : {"pointwise", "simultaneous"}
+            Intervals that hold at each time, or over all of a stratum's times at once.
+        variance : str or engine, optional
+            An engine other than the fit's.
+        """
+        cox = cox_of(self)
+        strata = np.arange(len(cox.risk.last_time))
+        if times is None:
+            slots, at = cox.risk.own_times()
+            groups = cox.risk.stratum[slots]
+        else:
+            groups, at = crossed(len(strata), check_points("times", times))
+        curve = cox.curve(
+            (*cox.reference(centered), strata), groups, at, survival=False, method=method, extend=extend
+        )
+        keys = keyed(pd.DataFrame() if cox.strata is None else cox.strata.keys, groups, time=at)
+        table = self._estimates(keys, curve, "positive", variance, band=band)
+        table.loc[np.isinf(curve.estimate), ["std_error", "conf_low", "conf_high"]] = np.nan
+        return table
+
     def plot_baseline(
         self,
         ax: "Axes | None" = None,
         *,
         centered: bool = True,
         conf_int: bool = True,
+        band: str = "pointwise",
+        label: str | None = None,
         variance: Variance | None = None,
     ) -> "Axes":
         """Plot each stratum's cumulative baseline hazard, and return the axes.
 
         ``centered`` is as in :meth:`baseline_hazard`, but true by default: far from the data, the bands show
-        little but the uncertainty of the coefficients.
+        little but the uncertainty of the coefficients. The axis says which it is. ``label`` names the fit in
+        the legend.
         """
-        table = self.baseline_hazard(centered=centered, variance=variance if conf_int else False)
-        risk = self._coefficients.maximum.point.risk
-        labels = [""] if self._strata is None else self._strata.labels
-        parts = table.groupby(risk.stratum[risk.own_times()[0]])
-        curves = [Curve.of(labels[stratum], part).from_origin(0.0) for stratum, part in parts]
-        return plot_curves(curves, ax, ylabel="Cumulative baseline hazard", bands=conf_int, probability=False)
+        shown = {"band": band, "variance": variance} if conf_int else {"variance": False}
+        table = self.baseline_hazard(centered=centered, **shown)  # type: ignore[arg-type]
+        return plot_baselines(self._cox, table, ax, centered=centered, bands=conf_int, label=label)
 
-    def _survival(
-        self, new: Any, rows: Ints, times: Floats, method: str = "breslow", extend: bool = False
-    ) -> Statistic:
-        x, offset, strata = self._working_rows(new)
-        return self._curve(x, offset, strata, rows, times, method, extend, True)
+    def residuals(
+        self, type: str = "martingale", *, weighted: bool | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """Return residuals, as R defines them.
 
-    def _curve(
+        Parameters
+        ----------
+        type : {"martingale", "deviance", "score", "dfbeta", "dfbetas", "schoenfeld", "scaledsch"}
+            The first five have the index of the data, and are missing in rows that the fit left out.
+            The last two have a row for each event, in order of stratum and time, indexed by time.
+            ``dfbetas`` is ``dfbeta`` over the model-based error, with sampling weights scaled to average one.
+        weighted : bool, optional
+            Multiply by each row's weight. By default only ``dfbeta`` and ``dfbetas`` are weighted, so that
+            they approximate the change in the coefficients that the row brings.
+        """
+        return self._checks().residuals(type, weighted, self._face_value or self._engine == _FACE_VALUE)
+
+    def ph_test(self, transform: Transform = "km", *, variance: Variance | None = None) -> TestResult:
+        """Test proportional hazards: the score test for adding each covariate times g(t).
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"} or function
+            The function g. ``"km"`` is one less the pooled, unweighted Kaplan-Meier curve.
+        variance : str or engine, optional
+            An engine other than the fit's. ``"model"`` gives R's ``cox.zph``.
+
+        Returns
+        -------
+        TestResult
+            The test of all terms together. Its ``table`` has a row for each term, and ``GLOBAL``.
+        """
+        return self._checks().ph_test(transform, self._resolve(variance))
+
+    def plot_schoenfeld(
         self,
-        x: Floats,
-        offset: Floats,
-        strata: Ints,
-        rows: Ints,
-        times: Floats,
-        method: str,
-        extend: bool,
-        survival: bool,
-    ) -> Statistic:
-        check_option("method", method, METHODS)
-        risk = self._coefficients.maximum.point.risk
-        slots, followed = risk.locate(strata[rows], times), extend | risk.followed(strata[rows], times)
-        return CoxCurve(
-            self._coefficients, x, offset, rows, slots, followed, method=method, survival=survival
-        )
+        term: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        transform: Transform = "km",
+        points: bool = True,
+        label: str | None = None,
+        variance: Variance | None = None,
+    ) -> "Axes":
+        """Plot scaled Schoenfeld residuals against time, and return the axes.
 
-    def _default_times(self, new: Any) -> Floats:
-        return np.unique(self._coefficients.maximum.point.risk.times)[1:]
+        The curve is their weighted cubic regression on g(t), with a band from the engine. Under proportional
+        hazards it is flat.
+
+        Parameters
+        ----------
+        term : str, optional
+            A coefficient, by default the first, or any name that :meth:`ph_test` lists. For a term with
+            several coefficients, or ``"GLOBAL"``, the curve is the multiple of its fitted effect, around one.
+        ax : Axes, optional
+            Where to draw.
+        transform, variance
+            As in :meth:`ph_test`.
+        points : bool
+            Show the residuals themselves.
+        label : str, optional
+            The curve's name in the legend.
+        """
+        return self._checks().plot(term, ax, transform, points, label, self._resolve(variance))
+
+    def _checks(self) -> checks.Checks:
+        return checks.Checks(cox_of(self), state_of(self), self.coef_.index, self._estimable_terms())
+
+    def _survival(self, new: NewData, rows: Ints, times: Floats, **options: Any) -> Statistic:
+        return self._cox.curve(self._cox.scale.rows(new), rows, times, survival=True, **options)
+
+    def _default_times(self, new: NewData) -> Floats:
+        return np.unique(self._cox.risk.times)[1:]
 
     def _is_stepwise(self) -> bool:
         return True
 
     def _summary_facts(self) -> dict[str, str]:
-        strata = {} if self._strata is None else {"Strata": f"{self._strata.n:,}"}
-        return {"Ties": self._fitted.ties.capitalize(), **strata}
+        return notes.facts(self._cox, self._fitted)
 
     def _summary_notes(self) -> list[str]:
-        if not self._estimable.any():
-            return super()._summary_notes()
-        model, response = self._coefficients.maximum.point.model, self._response
-        risk, strata = (
-            model.linear_predictor(self._coefficients.parameters),
-            None if self._strata is None else self._strata.codes,
-        )
-        value = concordance(risk, response.left, response.right, self._sample.weights, response.start, strata)
-        return [f"Concordance = {value:.3f}", *super()._summary_notes()]
+        cox, first = self._cox, notes.concordance_note(self._cox)
+        if cox.penalties is None:
+            return [*first, *super()._summary_notes()]
+        ratio = 2 * (self.loglik_ - self._null_loglik) if self._true_likelihood else None
+        return [*first, self._describe_loglik(self.loglik_), *notes.penalty_notes(cox, ratio)]
 
 
-def _estimable(null: CoxPoint) -> Bools:
-    """Mark the columns that vary within risk sets, apart from what earlier columns explain."""
-    within = np.diag(null.information)
-    size = within + null.hazards.events @ null.means**2
-    return independent_columns(null.information, np.maximum(size, 1e-12 * null.hazards.events.sum()))
+def cox_of(fit: CoxPH) -> CoxFit:
+    """Return what a Cox model has learnt, and refuse one that is not fitted."""
+    state_of(fit)
+    return fit._cox

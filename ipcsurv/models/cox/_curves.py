@@ -3,8 +3,9 @@
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.cox._baseline import Baseline, breslow, product_limit_baseline, product_limit_steps
+from ipcsurv.models.cox._coefficients import CoxCoefficients
+from ipcsurv.models.cox._sparse import SparsePoint, column_blocks
 from ipcsurv.numerics._influence import Influence
 from ipcsurv.numerics._partial_likelihood import CoxPoint
 from ipcsurv.numerics._process_influence import Component, ProcessInfluence
@@ -18,7 +19,8 @@ class CoxCurve(Statistic):
 
     def __init__(
         self,
-        coefficients: Coefficients,
+        coefficients: CoxCoefficients,
+        point: CoxPoint,
         x: Floats,
         offset: Floats,
         rows: Ints,
@@ -30,11 +32,23 @@ class CoxCurve(Statistic):
     ) -> None:
         self._coefficients, self._x, self._offset = coefficients, x, offset
         self._rows, self._slots, self._method, self._survival = rows, slots, method, survival
-        self._point: CoxPoint = coefficients.maximum.point
-        self._risk = self._point.risk
-        self._baseline: Baseline = (breslow if method == "breslow" else product_limit_baseline)(self._point)
+        self._point, self._risk = point, point.risk
+        self._baseline = self._baseline_of(point.some(slice(0)) if isinstance(point, SparsePoint) else point)
         hazard = self._hazard(coefficients.parameters, self._baseline.steps)
         self.estimate = np.where(followed | np.isinf(hazard), self._output(hazard), np.nan)
+
+    def _baseline_of(self, point: CoxPoint) -> Baseline:
+        return breslow(point) if self._method == "breslow" else product_limit_baseline(point)
+
+    def _baseline_slopes(self) -> Floats:
+        """Return the cumulative baseline's derivative in the parameters, at each column's slot."""
+        point, risk = self._point, self._risk
+        if not isinstance(point, SparsePoint):
+            return risk.accumulate(self._baseline.slopes)[self._slots]
+        blocks = column_blocks(len(point.weights), len(point.parameters))
+        return np.hstack(
+            [risk.accumulate(self._baseline_of(point.some(part)).slopes)[self._slots] for part in blocks]
+        )
 
     def _relative_risks(self, parameters: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -74,9 +88,7 @@ class CoxCurve(Statistic):
         cumulative = self._risk.accumulate(np.where(np.isinf(baseline.steps), 0.0, baseline.steps))[
             self._slots
         ]
-        slopes = (
-            self._x[self._rows] * cumulative[:, None] + self._risk.accumulate(baseline.slopes)[self._slots]
-        )
+        slopes = self._x[self._rows] * cumulative[:, None] + self._baseline_slopes()
         return factor, slopes * factor[:, None]
 
     def _influence(self) -> Influence:
@@ -85,7 +97,7 @@ class CoxCurve(Statistic):
         own = ProcessInfluence(self._risk, self._point.hazards.rate, [component], self._slots)
         if not slopes.shape[1]:
             return own
-        return own.plus(self._coefficients.row_scores(), self._coefficients.inverse_information @ slopes.T)
+        return own.plus(*self._coefficients.influence_on(slopes))
 
     def _model_variances(self) -> Floats:
         factor, slopes = self._derivatives()

@@ -1,6 +1,6 @@
 """Residuals of a Cox fit, and the statistics that check proportional hazards."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from ipcsurv._checks import check_option
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._response import Response
-from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.cox._coefficients import CoxCoefficients
 from ipcsurv.numerics._influence import Dense, Influence, LowRank
 from ipcsurv.numerics._linalg import weighted_cross
 from ipcsurv.numerics._partial_likelihood import CoxPoint
@@ -23,7 +23,7 @@ Transform = str | Callable[[Floats], Any]
 
 def martingale_residuals(point: CoxPoint) -> Floats:
     """Return each row's events less its expected events, without its weight."""
-    return point.model.martingales(point.hazards, point.weights) / point.weights
+    return point.model.is_event - point.expected / point.weights
 
 
 def deviance_residuals(point: CoxPoint) -> Floats:
@@ -34,17 +34,17 @@ def deviance_residuals(point: CoxPoint) -> Floats:
     return np.sign(martingale) * np.sqrt(np.maximum(deviance, 0.0))
 
 
-def schoenfeld_residuals(coefficients: Coefficients, scaled: bool) -> tuple[Ints, Floats]:
+def schoenfeld_residuals(coefficients: CoxCoefficients, scaled: bool) -> tuple[Ints, Floats]:
     """Return the events' rows in order of stratum and time, and their residuals.
 
     Scaled residuals estimate the coefficients at each time (Grambsch and Therneau 1994).
     """
-    point: CoxPoint = coefficients.maximum.point
+    point = coefficients.dense_point
     order = np.argsort(point.risk.event_slots, kind="stable")
     rows = point.risk.event_rows[order]
-    residuals = point.model.x[rows] - point.event_means()[point.risk.event_slots[order]]
+    residuals = point.event_columns()[order] - point.event_means()[point.risk.event_slots[order]]
     if not scaled:
-        return rows, residuals / np.diag(coefficients.transform)
+        return rows, residuals[:, : len(coefficients.scales)] * coefficients.scales
     step = point.hazards.events.sum() * coefficients.inverse_information @ coefficients.transform.T
     return rows, coefficients.estimate + residuals @ step
 
@@ -73,41 +73,51 @@ def transform_times(times: Floats, transform: Transform, response: Response, cou
     return values
 
 
-class TrendScores(Statistic):
-    """The scores for adding the terms x g(t), with the coefficients of x estimated."""
+def _refitted(coefficients: CoxCoefficients, weights: Floats) -> Iterator[tuple[int, CoxPoint]]:
+    """Yield each column of weights that has estimates, with its point."""
+    for b, parameters in enumerate(coefficients.refit(weights)):
+        if not np.isnan(parameters).any():
+            yield b, coefficients.dense_point.model.evaluate(parameters, np.ascontiguousarray(weights[:, b]))
 
-    def __init__(self, coefficients: Coefficients, time_weights: Floats) -> None:
-        point: CoxPoint = coefficients.maximum.point
-        self._coefficients, self._point, self._time_weights = coefficients, point, time_weights
-        self._cross = point.weighted_information(time_weights)
-        self.estimate = time_weights @ point.slot_scores()
+
+class TrendScores(Statistic):
+    """The scores for adding the terms x g(t), with the coefficients of x and any frailties estimated."""
+
+    def __init__(self, coefficients: CoxCoefficients, time_weights: Floats) -> None:
+        self._coefficients, self._point, self._time_weights = (
+            coefficients,
+            coefficients.dense_point,
+            time_weights,
+        )
+        self._tested = slice(len(coefficients.scales))
+        self._cross = self._point.weighted_information(time_weights)[:, self._tested]
+        self.estimate = (time_weights @ self._point.slot_scores())[self._tested]
 
     def reestimate(self, weights: Floats) -> Floats:
-        estimates = self._coefficients.refit(weights)
-        for b in np.flatnonzero(~np.isnan(estimates).any(axis=1)):
-            point = self._point.model.evaluate(estimates[b], np.ascontiguousarray(weights[:, b]))
-            estimates[b] = self._time_weights @ point.slot_scores()
+        estimates = np.full((weights.shape[1], len(self.estimate)), np.nan)
+        for b, point in _refitted(self._coefficients, weights):
+            estimates[b] = (self._time_weights @ point.slot_scores())[self._tested]
         return estimates
 
     def _influence(self) -> Influence:
-        explained = self._point.row_scores() @ (self._coefficients.inverse_information @ self._cross)
-        return Dense(self._point.row_scores(self._time_weights) - explained)
+        explained = self._coefficients.row_scores() @ (self._coefficients.inverse_information @ self._cross)
+        return Dense(self._point.row_scores(self._time_weights)[:, self._tested] - explained)
 
     def _model_covariance(self) -> Floats:
-        explained = self._cross @ self._coefficients.inverse_information @ self._cross
-        return self._point.weighted_information(self._time_weights**2) - explained
+        explained = self._cross.T @ self._coefficients.inverse_information @ self._cross
+        return self._point.weighted_information(self._time_weights**2)[self._tested, self._tested] - explained
 
 
 class SmoothedEffect(Statistic):
-    """The weighted regression of coefficient ``j``'s scaled residuals on a basis, evaluated on a grid.
+    """The weighted regression of the scaled residuals of ``reported @ parameters`` on a basis, on a grid.
 
     ``basis`` has a row for each slot, and spans the constants. The scaling of the residuals is held fixed.
     """
 
-    def __init__(self, coefficients: Coefficients, j: int, basis: Floats, grid: Floats) -> None:
+    def __init__(self, coefficients: CoxCoefficients, reported: Floats, basis: Floats, grid: Floats) -> None:
         self._coefficients, self._basis, self._grid = coefficients, basis, grid
-        self._point: CoxPoint = coefficients.maximum.point
-        self._reported = coefficients.transform[j]
+        self._point = coefficients.dense_point
+        self._reported = reported
         self._scaling = self._point.hazards.events.sum() * coefficients.inverse_information @ self._reported
         self.estimate = self._curve(self._point)
 
@@ -120,20 +130,15 @@ class SmoothedEffect(Statistic):
         return self._reported @ point.parameters + self._grid @ self._regression(point)[1]
 
     def reestimate(self, weights: Floats) -> Floats:
-        refitted, curves = (
-            self._coefficients.refit(weights),
-            np.full((weights.shape[1], len(self._grid)), np.nan),
-        )
-        for b in np.flatnonzero(~np.isnan(refitted).any(axis=1)):
-            curves[b] = self._curve(
-                self._point.model.evaluate(refitted[b], np.ascontiguousarray(weights[:, b]))
-            )
+        curves = np.full((weights.shape[1], len(self._grid)), np.nan)
+        for b, point in _refitted(self._coefficients, weights):
+            curves[b] = self._curve(point)
         return curves
 
     def _influence(self) -> Influence:
         """A row moves its own residual and the risk sets' means."""
         point, scaling, (inverse, slopes) = self._point, self._scaling, self._regression(self._point)
-        moves = point.row_scores() @ self._coefficients.inverse_information
+        moves = self._coefficients.row_scores() @ self._coefficients.inverse_information
         scores = np.column_stack(
             [(point.row_scores(b) - moves @ point.weighted_information(b)) @ scaling for b in self._basis.T]
         )

@@ -1,12 +1,14 @@
-"""Scaled Schoenfeld residuals against time, with the smooth effect that they trace."""
+"""A Cox fit's baselines, and its scaled Schoenfeld residuals with the smooth effect that they trace."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from ipcsurv._types import Floats
+from ipcsurv.models.cox._fit import CoxFit
 from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.report._style import COLOURS, GREY, axes, legend_above
+from ipcsurv.report._style import GREY, axes, legend_above
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,9 +16,23 @@ if TYPE_CHECKING:
 _MAX_POINTS = 5000
 
 
+def plot_baselines(
+    cox: CoxFit, table: pd.DataFrame, ax: "Axes | None", *, centered: bool, bands: bool, label: str | None
+) -> "Axes":
+    """Draw a table of ``baseline_hazard`` at the event times, and say where the covariates are held."""
+    names = [""] if cox.strata is None else cox.strata.labels
+    parts = table.groupby(cox.risk.stratum[cox.risk.own_times()[0]])
+    curves = [
+        Curve.of(", ".join(filter(None, (label, names[s]))), part).from_origin(0.0) for s, part in parts
+    ]
+    ax = plot_curves(curves, ax, ylabel="Cumulative baseline hazard", bands=bands, probability=False)
+    ax.set_ylabel(ax.get_ylabel() + cox.scale.describe_origin(centered))
+    return ax
+
+
 def plot_schoenfeld(
     ax: "Axes | None",
-    name: str,
+    ylabel: str,
     times: Floats,
     position: Floats,
     residuals: Floats | None,
@@ -30,8 +46,11 @@ def plot_schoenfeld(
         ax.scatter(
             position, residuals, size, GREY, alpha=alpha, linewidths=0, rasterized=len(times) > _MAX_POINTS
         )
-    ax.axhline(constant, color=COLOURS[1], linestyle="--", linewidth=1.2, label="Constant effect")
-    plot_curves([smooth], ax, ylabel=f"Coefficient of {name}", steps=False, probability=False)
+    named = "Constant effect" in ax.get_legend_handles_labels()[1]
+    ax.axhline(
+        constant, color="black", linestyle="--", linewidth=1.0, label=None if named else "Constant effect"
+    )
+    plot_curves([smooth], ax, ylabel=ylabel, steps=False, probability=False)
     legend_above(ax, 2)
     order = np.argsort(times)
     times, position = times[order], position[order]

@@ -1,0 +1,114 @@
+"""The coefficients of a Cox fit, as the engines see them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ipcsurv._checks import check_size
+from ipcsurv._types import Floats
+from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint
+from ipcsurv.models.cox._solve import ScoreEquations, Witnesses, settle
+from ipcsurv.models.cox._sparse import SparsePoint, SparseScores
+from ipcsurv.numerics._influence import Influence
+from ipcsurv.numerics._newton import Maximum
+from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
+
+_MAX_DENSE_CELLS = 100_000_000
+# A replicate is solved to this share of its distance from the full fit. With few events the steps shrink less
+# evenly, so that the next one is harder to foresee, and the share is smaller.
+_MANY_EVENTS, _SHARE, _SHARE_OF_FEW = 5_000, 1e-6, 1e-9
+
+
+class CoxCoefficients(Coefficients):
+    """Coefficients whose likelihood may be sparse or penalised. Any frailties follow them as parameters.
+
+    ``stopped`` says that the user ended the iteration, so that there is no failure to warn of.
+    """
+
+    def __init__(
+        self, likelihood: Any, weights: Floats, maximum: Maximum[Any], scales: Floats, stopped: bool = False
+    ) -> None:
+        super().__init__(
+            likelihood, weights, maximum, np.eye(len(scales), len(maximum.parameters)) / scales[:, None]
+        )
+        self.scales, self._stopped = scales, stopped
+        #: The partial likelihood at the maximum, with no penalty.
+        self.point: CoxPoint = (
+            maximum.point.plain if isinstance(maximum.point, PenalisedPoint) else maximum.point
+        )
+
+    def warn_of_trouble(self, names: Sequence[str]) -> None:
+        if not self._stopped:
+            super().warn_of_trouble(names)
+
+    @cached_property
+    def dense_point(self) -> CoxPoint:
+        """The point with every column written out, as residuals and the checks of proportionality need."""
+        point = self.point
+        if not isinstance(point, SparsePoint):
+            return point
+        self._check_width(len(self.parameters), "Put a factor with so many levels in strata().")
+        return point.some(slice(None))
+
+    def _check_width(self, columns: int, remedy: str) -> None:
+        check_size("The rows' scores", len(self.weights) * columns, _MAX_DENSE_CELLS, remedy)
+
+    def _penalty_scores(self) -> Any:
+        """Return the rows' shares in the gradient of a frailty's penalty, if there is one."""
+        frailties = [p for p in getattr(self.likelihood, "penalties", ()) if isinstance(p, GammaFrailty)]
+        return frailties[0].row_scores(self.parameters, self.weights) if frailties else None
+
+    def row_scores(self) -> Floats:
+        scores, extra = self.dense_point.row_scores(), self._penalty_scores()
+        return scores if extra is None else scores + extra.toarray()
+
+    def influence_on(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """Return two factors of the rows' influence on quantities with these slopes in the parameters."""
+        right = self.inverse_information @ slopes.T
+        if not isinstance(self.point, SparsePoint):
+            return self.row_scores(), right
+        self._check_width(min(right.shape), "Ask for fewer rows or times.")
+        if right.shape[1] >= right.shape[0]:
+            return self.row_scores(), right
+        return SparseScores(self.point, right, self._penalty_scores()).to_array(), np.eye(right.shape[1])
+
+    def _influence(self) -> Influence:
+        if not isinstance(self.point, SparsePoint):
+            return super()._influence()
+        return SparseScores(self.point, self._scaled_inverse(), self._penalty_scores())
+
+    def _scaled_inverse(self) -> Floats:
+        return self.inverse_information[:, : len(self.scales)] / self.scales
+
+    def _model_covariance(self) -> Floats:
+        return self._scaled_inverse()[: len(self.scales)] / self.scales[:, None]
+
+    @cached_property
+    def _witnesses(self) -> Witnesses:
+        return Witnesses(self.point.model)
+
+    def refit(self, weights: Floats) -> Floats:
+        """Solve from scores alone wherever it is certain that no level is lost, and otherwise by Newton."""
+        if not len(self.parameters) or type(self.likelihood) is not PartialLikelihood:
+            if self.point is self.maximum.point and not isinstance(self.point, SparsePoint):
+                return super().refit(weights)
+            near = np.full((weights.shape[1], len(self.parameters)), np.nan)
+            return self._finish_all(near, weights, np.ones(len(near), dtype=bool))
+        if self.maximum.diverging.any() or not self.maximum.converged:
+            return super().refit(weights)
+        equations = ScoreEquations(self.likelihood, weights)
+        step = weights.T @ self._unit_scores @ self.inverse_information
+        share = _SHARE if len(self.point.risk.event_rows) >= _MANY_EVENTS else _SHARE_OF_FEW
+        tolerance = np.maximum(share * np.abs(step).max(axis=1), 1e-13)
+        near = settle(equations, self.parameters + step, self.inverse_information, tolerance)
+        doubtful = np.isnan(near).any(axis=1) | ~self._witnesses.vouch(weights, equations.events)
+        return self._finish_all(near, weights, doubtful)
+
+    def _finish_all(self, near: Floats, weights: Floats, doubtful: np.ndarray) -> Floats:
+        with np.errstate(all="ignore"):
+            for b in np.flatnonzero(doubtful):
+                near[b] = self._finish(near[b], np.ascontiguousarray(weights[:, b]))
+        return near

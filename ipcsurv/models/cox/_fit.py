@@ -1,0 +1,252 @@
+"""Fitting Cox's model to a model frame, and what the fit keeps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ipcsurv._checks import check_count, check_option, check_points, check_size, few
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.exceptions import InputError
+from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.formula._grouping import Grouping
+from ipcsurv.formula._response import Response
+from ipcsurv.models.base._proportional import WorkingScale, working_matrix
+from ipcsurv.models.cox import _terms as terms
+from ipcsurv.models.cox._coefficients import CoxCoefficients
+from ipcsurv.models.cox._curves import METHODS, CoxCurve
+from ipcsurv.models.cox._penalised import PenalisedLikelihood, PenalisedPoint, Penalty, fit_penalised
+from ipcsurv.models.cox._solve import PILOT_FROM_ROWS, estimable_columns, maximize_from_pilot, null_loglik
+from ipcsurv.models.cox._sparse import SparseLikelihood
+from ipcsurv.models.cox._time_varying import TimeVaryingLikelihood
+from ipcsurv.numerics._linalg import independent_columns
+from ipcsurv.numerics._newton import maximize
+from ipcsurv.numerics._partial_likelihood import PartialLikelihood
+from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
+from ipcsurv.numerics._ties import Ties
+from ipcsurv.variance._interface import weight_scale
+from ipcsurv.variance._sample import Sample
+
+_MAX_EFRON_STEPS = 50_000_000
+MAX_TIME_PAIRS = 2_000_000_000
+# A matrix is held sparse if it has this many columns and cells, and no more than this share is filled.
+_SPARSE_COLUMNS, _SPARSE_CELLS, _SPARSE_SHARE = 64, 2_000_000, 0.15
+
+
+@dataclass(frozen=True)
+class CoxFit:
+    """What a Cox fit has learnt. ``rows`` are the positions in the data of the rows that it used."""
+
+    coefficients: CoxCoefficients
+    scale: WorkingScale
+    response: Response
+    strata: Grouping | None
+    rows: Ints
+    null_loglik: float
+    time_terms: tuple[str, ...] = ()
+    penalties: pd.DataFrame | None = None
+    frailties: pd.Series | None = None
+
+    @property
+    def risk(self) -> RiskSets:
+        return self.coefficients.point.risk
+
+    @property
+    def total_df(self) -> float:
+        """The number of parameters, with each penalised term at its effective degrees of freedom."""
+        whole = len(self.coefficients.parameters)
+        if self.penalties is None:
+            return whole
+        penalised = sum(len(penalty.columns) for penalty in self.coefficients.maximum.point.penalties)
+        return whole - penalised + float(self.penalties["df"].sum())
+
+    def marginal_loglik(self) -> float | None:
+        """Return the penalised log-likelihood with any frailties integrated out."""
+        if self.frailties is None:
+            return None
+        point = self.coefficients.maximum.point
+        return float(point.loglik + point.penalties[-1].integration(point.plain)[0])
+
+    def require_fixed_covariates(self, report: str) -> None:
+        """Refuse a report that needs one value of each covariate for a row."""
+        if self.time_terms:
+            raise InputError(
+                f"With {few(self.time_terms)} a row's risk changes with time, and the fit has no {report}. "
+                "For that, cut the rows with ipcsurv.r.survSplit, and give each period its own coefficient, "
+                "as in '~ x:strata(period)'."
+            )
+
+    def reference(self, centered: bool) -> tuple[Floats, Floats]:
+        """Return the baseline's working covariates and offset in each stratum."""
+        return self.scale.reference(centered, self.coefficients.parameters[: len(self.coefficients.scales)])
+
+    def curve(
+        self,
+        profiles: tuple[Floats, Floats, Ints],
+        rows: Ints,
+        times: Floats,
+        *,
+        survival: bool,
+        method: str = "breslow",
+        extend: bool = False,
+        ties: Ties | None = None,
+    ) -> CoxCurve:
+        """Return the curve at pairs of a time and a row of ``profiles``: covariates, offsets and strata.
+
+        Any frailty is one. ``ties`` treats the baseline's ties otherwise than the fit did.
+        """
+        self.require_fixed_covariates("curves")
+        check_option("method", method, METHODS)
+        (x, offset, strata), coefficients, point = profiles, self.coefficients, self.coefficients.point
+        if self.frailties is not None:
+            x = np.pad(x, [(0, 0), (0, len(self.frailties))])
+        if ties is not None:
+            model = type(point.model)(point.model.risk, point.model.x, point.model.offset, ties)
+            point = model.evaluate(coefficients.parameters, point.weights)
+        slots, followed = (
+            self.risk.locate(strata[rows], times),
+            extend | self.risk.followed(strata[rows], times),
+        )
+        return CoxCurve(
+            coefficients, point, x, offset, rows, slots, followed, method=method, survival=survival
+        )
+
+
+def tied_steps(method: str, risk: RiskSets, counts: Floats | None) -> Ties:
+    """Return the steps in which ``method`` takes tied events, of which a row may stand for ``counts``."""
+    if method == "breslow":
+        return Ties(np.zeros(0, dtype=np.intp))
+    tied = np.bincount(risk.event_slots, None if counts is None else counts[risk.event_rows], len(risk.times))
+    check_size("Efron's steps", tied.sum(), _MAX_EFRON_STEPS, "Use ties='breslow'.")
+    return Ties(tied.astype(np.intp))
+
+
+def fit_cox(frame: ModelFrame, response: Response, sample: Sample, options: Any, counted: bool) -> CoxFit:
+    """Maximise the partial likelihood under ``CoxPH``'s options. ``counted`` weights count at face value."""
+    strata, n_strata = (None, 1) if frame.strata is None else (frame.strata.codes, frame.strata.n)
+    risk = risk_sets(response.start, response.stop, response.status > 0, strata, n_strata)
+    transforms = terms.time_transforms(frame, options.tt, options.context)
+    if transforms and frame.frailty is not None:
+        raise InputError("tt() and frailty() cannot be in one model. Use cluster() in place of frailty().")
+    matrix = frame.sparse_matrix() if not transforms and _is_sparse(frame) else frame.pop_matrix()
+    effects = {j: (function, matrix[:, j].copy()) for j, function in transforms.items()}
+    x, offset, scale = working_matrix(frame, sample, matrix)
+    del matrix
+    kind = SparseLikelihood if sparse.issparse(x) else PartialLikelihood
+    model = kind(risk, x, offset, tied_steps(options.ties, risk, sample.freq_weights))
+    scales = scale.centring.scales.copy()
+    if effects:
+        model = _with_effects(model, effects)
+        scales[model.varying] = model.scales
+
+    if frame.splines or frame.frailty is not None:
+        if options.init is not None or options.iter_max is not None:
+            raise InputError("A penalised fit chooses its own path. Leave out init and iter_max.")
+        coefficients, estimable, extras = _fit_penalised(frame, model, sample, scales, counted)
+    else:
+        (coefficients, estimable), extras = _fit_plain(model, sample.weights, scales, options), {}
+    null = null_loglik(model, sample.weights)
+    return CoxFit(
+        coefficients,
+        scale.keeping(estimable),
+        response,
+        frame.strata,
+        frame.rows,
+        null,
+        tuple(frame.time_terms),
+        **extras,
+    )
+
+
+def _is_sparse(frame: ModelFrame) -> bool:
+    p = len(frame.names)
+    wide = p >= _SPARSE_COLUMNS and p * len(frame.rows) >= _SPARSE_CELLS
+    return frame.frailty is not None or (wide and frame.nonzero_share <= _SPARSE_SHARE)
+
+
+def _with_effects(plain: PartialLikelihood, effects: dict[int, tuple[Any, Floats]]) -> TimeVaryingLikelihood:
+    risk = plain.risk
+    remedy = "With tt(), every row is visited at each event time that it is at risk. Round the times."
+    check_size("The pairs of rows and event times", (risk.leave - risk.enter).sum(), MAX_TIME_PAIRS, remedy)
+    for function, values in effects.values():
+        function.check(values[risk.event_rows], risk.times[risk.event_slots])
+    with np.errstate(all="ignore"):
+        model = TimeVaryingLikelihood(plain, effects)
+    if bad := [
+        f.label for (f, _), size in zip(effects.values(), model.scales, strict=True) if not np.isfinite(size)
+    ]:
+        times = risk.times[risk.event_slots]
+        raise InputError(
+            f"tt= is missing or infinite for {few(bad)} at some event times, which run from {times.min():g} "
+            f"to {times.max():g}. Keep it finite for everyone at risk, as log(t + 1) does at zero."
+        )
+    return model
+
+
+def _fit_plain(
+    model: PartialLikelihood, weights: Floats, scales: Floats, options: Any
+) -> tuple[CoxCoefficients, Bools]:
+    free, p = options.init is None and options.iter_max is None, len(scales)
+    large = type(model) is PartialLikelihood and len(weights) >= PILOT_FROM_ROWS
+    if free and large and p and (found := maximize_from_pilot(model, weights)):
+        return CoxCoefficients(model, weights, found, scales), np.ones(p, dtype=bool)
+    init = np.zeros(p) if options.init is None else check_points("init", options.init)
+    if len(init) != p or not np.isfinite(init).all():
+        raise InputError(f"init must have a finite number for each of the {p} coefficients, not {few(init)}.")
+    first = model.evaluate(np.zeros(p), weights)
+    estimable = estimable_columns(first)
+    if not estimable.all():
+        model = model.keeping(estimable)
+    if init.any() or not estimable.all():
+        with np.errstate(all="ignore"):
+            first = model.evaluate((init * scales)[estimable], weights)
+            if not (np.isfinite(first.loglik) and np.isfinite(first.information).all()):
+                raise InputError("The risks overflow at init. Start nearer to zero.")
+    limit = {} if options.iter_max is None else {"max_iter": check_count("iter_max", options.iter_max, low=0)}
+    maximum = maximize(_under(model, weights), first.parameters, first, **limit)
+    # As in R, one step or none is a way to evaluate the model, and not a failure to converge.
+    stopped = not maximum.converged and options.iter_max in (0, 1)
+    if stopped:
+        maximum = replace(maximum, diverging=np.zeros(estimable.sum(), dtype=bool))
+    return CoxCoefficients(model, weights, maximum, scales[estimable], stopped), estimable
+
+
+def _under(model: PartialLikelihood, weights: Floats) -> Callable[[Floats], Any]:
+    return lambda at: model.evaluate(at, weights)
+
+
+def _fit_penalised(
+    frame: ModelFrame, model: PartialLikelihood, sample: Sample, scales: Floats, counted: bool
+) -> tuple[CoxCoefficients, Bools, dict[str, Any]]:
+    weights, unit = sample.weights, 1 / weight_scale(sample) if counted else 1.0
+
+    def splines(kept: Bools) -> list[Penalty]:
+        return [terms.roughness(label, *term, scales, kept, unit) for label, term in frame.splines.items()]
+
+    # A penalty determines the parts of a spline that have no data.
+    null, everything = model.evaluate(np.zeros(len(scales)), weights), np.ones(len(scales), dtype=bool)
+    information = PenalisedPoint(null, [replace(p, strength=1.0) for p in splines(everything)]).information
+    estimable = independent_columns(
+        information, np.maximum(null.second_moments(), 1e-12 * null.hazards.events.sum())
+    )
+    model, penalties, labels = model.keeping(estimable), splines(estimable), list(frame.splines)
+    if frame.frailty is not None:
+        label, groups, _ = frame.frailty
+        cases = np.ones(len(weights)) if sample.freq_weights is None else sample.freq_weights
+        penalties.append(terms.frailty(frame, estimable.sum(), weights, weights / unit if counted else cases))
+        labels.append(label)
+        members = sparse.csr_array((np.ones(len(weights)), groups.codes, np.arange(len(weights) + 1)))
+        model = SparseLikelihood(
+            model.risk, sparse.csr_array(sparse.hstack([model.x, members])), model.offset, model.ties
+        )
+    start = model.evaluate(np.zeros(model.x.shape[1]), weights)
+    likelihood, maximum = fit_penalised(PenalisedLikelihood(model, tuple(penalties)), start)
+    extras: dict[str, Any] = {"penalties": terms.penalty_table(maximum.point, labels)}
+    if frame.frailty is not None:
+        keys = groups.keys
+        index = pd.Index(keys.iloc[:, 0]) if keys.shape[1] == 1 else pd.Index(groups.labels)
+        extras["frailties"] = pd.Series(np.exp(maximum.parameters[estimable.sum() :]), index, name="frailty")
+    return CoxCoefficients(likelihood, weights, maximum, scales[estimable]), estimable, extras

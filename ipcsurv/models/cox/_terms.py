@@ -1,0 +1,152 @@
+"""From ``tt()``, ``pspline()`` and ``frailty()`` in a formula to what the likelihood takes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_number, check_size, few
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import InputError, VarianceError
+from ipcsurv.formula._frame import ModelFrame, evaluate_numbers
+from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint, Penalty, Roughness
+from ipcsurv.numerics._sums import sum_by
+from ipcsurv.variance._contract import BuiltIn
+from ipcsurv.variance._sample import Sample
+
+#: An R expression in ``x`` and ``t`` or a function of them, or one of those for each ``tt()`` term.
+TimeTransforms = str | Callable[..., Any] | Sequence[str | Callable[..., Any]] | None
+MAX_FRAILTIES = 3_000
+
+
+@dataclass(frozen=True)
+class TimeTransform:
+    """The user's function of a covariate and the time, with its answers checked."""
+
+    label: str
+    function: str | Callable[..., Any]
+    context: Mapping[str, Any] | None
+
+    def __call__(self, x: Floats, t: Floats) -> Floats:
+        shape = np.broadcast_shapes(x.shape, t.shape)
+        values, times = (np.broadcast_to(part, shape).ravel() for part in (x, t))
+        with np.errstate(all="ignore"):
+            if isinstance(self.function, str):
+                found = evaluate_numbers(self.function, {"x": values, "t": times}, self.context)
+            else:
+                found = np.asarray(self.function(values, times), dtype=float)
+        if found.shape != values.shape:
+            raise InputError(
+                f"tt= must give {self.label} one number for each pair of x and t. "
+                "For several columns, write several tt() terms, and give tt= a list."
+            )
+        return found.reshape(shape)
+
+    def check(self, x: Floats, t: Floats) -> None:
+        """Refuse a function that looks at other rows, as ``rank`` and ``mean`` do: it sees them in blocks."""
+        together, cut = self(x, t), max(len(x) // 3, 1)
+        apart = np.concatenate([self(x[:cut], t[:cut]), self(x[cut:], t[cut:])]) if len(x) > 1 else together
+        if not np.allclose(together, apart, rtol=1e-10, atol=0, equal_nan=True):
+            raise InputError(
+                f"tt= gives {self.label} values that depend on the other rows, as a mean or a rank does. "
+                "It must be a function of one x and one t. Write any centre or scale as a number."
+            )
+
+
+def time_transforms(
+    frame: ModelFrame, tt: TimeTransforms, context: Mapping[str, Any] | None
+) -> dict[int, TimeTransform]:
+    """Return the function of each ``tt()`` term, by its column."""
+    terms = frame.time_terms
+    if tt is None:
+        if terms:
+            raise InputError(
+                f"{few(terms)} needs tt=, a function of the covariate x and the time t, such as "
+                "tt='x * log(t + 20)'."
+            )
+        return {}
+    if not terms:
+        raise InputError(
+            "tt= is given, but the formula has no tt() term. Write one, as in '~ age + tt(age)'."
+        )
+    functions = list(tt) if isinstance(tt, list | tuple) else [tt]
+    if not all(isinstance(function, str) or callable(function) for function in functions):
+        raise InputError(
+            f"tt must be an R expression in x and t, a function of them, or a list of those, not {tt!r}."
+        )
+    if len(functions) not in (1, len(terms)):
+        raise InputError(
+            f"tt= has {len(functions)} functions for {few(terms)}. Give one, or one for each term."
+        )
+    functions *= len(terms) // len(functions)
+    return {
+        column: TimeTransform(label, function, context)
+        for (label, column), function in zip(terms.items(), functions, strict=True)
+    }
+
+
+def roughness(
+    label: str, columns: Ints, options: Mapping[str, Any], scales: Floats, kept: Bools, unit: float
+) -> Roughness:
+    """Return a P-spline's penalty on second differences, on the working scale of the columns that are kept.
+
+    ``unit`` is the working weight of one case. The basis lacks its first column, whose coefficient is zero.
+    """
+    columns = np.asarray(columns)
+    differences = (np.diff(np.eye(len(columns) + 1), 2, axis=0)[:, 1:] / scales[columns])[:, kept[columns]]
+    positions, matrix = (np.cumsum(kept) - 1)[columns[kept[columns]]], unit * differences.T @ differences
+    if options["theta"] is not None:
+        theta = check_number(f"theta in {label}", options["theta"], 0, 1)
+        return Roughness(positions, matrix, theta / (1 - theta))
+    return Roughness(positions, matrix, df=check_number(f"df in {label}", options["df"], 1, len(columns)))
+
+
+def frailty(frame: ModelFrame, first: int, weights: Floats, cases: Floats) -> GammaFrailty:
+    """Return the penalty of frailties that begin at parameter ``first``. ``cases`` counts each row's."""
+    assert frame.frailty is not None
+    label, groups, options = frame.frailty
+    check_size(f"The frailties of {label}", groups.n, MAX_FRAILTIES, "Use cluster() in its place.")
+    if groups.n < 2:
+        raise InputError(
+            f"{label} has one group, so its frailty cannot be told from the baseline. Drop the term."
+        )
+    sizes = sum_by(groups.codes, cases, groups.n)
+    copies = (sum_by(groups.codes, weights, groups.n) / sizes)[groups.codes]
+    if (changing := np.abs(weights / cases - copies) > 1e-6 * copies).any():
+        labels = [groups.labels[g] for g in np.unique(groups.codes[changing])]
+        raise InputError(
+            f"The weights change within {few(labels)}, as dropout weights do, and a frailty is defined only "
+            f"for a group with one weight. Use cluster() in place of {label}."
+        )
+    columns, theta, df = first + np.arange(groups.n), options["theta"], options["df"]
+    if theta is not None:
+        return GammaFrailty(columns, groups.codes, sizes, 1 / check_number(f"theta in {label}", theta))
+    df = None if df is None else check_number(f"df in {label}", df, 0, groups.n - 1)
+    return GammaFrailty(columns, groups.codes, sizes, df=df, estimated=df is None)
+
+
+def check_frailty_engine(engine: BuiltIn, sample: Sample) -> None:
+    """Refuse an engine that would take the rows of a frailty's group to be independent."""
+    if engine.name not in ("model", "none") and sample.design is None and sample.clusters is None:
+        raise VarianceError(
+            f"The {engine.name} variance would take rows that share a frailty to be independent. "
+            "Name the groups in cluster() too, as in '~ x + frailty(id) + cluster(id)'."
+        )
+
+
+def penalty_table(point: PenalisedPoint, labels: Sequence[str]) -> pd.DataFrame:
+    """Return each penalised term's ``theta``, as R states it, and its effective degrees of freedom."""
+    penalties: Sequence[Penalty] = point.penalties
+    thetas = [
+        p.strength / (1 + p.strength) if isinstance(p, Roughness) else 1 / p.strength for p in penalties
+    ]
+    found = point.degrees_of_freedom([p.columns for p in penalties])
+    for label, penalty, df in zip(labels, penalties, found, strict=True):
+        if penalty.df is not None and abs(df - penalty.df) > 0.01:
+            warn(
+                f"The data allow {label} no nearer than {df:.2f} degrees of freedom, which it has been given."
+            )
+    return pd.DataFrame({"theta": thetas, "df": found}, pd.Index(labels, name="term", dtype=object))
