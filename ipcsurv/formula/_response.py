@@ -11,7 +11,13 @@ from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._syntax import Node
-from ipcsurv.tables._close_times import all_whole, merge_close_times, merge_equal_digits, merge_span_times
+from ipcsurv.tables._close_times import (
+    all_whole,
+    match_precision,
+    merge_close_times,
+    merge_equal_digits,
+    merge_span_times,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +102,10 @@ class Checker:
             self.not_negative(times)
         if start is None:
             return Response("right", self.label, None, self.merged(stop.values)[0], status, causes)
-        begins, ends = self.merged(start.values, stop.values, spans=True)
+        begins = match_precision(start.values, stop.values)
+        if begins is not start.values:
+            begins = np.where(begins < stop.values, begins, start.values)
+        begins, ends = self.merged(begins, stop.values, spans=True)
         self.refuse(
             ends <= begins,
             f"{stop.name} is not after {start.name}",
@@ -121,12 +130,13 @@ class Checker:
         )
         self.not_negative(left)
         self.not_negative(right)
+        low = match_precision(low, high)
         if entry is None:
             start, (low, high) = None, self.merged(low, high)
         else:
             self.finite(entry)
             self.not_negative(entry)
-            start, low, high = self.merged(entry.values, low, high)
+            start, low, high = self.merged(match_precision(entry.values, low), low, high)
             low = np.where(np.isinf(low), start, low)
             self.refuse(
                 (low < start) | (high <= start),

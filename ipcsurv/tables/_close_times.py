@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ipcsurv._as_written import written_floats
 from ipcsurv._types import Floats, Ints
 
 _TOLERANCE = float(np.sqrt(np.finfo(float).eps))
@@ -39,6 +40,29 @@ def merge_equal_digits(columns: Sequence[Floats]) -> list[Floats]:
         return list(columns)
     times = _distinct(columns)
     return _move(columns, times, np.flatnonzero(np.diff(times) <= _ROUNDING * np.abs(times[1:])) + 1)
+
+
+def match_precision(times: Floats, others: Floats) -> Floats:
+    """If one of two columns was kept in single precision, move ``times`` onto the ``others`` that they equal.
+
+    This is for times such as days / 365.25, which stand for no short decimal that both could be read as.
+    """
+    single = _is_single(times)
+    if single is None or _is_single(others) in (None, single):
+        return times
+    targets = np.unique(others[np.isfinite(others)])
+    with np.errstate(over="ignore"):
+        keys, wanted = targets.astype(np.float32), times.astype(np.float32)
+    at = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+    return np.where((keys[at] == wanted) & np.isfinite(wanted), targets[at], times)
+
+
+def _is_single(times: Floats) -> bool | None:
+    """Judge by a sample whether single precision holds all of a column. Whole numbers do not say."""
+    sample = times[:: max(len(times) // 500, 1)]
+    sample = sample[np.isfinite(sample) & (sample != np.rint(sample))]
+    with np.errstate(over="ignore"):
+        return bool((written_floats(sample.astype(np.float32)) == sample).all()) if len(sample) else None
 
 
 def all_whole(columns: Sequence[Floats]) -> bool:

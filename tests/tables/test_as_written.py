@@ -93,3 +93,15 @@ def test_an_event_at_an_interview_held_in_another_precision():
     spells = pd.DataFrame({"id": [1], "begin": [2001.0], "end": np.float32([2003.7])})
     seen = pd.DataFrame({"id": [1], "first": [2001.0], "last": spells.end.astype(float)})
     assert ip.split_spells(spells, begin="begin", end="end", id="id", interviews=seen).event.tolist() == [1]
+
+
+@pytest.mark.parametrize("narrow", ["start", "stop"])
+def test_days_as_years_in_columns_of_different_precision(narrow):
+    rng = np.random.default_rng(0)
+    start = rng.integers(0, 60, 300)
+    days = pd.DataFrame({"start": start, "stop": start + rng.integers(1, 60, 300)})
+    years = (days / 365.25).astype({narrow: "float32"})
+    for left in ("Surv(start, stop, 1)", "Interval(start, stop)"):
+        model = (ip.KaplanMeier if "Surv" in left else ip.Turnbull)(f"{left} ~ 1", variance=False)
+        expected = model.fit(days).survival(days.stop).estimate
+        np.testing.assert_allclose(model.fit(years).survival(years.stop).estimate, expected, atol=1e-6)

@@ -1,0 +1,198 @@
+"""Tables for a paper: the numbers in them, and that each format reads back as it was meant."""
+
+import io
+import shutil
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import ipcsurv as ip
+from ipcsurv.exceptions import ConvergenceWarning, DataWarning, InputError
+from tests.subjects import BY_NAME, SUBJECTS, people
+
+DATA = people()
+AWKWARD = ["=1+1", "a|b_c $x$ <b>", "≥65 & \N{GREEK SMALL LETTER ALPHA}"]
+LABELS = {"x": "Score", "region": ("Region", dict(enumerate(AWKWARD)))}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return ip.CoxPH("Surv(time, event) ~ x + C(region, Treatment(1))").fit(DATA, weights="weight")
+
+
+@pytest.fixture(scope="module")
+def expected(fit):
+    """The rows of the table, written out from the coefficients."""
+    limits = np.exp(fit.conf_int().to_numpy())
+    cells = [
+        [f"{np.exp(b):.2f}", f"{low:.2f}, {high:.2f}", "<0.001" if p < 0.001 else f"{p:.3f}"]
+        for b, (low, high), p in zip(fit.coef_, limits, fit.summary().table.p_value, strict=True)
+    ]
+    return [
+        ["", "Hazard ratio", "95% CI", "p"],
+        ["Score", *cells[0]],
+        ["Region", "", "", ""],
+        [AWKWARD[0], *cells[1]],
+        [AWKWARD[1], "Reference", "", ""],
+        [AWKWARD[2], *cells[2]],
+    ]
+
+
+def test_the_frame_has_ratios_and_the_reference_in_its_place(fit):
+    summary = fit.summary()
+    frame = summary.to_frame(exponentiate=True, reference_rows=True, labels=LABELS)
+    assert frame.variable.tolist() == ["Score"] + ["Region"] * 3
+    assert frame.level.tolist() == ["", *AWKWARD]
+    assert frame.reference.tolist() == [False, False, True, False]
+    assert frame.estimate.iloc[2] == 1
+    assert frame.iloc[2][["std_error", "conf_low", "conf_high", "p_value"]].isna().all()
+    ratios = frame.loc[fit.coef_.index]
+    assert_allclose(ratios[["conf_low", "conf_high"]], np.exp(fit.conf_int()))
+    assert_allclose(ratios[["estimate", "std_error"]].T, [np.exp(fit.coef_), np.exp(fit.coef_) * fit.se_])
+    plain = summary.to_frame(exponentiate=False, reference_rows=False)
+    assert_allclose(plain.estimate, fit.coef_)
+    assert_allclose(summary.table.estimate, fit.coef_)
+
+
+def test_intercepts_and_scales_are_not_ratios():
+    summary = ip.AFT("Surv(time, event) ~ x").fit(DATA).summary()
+    assert summary.to_frame().index.tolist() == ["x"]
+    assert "Time ratio" in summary.to_markdown()
+    assert summary.to_frame(exponentiate=False).index.tolist() == ["(Intercept)", "x", "Log(scale)"]
+    linear = ip.AFT("Surv(time, event) ~ x", dist="gaussian").fit(DATA).summary()
+    assert_allclose(linear.to_frame().estimate, linear.table.estimate)
+    with pytest.raises(InputError, match="no meaning"):
+        linear.to_frame(exponentiate=True)
+
+
+def test_interactions_transforms_and_prefixes_are_labelled():
+    labels = {"x": "Score", "group": "Arm", "groupb": "Treated", "rate1": "First event"}
+    frame = ip.CoxPH("Surv(time, event) ~ exp(x) * group").fit(DATA).summary().to_frame(labels=labels)
+    assert frame[["variable", "level"]].to_numpy().tolist() == [
+        ["exp(Score)", ""],
+        ["Arm", "a"],
+        ["Arm", "Treated"],
+        ["exp(Score) \N{MULTIPLICATION SIGN} Arm", "Treated"],
+    ]
+    two = BY_NAME["TriggeringModel"].fit(DATA).summary().to_frame(labels=labels)
+    assert two.loc["rate1:groupa", ["variable", "reference"]].tolist() == ["First event: Arm", True]
+
+
+def test_a_narrow_interval_stays_open_and_a_separated_term_has_none():
+    data = DATA.assign(event=DATA.event * (DATA.group == "a"), x=DATA.x * 1000)
+    with pytest.warns(ConvergenceWarning):
+        fit = ip.CoxPH("Surv(time, event) ~ x + group").fit(data)
+    lines = [[cell.strip() for cell in line.split("|")] for line in fit.summary().to_markdown().splitlines()]
+    low, high = map(float, lines[4][3].split(","))
+    assert_allclose([low, high], np.exp(fit.conf_int().loc["x"]), atol=(high - low) / 5)
+    assert lines[7][3:5] == ["", ""]
+    assert "Warning: " in lines[-1][0]
+
+
+def test_markdown(fit, expected):
+    lines = fit.summary().to_markdown(labels=LABELS, notes=False).splitlines()
+    found = [
+        [c.strip().replace("\\", "").removeprefix("&emsp;") for c in x[1:-1].split(" | ")] for x in lines
+    ]
+    assert [found[0], *found[2:]] == expected
+
+
+def test_html(fit, expected):
+    page = ElementTree.fromstring(fit.summary().to_html(labels=LABELS))
+    assert [["".join(cell.itertext()) for cell in row] for row in page.iter("tr")] == expected
+    assert all("padding" in cell.get("style") for cell in page.iter("td"))
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_latex_compiles(fit, expected, tmp_path):
+    table = fit.summary().to_latex(labels=LABELS)
+    assert " & ".join(expected[1]).replace("<", r"\textless{}") in table
+    (tmp_path / "p.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{table}\end{{document}}")
+    command = ["pdflatex", "-draftmode", "-halt-on-error", "-interaction=nonstopmode", "p.tex"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+
+
+def test_excel_holds_numbers_as_numbers_and_labels_as_text(fit, tmp_path):
+    openpyxl = pytest.importorskip("openpyxl")
+    fit.summary().to_excel(tmp_path / "t.xlsx", labels=LABELS | {"x": "Sco\x00re"}, notes=False)
+    page = openpyxl.load_workbook(tmp_path / "t.xlsx").active
+    assert [cell.value for cell in page["A"]] == [None, "Sco re", "Region", *AWKWARD]
+    assert not any(cell.data_type == "f" for row in page.rows for cell in row)
+    assert_allclose([cell.value for cell in page[2][1:4]], np.exp([fit.coef_.x, *fit.conf_int().loc["x"]]))
+    assert page["B2"].number_format == "0.00"
+
+
+def test_word(fit, expected):
+    docx = pytest.importorskip("docx")
+    fit.summary().to_docx(file := io.BytesIO(), labels=LABELS, title="Table 2")
+    document = docx.Document(file)
+    assert [[cell.text for cell in row.cells] for row in document.tables[0].rows] == expected
+    assert document.paragraphs[0].text == "Table 2"
+    assert "120 rows" in document.paragraphs[-1].text
+
+
+def test_fits_side_by_side(fit, expected):
+    summary = ip.compare_fits({"Crude": ip.CoxPH("Surv(time, event) ~ x").fit(DATA), "Full": fit})
+    page = ElementTree.fromstring(summary.to_html(labels=LABELS))
+    rows = [["".join(cell.itertext()) for cell in row] for row in page.iter("tr")]
+    assert rows[0] == ["", "Crude", "Full"]
+    assert rows[3] == [AWKWARD[0], "", "{} ({})".format(*expected[3][1:3])]
+    assert ["Rows", "120", "120"] in rows
+    assert_allclose(summary.to_frame(reference_rows=False).loc["Full"].estimate, np.exp(fit.coef_))
+
+
+def test_a_curves_groups_are_labelled():
+    summary = ip.KaplanMeier("Surv(time, event) ~ factor(region)").fit(DATA).summary([2])
+    frame = summary.to_frame(labels=LABELS)
+    assert frame["Region"].tolist() == AWKWARD
+    assert_allclose(frame.estimate, summary.table.estimate)
+
+
+@pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)
+def test_every_summary_exports(subject):
+    docx, openpyxl = pytest.importorskip("docx"), pytest.importorskip("openpyxl")
+    summary = (
+        (subject if subject.kind is ip.DropoutModel else subject.but(variance=False)).fit(DATA).summary()
+    )
+    n_lines = summary.to_markdown(notes=False).count("\n") - 1
+    summary.to_excel(book := io.BytesIO(), notes=False)
+    summary.to_docx(document := io.BytesIO())
+    assert (
+        openpyxl.load_workbook(book).active.max_row == len(docx.Document(document).tables[0].rows) == n_lines
+    )
+    assert n_lines > len(summary.to_frame()) > 0
+
+
+def test_labels_from_stata_and_spss_files(fit, tmp_path):
+    pyreadstat = pytest.importorskip("pyreadstat")
+    names, values = {"x": "Score", "region": "Region"}, {"region": {0: "North", 1: "South", 2: "West"}}
+    table, stata, spss = DATA[["x", "region"]], tmp_path / "a.dta", tmp_path / "a.sav"
+    pyreadstat.write_dta(table, stata, column_labels=names, variable_value_labels=values)
+    pyreadstat.write_sav(table, spss, column_labels=names, variable_value_labels=values)
+    for source in (stata, pyreadstat.read_sav(spss)[1], pyreadstat.read_dta(stata)[1]):
+        frame = fit.summary().to_frame(labels=[source, {"x": "Mine"}])
+        assert frame.variable.tolist() == ["Mine"] + ["Region"] * 3
+        assert frame.level.tolist() == ["", "North", "South", "West"]
+    if (read := pd.read_spss(spss)).attrs:
+        assert fit.summary().to_frame(labels=read).variable.iloc[0] == "Score"
+
+
+def test_slips(fit, monkeypatch, tmp_path):
+    summary = fit.summary()
+    with pytest.warns(DataWarning, match="None of the labels"):
+        summary.to_frame(labels={"X": "Score"})
+    for call, message in [
+        (lambda: summary.to_markdown(label={}), "Did you mean 'labels'"),
+        (lambda: summary.to_markdown(labels=["a", "b"]), "must be a dict"),
+        (lambda: summary.to_excel(tmp_path / "t.xls"), "table.xlsx"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            call()
+    monkeypatch.setitem(sys.modules, "docx", None)
+    with pytest.raises(ImportError, match=r"ipcsurv\[word\]"):
+        summary.to_docx(tmp_path / "t.docx")
