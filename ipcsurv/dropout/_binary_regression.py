@@ -55,6 +55,12 @@ def _cloglog(eta: Floats, y: Bools) -> Terms:
     )
 
 
+def _balance(eta: Floats, y: Bools) -> Terms:
+    """Not a likelihood: its maximum makes the stayers, weighted by their odds of loss, match the lost."""
+    odds = np.where(y, 0.0, np.exp(np.minimum(eta, 300.0)))
+    return Terms(y * eta - odds, y - odds, odds)
+
+
 LINKS: dict[str, Callable[[Floats, Bools], Terms]] = {"logit": _logit, "probit": _probit, "cloglog": _cloglog}
 _QUANTILES: dict[str, Callable[[float], float]] = {
     "logit": special.logit,
@@ -106,28 +112,43 @@ class BinaryFit:
     converged: Bools
     last_step: Floats
 
+    @classmethod
+    def at(cls, coefficients: Floats) -> "BinaryFit":
+        """Wrap one known solution."""
+        return cls(coefficients[None], np.ones(1, dtype=bool), np.zeros((1, len(coefficients))))
+
 
 @dataclass(frozen=True)
 class BinaryModel:
-    """A regression of ``y`` on the columns of an orthogonal basis (McCullagh and Nelder, 1989, ch. 4)."""
+    """A regression of ``y`` on the columns of an orthogonal basis (McCullagh and Nelder, 1989, ch. 4).
+
+    If ``balanced``, it is fitted by the calibration equations of Tan (2020) and not by the likelihood.
+    """
 
     x: Floats
     y: Bools
     offset: Floats
     link: str
+    balanced: bool = False
 
     def terms(self, coefficients: Floats) -> Terms:
-        """Evaluate the rows at a vector of coefficients, or at each row of a matrix of them."""
+        """Evaluate what the fit maximises at a vector of coefficients, or at each row of a matrix of them."""
+        return (_balance if self.balanced else LINKS[self.link])(
+            coefficients @ self.x.T + self.offset, self.y
+        )
+
+    def chances(self, coefficients: Floats) -> Terms:
+        """Evaluate the log chance of each row's outcome."""
         return LINKS[self.link](coefficients @ self.x.T + self.offset, self.y)
 
     def terms_if(self, outcome: bool, coefficients: Floats) -> Terms:
         """Evaluate the rows as though every one had the given outcome."""
         return LINKS[self.link](coefficients @ self.x.T + self.offset, np.array(outcome))
 
-    def influence(self, coefficients: Floats) -> Floats:
-        """Return the derivative of the coefficients in each row's case weight (observed information)."""
-        terms = self.terms(coefficients)
-        return (self.x * terms.slope[:, None]) @ np.linalg.inv(self._information(terms.curvature))
+    def linearise(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the weighted residuals and the inverse of the observed information, on a common scale."""
+        terms, weights = self.terms(coefficients), weights / (weights.mean() or 1.0)
+        return weights * terms.slope, np.linalg.inv(self._information(weights * terms.curvature))
 
     def covariance(self, coefficients: Floats) -> Floats:
         """Return the inverse of the expected information, which is what R's ``glm`` reports."""
@@ -144,11 +165,14 @@ class BinaryModel:
         moving = np.abs(self.x @ step).max() > _STILL_MOVING
         return np.column_stack([flat, step]) if moving else flat
 
-    def fit(self) -> BinaryFit:
-        """Maximise the unweighted likelihood, from the best constant chance."""
+    def start(self) -> Floats:
+        """Return the coefficients that come nearest to the best constant chance."""
         n = len(self.y)
-        level = _QUANTILES[self.link]((self.y.sum() + 0.5) / (n + 1.0))
-        return self._newton(np.ones((1, n)), (level - self.offset) @ self.x / n, None)
+        return (_QUANTILES[self.link]((self.y.sum() + 0.5) / (n + 1.0)) - self.offset) @ self.x / n
+
+    def fit(self) -> BinaryFit:
+        """Fit with no weights."""
+        return self.refit(np.ones((1, len(self.y))), self.start())
 
     def refit(self, case_weights: Floats, start: Floats) -> BinaryFit:
         """Maximise the likelihood under each row of ``case_weights``, which may hold zeros."""

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._process import DropoutProcess
+from ipcsurv.dropout._state import DropoutState
+from ipcsurv.exceptions import InputError
 from ipcsurv.numerics._sums import divide
+from ipcsurv.report._test_result import TestResult
 
 _QUANTILES = {"min": 0.0, "q25": 0.25, "median": 0.5, "q75": 0.75, "q99": 0.99, "max": 1.0}
 # Fitted chances that agree to this many digits come from the same covariates.
@@ -26,7 +30,7 @@ def retention(process: DropoutProcess) -> pd.DataFrame:
         "lost": lost,
         "seen": at_risk - lost,
         "loss_rate": loss_rate,
-        "retention": _share_retained(table),
+        "retention": 1.0 - loss_rate if table.rejoins else _share_retained(table),
     }
     return pd.DataFrame(columns, index=table.order.labels.rename("wave"))
 
@@ -64,7 +68,31 @@ def weight_summary(process: DropoutProcess) -> pd.DataFrame:
     return pd.DataFrame(lines, index=process.follow_up.order.labels.rename("wave"), columns=columns)
 
 
-def risk_groups(chance: Floats, lost: Bools, groups: int) -> pd.DataFrame:
+def deciles_of_risk(state: DropoutState, groups: int) -> pd.DataFrame:
+    """List each model's groups of the fitted chance."""
+    chances = state.process.loss_chance
+    tables = {f.label: _risk_groups(chances[f.block.rows], f.block.model.y, groups) for f in state.fits}
+    return pd.concat(tables, names=["wave"]).reset_index("wave").reset_index(drop=True)
+
+
+def hosmer_lemeshow(state: DropoutState, groups: int) -> TestResult:
+    """Add up the models' tests."""
+    if not state.is_likelihood:
+        raise InputError(
+            "The Hosmer-Lemeshow test is for unweighted likelihood fits, and these are balanced or "
+            "design-weighted. Check them with balance(), or test the ordinary fit of the same formula."
+        )
+    blocks, chances = [fit.block for fit in state.fits], state.process.loss_chance
+    tests = [_one_test(chances[b.rows], b.model.y, groups, len(b.coefficients)) for b in blocks]
+    table = pd.DataFrame(tests, pd.Index([fit.label for fit in state.fits], name="wave"), ["statistic", "df"])
+    table["p_value"] = special.chdtrc(table["df"], table["statistic"])
+    statistic, df = float(table["statistic"].sum(min_count=1)), int(table["df"].sum())
+    p_value = float(special.chdtrc(df, statistic))
+    name = "Hosmer-Lemeshow test of the dropout models"
+    return TestResult(name=name, statistic=statistic, df=df, p_value=p_value, table=table)
+
+
+def _risk_groups(chance: Floats, lost: Bools, groups: int) -> pd.DataFrame:
     """Compare losses with their expectation in quantile groups of the fitted chance, ties kept together."""
     rounded = np.round(chance, _DIGITS)
     distinct = np.unique(rounded)
@@ -82,12 +110,12 @@ def risk_groups(chance: Floats, lost: Bools, groups: int) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def hosmer_lemeshow(chance: Floats, lost: Bools, groups: int, n_terms: int) -> tuple[float, int]:
+def _one_test(chance: Floats, lost: Bools, groups: int, n_terms: int) -> tuple[float, int]:
     """Return the statistic of Hosmer and Lemeshow (1980) and its degrees of freedom, which may be none.
 
     With a group for each distinct chance it is Pearson's statistic, which loses one degree for each term.
     """
-    table = risk_groups(chance, lost, groups)
+    table = _risk_groups(chance, lost, groups)
     n, observed, expected = (table[name].to_numpy() for name in ("at_risk", "lost", "expected"))
     variance = np.maximum(expected * (1.0 - expected / n), 10.0**-_DIGITS)
     exact = len(np.unique(np.round(chance, _DIGITS))) == len(table)
@@ -95,16 +123,35 @@ def hosmer_lemeshow(chance: Floats, lost: Bools, groups: int, n_terms: int) -> t
     return (float(np.sum((observed - expected) ** 2 / variance)), df) if df > 0 else (np.nan, 0)
 
 
-def balance(process: DropoutProcess, rows: Ints, x: Floats, names: list[str]) -> pd.DataFrame:
-    """Compare those seen at one wave with all at risk at it, who carry the previous wave's weights."""
+def balance(state: DropoutState, covariates: str | None) -> pd.DataFrame:
+    """Compare those seen with those at risk, in each wave of each model."""
+    process, table = state.process.for_whole_spells, state.process.follow_up
+    models = [fit.covariates for fit in state.fits]
+    if covariates is not None:
+        models = list(state.table.covariates(covariates, [model.rows for model in models]))
+    tables = []
+    for fit, model in zip(state.fits, models, strict=True):
+        for wave in np.unique(table.wave[model.rows]):
+            own = table.wave[model.rows] == wave
+            part = _balance_at(process, model.rows[own], model.x[own], model.names)
+            label = table.order.labels[wave]
+            tables.append(part.assign(wave=f"{label} after a miss") if fit.group.after_miss else part)
+    return pd.concat([part for part in tables if len(part)] or tables, ignore_index=True)
+
+
+def _balance_at(process: DropoutProcess, rows: Ints, x: Floats, names: list[str]) -> pd.DataFrame:
+    """All at risk carry the previous wave's weights."""
     table = process.follow_up
     varies = np.ptp(x, axis=0) > 0
     x, seen = x[:, varies], ~table.lost[rows]
-    before = np.where(table.first[rows], 1.0, process.row_weights[rows - 1])
+    sizes = (
+        np.ones(len(rows)) if process.person_weights is None else process.person_weights[table.person[rows]]
+    )
+    before = sizes * np.where(table.first[rows], 1.0, process.row_weights[rows - 1])
     target = np.average(x, axis=0, weights=before)
     x = x - target
     spread = np.sqrt(np.average(x * x, axis=0, weights=before))
-    unweighted, weighted = x[seen].mean(axis=0), np.average(x, axis=0, weights=process.row_weights[rows])
+    unweighted, weighted = (np.average(x, 0, seen * sizes * w) for w in (1.0, process.row_weights[rows]))
     columns = {
         "wave": table.order.labels[table.wave[rows[:1]]].repeat(len(target)),
         "term": [name for name, kept in zip(names, varies, strict=True) if kept],

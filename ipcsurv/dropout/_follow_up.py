@@ -15,13 +15,20 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.numerics._sums import rows_by
 from ipcsurv.tables._frames import key_index, require_complete
 
+RETURNERS = ("drop", "bridge", "rejoin")
+_AFTER_LOSS = {
+    "drop": "Remove those rows or use returners='rejoin'",
+    "bridge": "To bridge a gap, mark only the loss after a person's last interview",
+}
+
 
 @dataclass(frozen=True)
 class FollowUp:
     """The rows of a dropout table up to each person's first loss, sorted by person and then by wave.
 
     ``source`` is each row's position in the user's table, ``first`` marks a person's first row, and
-    ``by_wave`` lists the rows of each wave.
+    ``by_wave`` lists the rows of each wave. If ``returners`` is "bridge", a person's rows may skip waves. If
+    it is "rejoin", they go on after a loss, and ``lost`` marks each wave that was missed.
     """
 
     ids: pd.Index
@@ -33,11 +40,27 @@ class FollowUp:
     first: Bools
     by_wave: tuple[Ints, ...]
     n_after_loss: int
+    returners: str
+
+    @property
+    def rejoins(self) -> bool:
+        return self.returners == "rejoin"
+
+    @cached_property
+    def after_miss(self) -> Bools:
+        """Whether the person missed the wave before."""
+        return np.roll(self.lost, 1) & ~self.first
 
     def accumulate(self, values: Floats) -> Floats:
         """Replace each row, in place, by the sum over that person's waves so far."""
         for rows, previous in self._links:
             values[rows] += values[previous]
+        return values
+
+    def accumulate_backwards(self, values: Floats) -> Floats:
+        """Replace each row, in place, by the sum over that person's waves from then on."""
+        for rows, previous in reversed(self._links):
+            values[previous] += values[rows]
         return values
 
     def last_row_by(self, wave: int) -> Ints:
@@ -64,7 +87,9 @@ class FollowUp:
         return [(rows, rows - 1) for rows in later]
 
 
-def read_follow_up(ids: pd.Series, waves: pd.Series, outcome: Floats, name: str, listed: Any) -> FollowUp:
+def read_follow_up(
+    ids: pd.Series, waves: pd.Series, outcome: Floats, name: str, listed: Any, returners: str
+) -> FollowUp:
     """Check a dropout table's keys and its 0/1 ``outcome``, and set aside the rows after a first loss."""
     require_complete(ids, "id")
     person, people = pd.factorize(key_index(ids))
@@ -83,27 +108,33 @@ def read_follow_up(ids: pd.Series, waves: pd.Series, outcome: Floats, name: str,
     first_loss = np.full(len(people), len(order.labels))
     np.minimum.at(first_loss, person[lost], wave[lost])
     after_loss = wave > first_loss[person]
-    _check_outcome(outcome, ~after_loss, name)
-    if after_loss.any():
+    _check_outcome(outcome, ~after_loss | (returners == "rejoin"), name)
+    if returners == "rejoin" and (after_loss & ~lost).any():
+        after_loss[:] = False
+    elif returners == "rejoin":
+        # With no one coming back, the two methods give the same weights.
+        returners = "drop"
+    elif after_loss.any():
         warn(
             f"The dropout table has {at_rows(after_loss)} after the person's first loss, which the models "
-            f"leave out: a person who comes back stays lost. Remove those rows, and check that {name!r} is 1 "
-            "for a loss, not for a response."
+            f"leave out: a person who comes back stays lost. {_AFTER_LOSS[returners]}, and check that "
+            f"{name!r} is 1 for a loss, not for a response."
         )
-        source = source[~after_loss[source]]
+    source = source[~after_loss[source]]
 
     person, wave = person[source], wave[source]
     first = np.diff(person, prepend=-1) != 0
     gaps = np.flatnonzero(~first & (np.diff(wave, prepend=0) > 1))
-    if len(gaps):
+    if len(gaps) and returners != "bridge":
         skipped = _pairs(people[person[gaps]], order.labels[wave[gaps - 1] + 1])
         raise InputError(
             f"The dropout table skips a wave for {count(len(np.unique(person[gaps])), 'person', 'people')} "
             f"not yet lost: there is no row for {skipped}. Add the rows, with {name!r} set to 1 if the "
-            "person missed that interview."
+            "person missed that interview. If the next interview covers the gap, use returners='bridge'."
         )
     by_wave = tuple(rows_by(wave, len(order.labels)))
-    return FollowUp(people, order, source, person, wave, lost[source], first, by_wave, int(after_loss.sum()))
+    n_after = int(after_loss.sum())
+    return FollowUp(people, order, source, person, wave, lost[source], first, by_wave, n_after, returners)
 
 
 def _pairs(ids: pd.Index, waves: pd.Index) -> str:

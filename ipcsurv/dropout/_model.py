@@ -1,25 +1,22 @@
 """The model for loss to follow-up, whose fitted chances give the inverse-probability weights."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ipcsurv import _options, _sklearn
-from ipcsurv._checks import check_count, check_number, check_option, count, few
+from ipcsurv._checks import check_count, check_number
 from ipcsurv._pickling import versioned
 from ipcsurv._warn import keeping_warnings
-from ipcsurv.dropout import _diagnostics
-from ipcsurv.dropout._binary_regression import LINKS
-from ipcsurv.dropout._follow_up import read_follow_up
+from ipcsurv.dropout import _diagnostics, _summary, _term_tests
 from ipcsurv.dropout._plots import plot_balance, plot_weights
 from ipcsurv.dropout._process import DropoutProcess
-from ipcsurv.dropout._wave_fits import Table, WaveFit, fit_waves, read_outcome, warn_of_small_chances
-from ipcsurv.exceptions import InputError
+from ipcsurv.dropout._state import DropoutState, dropout_state, fit_state
+from ipcsurv.exceptions import InputError, IpcsurvWarning
 from ipcsurv.report._summary import Summary
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.tables._frames import as_frame, column_name
@@ -28,21 +25,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_R_HEADINGS = {
-    "estimate": "coef",
-    "std_error": "se(coef)",
-    "statistic": "z",
-    "p_value": "Pr(>|z|)",
-}
-
-
 @versioned
 class DropoutModel:
     """Binary regressions for the chance of being lost at each wave of a panel.
 
     Pass the fitted model to an estimator's ``fit(dropout=...)``. Each analysis row is then weighted by one
     over the person's chance of being seen at that wave. The chance is 1 before a person's first row and is
-    unchanged by a wave with no losses. From a person's first loss on, the weight is zero.
+    unchanged by a wave with no losses. From a person's loss on, the weight is zero, unless they rejoin.
 
     Parameters
     ----------
@@ -51,6 +40,18 @@ class DropoutModel:
         them by wave. Covariates must be known before the wave.
     id, wave : str
         The columns that name the person and the wave, here and in the analysis rows.
+    returners : {"drop", "bridge", "rejoin"}
+        How people who miss a wave and come back count. :meth:`SurveyPanel.dropout` makes the table for each.
+        ``"drop"`` loses them at the first miss. With ``"bridge"``, the next interview covers the gap: a row
+        follows each interview, and only a last one is followed by a loss. With ``"rejoin"``, the gap is
+        unseen: everyone has a row at every wave, the left side marks each miss, and those who missed the wave
+        before have their own model.
+    method : {"likelihood", "balance"}
+        ``"balance"`` fits the logit so that, at each wave, the weighted means of the terms among those seen
+        equal those of everyone at risk. It leaves less bias if the model is wrong.
+    numerator : str, optional
+        A formula such as ``"~ sex"``, which stabilises the weights: they are multiplied by the chance of
+        staying under this model. The analysis must condition on its variables.
     pooled : bool
         Fit one model to all the waves that have losses, instead of one to each.
     link : {"logit", "probit", "cloglog"}
@@ -66,9 +67,9 @@ class DropoutModel:
     ----------
     coef_, se_ : pandas.DataFrame
         Coefficients and standard errors, waves by terms. A pooled model has the one row ``"pooled"``.
-        As in R's ``glm``, the standard errors take people as independent.
+        As in R's ``glm``, the standard errors take people as independent, unless ``fit`` has a design.
     results_ : dict
-        The same fits as statsmodels GLM results, by wave. They are made when first asked for.
+        Unweighted likelihood fits as statsmodels GLM results, by wave, made when first asked for.
     n_ : int
         The number of rows at risk.
     warnings_ : list of str
@@ -82,6 +83,8 @@ class DropoutModel:
     >>> dropout.coef_["age"].round(2).tolist()
     [-0.07, -0.07, -0.07, -0.07, -0.08]
     """
+
+    elimination_: pd.DataFrame
 
     __signature__ = _options.ConstructorSignature()
     __repr__ = _options.show
@@ -104,6 +107,9 @@ class DropoutModel:
         *,
         id: str,
         wave: str,
+        returners: str = "drop",
+        method: str = "likelihood",
+        numerator: str | None = None,
         pooled: bool = False,
         link: str = "logit",
         max_weight: float | None = None,
@@ -113,82 +119,60 @@ class DropoutModel:
         self.formula = formula
         self.id = id
         self.wave = wave
+        self.returners = returners
+        self.method = method
+        self.numerator = numerator
         self.pooled = pooled
         self.link = link
         self.max_weight = max_weight
         self.waves = waves
         self.context = context
 
-    def fit(self, data: Any) -> Self:
-        """Fit the models, unweighted, to a table with a row for each person and wave at risk of loss."""
+    def fit(self, data: Any, *, design: Any = None) -> Self:
+        """Fit the models, and return the estimator.
+
+        Parameters
+        ----------
+        data : DataFrame
+            A row for each person and wave at risk of loss.
+        design : SurveyDesign or ReplicateDesign, optional
+            Weight the fits by this design, and take their standard errors from it. That matters if the design
+            weights predict dropout beyond the covariates. By default the fits are unweighted.
+        """
         _options.forget(self)
-        cap = self._check_options()
-        # The copy keeps later edits of the user's table out of the diagnostics.
-        frame = as_frame(data).copy()
-        if not len(frame):
-            raise InputError("The dropout table has no rows.")
-        id = column_name(frame, self.id, "id", "the dropout table")
-        wave = column_name(frame, self.wave, "wave", "the dropout table")
-        by_wave = self.formula if isinstance(self.formula, Mapping) else {None: self.formula}
         kept: list[str] = []
         with keeping_warnings(kept):
-            outcome, name = read_outcome(list(by_wave.values()), frame, self.context)
-            follow_up = read_follow_up(frame[id], frame[wave], outcome, name, self.waves)
-            table = Table(frame, follow_up, (id, wave), self.context)
-            fits = fit_waves(table, self.formula, self.pooled, self.link)
-            process = DropoutProcess(follow_up, [fit.block for fit in fits], cap, self._describe(by_wave))
-            warn_of_small_chances(process)
-        self._table, self._fits, self._process, self._max_weight = table, fits, process, cap
-        self.n_, self.warnings_ = len(follow_up.person), kept
+            # The copy keeps later edits of the user's table out of the diagnostics.
+            self._state = fit_state(self.get_params(), as_frame(data).copy(), design)
+        self.n_, self.warnings_ = len(self._state.process.follow_up.person), kept
         return self
 
-    def _check_options(self) -> float | None:
-        check_option("link", self.link, LINKS)
-        check_option("pooled", self.pooled, (False, True))
-        if self.pooled and isinstance(self.formula, Mapping):
-            raise InputError("pooled=True fits one model, so give one formula, not a dict of them.")
-        return None if self.max_weight is None else check_number("max_weight", self.max_weight, low=1.0)
-
-    def _describe(self, by_wave: Mapping[Any, str]) -> str:
-        formulas = "; ".join(text if wave is None else f"{wave}: {text}" for wave, text in by_wave.items())
-        cap = "" if self.max_weight is None else f", weights capped at {self.max_weight:g}"
-        return f"{formulas} ({self.link}, {'pooled' if self.pooled else 'by wave'}{cap})"
+    @property
+    def _process(self) -> DropoutProcess:
+        return dropout_state(self).process
 
     @cached_property
     def coef_(self) -> pd.DataFrame:
-        self._check_fitted()
-        return self._by_wave([fit.coefficients() for fit in self._fits])
+        return self._by_wave([fit.coefficients() for fit in dropout_state(self).fits])
 
     @cached_property
     def se_(self) -> pd.DataFrame:
-        self._check_fitted()
-        return self._by_wave([fit.std_errors() for fit in self._fits])
+        return self._by_wave([self._state.std_errors(fit) for fit in dropout_state(self).fits])
 
     @cached_property
     def results_(self) -> dict[Any, Any]:
-        self._check_fitted()
-        return {fit.label: self._statsmodels(fit) for fit in self._fits}
+        if not dropout_state(self).is_likelihood:
+            raise AttributeError(
+                "results_ holds unweighted likelihood fits, and these are balanced or design-weighted. "
+                "Use coef_, se_ or summary()."
+            )
+        return {fit.label: _summary.as_statsmodels(self._state, fit) for fit in self._state.fits}
 
     def _by_wave(self, values: list[Any]) -> pd.DataFrame:
-        lines = [
-            dict(zip(f.covariates.names, v, strict=True)) for f, v in zip(self._fits, values, strict=True)
-        ]
-        index = pd.Index([fit.label for fit in self._fits], name="wave")
+        fits = self._state.fits
+        lines = [dict(zip(fit.covariates.names, v, strict=True)) for fit, v in zip(fits, values, strict=True)]
+        index = pd.Index([fit.label for fit in fits], name="wave")
         return pd.DataFrame(lines, index=index).rename_axis(columns="term")
-
-    def _statsmodels(self, fit: WaveFit) -> Any:
-        from statsmodels.genmod import families, generalized_linear_model
-
-        model, kept = fit.block.model, fit.basis.kept
-        index = self._table.data.index[self._table.follow_up.source[fit.block.rows]]
-        x = pd.DataFrame(fit.covariates.x, index, fit.covariates.names).loc[:, kept]
-        links = {"logit": families.links.Logit, "probit": families.links.Probit}
-        family = families.Binomial(links.get(model.link, families.links.CLogLog)())
-        y = pd.Series(model.y.astype(float), index, name="lost")
-        glm = generalized_linear_model.GLM(y, x, family, offset=model.offset if model.offset.any() else None)
-        # fit() has already reported separation, by term.
-        with warnings.catch_warnings(action="ignore"):
-            return glm.fit(start_params=fit.coefficients()[kept])
 
     def weights(self, rows: Any = None) -> pd.DataFrame:
         """Return the dropout weights.
@@ -203,12 +187,14 @@ class DropoutModel:
         pandas.DataFrame
             A row for each of the table's, under the same index: the id and wave, ``weight`` and ``capped``.
             For the dropout table it also has ``p_lost``, the fitted chance of being lost at that wave, and
-            ``p_seen``, the product of one minus those chances so far. Both are missing after a first loss.
+            ``p_seen``, the product of one minus those chances so far. Both are missing after a final loss.
+            If people rejoin, ``p_seen`` is the chance of the person's own path of answers and misses. These
+            are the weights of spells cut at the interviews; a fit weights whole spells in its own way.
         """
-        self._check_fitted()
-        process, frame = self._process, self._table.data if rows is None else as_frame(rows, "rows")
-        id = column_name(frame, self._table.keys[0], "id", "the rows")
-        wave = column_name(frame, self._table.keys[1], "wave", "the rows")
+        process, table = self._process, self._state.table
+        frame = table.data if rows is None else as_frame(rows, "rows")
+        id = column_name(frame, table.keys[0], "id", "the rows")
+        wave = column_name(frame, table.keys[1], "wave", "the rows")
         cells = process.locate(frame[id], frame[wave], np.ones(len(frame), dtype=bool))
         columns = {}
         if rows is None:
@@ -220,31 +206,52 @@ class DropoutModel:
 
     def summary(self) -> Summary:
         """Return the coefficients of each model, with the retention and the weights by wave."""
-        retention = self.retention()
-        keys = [(fit.label, name) for fit in self._fits for name in fit.covariates.names]
-        table = pd.DataFrame(index=pd.MultiIndex.from_tuples(keys, names=["wave", "term"]))
-        table["estimate"] = np.concatenate([[], *(fit.coefficients() for fit in self._fits)])
-        table["std_error"] = np.concatenate([[], *(fit.std_errors() for fit in self._fits)])
-        table["statistic"] = table["estimate"] / table["std_error"]
-        table["p_value"] = 2.0 * special.ndtr(-np.abs(table["statistic"]))
-        weights = self.weight_summary()[["effective_n", "median", "max", "capped"]]
-        weights = weights.rename(columns={"median": "median_weight", "max": "max_weight"})
-        by_wave = retention[["at_risk", "lost", "retention"]].join(weights.round({"effective_n": 0}))
-        if self._max_weight is None:
-            by_wave = by_wave.drop(columns="capped")
-        notes = ["The standard errors are those of an unweighted fit that takes people as independent."]
-        quiet = retention.index[retention["lost"] == 0]
-        if len(quiet):
-            notes.append(f"No one is lost at wave {few(quiet)}, so no model uses those rows.")
-        return Summary(
-            "Dropout model: the chance of being lost",
-            table,
-            facts={"Model": self._process.description, "Data": self._describe_fit()},
-            shown=table.rename(columns=_R_HEADINGS),
-            sections={"Retention and weights": by_wave},
-            notes=notes,
-            warnings=self.warnings_,
-        )
+        return _summary.summarise(dropout_state(self), self.warnings_)
+
+    def anova(self) -> pd.DataFrame:
+        """Test each term, given the others, within each wave and across all of them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``wave`` and ``term``: Wald's ``statistic``, ``df`` and ``p_value``. The wave ``"all"`` tests
+            that the term is zero at every wave. With a design the statistic is F, on ``df_denominator``.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> waves = ip.datasets.jobless_panel().waves
+        >>> dropout = ip.DropoutModel("dropout ~ age + sex", id="id", wave="wave").fit(waves)
+        >>> dropout.anova().loc["all", "df"].to_dict()
+        {'age': 5, 'sex': 5}
+        """
+        return _term_tests.anova(self._with_models())
+
+    def backward(self, alpha: float = 0.05, keep: str | Sequence[str] = ()) -> Self:
+        """Drop the weakest term of each wave's model, again and again, until all are significant.
+
+        A term stays while an interaction holds it. Later standard errors take the chosen models as given.
+
+        Parameters
+        ----------
+        alpha : float
+            A term is dropped if the p-value of its Wald test is above this.
+        keep : str or list of str
+            Terms that stay whatever their tests say. Keep those that predict the spells.
+
+        Returns
+        -------
+        DropoutModel
+            A new fitted model, with a formula for each wave unless it is pooled. Its ``elimination_`` lists
+            the terms dropped, by ``wave`` and ``step``, with their tests.
+        """
+        state, alpha = self._with_models(), check_number("alpha", alpha, 0, 1)
+        # Only the last model's troubles matter to the user.
+        with warnings.catch_warnings(action="ignore", category=IpcsurvWarning):
+            options, steps = _term_tests.eliminate(state, alpha, _term_tests.check_keep(state, keep))
+        chosen = type(self)(**options).fit(state.table.data, design=state.design)
+        chosen.elimination_ = steps
+        return chosen
 
     def retention(self) -> pd.DataFrame:
         """Count who was at risk, lost and seen at each wave.
@@ -254,9 +261,9 @@ class DropoutModel:
         pandas.DataFrame
             By wave: ``at_risk``, of whom ``joined`` have their first row there, ``lost``, ``seen``,
             ``loss_rate``, and ``retention``, the share of the original people who remain. Each cohort
-            is followed from its own first wave, and counts only while it is in the field.
+            is followed from its own first wave, and counts only while it is in the field. If people
+            rejoin, ``lost`` counts each miss, and ``retention`` is the share who answered.
         """
-        self._check_fitted()
         return _diagnostics.retention(self._process)
 
     def weight_summary(self) -> pd.DataFrame:
@@ -268,7 +275,6 @@ class DropoutModel:
             By wave: the number ``seen``, Kish's effective sample size ``effective_n``, the weights' mean
             and quantiles, and how many were ``capped``. Design weights play no part.
         """
-        self._check_fitted()
         return _diagnostics.weight_summary(self._process)
 
     def deciles_of_risk(self, groups: int = 10) -> pd.DataFrame:
@@ -285,8 +291,7 @@ class DropoutModel:
             By ``wave`` and ``group``: its ``max_chance``, and the numbers ``at_risk``, ``lost`` and
             ``expected``.
         """
-        tables = {fit.label: _diagnostics.risk_groups(*self._risks(fit, groups)) for fit in self._models()}
-        return pd.concat(tables, names=["wave"]).reset_index("wave").reset_index(drop=True)
+        return _diagnostics.deciles_of_risk(self._with_models(), _check_groups(groups))
 
     def hosmer_lemeshow(self, groups: int = 10) -> TestResult:
         """Test the fit of the models by the Hosmer-Lemeshow statistic, taking people as independent.
@@ -302,16 +307,7 @@ class DropoutModel:
             The sum over the waves, with each wave's own test in ``table``. A model that fits every group
             exactly, such as ``~ 1``, has no test.
         """
-        tests = {
-            fit.label: _diagnostics.hosmer_lemeshow(*self._risks(fit, groups), len(fit.block.coefficients))
-            for fit in self._models()
-        }
-        table = pd.DataFrame(tests.values(), pd.Index(list(tests), name="wave"), ["statistic", "df"])
-        table["p_value"] = special.chdtrc(table["df"], table["statistic"])
-        statistic, df = float(table["statistic"].sum(min_count=1)), int(table["df"].sum())
-        p_value = float(special.chdtrc(df, statistic))
-        name = "Hosmer-Lemeshow test of the dropout models"
-        return TestResult(name=name, statistic=statistic, df=df, p_value=p_value, table=table)
+        return _diagnostics.hosmer_lemeshow(self._with_models(), _check_groups(groups))
 
     def balance(self, covariates: str | None = None) -> pd.DataFrame:
         """Compare the covariates of those seen at each wave with all at risk then, with and without weights.
@@ -327,29 +323,20 @@ class DropoutModel:
         pandas.DataFrame
             By ``wave`` and ``term``: the ``target``, which is the mean of all at risk under the previous
             wave's weights; the ``unweighted`` and ``weighted`` means of those seen; and their distances from
-            the target in its standard deviations, ``smd_unweighted`` and ``smd_weighted``.
+            the target in its standard deviations, ``smd_unweighted`` and ``smd_weighted``. All use the
+            design weights if the fits did, and none is stabilised.
         """
-        models = [fit.covariates for fit in self._models()]
-        if covariates is not None:
-            if not isinstance(covariates, str) or not covariates.lstrip().startswith("~"):
-                raise InputError(f"covariates must be a formula such as '~ age + sex', not {covariates!r}.")
-            models = list(self._table.covariates(covariates, [model.rows for model in models]))
-        tables = []
-        for model in models:
-            waves = self._process.follow_up.wave[model.rows]
-            for wave in np.unique(waves):
-                own = waves == wave
-                tables.append(_diagnostics.balance(self._process, model.rows[own], model.x[own], model.names))
-        return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
+        if covariates is not None and not (isinstance(covariates, str) and covariates.lstrip()[:1] == "~"):
+            raise InputError(f"covariates must be a formula such as '~ age + sex', not {covariates!r}.")
+        return _diagnostics.balance(self._with_models(), covariates)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the weights of those seen at each wave, and return the axes.
 
         Each box spans the quartiles and its whiskers the 1st to 99th percentile. Dots are the rest.
         """
-        self._check_fitted()
         labels = self._process.follow_up.order.labels
-        return plot_weights(labels, _diagnostics.weights_seen(self._process), self._max_weight, ax)
+        return plot_weights(labels, _diagnostics.weights_seen(self._process), self._process.max_weight, ax)
 
     def plot_balance(self, ax: "Axes | None" = None, *, covariates: str | None = None) -> "Axes":
         """Draw the standardised differences of :meth:`balance` by term and wave, and return the axes."""
@@ -358,20 +345,14 @@ class DropoutModel:
             raise InputError("The models have no covariates to plot. Name some, as in covariates='~ age'.")
         return plot_balance(table, ax)
 
-    def _models(self) -> list[WaveFit]:
-        self._check_fitted()
-        if not self._fits:
+    def _with_models(self) -> DropoutState:
+        if not dropout_state(self).fits:
             raise InputError("There is no model to check: no wave has both people lost and people seen.")
-        return self._fits
-
-    def _risks(self, fit: WaveFit, groups: Any) -> tuple[Any, Any, int]:
-        groups = check_count("groups", groups, low=3, high=10_000)
-        return self._process.loss_chance[fit.block.rows], fit.block.model.y, groups
+        return self._state
 
     def _describe_fit(self) -> str:
-        table = self._process.follow_up
-        unused = f" ({table.n_after_loss:,} more after a loss, left out)" * (table.n_after_loss > 0)
-        return (
-            f"{count(len(table.ids), 'person', 'people')}, {count(len(table.order.labels), 'wave')}, "
-            f"{count(self.n_, 'row')} at risk{unused}, {table.lost.sum():,} lost"
-        )
+        return _summary.describe_data(self._state)
+
+
+def _check_groups(groups: Any) -> int:
+    return check_count("groups", groups, low=3, high=10_000)

@@ -1,164 +1,128 @@
-"""From formulas and a dropout table to one fitted regression for each wave, or one for all."""
+"""From formulas and a dropout table to the regressions that make the weights."""
 
-import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ipcsurv._checks import at_rows, count, few
+from ipcsurv._checks import count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout._binary_regression import Basis, BinaryModel, orthogonal_basis
+from ipcsurv.dropout._binary_regression import Basis, BinaryFit, BinaryModel, orthogonal_basis
+from ipcsurv.dropout._covariates import Covariates, Table
 from ipcsurv.dropout._follow_up import FollowUp
-from ipcsurv.dropout._process import Block, DropoutProcess
+from ipcsurv.dropout._process import DropoutProcess
+from ipcsurv.dropout._stack import Block, Stack
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError, InputError
-from ipcsurv.formula._frame import ModelFrame, model_frame
+from ipcsurv.formula._frame import model_frame
 
 POOLED = "pooled"
-_LEFT_SIDE = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~""")
 _NEAR_ZERO = 0.01
 
 
 @dataclass(frozen=True)
-class Covariates:
-    """A formula's design matrix and offset on some rows of the follow-up."""
+class Plan:
+    """The options that decide which regressions are fitted, and how."""
 
+    formula: str | Mapping[Any, str]
+    pooled: bool
+    link: str
+    balanced: bool
+    numerator: str | None
+
+
+@dataclass(frozen=True)
+class Group:
+    """The rows of one regression: those of a wave, or of all. People who rejoin have their own."""
+
+    wave: Any
+    after_miss: bool
     rows: Ints
-    x: Floats
-    offset: Floats
-    names: list[str]
+
+    @property
+    def label(self) -> Any:
+        return f"{self.wave} after a miss" if self.after_miss else self.wave
 
 
 @dataclass(frozen=True)
 class WaveFit:
-    """One regression: in the solver's basis (``block``), and with the way back to the user's terms."""
+    """One regression, its ``position`` in the stack, and the way back from its basis to the user's terms."""
 
-    label: Any
+    group: Group
     covariates: Covariates
     basis: Basis
     block: Block
+    #: The coefficients that are infinite.
+    separated: Bools
+    position: int = -1
+
+    @property
+    def label(self) -> Any:
+        return self.group.label
 
     def coefficients(self) -> Floats:
         """Return the coefficients, missing for a term that earlier ones explain."""
         return np.where(self.basis.kept, self.basis.transform @ self.block.coefficients, np.nan)
 
-    def std_errors(self) -> Floats:
-        """Return the standard errors from the expected information."""
-        transform, covariance = self.basis.transform, self.block.model.covariance(self.block.coefficients)
-        variances = np.einsum("ij,jk,ik->i", transform, covariance, transform)
-        return np.where(self.basis.kept, np.sqrt(np.abs(variances)), np.nan)
 
-
-def read_outcome(formulas: list[Any], data: pd.DataFrame, context: Any) -> tuple[Floats, str]:
-    """Evaluate the left side, which all the formulas must share, with NaN where it is missing."""
-    sides = {}
-    for formula in formulas:
-        match = _LEFT_SIDE.match(formula) if isinstance(formula, str) else None
-        if match is None or not match[1].strip():
-            raise FormulaError(f"A dropout formula is text such as 'dropout ~ age + jstat', not {formula!r}.")
-        sides["".join(match[1].split())] = match[1].strip()
-    if len(sides) != 1:
-        raise FormulaError(
-            f"The formulas must share one left side, but they have {few(sides.values()) or 'none'}."
-        )
-    (name,) = sides.values()
-    frame = model_frame(f"{name} ~ 1", data, context=context)
-    if frame.outcome is None:
-        raise FormulaError(
-            f"The left side of a dropout formula is 1 for a loss and 0 otherwise, which {name!r} is not."
-        )
-    outcome = np.full(len(data), np.nan)
-    outcome[frame.rows] = frame.outcome
-    return outcome, name
-
-
-@dataclass(frozen=True)
-class Table:
-    """A checked dropout table, on which formulas can be evaluated. ``keys`` are its id and wave columns."""
-
-    data: pd.DataFrame
-    follow_up: FollowUp
-    keys: tuple[Any, Any]
-    context: Any
-
-    def covariates(self, formula: str, groups: list[Ints]) -> Iterator[Covariates]:
-        """Evaluate a formula once for several groups of rows, so that they share levels and knots."""
-        source, keep = self.follow_up.source, np.zeros(len(self.data), dtype=bool)
-        keep[source[np.concatenate(groups)]] = True
-        frame = model_frame(formula, self.data, context=self.context, keep=keep, exclude=self.keys)
-        if len(frame.incomplete):
-            raise self._missing_covariate(frame, keep)
-        if frame.strata is not None or frame.cluster is not None:
-            raise FormulaError(
-                "A dropout formula takes no strata() or cluster(). Use factor() for groups; give clusters "
-                "to the survey design."
-            )
-        x, position = frame.matrix(), np.cumsum(keep) - 1
-        for rows in groups:
-            own = position[source[rows]]
-            offset = np.zeros(len(own)) if frame.offset is None else frame.offset[own]
-            yield Covariates(rows, x[own], offset, list(frame.names))
-
-    def _missing_covariate(self, frame: ModelFrame, keep: Bools) -> InputError:
-        lost, lacking = np.zeros((2, len(keep)), dtype=bool)
-        lost[self.follow_up.source], lacking[frame.incomplete] = self.follow_up.lost, True
-        name = max(frame.missing, key=frame.missing.__getitem__)
-        if lacking[keep & lost].mean() > 0.9 and lacking[keep & ~lost].mean() < 0.5:
-            remedy = (
-                f"Those who were lost lack it, so {name} seems to come from the very interview that they "
-                "missed. Use its value at the previous interview."
-            )
-        elif isinstance(frame.variables.get(name), pd.Categorical):
-            remedy = f"Fill in these values, or make missing a level of its own with addNA({name})."
-        else:
-            column = name if name in self.data else "x"
-            remedy = f"Fill in these values, or add an indicator for them with withNA({column})."
-        return InputError(
-            f"{few(frame.missing)} is missing in {at_rows(frame.incomplete)} of the dropout table, and "
-            f"everyone at risk needs a chance of being lost. {remedy}"
-        )
-
-
-def fit_waves(table: Table, formula: Any, pooled: bool, link: str) -> list[WaveFit]:
+def fit_waves(table: Table, plan: Plan, person_weights: Floats | None) -> tuple[list[WaveFit], Stack]:
     """Fit every wave in which some people were lost and some were not, in time order."""
-    follow_up = table.follow_up
-    labels = follow_up.order.labels.tolist()
-    waves = {}
-    for label, rows in zip(labels, follow_up.by_wave, strict=True):
-        n_lost = follow_up.lost[rows].sum()
-        if 0 < n_lost < len(rows):
-            waves[label] = rows
-        elif n_lost:
-            warn(f"Everyone at risk is lost at wave {label!r}, so no weight can stand for them from then on.")
+    follow_up, formula = table.follow_up, plan.formula
+    by_wave = _groups(follow_up)
     if isinstance(formula, Mapping):
-        _check_keys(formula, labels, list(waves))
-    if not waves:
+        _check_keys(formula, follow_up.order.labels.tolist(), [group.wave for group in by_wave])
+    if not by_wave:
         # There is nothing to fit, but a misspelt column is still an error.
-        for text in formula.values() if isinstance(formula, Mapping) else [formula]:
-            model_frame(text, table.data, context=table.context, exclude=table.keys)
-        if not follow_up.lost.any():
-            warn(
-                "No one in the dropout table is lost, so every weight is 1 and nothing is adjusted. If it "
-                "holds respondents only, add a row for each person at the first wave that they missed, with "
-                "the left side 1."
-            )
-        return []
-    if pooled:
-        _warn_of_quiet_waves(follow_up, labels.index(next(iter(waves))))
-        waves = {POOLED: np.sort(np.concatenate(list(waves.values())))}
-    texts = {label: formula[label] if isinstance(formula, Mapping) else formula for label in waves}
-    covariates: dict[Any, Covariates] = {}
-    for text in dict.fromkeys(texts.values()):
-        sharing = [label for label in waves if texts[label] == text]
-        covariates.update(zip(sharing, table.covariates(text, [waves[w] for w in sharing]), strict=True))
-    return [_fit(label, covariates[label], follow_up, link, pooled) for label in waves]
+        for text in [*(formula.values() if isinstance(formula, Mapping) else [formula]), plan.numerator]:
+            model_frame(text or "~ 1", table.data, context=table.context, exclude=table.keys)
+        return [], Stack(follow_up, [], person_weights)
+    groups = _pool(by_wave, follow_up) if plan.pooled else by_wave
+    texts = [formula[group.wave] if isinstance(formula, Mapping) else formula for group in groups]
+    history = {"prior": "history", "in_history": True} if plan.balanced else {}
+    fits = _set_up(table, groups, texts, plan.link, plan.balanced, **history)
+    # Path weights are far from one until their numerators are in, so balancing must start from both.
+    above = {"power": 1, "in_history": plan.balanced and follow_up.rejoins}
+    if plan.numerator is not None:
+        fits += _set_up(table, groups, [plan.numerator] * len(groups), plan.link, False, **above)
+    elif follow_up.rejoins:
+        fits += _set_up(table, by_wave, ["~ 1"] * len(by_wave), "logit", False, **above)
+    fits.sort(key=lambda fit: (follow_up.wave[fit.block.rows].min(), fit.block.power))
+    stack, solutions = solved(Stack(follow_up, [fit.block for fit in fits], person_weights))
+    models = [
+        replace(fit, block=stack.blocks[k], position=k, separated=_separated(fit, solutions[k]))
+        for k, fit in enumerate(fits)
+        if fit.block.power < 0
+    ]
+    _report(models, [fit for fit, found in zip(fits, solutions, strict=True) if not found.converged[0]])
+    return models, stack
 
 
-def _warn_of_quiet_waves(follow_up: FollowUp, first: int) -> None:
+def solved(stack: Stack) -> tuple[Stack, list[BinaryFit]]:
+    """Return the stack at its solution, and how the solver fared with each block."""
+    solutions = stack.solve(np.ones((1, len(stack.follow_up.ids))))
+    blocks = [
+        replace(b, coefficients=s.coefficients[0]) for b, s in zip(stack.blocks, solutions, strict=True)
+    ]
+    return replace(stack, blocks=blocks), solutions
+
+
+def _groups(follow_up: FollowUp) -> list[Group]:
+    groups = []
+    for label, rows in zip(follow_up.order.labels.tolist(), follow_up.by_wave, strict=True):
+        missed = follow_up.after_miss[rows]
+        for group in Group(label, False, rows[~missed]), Group(label, True, rows[missed]):
+            if 0 < follow_up.lost[group.rows].sum() < len(group.rows):
+                groups.append(group)
+        if len(rows) and follow_up.lost[rows].all():
+            later = "there" if follow_up.rejoins else "from then on"
+            warn(f"Everyone at risk is lost at wave {label!r}, so no weight can stand for them {later}.")
+    return groups
+
+
+def _pool(groups: list[Group], follow_up: FollowUp) -> list[Group]:
     """Waves before the first loss are quiet by design. Later ones may be quiet by chance."""
+    first = follow_up.wave[groups[0].rows[0]]
     quiet = [k for k, rows in enumerate(follow_up.by_wave) if k > first and not follow_up.lost[rows].any()]
     if quiet:
         warn(
@@ -167,53 +131,104 @@ def _warn_of_quiet_waves(follow_up: FollowUp, first: int) -> None:
             "seen is 1. Its coefficients then differ from those of a glm on the whole table. To avoid that, "
             "merge short waves."
         )
+    parts = {state: [group.rows for group in groups if group.after_miss == state] for state in (False, True)}
+    return [Group(POOLED, state, np.sort(np.concatenate(rows))) for state, rows in parts.items() if rows]
 
 
 def _check_keys(formulas: Mapping[Any, Any], labels: list[Any], modelled: list[Any]) -> None:
     unknown = [key for key in formulas if key not in labels]
     if unknown:
         raise InputError(f"There are formulas for {few(unknown)}, but the table's waves are {few(labels)}.")
-    lacking = [label for label in modelled if label not in formulas]
+    lacking = [label for label in dict.fromkeys(modelled) if label not in formulas]
     if lacking:
         raise InputError(f"People are lost at wave {few(lacking)}, for which there is no formula. Add one.")
 
 
-def _fit(label: Any, covariates: Covariates, follow_up: FollowUp, link: str, pooled: bool) -> WaveFit:
-    where = "The pooled dropout model" if pooled else f"The dropout model for wave {label!r}"
-    names, basis = np.array(covariates.names, dtype=object), orthogonal_basis(covariates.x)
-    if not basis.kept.any():
-        raise FormulaError(f"{where} has no terms. For a constant chance of being lost, write '~ 1'.")
-    if not basis.kept.all():
+def _set_up(
+    table: Table, groups: list[Group], texts: list[str], link: str, balanced: bool, **role: Any
+) -> list[WaveFit]:
+    fits = {}
+    for text in dict.fromkeys(texts):
+        sharing = [k for k, own in enumerate(texts) if own == text]
+        for k, found in zip(sharing, table.covariates(text, [groups[k].rows for k in sharing]), strict=True):
+            basis = orthogonal_basis(found.x)
+            if not basis.kept.any():
+                raise FormulaError(
+                    f"{_naming([groups[k]])} has no terms. For a constant chance of being lost, write '~ 1'."
+                )
+            model = BinaryModel(basis.columns, table.follow_up.lost[found.rows], found.offset, link, balanced)
+            block = Block(found.rows, model, model.start(), **role)
+            fits[k] = WaveFit(groups[k], found, basis, block, np.zeros_like(basis.kept))
+    return [fits[k] for k in range(len(groups))]
+
+
+def _separated(fit: WaveFit, solution: BinaryFit) -> Bools:
+    directions = fit.block.model.unbounded_directions(solution) if solution.converged[0] else np.empty(0)
+    if not directions.size:
+        return np.zeros(len(fit.basis.kept), dtype=bool)
+    drift = np.abs(fit.basis.transform @ directions) * np.ptp(fit.covariates.x, axis=0)[:, None]
+    return np.asarray((drift >= 0.01 * drift.max(axis=0)).any(axis=1))
+
+
+def _naming(groups: Sequence[Group]) -> str:
+    if groups[0].wave is POOLED:
+        return "The pooled dropout model" + " after a miss" * all(group.after_miss for group in groups)
+    return f"The dropout model for wave {few(dict.fromkeys(group.label for group in groups))}"
+
+
+def _report(fits: list[WaveFit], failed: list[WaveFit]) -> None:
+    """Say each trouble once, with all the waves that have it."""
+    if unbalanced := [fit.group for fit in failed if fit.block.model.balanced]:
+        raise InputError(
+            f"{_naming(unbalanced[:1])} cannot be balanced: no weights make those who stayed match those who "
+            "were lost, as when everyone of some kind is lost. Merge levels, drop terms, or use "
+            "method='likelihood'."
+        )
+    if failed:
         warn(
-            f"{where} cannot estimate {few(names[~basis.kept])}, which is constant or collinear with earlier "
+            f"{_naming([fit.group for fit in failed])} did not converge. Use fewer terms.", ConvergenceWarning
+        )
+    for names, groups in _by_names(fits, [~fit.basis.kept for fit in fits]).items():
+        warn(
+            f"{_naming(groups)} cannot estimate {few(names)}, which is constant or collinear with earlier "
             "terms there. The coefficient is reported as missing."
         )
-    model = BinaryModel(basis.columns, follow_up.lost[covariates.rows], covariates.offset, link)
-    fit = model.fit()
-    if not fit.converged[0]:
-        warn(f"{where} did not converge. Use fewer terms.", ConvergenceWarning)
-    elif (directions := model.unbounded_directions(fit)).size:
-        drift = np.abs(basis.transform @ directions) * np.ptp(covariates.x, axis=0)[:, None]
-        moved = (drift >= 0.01 * drift.max(axis=0)).any(axis=1)
+    for names, groups in _by_names(fits, [fit.separated for fit in fits]).items():
         warn(
-            f"{where} shows separation: {few(names[moved])} tells for sure whether "
-            "some people are lost, so a coefficient is infinite. Merge levels, drop terms or pool the waves.",
+            f"{_naming(groups)} shows separation: {few(names)} tells for sure whether some people are lost, "
+            "so a coefficient is infinite. Merge levels, drop terms or pool the waves.",
             ConvergenceWarning,
         )
-    return WaveFit(label, covariates, basis, Block(covariates.rows, model, fit.coefficients[0]))
+
+
+def _by_names(fits: list[WaveFit], marks: list[Any]) -> dict[tuple[str, ...], list[Group]]:
+    found: dict[tuple[str, ...], list[Group]] = {}
+    for fit, marked in zip(fits, marks, strict=True):
+        if marked.any():
+            found.setdefault(tuple(np.array(fit.covariates.names)[marked].tolist()), []).append(fit.group)
+    return found
 
 
 def warn_of_small_chances(process: DropoutProcess) -> None:
     """The lost count too: if people like them are never seen, no weight makes up for them."""
-    follow_up = process.follow_up
-    modelled = np.array([not follow_up.lost[rows].all() for rows in follow_up.by_wave])
-    small = (process.seen_chance < _NEAR_ZERO) & modelled[follow_up.wave]
+    follow_up, largest = process.follow_up, process.row_weights.max()
+    if follow_up.rejoins:
+        # Any long path is unlikely, so only the weights can tell.
+        chances = 1.0 / np.maximum(process.row_weights, 1.0)
+    else:
+        modelled = np.array([not follow_up.lost[rows].all() for rows in follow_up.by_wave])
+        chances = np.where(modelled[follow_up.wave], process.seen_chance, 1.0)
+    # A cap is the remedy, unless it is people like the lost who are never seen.
+    small = (chances < _NEAR_ZERO) & (follow_up.lost | ~process.row_capped)
     if small.any():
         people = np.unique(follow_up.person[small])
+        remedy = "Simplify the model" + ", or cap the weights with max_weight" * bool(
+            largest * _NEAR_ZERO > 1
+        )
         warn(
             f"The chance of being seen is near zero (below {_NEAR_ZERO:g}) for "
             f"{count(len(people), 'person', 'people')} ({few(process.ids[people])}) at wave "
             f"{few(follow_up.order.labels[np.unique(follow_up.wave[small])])}; the smallest is "
-            f"{process.seen_chance[small].min():.2g} and the largest weight {process.row_weights.max():.4g}. "
-            "Estimates may be unstable. Simplify the model, or cap the weights with max_weight."
+            f"{chances[small].min():.2g} and the largest weight {largest:.4g}. "
+            f"Estimates may be unstable. {remedy}."
         )

@@ -154,8 +154,7 @@ def test_a_wave_with_no_losses_needs_no_covariates(waves, pooled):
 
 
 def test_a_panel_with_no_losses_has_weights_of_one(waves):
-    with pytest.warns(DataWarning, match="every weight is 1"):
-        model = fit(waves.assign(dropout=0))
+    model = fit(waves.assign(dropout=0))
     assert model.coef_.empty and model.weights()["weight"].eq(1).all()
     assert "No one is lost" in repr(model.summary())
     with pytest.raises(InputError, match="no model to check"):

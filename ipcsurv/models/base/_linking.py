@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few
-from ipcsurv._types import Bools, Ints
-from ipcsurv.dropout._process import DropoutProcess, Placement
+from ipcsurv._types import Ints
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula._parser import parse_expression, parse_formula
 from ipcsurv.survey._base import Design
+from ipcsurv.survey._interface import roster_of
 from ipcsurv.tables._frames import as_frame, column, key_index, match_keys
 
 
@@ -19,7 +19,7 @@ def analysis_table(data: Any, y: Any, design: Any) -> pd.DataFrame:
     """Return the table to analyse: ``data``, else the design's own."""
     if isinstance(data, Design) or isinstance(y, Design):
         raise InputError("A design is passed by name: fit(design=design), or fit(rows, design=design).")
-    if hasattr(y, "_process") or isinstance(y, str):
+    if hasattr(y, "retention") or isinstance(y, str):
         raise InputError(
             "The second argument of fit() is scikit-learn's y, which the formula replaces. "
             "Pass design=, dropout= and weights= by name."
@@ -29,7 +29,7 @@ def analysis_table(data: Any, y: Any, design: Any) -> pd.DataFrame:
     if data is None:
         if design is None:
             raise InputError("fit() needs data, or a design whose own table is to be analysed.")
-        return design._data
+        return roster_of(design).data
     table = as_frame(data)
     if not len(table):
         raise InputError("The data has no rows.")
@@ -38,13 +38,13 @@ def analysis_table(data: Any, y: Any, design: Any) -> pd.DataFrame:
 
 def design_persons(table: pd.DataFrame, design: Design) -> Ints:
     """Return each row's position in the design."""
-    if table is design._data:
+    if table is roster_of(design).data:
         return np.arange(design.n)
-    if design._ids is None:
+    if (listed := roster_of(design).ids) is None:
         _require_own_table(table, design)
         return np.arange(design.n)
     ids = column(table, design.id, "The design's id", "the analysis rows")
-    persons = match_keys(ids, design._ids, "the analysis rows", "the design")
+    persons = match_keys(ids, listed, "the analysis rows", "the design")
     if (absent := persons < 0).any():
         raise DesignError(
             f"{design.id!r} is missing from the design in {at_rows(absent)}: "
@@ -64,16 +64,18 @@ def with_design_columns(
     ]
     named = dict.fromkeys(name for node in nodes if node is not None for name in node.names())
     own = context if isinstance(context, Mapping) else ()
-    borrowed = [name for name in named if name not in table and name not in own and name in design._data]
+    borrowed = [
+        name for name in named if name not in table and name not in own and name in roster_of(design).data
+    ]
     if borrowed:
         table = table.copy(deep=False)
         for name in borrowed:
-            table[name] = design._data[name].array.take(persons)
+            table[name] = roster_of(design).data[name].array.take(persons)
     return table, borrowed
 
 
 def _require_own_table(table: pd.DataFrame, design: Design) -> None:
-    own = design._data
+    own = roster_of(design).data
     shared = table.columns.intersection(own.columns)
     if len(table) != len(own):
         fault = f"has {count(len(table), 'row')} to its {len(own):,}"
@@ -93,43 +95,9 @@ def _same(left: pd.Series, right: pd.Series) -> bool:
     return left.reset_index(drop=True).equals(right.reset_index(drop=True))
 
 
-def dropout_process(dropout: Any) -> DropoutProcess:
-    """Return the arrays behind a fitted dropout model."""
-    if type(dropout).__name__ == "DropoutModel":
-        dropout._check_fitted()
-    if not isinstance(getattr(dropout, "_process", None), DropoutProcess):
-        raise InputError(f"dropout must be a fitted DropoutModel, not {type(dropout).__name__}.")
-    return dropout._process
-
-
-def dropout_places(table: pd.DataFrame, dropout: Any, needed: Bools) -> Placement:
-    """Return each row's place among the dropout model's people and waves."""
-    ids = column(table, dropout.id, "The dropout model's id", "the analysis rows")
-    waves = column(table, dropout.wave, "The dropout model's wave", "the analysis rows")
-    return dropout_process(dropout).place(ids, waves, needed)
-
-
-def dropout_persons(dropout: Any, design: Design) -> Ints:
-    """Return the position in the design of each person in the dropout table."""
-    if design._ids is None:
-        raise DesignError(
-            "With a dropout model, the design needs one row a person and an id that links them: "
-            f"SurveyDesign(persons, id={dropout.id!r}, ...)."
-        )
-    ids = dropout_process(dropout).ids
-    persons = match_keys(pd.Series(ids, name=dropout.id), design._ids, "the dropout table", "the design")
-    if (absent := persons < 0).any():
-        raise DesignError(
-            f"The design lacks {count(absent.sum(), 'person', 'people')} of the dropout table: "
-            f"{few(ids[absent])}. "
-            "The design must hold the whole sample, with a spell or not. Restrict it with design.subset()."
-        )
-    return persons
-
-
-def persons_without_design(ids: pd.Series, process: DropoutProcess) -> tuple[Ints, int]:
+def persons_without_design(ids: pd.Series, followed: pd.Index) -> tuple[Ints, int]:
     """Number the people of the dropout table first, and then any who have rows only before it begins."""
-    persons = match_keys(ids, process.ids, "the analysis rows", "the dropout table")
+    persons = match_keys(ids, followed, "the analysis rows", "the dropout table")
     others, labels = pd.factorize(key_index(ids[persons < 0]), sort=True)
-    persons[persons < 0] = len(process.ids) + others
-    return persons, len(process.ids) + len(labels)
+    persons[persons < 0] = len(followed) + others
+    return persons, len(followed) + len(labels)

@@ -1,23 +1,26 @@
 """From the arguments of ``fit`` to a model frame, a weighted sample and an account of every row."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, count
+from ipcsurv._checks import at_rows
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout._analysis_rows import check_effect, weigh_rows
+from ipcsurv.dropout._state import dropout_state, people_in_design
 from ipcsurv.exceptions import DesignError, InputError, VarianceWarning
 from ipcsurv.formula._frame import ModelFrame, evaluate_mask, model_frame
 from ipcsurv.models.base import _linking
+from ipcsurv.models.base._selection import Selection, under_dropout
+from ipcsurv.models.base._selection import describe_left_out as describe_left_out
 from ipcsurv.numerics._sums import divide, sum_by
 from ipcsurv.survey._base import Design
 from ipcsurv.survey._design import SurveyDesign
+from ipcsurv.survey._interface import describe_design, psu_codes, roster_of, sampled_share
 from ipcsurv.tables._frames import as_weights, column
+from ipcsurv.variance._interface import dropout_link, is_weighted, rescale, rows_are_persons
 from ipcsurv.variance._sample import DropoutLink, Sample
 
 _LARGE_FRACTION = 0.1
@@ -34,7 +37,7 @@ class Inputs:
     subset: Any
 
     def check(self) -> None:
-        if self.weights is not None and self.design is not None and self.design._weighted:
+        if self.weights is not None and self.design is not None and roster_of(self.design).weighted:
             raise DesignError(
                 "The design has weights already, so weights= would count twice. If these replace them, "
                 "as an agency's wave-specific weights do, build the design without weights=. Otherwise "
@@ -50,7 +53,7 @@ class Inputs:
         """Name the columns that describe the sampling, which ``.`` in a formula must skip."""
         names = [self.weights, self.freq_weights]
         names += [] if self.design is None else [self.design.id]
-        names += [] if self.dropout is None else [self.dropout.id, self.dropout.wave]
+        names += [] if self.dropout is None else dropout_state(self.dropout).table.keys
         return [name.lstrip("~ ") for name in names if isinstance(name, str)]
 
 
@@ -65,95 +68,67 @@ class Prepared:
     design_df: float
 
 
-class _Selection:
-    """The rows still in the analysis, and why the others are not."""
-
-    def __init__(self, n: int) -> None:
-        self.keep: Bools = np.ones(n, dtype=bool)
-        self.left_out: dict[str, int] = {}
-
-    def restrict(self, mask: Bools, reason: str) -> None:
-        if lost := int(np.count_nonzero(self.keep & ~mask)):
-            self.left_out[reason] = lost
-            self.keep &= mask
-        if not self.keep.any():
-            raise InputError(f"No rows are left to analyse: {describe_left_out(self.left_out)}.")
-
-
-def describe_left_out(left_out: Mapping[str, int]) -> str:
-    """Write ``3 outside the subset, 2 with zero weight``."""
-    return ", ".join(f"{n:,} {reason}" for reason, n in left_out.items())
-
-
 def prepare(formula: str, table: pd.DataFrame, inputs: Inputs, context: Any, **options: Any) -> Prepared:
     """Select and weight the rows, and evaluate the formula on them. ``options`` go to ``model_frame``."""
     inputs.check()
-    design, dropout, selection = inputs.design, inputs.dropout, _Selection(len(table))
-    process = None if dropout is None else _linking.dropout_process(dropout)
-    followed = None if design is None or dropout is None else _linking.dropout_persons(dropout, design)
+    design, selection = inputs.design, Selection(len(table))
+    dropout = None if inputs.dropout is None else dropout_state(inputs.dropout)
+    if dropout is not None:
+        ids, id = dropout.process.ids, dropout.table.keys[0]
+        followed = np.arange(len(ids)) if design is None else people_in_design(ids, id, design)
     persons = None if design is None else _linking.design_persons(table, design)
     borrowed: list[str] = []
-    if design is not None and persons is not None and table is not design._data:
+    if design is not None and persons is not None and table is not roster_of(design).data:
         table, borrowed = _linking.with_design_columns(
             table, design, persons, formula, inputs.subset, context
         )
     if inputs.subset is not None:
         selection.restrict(subset_mask(table, inputs.subset, context), "outside the subset")
-    if design is not None and design._domain is not None:
-        selection.restrict(design._domain[persons], "outside the design's domain")
+    if design is not None and (domain := roster_of(design).domain) is not None:
+        selection.restrict(domain[persons], "outside the design's domain")
     design_df = _design_df(design, persons, None if inputs.subset is None else selection.keep)
     weights, counts = _given_weights(table, inputs, persons, selection.keep)
     selection.restrict(weights > 0 if counts is None else weights * counts > 0, "with zero weight")
-    if process is not None:
-        placed = _linking.dropout_places(table, dropout, selection.keep)
-        cells = placed.cells
-        selection.restrict(process.cell_weights[cells] > 0, "from a person's first loss on")
 
     def evaluate() -> ModelFrame:
         keep = selection.keep if selection.left_out else None
         return model_frame(formula, table, context=context, keep=keep, exclude=inputs.columns(), **options)
 
-    frame, notes = evaluate(), []
-    if process is not None:
-        weighting = weigh_rows(process, placed, frame.rows, frame.responses)
-        process, cells[frame.rows] = weighting.process, weighting.cells
-        weights = weights * process.cell_weights[cells]
-        selection.restrict(weights > 0, weighting.reason)
-        if weighting.reason in selection.left_out:
-            frame = evaluate()
-        notes = [weighting.note, check_effect(process, cells[frame.rows])]
+    frame, weighting = (
+        (evaluate(), None) if dropout is None else under_dropout(dropout, table, selection, evaluate)
+    )
     if len(frame.incomplete):
         by_variable = ", ".join(f"{name}: {n:,}" for name, n in frame.missing.items() if n)
         selection.left_out[f"with missing values ({by_variable})"] = len(frame.incomplete)
     rows = slice(None) if len(frame.rows) == len(table) else frame.rows
 
-    link = None
+    weights, link = weights[rows], None
     if design is not None and persons is not None:
         persons, n_persons = persons[rows], design.n
-    elif process is not None:
-        persons, n_persons = _linking.persons_without_design(
-            column(table, dropout.id, "id").iloc[rows], process
-        )
+    elif weighting is not None:
+        persons, n_persons = _linking.persons_without_design(column(table, id, "id").iloc[rows], ids)
     else:
         persons, n_persons = np.arange(len(frame.rows)), len(frame.rows)
-    if process is not None:
-        link = DropoutLink(
-            process, cells[rows], np.arange(len(process.ids)) if followed is None else followed
-        )
+    if weighting is not None:
+        link = DropoutLink(weighting.process, weighting.cells[rows], followed)
+        weights = weights * link.process.cell_weights[link.cells]
     sample = Sample(
-        weights=weights[rows],
+        weights=weights,
         persons=persons,
         n_persons=n_persons,
         clusters=frame.cluster,
         freq_weights=None if counts is None else counts[rows],
         design=design,
         _dropout=link,
-        _weighted=inputs.weights is not None or link is not None or (design is not None and design._weighted),
+        _weighted=inputs.weights is not None
+        or link is not None
+        or (design is not None and roster_of(design).weighted),
     )
     _normalise(sample, frame)
     _check_clusters(sample)
     _check_correction(sample)
-    return Prepared(frame, sample, selection.left_out, _facts(inputs, sample, borrowed, notes), design_df)
+    facts = _facts(inputs, borrowed) | ({} if weighting is None else {"Dropout": weighting.description})
+    return Prepared(frame, sample, selection.left_out, facts, design_df)
 
 
 def _design_df(design: Design | None, persons: Ints | None, subset: Bools | None) -> float:
@@ -202,19 +177,19 @@ def _given_weights(
 
 def _normalise(sample: Sample, frame: ModelFrame) -> None:
     """Scale sampling weights to average one, in a way that cutting a row in two cannot change."""
-    if sample._weighted:
+    if is_weighted(sample):
         counts = np.ones(len(sample.weights)) if sample.freq_weights is None else sample.freq_weights
         response = frame.responses[0] if frame.responses else None
         timed = False
         if response is not None and response.start is not None and response.kind == "counting":
             counts, timed = counts * (response.stop - response.start), True
-        if timed and not sample._rows_are_persons:
+        if timed and not rows_are_persons(sample):
             time = sum_by(sample.persons, counts, sample.n_persons)
             means = divide(sum_by(sample.persons, counts * sample.weights, sample.n_persons), time)
-            sample._scale = float(means.sum() / np.count_nonzero(time))
+            scale = float(means.sum() / np.count_nonzero(time))
         else:
-            sample._scale = float(counts @ sample.weights / counts.sum())
-        sample.weights = sample.weights / sample._scale
+            scale = float(counts @ sample.weights / counts.sum())
+        rescale(sample, scale)
     if sample.freq_weights is not None:
         sample.weights = sample.weights * sample.freq_weights
 
@@ -222,7 +197,7 @@ def _normalise(sample: Sample, frame: ModelFrame) -> None:
 def _check_clusters(sample: Sample) -> None:
     if sample.clusters is None or not isinstance(sample.design, SurveyDesign):
         return
-    psu = sample.design._psu_codes[sample.persons]
+    psu = psu_codes(sample.design)[sample.persons]
     home = np.zeros(sample.clusters.max() + 1, dtype=psu.dtype)
     home[sample.clusters] = psu
     if (home[sample.clusters] != psu).any():
@@ -234,9 +209,9 @@ def _check_clusters(sample: Sample) -> None:
 
 
 def _check_correction(sample: Sample) -> None:
-    if sample._dropout is None or not isinstance(sample.design, SurveyDesign):
+    if dropout_link(sample) is None or not isinstance(sample.design, SurveyDesign):
         return
-    share = sample.design._sampled_share()[sample.persons] @ sample.weights / sample.weights.sum()
+    share = sampled_share(sample.design)[sample.persons] @ sample.weights / sample.weights.sum()
     if share > _LARGE_FRACTION:
         warn(
             f"The design samples {share:.0%} of its population, and the finite population correction also "
@@ -246,18 +221,16 @@ def _check_correction(sample: Sample) -> None:
         )
 
 
-def _facts(inputs: Inputs, sample: Sample, borrowed: list[str], notes: list[str]) -> dict[str, str]:
+def _facts(inputs: Inputs, borrowed: list[str]) -> dict[str, str]:
     facts = {}
     if inputs.design is not None:
-        facts["Design"] = inputs.design._describe() + f"; it supplies {', '.join(borrowed)}" * bool(borrowed)
+        facts["Design"] = describe_design(inputs.design) + f"; it supplies {', '.join(borrowed)}" * bool(
+            borrowed
+        )
     kinds = (("sampling weights", inputs.weights), ("frequencies", inputs.freq_weights))
     given = [
         kind + (f" ({spec})" if isinstance(spec, str) else "") for kind, spec in kinds if spec is not None
     ]
     if given:
         facts["Weights"] = ", ".join(given)
-    if (link := sample._dropout) is not None:
-        capped = int(link.process.cell_capped[link.cells].sum())
-        parts = [link.process.description, f"weights capped in {count(capped, 'row')}" * bool(capped), *notes]
-        facts["Dropout"] = "; ".join(filter(None, parts))
     return facts

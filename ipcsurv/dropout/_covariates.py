@@ -1,0 +1,104 @@
+"""Evaluating formulas on a dropout table."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import at_rows, few
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.dropout._follow_up import FollowUp
+from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula._frame import ModelFrame, model_frame
+from ipcsurv.formula._terms import Terms
+
+_LEFT_SIDE = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~""")
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """A formula's design matrix and offset on some rows of the follow-up. ``columns`` are by term."""
+
+    rows: Ints
+    x: Floats
+    offset: Floats
+    names: list[str]
+    columns: dict[str, list[int]]
+    terms: Terms
+
+
+def read_outcome(formulas: list[Any], data: pd.DataFrame, context: Any) -> tuple[Floats, str]:
+    """Evaluate the left side, which all the formulas must share, with NaN where it is missing."""
+    sides = {}
+    for formula in formulas:
+        match = _LEFT_SIDE.match(formula) if isinstance(formula, str) else None
+        if match is None or not match[1].strip():
+            raise FormulaError(f"A dropout formula is text such as 'dropout ~ age + jstat', not {formula!r}.")
+        sides["".join(match[1].split())] = match[1].strip()
+    if len(sides) != 1:
+        raise FormulaError(
+            f"The formulas must share one left side, but they have {few(sides.values()) or 'none'}."
+        )
+    (name,) = sides.values()
+    frame = model_frame(f"{name} ~ 1", data, context=context)
+    if frame.outcome is None:
+        raise FormulaError(
+            f"The left side of a dropout formula is 1 for a loss and 0 otherwise, which {name!r} is not."
+        )
+    outcome = np.full(len(data), np.nan)
+    outcome[frame.rows] = frame.outcome
+    return outcome, name
+
+
+@dataclass(frozen=True)
+class Table:
+    """A checked dropout table, on which formulas can be evaluated. ``keys`` are its id and wave columns."""
+
+    data: pd.DataFrame
+    follow_up: FollowUp
+    keys: tuple[Any, Any]
+    context: Any
+
+    def covariates(self, formula: str, groups: list[Ints]) -> Iterator[Covariates]:
+        """Evaluate a formula once for several groups of rows, so that they share levels and knots."""
+        source, keep = self.follow_up.source, np.zeros(len(self.data), dtype=bool)
+        keep[source[np.concatenate(groups)]] = True
+        frame = model_frame(formula, self.data, context=self.context, keep=keep, exclude=self.keys)
+        if len(frame.incomplete):
+            raise self._missing_covariate(frame, keep)
+        if frame.strata is not None or frame.cluster is not None:
+            raise FormulaError(
+                "A dropout formula takes no strata() or cluster(). Use factor() for groups; give clusters "
+                "to the survey design."
+            )
+        x, position = frame.matrix(), np.cumsum(keep) - 1
+        for rows in groups:
+            own = position[source[rows]]
+            offset = np.zeros(len(own)) if frame.offset is None else frame.offset[own]
+            yield Covariates(rows, x[own], offset, list(frame.names), frame.terms, frame.spec.terms)
+
+    def _missing_covariate(self, frame: ModelFrame, keep: Bools) -> InputError:
+        lost, lacking = np.zeros((2, len(keep)), dtype=bool)
+        lost[self.follow_up.source], lacking[frame.incomplete] = self.follow_up.lost, True
+        if lost[keep].any() and lacking[keep & lost].mean() > 0.9 and lacking[keep & ~lost].mean() < 0.5:
+            remedy = (
+                f"Those who were lost lack it, so {max(frame.missing, key=frame.missing.__getitem__)} seems "
+                "to come from the very interview that they missed. Use its value at the previous interview."
+            )
+        else:
+            terms = dict.fromkeys(_allowing_missing(frame, name) for name in frame.missing)
+            remedy = f"Fill in these values, or give missing a term of its own with {' and '.join(terms)}."
+        return InputError(
+            f"{few(frame.missing)} is missing in {at_rows(frame.incomplete)} of the dropout table, and "
+            f"everyone at risk needs a chance of being lost. {remedy}"
+        )
+
+
+def _allowing_missing(frame: ModelFrame, name: str) -> str:
+    values = frame.variables.get(name)
+    if isinstance(values, pd.Categorical):
+        return f"addNA({name})"
+    return f"withNA({name})" if np.ndim(values) < 2 else f"withNA() of the column in place of {name}"

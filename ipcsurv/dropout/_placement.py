@@ -1,0 +1,102 @@
+"""Finding analysis rows among the people and waves of a dropout table.
+
+A cell is a person in a wave. Two shared cells come first, and row r of the follow-up is cell r + 2.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import at_rows, few
+from ipcsurv._types import Bools, Ints
+from ipcsurv.dropout._covariates import Table
+from ipcsurv.dropout._follow_up import FollowUp
+from ipcsurv.exceptions import InputError
+from ipcsurv.tables._frames import column, key_index, match_keys
+
+#: The cell before anyone could be lost, the cell after a final loss, and how many those are.
+CERTAIN, LOST, SHARED = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Each analysis row's cell, its person in the follow-up (or -1), and its wave in half steps.
+
+    ``last_step`` is the latest of those, and ``n_waves_before`` counts the rows' waves before the table's.
+    """
+
+    cells: Ints
+    person: Ints
+    step: Ints
+    last_step: int
+    n_waves_before: int
+
+
+def place_rows(table: Table, rows: pd.DataFrame, needed: Bools) -> Placement:
+    """Place the rows of an analysis table, which has the dropout table's id and wave columns."""
+    ids = column(rows, table.keys[0], "The dropout model's id", "the analysis rows")
+    waves = column(rows, table.keys[1], "The dropout model's wave", "the analysis rows")
+    return place(table.follow_up, ids, waves, needed)
+
+
+def place(table: FollowUp, ids: pd.Series, waves: pd.Series, needed: Bools) -> Placement:
+    """Place the rows that are needed. The others get weight one, unchecked."""
+    if not needed.all():
+        cells, person, step = (np.full(len(needed), fill) for fill in (CERTAIN, -1, -1))
+        if not needed.any():
+            return Placement(cells, person, step, -1, 0)
+        part = _place(table, ids[needed], waves[needed], needed)
+        cells[needed], person[needed], step[needed] = part.cells, part.person, part.step
+        return Placement(cells, person, step, part.last_step, part.n_waves_before)
+    return _place(table, ids, waves, needed) if len(needed) else Placement(*np.empty((3, 0), np.intp), -1, 0)
+
+
+def _place(table: FollowUp, ids: pd.Series, waves: pd.Series, needed: Bools) -> Placement:
+    person = match_keys(ids, table.ids, "the analysis rows", "the dropout table")
+    step, n_before = table.order.half_steps(waves)
+    # One more entry, reached by -1, stands for anyone absent from the table.
+    enters = np.append(2 * table.wave[table.first_row], 0)[person]
+    leaves = np.append(2 * table.wave[table.last_row], -1)[person]
+    before = step < enters
+    lost = np.append(table.lost[table.last_row], False)[person] & (step >= leaves + table.rejoins)
+    if table.returners == "bridge":
+        # A later interview covers the waves that were missed, so they keep the weight of the gap's first.
+        span = 2 * len(table.by_wave)
+        key = person * span + np.minimum(step, span - 1)
+        cells = SHARED - 1 + np.searchsorted(table.person * span + 2 * table.wave, key, side="right")
+        uncovered = ~before & (person < 0)
+    else:
+        cells = SHARED + table.first_row[person] + ((step - enters) >> 1)
+        uncovered = ~(before | lost) & ((step > leaves) | (step & 1 == 1))
+    if uncovered.any():
+        raise _not_covered(ids, waves, uncovered, person < 0, np.flatnonzero(needed))
+    cells[before], cells[lost] = CERTAIN, LOST
+    return Placement(cells, person, step, int(step.max()), n_before)
+
+
+def cells_of(rows: Ints) -> Ints:
+    """Return the cells of rows of the follow-up, where -1 is a time before any loss."""
+    return np.where(rows < 0, CERTAIN, rows + SHARED)
+
+
+def row_after(table: FollowUp, cells: Ints, person: Ints) -> Ints:
+    """Return the row of the follow-up that comes next after each cell, or -1."""
+    rows = np.maximum(cells - SHARED, 0)
+    later = np.where(table.continues[rows] & (cells != LOST), rows + 1, -1)
+    return np.where(cells == CERTAIN, np.append(table.first_row, -1)[person], later)
+
+
+def _not_covered(
+    ids: pd.Series, waves: pd.Series, uncovered: Bools, absent: Bools, positions: Ints
+) -> InputError:
+    pairs = zip(key_index(ids[uncovered]).tolist(), key_index(waves[uncovered]).tolist(), strict=True)
+    strangers = key_index(ids[uncovered & absent]).unique()
+    return InputError(
+        f"The dropout table does not cover {at_rows(positions[uncovered])} of the analysis. It has no row "
+        f"for these pairs of {ids.name!r} and {waves.name!r}: {few(dict.fromkeys(pairs))}. "
+        + (f"Some people are not in it at all: {few(strangers)}. " if len(strangers) else "")
+        + "Check that the waves are not one off: in both tables, a wave is the period that ends at that "
+        "interview. Then give the table a row for each person at every wave up to their first loss, even a "
+        "wave with no losses, or leave these analysis rows out."
+    )

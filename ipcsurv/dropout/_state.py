@@ -1,0 +1,189 @@
+"""What a dropout model learns from its table, and the way to it from other packages."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_number, check_option, count, few
+from ipcsurv._types import Floats, Ints
+from ipcsurv.dropout._binary_regression import LINKS
+from ipcsurv.dropout._chain import Chain
+from ipcsurv.dropout._covariates import Table, read_outcome
+from ipcsurv.dropout._follow_up import RETURNERS, read_follow_up
+from ipcsurv.dropout._process import DropoutProcess
+from ipcsurv.dropout._wave_fits import Plan, WaveFit, fit_waves, warn_of_small_chances
+from ipcsurv.exceptions import DesignError, InputError
+from ipcsurv.formula._foreign import formula_text
+from ipcsurv.numerics._influence import Dense, Squares
+from ipcsurv.survey._base import Design
+from ipcsurv.survey._design import SurveyDesign
+from ipcsurv.survey._interface import residual_maps, roster_of, square_terms
+from ipcsurv.tables._frames import column_name, match_keys
+
+_METHODS = ("likelihood", "balance")
+
+
+@dataclass(frozen=True, eq=False)
+class DropoutState:
+    """A fitted dropout model. ``options`` are the constructor's as they were at ``fit``."""
+
+    options: dict[str, Any]
+    outcome: str
+    plan: Plan
+    table: Table
+    fits: list[WaveFit]
+    process: DropoutProcess
+    design: Design | None
+
+    @property
+    def df(self) -> float:
+        return np.inf if self.design is None else self.design.df
+
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether the fits are ordinary ones, which R's ``glm`` would give."""
+        return self.design is None and not self.plan.balanced
+
+    def covariance(self, fits: list[WaveFit]) -> Floats:
+        """Return the covariance of these fits' coefficients, one fit after another."""
+        spans, sizes = self.process.stack.spans, np.cumsum([0, *(len(fit.basis.kept) for fit in fits)])
+        transform = np.zeros((sizes[-1], self.process.n_terms))
+        for fit, first, last in zip(fits, sizes, sizes[1:], strict=False):
+            transform[first:last, spans[fit.position]] = fit.basis.transform
+        return transform @ self._basis_covariance @ transform.T
+
+    def std_errors(self, fit: WaveFit) -> Floats:
+        return np.where(fit.basis.kept, np.sqrt(np.abs(np.diag(self.covariance([fit])))), np.nan)
+
+    @cached_property
+    def _basis_covariance(self) -> Floats:
+        process, design = self.process, self.design
+        if self.is_likelihood:
+            covariance = np.zeros((process.n_terms, process.n_terms))
+            for block, span in zip(process.stack.blocks, process.stack.spans, strict=True):
+                covariance[span, span] = block.model.covariance(block.coefficients)
+            return covariance
+        if design is None:
+            return process.person_influence.T @ process.person_influence
+        values = np.zeros((design.n, process.n_terms))
+        values[people_in_design(process.ids, self.table.keys[0], design)] = process.person_influence
+        return _design_covariance(values, design)
+
+
+def _design_covariance(values: Floats, design: Any) -> Floats:
+    """Return the covariance of the totals of people's weighted influence values."""
+    if isinstance(design, SurveyDesign):
+        for basis, loadings in residual_maps(design):
+            values = values - basis @ (loadings.T @ values)
+        return Dense(values).covariance(square_terms(design))
+    unweighted = values / np.where(design.weights > 0, design.weights, np.inf)[:, None]
+    totals = np.asarray(design.replicate_weights()).T @ unweighted - values.sum(axis=0)
+    worked = np.isfinite(totals).all(axis=1)
+    totals, rscales = totals[worked], design.rscales[worked]
+    totals = totals if design.mse else totals - totals[rscales > 0].mean(axis=0)
+    scale = design.scale * design.rscales.sum() / rscales.sum()
+    return Dense(totals).covariance([Squares(np.arange(len(totals)), scale * rscales)])
+
+
+def fit_state(options: dict[str, Any], data: pd.DataFrame, design: Any) -> DropoutState:
+    """Check the options and the table, and fit."""
+    given = options["formula"]
+    by_wave = {wave: formula_text(f) for wave, f in given.items()} if isinstance(given, Mapping) else None
+    options = options | {
+        "formula": by_wave or formula_text(given),
+        "numerator": formula_text(options["numerator"]),
+    }
+    plan, cap = _read_options(options)
+    if not len(data):
+        raise InputError("The dropout table has no rows.")
+    id, wave = (column_name(data, options[key], key, "the dropout table") for key in ("id", "wave"))
+    formulas = list(plan.formula.values()) if isinstance(plan.formula, Mapping) else [plan.formula]
+    outcome, name = read_outcome(formulas, data, options["context"])
+    follow_up = read_follow_up(data[id], data[wave], outcome, name, options["waves"], options["returners"])
+    table = Table(data, follow_up, (id, wave), options["context"])
+    fits, stack = fit_waves(table, plan, _design_weights(follow_up.ids, id, design))
+    chain = Chain.of(stack) if follow_up.rejoins and plan.numerator is None else None
+    process = DropoutProcess(stack, cap, _describe(options, design), chain)
+    warn_of_small_chances(process)
+    return DropoutState(options, name, plan, table, fits, process, design)
+
+
+def _read_options(options: dict[str, Any]) -> tuple[Plan, float | None]:
+    choices = {"link": LINKS, "pooled": (False, True), "returners": RETURNERS, "method": _METHODS}
+    for name, allowed in choices.items():
+        check_option(name, options[name], allowed)
+    balanced, numerator, cap = options["method"] == "balance", options["numerator"], options["max_weight"]
+    plan = Plan(options["formula"], options["pooled"], options["link"], balanced, numerator)
+    if plan.pooled and isinstance(plan.formula, Mapping):
+        raise InputError("pooled=True fits one model, so give one formula, not a dict of them.")
+    if balanced and (plan.pooled or plan.link != "logit"):
+        raise InputError(
+            "method='balance' balances each wave in turn, on the logit scale. Leave out pooled= and link=."
+        )
+    if numerator is not None and not (isinstance(numerator, str) and numerator.lstrip()[:1] == "~"):
+        raise InputError(
+            f"numerator must be a formula with no left side, such as '~ sex', not {numerator!r}."
+        )
+    return plan, None if cap is None else check_number("max_weight", cap, low=1.0)
+
+
+def _describe(options: dict[str, Any], design: Any) -> str:
+    formula, cap = options["formula"], options["max_weight"]
+    if isinstance(formula, Mapping):
+        formula = "; ".join(f"{wave}: {text}" for wave, text in formula.items())
+    parts = [
+        options["link"],
+        "pooled" if options["pooled"] else "by wave",
+        "balanced" * (options["method"] == "balance"),
+        "design-weighted" * (design is not None),
+        {"bridge": "gaps bridged", "rejoin": "returners rejoin"}.get(options["returners"]),
+        options["numerator"] and f"stabilised by {options['numerator']}",
+        cap and f"weights capped at {cap:g}",
+    ]
+    return f"{formula} ({', '.join(filter(None, parts))})"
+
+
+def dropout_state(dropout: Any) -> DropoutState:
+    """Return the state of a fitted ``DropoutModel``, and refuse anything else."""
+    if hasattr(dropout, "retention") and hasattr(dropout, "_check_fitted"):
+        dropout._check_fitted()
+    state = getattr(dropout, "_state", None)
+    if not isinstance(state, DropoutState):
+        raise InputError(f"dropout must be a fitted DropoutModel, not {type(dropout).__name__}.")
+    return state
+
+
+def people_in_design(ids: pd.Index, name: Any, design: Design) -> Ints:
+    """Return the position in the design of each person in the dropout table."""
+    listed = roster_of(design).ids
+    if listed is None:
+        raise DesignError(
+            "With a dropout model, the design needs one row a person and an id that links them: "
+            f"SurveyDesign(persons, id={name!r}, ...)."
+        )
+    persons = match_keys(pd.Series(ids, name=name), listed, "the dropout table", "the design")
+    if (absent := persons < 0).any():
+        raise DesignError(
+            f"The design lacks {count(absent.sum(), 'person', 'people')} of the dropout table: "
+            f"{few(ids[absent])}. "
+            "The design must hold the whole sample, with a spell or not. Restrict it with design.subset()."
+        )
+    return persons
+
+
+def _design_weights(ids: pd.Index, name: Any, design: Any) -> Floats | None:
+    """Return the weights of the dropout table's people, scaled to average one."""
+    if design is None:
+        return None
+    if not isinstance(design, Design):
+        raise InputError(f"design must be a SurveyDesign or a ReplicateDesign, not {type(design).__name__}.")
+    weights = design.weights[people_in_design(ids, name, design)]
+    if not weights.any():
+        raise DesignError(
+            "The design gives everyone in the dropout table a weight of zero. Check its weights."
+        )
+    return weights / weights.mean()

@@ -1,0 +1,81 @@
+"""Dropout weights for when the odds of a loss depend on the unseen outcome of that very wave."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import few
+from ipcsurv._types import Bools, Floats
+from ipcsurv.dropout._placement import SHARED, place_rows
+from ipcsurv.dropout._process import DropoutProcess
+from ipcsurv.dropout._stack import Block
+from ipcsurv.dropout._state import DropoutState, dropout_state
+from ipcsurv.dropout._wave_fits import solved, warn_of_small_chances
+from ipcsurv.exceptions import InputError
+
+
+def check_tiltable(state: DropoutState) -> None:
+    """Refuse a model whose odds of loss cannot be shifted."""
+    if not state.fits:
+        raise InputError(
+            "No wave has both people lost and people seen, so there are no odds of loss to vary."
+        )
+    if state.plan.link != "logit":
+        raise InputError(
+            f"An odds ratio needs a dropout model with link='logit', not {state.plan.link!r}. Fit it again."
+        )
+    if state.process.follow_up.rejoins:
+        raise InputError(
+            "The weights of people who rejoin depend on the waves that they missed, whose outcomes are "
+            "unseen. For a sensitivity analysis, fit the dropout model with returners='drop'."
+        )
+
+
+def seen_rows(state: DropoutState, rows: pd.DataFrame, needed: Bools) -> tuple[np.ndarray, Bools]:
+    """Return each analysis row's row of the follow-up, and whether it is a stayer's row in some model."""
+    table, cells = state.process.follow_up, place_rows(state.table, rows, needed).cells
+    counted = np.zeros(state.process.n_cells, dtype=bool)
+    for fit in state.fits:
+        counted[SHARED + fit.block.rows] = ~table.lost[fit.block.rows]
+    return cells - SHARED, counted[cells]
+
+
+def tilted(dropout: Any, outcome: Floats, odds_ratio: float) -> Any:
+    """Return the model with its odds of loss multiplied by ``odds_ratio ** outcome``, for use in a fit.
+
+    ``outcome`` is by row of the follow-up, and only the stayers' is used (Rotnitzky, Robins and Scharfstein,
+    1998). Weighting the balance equations by the ordinary chance of staying makes a ratio of one give the
+    ordinary fit. The copy's own coefficients and diagnostics are still those of the ordinary fit.
+    """
+    state = dropout_state(dropout)
+    process, blocks = state.process, list[Block]()
+    for block in process.stack.blocks:
+        if block.power > 0:
+            blocks.append(block)
+            continue
+        offset = block.model.offset + np.log(odds_ratio) * outcome[block.rows]
+        shifted = replace(block, model=replace(block.model, offset=offset, balanced=True))
+        blocks += (
+            [shifted]
+            if block.model.balanced
+            else [replace(block, power=0), replace(shifted, prior="staying")]
+        )
+    stack, solutions = solved(replace(process.stack, blocks=blocks))
+    if failed := [
+        b.rows[0] for b, solution in zip(blocks, solutions, strict=True) if not solution.converged[0]
+    ]:
+        table = process.follow_up
+        raise InputError(
+            f"With an odds ratio of {odds_ratio:g}, no weights make those who stayed stand for those lost at "
+            f"wave {few(table.order.labels[np.unique(table.wave[failed])])}. Use odds ratios nearer to 1, an "
+            "outcome on a smaller scale, or a dropout model with fewer terms."
+        )
+    description = f"{process.description}; odds of loss times {odds_ratio:g} for each unit of the outcome"
+    process = DropoutProcess(stack, process.max_weight, description)
+    warn_of_small_chances(process)
+    twin = copy.copy(dropout)
+    twin._state = replace(state, process=process)
+    return twin
