@@ -1,7 +1,7 @@
 """Run the lab notebooks, and hold the figures in their prose to what their cells print.
 
 The cells run in this process. That needs no kernel, and makes every warning an error as in any other test.
-A cell that is meant to show a DataWarning has the tag "warns".
+A cell that is meant to show a warning has the tag "warns".
 """
 
 import ast
@@ -15,7 +15,8 @@ import nbformat
 import pandas as pd
 import pytest
 
-from ipcsurv.exceptions import DataWarning
+from ipcsurv.exceptions import IpcsurvWarning
+from notebooks import student_copies
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -68,7 +69,7 @@ def test_notebook_runs_and_its_prose_matches_its_output(path):
     for position, cell in enumerate(read(path).cells):
         if cell.cell_type == "code":
             warns = "warns" in cell.metadata.get("tags", ())
-            with pytest.warns(DataWarning) if warns else contextlib.nullcontext():
+            with pytest.warns(IpcsurvWarning) if warns else contextlib.nullcontext():
                 text, drawn = run_cell(cell.source, f"<{path.name}, cell {position}>", namespace)
             output, n_figures = output + text, n_figures + drawn
         elif cell.source.startswith("#"):
@@ -97,7 +98,20 @@ def test_every_exercise_has_an_answer(path):
     assert asked == re.findall(r"^### Answer (\d+)", answers, flags=re.MULTILINE)
 
 
-def test_the_manual_lists_the_six_labs():
-    listed = re.findall(r"\w+\.ipynb", (ROOT / "docs" / "labs.rst").read_text(encoding="utf-8"))
-    assert listed == [path.name for path in NOTEBOOKS]
-    assert len(listed) == 6
+def test_the_manual_lists_every_lab():
+    listed = re.findall(r"<labs/(\w+)>", (ROOT / "docs" / "labs.rst").read_text(encoding="utf-8"))
+    assert listed == [path.stem for path in NOTEBOOKS]
+
+
+def test_student_copies_keep_the_exercises_and_lose_the_answers(tmp_path):
+    student_copies.main([str(tmp_path)])
+    for path in NOTEBOOKS:
+        lab, copy = read(path), read(tmp_path / path.name)
+        nbformat.validate(copy)
+        cut = next(k for k, cell in enumerate(lab.cells) if cell.source.startswith("## Answers"))
+        assert copy.cells[:cut] == lab.cells[:cut]
+        n = sum(cell.source.startswith("### Answer") for cell in lab.cells)
+        blanks = [text for k in range(1, n + 1) for text in (f"### Your answer to {k}", "")]
+        assert [cell.source for cell in copy.cells[cut:]] == blanks
+    with pytest.raises(SystemExit):
+        student_copies.main([str(tmp_path)])
