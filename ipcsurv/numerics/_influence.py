@@ -10,6 +10,8 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._linalg import weighted_cross
 from ipcsurv.numerics._sums import sum_by
 
+_BLOCK_CELLS = 10_000_000
+
 
 @dataclass(frozen=True)
 class Squares:
@@ -66,8 +68,15 @@ class Influence(ABC):
 
     def covariance(self, terms: Sequence[Squares]) -> Floats:
         """Return the covariance of the column totals that the terms define."""
-        values = self.to_array()
-        result = np.zeros((values.shape[1], values.shape[1]))
+        finest = max(terms, key=lambda term: len(term.coefficients), default=None)
+        if finest and 2 * len(finest.coefficients) < self.shape[0] and (outer := _nest(terms, finest)):
+            return self.collapse(finest.codes, len(finest.coefficients)).covariance(outer)
+        k, step = self.shape[1], max(_BLOCK_CELLS // self.shape[0], 1)
+        if k > step and type(self).take is not Influence.take:
+            blocks = (self.take(block).to_array() for block in np.split(np.arange(k), range(step, k, step)))
+            result = np.vstack([self.project(apply_squares(terms, values)) for values in blocks])
+            return (result + result.T) / 2
+        values, result = self.to_array(), np.zeros((k, k))
         for term in terms:
             result += weighted_cross(sum_by(term.codes, values, len(term.coefficients)), term.coefficients)
         return (result + result.T) / 2

@@ -1,11 +1,12 @@
 """A set of replicate weights, held compactly and expanded in blocks."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
+from ipcsurv.numerics._influence import Squares
 from ipcsurv.survey._roster import Adjustment, Roster
 
 
@@ -16,6 +17,17 @@ class Source(Protocol):
         """Return a new array of units by replicates."""
 
 
+@runtime_checkable
+class Deletions(Protocol):
+    """A source with a replicate for each unit, whose number makes shortcuts worth having."""
+
+    def square_terms(self, scales: Floats, mse: bool) -> list[Squares] | None:
+        """Return the replicate variance of a total over the units in closed form, if it has one."""
+
+    def scaled(self, start: int, stop: int, units: Ints, weights: Floats) -> Floats:
+        """Return ``block(start, stop)[units] * weights[:, None]``."""
+
+
 @dataclass(frozen=True)
 class StoredMultipliers:
     """Multipliers that came with the data."""
@@ -23,7 +35,7 @@ class StoredMultipliers:
     values: Floats
 
     def block(self, start: int, stop: int) -> Floats:
-        return self.values[:, start:stop].copy(order="K")
+        return self.values[:, start:stop].copy(order="C")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +71,24 @@ class Replicates:
         """Return replicate weight over base weight, before calibration, as units by replicates."""
         stop = min(stop, self.n)
         return self.source.block(min(start, stop), stop)
+
+    def square_terms(self) -> list[Squares] | None:
+        """Return the replicate variance of a total over people as squares, where it has such a form."""
+        if not isinstance(self.source, Deletions):
+            return None
+        terms = self.source.square_terms(self.scale * self.rscales, self.mse)
+        return terms and [Squares(term.codes[self.units], term.coefficients) for term in terms]
+
+    def row_weights(self, start: int, stop: int, persons: Ints, weights: Floats) -> Floats:
+        """Multiply the weights of some people's rows by their final multipliers, as rows by replicates."""
+        if self.calibrated:
+            result = self.person_multipliers(start, stop).take(persons, axis=0)
+        elif isinstance(self.source, Deletions):
+            return self.source.scaled(start, min(stop, self.n), self.units[persons], weights)
+        else:
+            result = self.multipliers(start, stop).take(self.units[persons], axis=0)
+        result *= weights[:, None]
+        return result
 
     def person_multipliers(self, start: int, stop: int) -> Floats:
         """Return final replicate weight over final design weight, as people by replicates.

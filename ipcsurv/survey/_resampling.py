@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
+from ipcsurv.numerics._influence import Squares
 from ipcsurv.survey._hadamard import hadamard_entries
 from ipcsurv.survey._replicates import Source
 
@@ -97,6 +98,35 @@ class Jackknife:
         result = np.where(same_stratum, self.inflation[start:stop], 1.0)
         result[deleted, np.arange(len(deleted))] = 0.0
         return result
+
+    def scaled(self, start: int, stop: int, units: Ints, weights: Floats) -> Floats:
+        deleted, strata = self.deleted[start:stop], self.stratum_of_psu[units]
+        own = self.stratum_of_psu[deleted]
+        if (own == own[0]).all():
+            # As is usual, so the replicates differ only in the few rows that each deletes.
+            inflated = np.where(strata == own[0], self.inflation[start] * weights, weights)
+            result = np.repeat(inflated, len(deleted)).reshape(len(weights), -1)
+        else:
+            result = np.repeat(weights, len(deleted)).reshape(len(weights), -1)
+            rows = np.flatnonzero((own[0] <= strata) & (strata <= own[-1]))
+            result[rows] *= np.where(strata[rows, None] == own, self.inflation[start:stop], 1.0)
+        column = np.full(len(self.stratum_of_psu), -1)
+        column[deleted] = np.arange(len(deleted))
+        rows = np.flatnonzero(column[units] >= 0)
+        result[rows, column[units[rows]]] = 0.0
+        return result
+
+    def square_terms(self, scales: Floats, mse: bool) -> list[Squares] | None:
+        """A deletion moves a total by its inflation times the PSU's distance from its stratum's mean."""
+        lonely, strata = self.inflation == 1, self.stratum_of_psu[self.deleted]
+        if lonely.any() and not mse:
+            # A lonely PSU is not centred, so it moves the mean of the replicates.
+            return None
+        own, sizes = np.zeros(len(self.stratum_of_psu)), np.bincount(self.stratum_of_psu)
+        own[self.deleted] = scales * self.inflation**2
+        shared = np.zeros(len(sizes))
+        shared[strata] = np.where(lonely, 0.0, -own[self.deleted] / sizes[strata])
+        return [Squares(np.arange(len(own)), own), Squares(self.stratum_of_psu, shared)]
 
 
 @dataclass(frozen=True)

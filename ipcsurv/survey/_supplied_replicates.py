@@ -20,6 +20,7 @@ SUPPLIED_TYPES = ("bootstrap", "jackknife", "jk1", "jkn", "brr", "fay", "sdr", "
 MAX_REPLICATE_CELLS = 250_000_000
 
 _COPIED_ROWS = 128
+_HASH_BASE = np.uint64(0x9E3779B97F4A7C15)
 _R_SPELLINGS = {"successive-difference": "sdr", "acs": "sdr"}
 
 
@@ -65,7 +66,7 @@ def read_multipliers(
             "leave them out. Check for missing-value codes."
         )
     flat = constant & (combined and np.ptp(weights[positive]) > 0)
-    _check_strangers(names, multipliers, weights, flat, by_pattern=isinstance(spec, str))
+    _check_strangers(names, multipliers, flat, by_pattern=isinstance(spec, str))
     _check_level(multipliers, weights, combined)
     return multipliers
 
@@ -142,13 +143,11 @@ def _matching(frame: pd.DataFrame, pattern: str) -> list[Any]:
     return names
 
 
-def _check_strangers(
-    names: Sequence[Any], multipliers: Floats, weights: Floats, flat: np.ndarray, by_pattern: bool
-) -> None:
+def _check_strangers(names: Sequence[Any], multipliers: Floats, flat: np.ndarray, by_pattern: bool) -> None:
     """Warn of the few columns that are unlike the rest, such as a flag or the full-sample weight."""
     # Whatever the method, those whom a replicate keeps have multipliers of about one to three.
-    kept = np.array([weights @ (values != 0) for values in multipliers.T])
-    levels = np.abs(weights @ multipliers)[kept > 0] / kept[kept > 0]
+    kept = np.array([np.count_nonzero(values != 0) for values in multipliers.T])
+    levels = np.abs(multipliers.sum(axis=0))[kept > 0] / kept[kept > 0]
     distant = kept == 0
     if len(levels):
         distant[kept > 0] = (levels > 8 * np.median(levels)) | (8 * levels < np.median(levels))
@@ -180,10 +179,9 @@ def implied_units(multipliers: Floats) -> Ints:
     Agencies adjust each replicate, so a PSU's multipliers are only roughly equal.
     """
     keys = np.zeros(len(multipliers), dtype=np.uint64)
-    salts = np.random.default_rng(0).integers(1, 2**63, (multipliers.shape[1], 2), dtype=np.uint64)
-    for values, (down, up) in zip(multipliers.T, salts, strict=True):
-        np.add(keys, down, out=keys, where=values < 0.6)
-        np.add(keys, up, out=keys, where=values > 1.6)
+    for values in multipliers.T:
+        keys *= _HASH_BASE
+        keys += (values < 0.6).view(np.uint8) + 2 * (values > 1.6).view(np.uint8)
     units, labels = pd.factorize(keys)
     # Nothing can be told of those who are never moved far.
     return pd.factorize(np.where(keys == 0, len(labels) + np.arange(len(keys)), units))[0]

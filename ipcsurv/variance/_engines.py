@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from ipcsurv.exceptions import VarianceError, VarianceWarning
 from ipcsurv.numerics._influence import Influence, Squares, apply_squares
 from ipcsurv.numerics._sums import divide
 from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import second_phase
+from ipcsurv.survey._interface import own_replicates, second_phase
 from ipcsurv.survey._replicate_design import ReplicateDesign
+from ipcsurv.survey._replicates import Replicates
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._linearize import (
     by_person,
@@ -23,8 +25,7 @@ from ipcsurv.variance._linearize import (
     person_terms,
     whole_influence,
 )
-from ipcsurv.variance._replicate import linearized_deviations
-from ipcsurv.variance._replicate_spread import replicate_covariance, replicate_variances
+from ipcsurv.variance._replicate import linearized_covariance, linearized_variances
 from ipcsurv.variance._sample import Sample
 
 _Parts = list[tuple[Influence, Sequence[Squares] | None]]
@@ -84,21 +85,21 @@ class _Linearized(BuiltIn):
 
     def covariance(self, statistic: Statistic, sample: Sample) -> Floats:
         parts = [
-            replicate_covariance(*linearized_deviations(values, sample))
-            if terms is None
-            else values.covariance(terms)
+            linearized_covariance(values, _supplied(sample)) if terms is None else values.covariance(terms)
             for values, terms in self._all_parts(statistic._influence(), sample)
         ]
         return np.sum(parts, axis=0)
 
     def variances(self, statistic: Statistic, sample: Sample) -> Floats:
         parts = [
-            replicate_variances(*linearized_deviations(values, sample))
-            if terms is None
-            else values.variances(terms)
+            linearized_variances(values, _supplied(sample)) if terms is None else values.variances(terms)
             for values, terms in self._all_parts(statistic._influence(), sample)
         ]
         return np.sum(parts, axis=0)
+
+
+def _supplied(sample: Sample) -> Replicates:
+    return own_replicates(cast(ReplicateDesign, sample.design))
 
 
 def _design_terms(sample: Sample) -> Sequence[Squares] | None:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._checks import seed_sequence
-from ipcsurv._types import Floats, Seed
+from ipcsurv._types import Floats, Ints, Seed
+from ipcsurv.numerics._influence import Squares
 from ipcsurv.survey._replicates import Replicates, Source
 
 
@@ -38,6 +39,14 @@ class _Jackknife:
         kept = np.ones((len(self.counts), stop - start))
         kept[rows, rows - start] -= 1 / self.counts[rows]
         return kept * total / (total - 1)
+
+    def scaled(self, start: int, stop: int, units: Ints, weights: Floats) -> Floats:
+        return self.block(start, stop)[units] * weights[:, None]
+
+    def square_terms(self, scales: Floats, mse: bool) -> list[Squares] | None:
+        total, n = self.counts.sum(), len(self.counts)
+        own = Squares(np.arange(n), total / (total - 1) / self.counts)
+        return [own, Squares(np.zeros(n, dtype=np.intp), np.array([-1 / (total - 1)]))]
 
 
 def counted_replicates(counts: Floats, type: str, n: int, random_state: Seed, mse: bool) -> Replicates:

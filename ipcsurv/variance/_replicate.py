@@ -76,9 +76,13 @@ class Replicate(BuiltIn):
         return (self.type or "replicate") + " (linearized)" * (self.method == "linearized")
 
     def covariance(self, statistic: Statistic, sample: Sample) -> Floats:
+        if self.method == "linearized":
+            return linearized_covariance(*self._linearized(statistic, sample))
         return replicate_covariance(*self._deviations(statistic, sample))
 
     def variances(self, statistic: Statistic, sample: Sample) -> Floats:
+        if self.method == "linearized":
+            return linearized_variances(*self._linearized(statistic, sample))
         return replicate_variances(*self._deviations(statistic, sample))
 
     def _follows_dropout(self) -> bool:
@@ -131,12 +135,14 @@ class Replicate(BuiltIn):
         units = sample._independent_units
         return generate_replicates(units, np.zeros(units.max() + 1, dtype=np.intp), *options)
 
+    def _linearized(self, statistic: Statistic, sample: Sample) -> tuple[Influence, Replicates]:
+        replicates = self._replicates(sample)
+        if isinstance(sample.design, SurveyDesign):
+            sample = replace(sample, design=with_replicates(sample.design, replicates))
+        return whole_influence(statistic._influence(), sample), replicates
+
     def _deviations(self, statistic: Statistic, sample: Sample) -> tuple[Iterable[Floats], Plan]:
         replicates = self._replicates(sample)
-        if self.method == "linearized":
-            if isinstance(sample.design, SurveyDesign):
-                sample = replace(sample, design=with_replicates(sample.design, replicates))
-            return linearized_deviations(whole_influence(statistic._influence(), sample), sample, replicates)
         size = max(len(sample.weights), sample.n_persons, len(statistic.estimate))
         job = _Job(
             statistic, replace(sample, design=None, _cache={}), replicates, self._refit_dropout(sample)
@@ -157,6 +163,9 @@ class Replicate(BuiltIn):
         return sample._cache[key]
 
     def _run(self, work: Any, shared: Any, blocks: list[tuple[int, int]], label: str) -> Iterator[Floats]:
+        # glibc returns freed memory to the system unless it has seen a larger array come and go, and
+        # faulting each block's pages in again took two thirds of a curve's jackknife.
+        np.empty(10 * _BLOCK_CELLS)
         sizes = [stop - start for start, stop in blocks]
         return run_tasks(
             work, shared, blocks, n_jobs=self.n_jobs, progress=self.progress, label=label, sizes=sizes
@@ -185,11 +194,7 @@ def _dropout_block(shared: tuple[Any, Replicates, Any], block: tuple[int, int]) 
 
 def _row_weights(job: _Job, block: tuple[int, int]) -> Floats:
     sample, replicates, link = job.sample, job.replicates, job.sample._dropout
-    if replicates.calibrated:
-        weights = replicates.person_multipliers(*block).take(sample.persons, axis=0)
-    else:
-        weights = replicates.multipliers(*block).take(replicates.units[sample.persons], axis=0)
-    weights = weights * sample.weights[:, None]
+    weights = replicates.row_weights(*block, sample.persons, sample.weights)
     if link is not None and job.dropout_coefficients is not None:
         refitted = link.process.replicate_cell_weights(job.dropout_coefficients[slice(*block)])
         weights *= refitted[link.cells] / link.process.cell_weights[link.cells, None]
@@ -244,11 +249,19 @@ def _refit_block(job: _Job, block: tuple[int, int]) -> Floats:
         return estimates - job.statistic.estimate
 
 
-def linearized_deviations(
-    persons: Influence, sample: Sample, replicates: Replicates | None = None
-) -> tuple[Iterable[Floats], Plan]:
-    """Return, in blocks, the first-order change in the estimates under each replicate."""
-    chosen = replicates or Replicate()._replicates(sample)
-    units = persons.collapse(chosen.units, chosen.n_units)
-    blocks = _blocks(chosen.n, max(chosen.n_units, units.shape[1]))
-    return (units.project(chosen.multipliers(*block) - 1) for block in blocks), Plan(chosen)
+def linearized_covariance(persons: Influence, replicates: Replicates) -> Floats:
+    """Return the covariance of the first-order changes in the estimates under the replicates."""
+    terms = replicates.square_terms()
+    return persons.covariance(terms) if terms else replicate_covariance(*_changes(persons, replicates))
+
+
+def linearized_variances(persons: Influence, replicates: Replicates) -> Floats:
+    """Return the diagonal of ``linearized_covariance``."""
+    terms = replicates.square_terms()
+    return persons.variances(terms) if terms else replicate_variances(*_changes(persons, replicates))
+
+
+def _changes(persons: Influence, replicates: Replicates) -> tuple[Iterable[Floats], Plan]:
+    units = persons.collapse(replicates.units, replicates.n_units)
+    blocks = _blocks(replicates.n, max(replicates.n_units, units.shape[1]))
+    return (units.project(replicates.multipliers(*block) - 1) for block in blocks), Plan(replicates)
