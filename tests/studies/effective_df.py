@@ -1,0 +1,96 @@
+"""Coverage and size with few, unequal PSUs, under the design's and the effective degrees of freedom.
+
+Run as ``python -m tests.studies.effective_df``.
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import ipcsurv as ip
+from tests.studies.harness import COVERAGE_TARGET, Harness, csv_table, number, percent
+
+N_PSUS, MEAN_SIZE, SIZE_TARGET = (16, 30, 50), 80, (0.03, 0.07)
+COEF = {"x": 0.4, "minorityTRUE": 0.3}
+TIME, PSU_SHARE = 0.5, 0.05
+RULES = {"design": None, "effective": "effective"}
+
+
+def generate(n_psus, random_state):
+    """Draw PSUs of unequal size and weight, two to a stratum, with a minority that lives mostly in a few.
+
+    Durations are correlated within PSUs, and have proportional hazards over the whole population.
+    """
+    rng = np.random.default_rng(random_state)
+    sizes = 10 + rng.poisson(rng.gamma(3, (MEAN_SIZE - 10) / 3, n_psus))
+    psu = np.repeat(np.arange(n_psus), sizes)
+
+    def score(share):
+        return np.sqrt(share) * rng.normal(size=n_psus)[psu] + np.sqrt(1 - share) * rng.normal(size=len(psu))
+
+    x, minority = score(0.2), rng.random(len(psu)) < (0.02 + rng.beta(0.6, 2.4, n_psus))[psu]
+    time = -special.log_ndtr(score(PSU_SHARE)) / np.exp(COEF["x"] * x + COEF["minorityTRUE"] * minority)
+    seen = rng.uniform(0.3, 3, len(psu))
+    columns = {"time": np.minimum(time, seen), "event": time <= seen, "x": x, "minority": minority}
+    columns |= {"band": rng.choice(list("abcd"), len(psu)), "z": score(0.2)}
+    weight = rng.lognormal(0, 0.25, n_psus)[psu] * rng.uniform(1, 2, len(psu))
+    return pd.DataFrame(columns | {"weight": weight, "psu": psu, "stratum": psu // 2})
+
+
+def true_survival():
+    x, weights = special.roots_hermitenorm(40)
+    rates = np.exp(COEF["x"] * x + COEF["minorityTRUE"] * np.arange(2)[:, None])
+    return np.exp(-TIME * rates) @ weights / weights.sum()
+
+
+def analyse(data):
+    design, results = ip.SurveyDesign(data, weights="weight", strata="stratum", psu="psu"), {}
+    for rule, df in RULES.items():
+        cox = ip.CoxPH("Surv(time, event) ~ x + minority", df=df).fit(design=design)
+        km = ip.KaplanMeier("Surv(time, event) ~ minority", df=df).fit(design=design)
+        table = pd.concat([cox.summary().table, km.survival(TIME)])
+        covered = (table["conf_low"] <= (truth := [*COEF.values(), *true_survival()])) & (
+            truth <= table["conf_high"]
+        )
+        names = ["Cox, ``x``", "Cox, minority", "Curve, majority", "Curve, minority"]
+        for name, hit, own in zip(names, covered, table.get("df", [km.df_] * 4), strict=True):
+            results[name, rule], results[name, f"{rule} df"] = 1.0 * hit, own
+        wide = ip.CoxPH("Surv(time, event) ~ x + minority + band + z:minority", df=df).fit(design=design)
+        bands = ip.KaplanMeier("Surv(time, event) ~ band", df=df).fit(design=design)
+        tests = {
+            "Wald, 3 levels": wide.wald_test("band"),
+            "Wald, a slope in each group": wide.wald_test(list(wide.coef_.index[-2:])),
+            "Log-rank, 4 groups": bands.logrank(),
+            "``ph_test``, 2 terms": cox.ph_test(),
+        }
+        results |= {(name, rule): 1.0 * (test.p_value < 0.05) for name, test in tests.items()}
+    return pd.Series(results).rename_axis(["quantity", "rule"])
+
+
+def main():
+    harness = Harness("effective_df", __doc__, samples=1000)
+    studies = [harness.run(partial(generate, n), analyse, seed=seed) for seed, n in enumerate(N_PSUS)]
+    means = [study.results.groupby(["quantity", "rule"], sort=False)["estimate"].mean() for study in studies]
+    names = list(means[0].index.unique("quantity"))
+
+    def rows(names, target):
+        return [[name, *(percent(m[name, rule], target) for m in means for rule in RULES)] for name in names]
+
+    header = [f"{n} PSUs: {rule}" for n in N_PSUS for rule in RULES]
+    df = ", ".join(number(m[names[3], "effective df"], 1) for m in means)
+    harness.write(
+        csv_table(
+            f"% coverage of 95% intervals, in {harness.samples:,} samples for each design",
+            ["Estimate", *header],
+            rows(names[:4], COVERAGE_TARGET),
+        ),
+        csv_table("% of true nulls rejected at 5%", ["Test", *header], rows(names[4:], SIZE_TARGET)),
+        f"The designs have {', '.join(str(n // 2) for n in N_PSUS)} degrees of freedom. The mean effective "
+        f"ones for the minority's curve were {df}.",
+    )
+
+
+if __name__ == "__main__":
+    main()
