@@ -19,7 +19,7 @@ from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._frequency_replicates import counted_replicates
-from ipcsurv.variance._linearize import whole_influence
+from ipcsurv.variance._linearize import follows_design, whole_influence
 from ipcsurv.variance._replicate_spread import Plan, replicate_covariance, replicate_variances
 from ipcsurv.variance._sample import Sample
 
@@ -157,7 +157,7 @@ class Replicate(BuiltIn):
             return None
         if key not in sample._cache:
             replicates = self._replicates(sample)
-            shared = (link.process, replicates, replicates.units[link.persons])
+            shared = (link.process, replicates, link.persons, follows_design(sample))
             blocks = _blocks(replicates.n, len(link.persons))
             sample._cache[key] = np.vstack(list(self._run(_dropout_block, shared, blocks, "Dropout refits")))
         return sample._cache[key]
@@ -187,9 +187,11 @@ def _blocks(n: int, rows: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, n)) for start in range(0, n, size)]
 
 
-def _dropout_block(shared: tuple[Any, Replicates, Any], block: tuple[int, int]) -> Floats:
-    process, replicates, units = shared
-    return process.refit(replicates.multipliers(*block)[units])
+def _dropout_block(shared: tuple[Any, Replicates, Any, bool], block: tuple[int, int]) -> Floats:
+    process, replicates, persons, design_weighted = shared
+    if design_weighted and replicates.calibrated:
+        return process.refit(replicates.person_multipliers(*block)[persons])
+    return process.refit(replicates.multipliers(*block)[replicates.units[persons]])
 
 
 def _row_weights(job: _Job, block: tuple[int, int]) -> Floats:

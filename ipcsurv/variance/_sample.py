@@ -8,7 +8,7 @@ import numpy as np
 
 from ipcsurv._checks import count
 from ipcsurv._types import Floats, Ints
-from ipcsurv.dropout._process import DropoutProcess
+from ipcsurv.dropout._process import CellWeights
 from ipcsurv.exceptions import VarianceError
 from ipcsurv.survey._base import Design
 
@@ -17,7 +17,7 @@ from ipcsurv.survey._base import Design
 class DropoutLink:
     """A fitted dropout process, with each row's person-wave cell and each of its people's place."""
 
-    process: DropoutProcess
+    process: CellWeights
     cells: Ints
     persons: Ints
 

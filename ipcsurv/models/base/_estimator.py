@@ -17,6 +17,7 @@ from ipcsurv._pickling import versioned
 from ipcsurv._types import Bools, Floats, Seed
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError
+from ipcsurv.formula._foreign import formula_text
 from ipcsurv.formula._frame import ModelFrame
 from ipcsurv.formula._response import Response
 from ipcsurv.models.base._linking import analysis_table
@@ -144,10 +145,10 @@ class Estimator(ABC):
         kept = list(getattr(inputs.dropout, "warnings_", ()))
         try:
             with keeping_warnings(kept):
-                self._fitted = SimpleNamespace(**self.get_params())
+                self._fitted = SimpleNamespace(**self.get_params() | {"formula": formula_text(self.formula)})
                 self._check_options()
                 table = analysis_table(data, y, inputs.design)
-                prepared = prepare(self.formula, table, inputs, self.context, **self._frame_options())
+                prepared = prepare(self._fitted.formula, table, inputs, self.context, **self._frame_options())
                 self._state = FitState(
                     options=self._fitted,
                     sample=prepared.sample,

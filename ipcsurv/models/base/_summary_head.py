@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count
-from ipcsurv.models.base._prepare import describe_left_out
+from ipcsurv.models.base._selection import describe_left_out
 from ipcsurv.models.base._state import FitState
 from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._effective_df import EffectiveDf
