@@ -51,8 +51,8 @@ def square_terms(design: SurveyDesign) -> list[Squares]:
     return design._square_terms()
 
 
-def second_phase(design: Design | None) -> tuple[list[tuple[Floats, Floats]], list[Squares]] | None:
-    """Return the residual maps and the terms of the variance that a subsample adds, if there is one."""
+def second_phase(design: Design | None) -> tuple[Design, list[Squares]] | None:
+    """Return a subsample's design, less any calibration of the first phase, and the variance that it adds."""
     return design._second_phase() if isinstance(design, TwoPhaseDesign) else None
 
 

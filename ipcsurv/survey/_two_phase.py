@@ -1,5 +1,6 @@
 """A subsample of a survey or a cohort."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -75,13 +76,11 @@ class TwoPhaseDesign(SurveyDesign):
         adjustments = reversed(self._roster.adjustments)
         return [each.residual_map() for each in adjustments if not isinstance(each, Subsample)]
 
-    def _second_phase(self) -> tuple[list[tuple[Floats, Floats]], list[Squares]]:
-        """Return the residual maps of the calibrations that follow the second phase, and its variance."""
+    def _second_phase(self) -> tuple["TwoPhaseDesign", list[Squares]]:
+        """Return this design without the first phase's calibrations, and the second phase's variance."""
         adjustments = self._roster.adjustments
-        later = adjustments[adjustments.index(self._second) + 1 :]
-        return [each.residual_map() for each in reversed(later)], self._second.variance_terms(
-            self._square_terms()
-        )
+        later = replace(self._roster, adjustments=adjustments[adjustments.index(self._second) :])
+        return self._with(later), self._second.variance_terms(self._square_terms())
 
     def _replicates(
         self,

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -22,6 +22,7 @@ from ipcsurv.variance._linearize import (
     by_person,
     calibrated,
     dropout_influence,
+    follows_design,
     person_terms,
     whole_influence,
 )
@@ -74,13 +75,14 @@ class _Linearized(BuiltIn):
         """Return influence values with their variance terms. ``None`` asks for the replicate weights."""
 
     def _all_parts(self, rows: Influence, sample: Sample) -> _Parts:
-        """Add a second phase's variance. Dropout models and earlier calibrations use the whole first."""
+        """Add a second phase's variance, which spares whatever was fitted to the whole of the first."""
         parts = self._parts(rows, sample)
         if self._unit(sample) == "design" and (second := second_phase(sample.design)):
-            persons, (maps, terms) = by_person(rows, sample), second
-            for basis, loadings in maps:
-                persons = persons.plus(basis, -persons.project(loadings))
-            parts.append((persons, terms))
+            sample = replace(sample, design=second[0])
+            if self._follows_dropout() and follows_design(sample):
+                parts.append((whole_influence(rows, sample), second[1]))
+            else:
+                parts.append((calibrated(by_person(rows, sample), sample), second[1]))
         return parts
 
     def covariance(self, statistic: Statistic, sample: Sample) -> Floats:

@@ -10,12 +10,13 @@ import pandas as pd
 from scipy import special
 
 import ipcsurv as ip
+from ipcsurv.numerics._confidence import limits
 from tests.studies.harness import COVERAGE_TARGET, Harness, csv_table, number, percent
 
 N_PSUS, MEAN_SIZE, SIZE_TARGET = (16, 30, 50), 80, (0.03, 0.07)
 COEF = {"x": 0.4, "minorityTRUE": 0.3}
 TIME, PSU_SHARE = 0.5, 0.05
-RULES = {"design": None, "effective": "effective"}
+RULES = ("design", "effective")
 
 
 def generate(n_psus, random_state):
@@ -46,27 +47,43 @@ def true_survival():
 
 
 def analyse(data):
+    """Fit once. The standard errors do not depend on the rule, so the design's results follow from them."""
     design, results = ip.SurveyDesign(data, weights="weight", strata="stratum", psu="psu"), {}
-    for rule, df in RULES.items():
-        cox = ip.CoxPH("Surv(time, event) ~ x + minority", df=df).fit(design=design)
-        km = ip.KaplanMeier("Surv(time, event) ~ minority", df=df).fit(design=design)
-        table = pd.concat([cox.summary().table, km.survival(TIME)])
-        covered = (table["conf_low"] <= (truth := [*COEF.values(), *true_survival()])) & (
-            truth <= table["conf_high"]
-        )
-        names = ["Cox, ``x``", "Cox, minority", "Curve, majority", "Curve, minority"]
-        for name, hit, own in zip(names, covered, table.get("df", [km.df_] * 4), strict=True):
-            results[name, rule], results[name, f"{rule} df"] = 1.0 * hit, own
-        wide = ip.CoxPH("Surv(time, event) ~ x + minority + band + z:minority", df=df).fit(design=design)
-        bands = ip.KaplanMeier("Surv(time, event) ~ band", df=df).fit(design=design)
-        tests = {
-            "Wald, 3 levels": wide.wald_test("band"),
-            "Wald, a slope in each group": wide.wald_test(list(wide.coef_.index[-2:])),
-            "Log-rank, 4 groups": bands.logrank(),
-            "``ph_test``, 2 terms": cox.ph_test(),
-        }
-        results |= {(name, rule): 1.0 * (test.p_value < 0.05) for name, test in tests.items()}
+
+    def fit(model, right):
+        return model(f"Surv(time, event) ~ {right}", df="effective").fit(design=design)
+
+    cox, km = fit(ip.CoxPH, "x + minority"), fit(ip.KaplanMeier, "minority")
+    parts = [
+        (cox.summary().table, [*COEF.values()], "linear"),
+        (km.survival(TIME), true_survival(), "log-log"),
+    ]
+    names = iter(["Cox, ``x``", "Cox, minority", "Curve, majority", "Curve, minority"])
+    for table, truth, scale in parts:
+        margin = special.stdtrit(design.df, 0.975) * table["std_error"].to_numpy()
+        usual = np.transpose(limits(table["estimate"].to_numpy(), margin, scale))
+        for row, (low, high), true in zip(table.itertuples(), usual, truth, strict=True):
+            results[name := next(names), "design"] = 1.0 * (low <= true <= high)
+            results[name, "effective"] = 1.0 * (row.conf_low <= true <= row.conf_high)
+            results[name, "effective df"] = row.df
+    wide = fit(ip.CoxPH, "x + minority + band + z:minority")
+    tests = {
+        "Wald, 3 levels": wide.wald_test("band"),
+        "Wald, a slope in each group": wide.wald_test(list(wide.coef_.index[-2:])),
+        "Log-rank, 4 groups": fit(ip.KaplanMeier, "band").logrank(),
+        "``ph_test``, 2 terms": cox.ph_test(),
+    }
+    for name, test in tests.items():
+        results[name, "design"] = 1.0 * (p_value_on(design.df, test) < 0.05)
+        results[name, "effective"] = 1.0 * (test.p_value < 0.05)
     return pd.Series(results).rename_axis(["quantity", "rule"])
+
+
+def p_value_on(df, test):
+    """Refer a test's Wald statistic to Hotelling's distribution on other degrees of freedom."""
+    q, left = test.df, df - test.df + 1
+    wald_over_q = test.statistic * (test.df_denominator + q - 1) / test.df_denominator
+    return special.fdtrc(q, left, wald_over_q * left / df)
 
 
 def main():
