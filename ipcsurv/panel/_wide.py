@@ -48,7 +48,9 @@ class Layout:
         """Return the variables for everyone in the first wave, then the second, and so on."""
         stacked = {}
         for stem, found in self.columns.items():
-            parts = {k: missing.blank(missing.blank(frame[name]), stem) for k, name in found.items()}
+            parts = {k: missing.blank(frame[name]) for k, name in found.items()}
+            if missing.by_column is not None:
+                parts = {k: missing.blank(part, stem) for k, part in parts.items()}
             filled = {k: part for k, part in parts.items() if part.notna().any()} or parts
             values = _join(stem, list(filled.values()))
             source = np.full((len(self.labels), len(frame)), -1)

@@ -66,7 +66,9 @@ class Missing:
             return values
         if isinstance(values.dtype, pd.CategoricalDtype):
             return values.cat.remove_categories(list(values[coded].unique()))
-        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu" and values.max() > _EXACT:
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+            if values.max() <= _EXACT:
+                return pd.Series(np.where(coded, np.nan, values), values.index, name=values.name, copy=False)
             values = values.convert_dtypes()
         return values.mask(coded)
 

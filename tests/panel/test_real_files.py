@@ -59,9 +59,8 @@ def test_the_college_calendar_is_censored_where_its_data_stop():
 
 def test_gss_with_both_cohorts_lonely_psus_and_deaths():
     raw = pd.read_csv(shared("data/gss_panels_long.csv"))
-    raw["ineligible"] = raw["panstat"].str.contains("not Eligible", na=False)
     options = {"id": ["panel", "firstid"], "wave": "wave", "time": "year", "fixed": ["sex"]}
-    panel = ip.SurveyPanel(raw, out_of_scope="ineligible", **options)
+    panel = ip.SurveyPanel(raw, out_of_scope="grepl('not Eligible', panstat)", **options)
     counts = panel.response()[["at_risk", "lost", "out_of_scope"]]
     assert counts.to_numpy().tolist() == [[0, 0, 0], [3910, 823, 134], [2991, 411, 96]]
     design = ip.SurveyDesign(panel.persons, id="id", strata="vstrat", psu="vpsu", lonely_psu="adjust")
