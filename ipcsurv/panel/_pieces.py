@@ -14,6 +14,7 @@ from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._interviews import Schedule, is_table, read_schedule
 from ipcsurv.panel._outcomes import Outcomes, read_outcomes
 from ipcsurv.panel._written import Written, time_names
+from ipcsurv.tables._close_times import match_precision
 from ipcsurv.tables._frames import as_floats, as_frame, column_name, require_complete
 from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
@@ -172,6 +173,7 @@ def _snapped(values: Floats, times: Floats, person: Ints) -> Floats:
     held = ~np.isnan(times)
     if not held.any():
         return values
+    values = match_precision(values, times[held])
     tolerance = _ROUNDING * np.ptp(times[held])
     if len(times) == 1:
         listed = times[held]
