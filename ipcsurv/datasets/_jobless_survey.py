@@ -8,6 +8,7 @@ from ipcsurv._types import Bools, Ints, Seed
 from ipcsurv.datasets._jobless import MIDDLE_AGE, draw_histories, draw_persons
 
 _YEARS = range(2010, 2017)
+_NEVER = 10**6
 _REFUSED, _UNKNOWN, _NOT_APPLICABLE, _NO_INTERVIEW = -1, -2, -4, -5
 _INTERVIEWED, _DECLINED, _NOT_FOUND, _DIED = 1, 2, 3, 4
 
@@ -31,11 +32,12 @@ def jobless_survey(random_state: Seed = 0, *, complete: bool = False) -> pd.Data
     -------
     pandas.DataFrame
         One row for each person: ``id``, the design (``region``, ``psu``, ``weight``), ``age`` in 2010,
-        ``sex`` and a score ``x1`` that shortens spells. The first jobless spell runs from week ``begin`` to
-        week ``end``. Each year has ``outcome_YYYY`` (1 interviewed, 2 declined, 3 not found, 4 died),
-        ``week_YYYY`` (of the interview), ``jobless_YYYY`` (0 or 1) and ``income_YYYY`` (in thousands). The
-        codes are -1 for refused, -2 for don't know, -4 for not applicable (no spell, or no end to it yet) and
-        -5 for no interview.
+        ``sex`` and a score ``x1`` that shortens spells. Weeks count from January 2009. The jobless spell
+        running at the first interview, or else the next one, lasts from week ``begin`` to week ``end``. Each
+        year has ``outcome_YYYY`` (1 interviewed, 2 declined, 3 not found, 4 died), ``week_YYYY`` (of the
+        interview), ``jobless_YYYY`` (0 or 1) and ``income_YYYY`` (in thousands). The codes are -1 for
+        refused, -2 for don't know, -4 for not applicable (no spell, or no end to it yet) and -5 for no
+        interview.
 
     Examples
     --------
@@ -47,18 +49,17 @@ def jobless_survey(random_state: Seed = 0, *, complete: bool = False) -> pd.Data
     rng = np.random.default_rng(seed_sequence(random_state))
     persons, log_rate = draw_persons(rng)
     age, shape = persons["age"].to_numpy(), (len(persons), len(_YEARS))
-    weeks = 52 * np.arange(len(_YEARS)) + rng.integers(1, 9, shape)
-    histories = draw_histories(rng, age, log_rate)
-    person, _, *first_spell, _ = histories[:, histories[1] == 1]
-    begin, end = spell = np.full((2, len(persons)), 10**6)
-    spell[:, person] = first_spell
-    spell += weeks[:, 0]
+    weeks = 52 * np.arange(1, len(_YEARS) + 1) + rng.integers(1, 9, shape)
+    person, _, *spells, _ = draw_histories(rng, age, log_rate)
+    reported = np.flatnonzero(spells[1] > weeks[person, 0])
+    reported = reported[np.unique(person[reported], return_index=True)[1]]
+    begin, end = first = np.full((2, len(persons)), _NEVER)
+    first[:, person[reported]] = np.array(spells)[:, reported]
     jobless = (begin[:, None] <= weeks) & (weeks < end[:, None])
 
-    dead = np.logical_or.accumulate(
-        rng.random(shape) < 0.004 * np.exp(0.06 * (age[:, None] - MIDDLE_AGE)), axis=1
-    )
-    dead[:, 0] = False
+    dies = rng.random(shape) < 0.004 * np.exp(0.06 * (age[:, None] - MIDDLE_AGE))
+    dies[:, 0] = False
+    dead = np.logical_or.accumulate(dies, axis=1)
     seen, traced = _response(rng, age, jobless)
     seen, traced = (seen | complete) & ~dead, traced | complete
     outcome = np.where(traced, _DECLINED, _NOT_FOUND)

@@ -171,8 +171,8 @@ def _check_free(frame: pd.DataFrame, times: list[Any], main: list[Any]) -> None:
 def _report_losses(spells: Spells, pieces: Pieces) -> None:
     """Count the endings and the spells that no row shows.
 
-    Censoring at the study's close is expected, and a spell that is censored as it begins, or as follow-up
-    stops, has no time at risk to lose.
+    Censoring at the study's close is expected, and a spell that is censored as it begins, or is first seen
+    at the person's last interview, has no time at risk to lose.
     """
     if not len(pieces.spell):
         raise InputError(
@@ -187,7 +187,8 @@ def _report_losses(spells: Spells, pieces: Pieces) -> None:
     if (ended & counted).any():
         early = spells.schedule.left_early()[spells.person] & (spells.end <= np.nanmax(times))
         cut_off &= early | (spells.end < leaves)
-    unseen = ~shown & (spells.end > spells.begin) & (ended | (spells.begin != leaves))
+    at_exit = (spells.begin <= leaves) & (leaves <= spells.end)
+    unseen = ~shown & (spells.end > spells.begin) & (ended | ~at_exit)
     messages = []
     if cut_off.any():
         messages.append(

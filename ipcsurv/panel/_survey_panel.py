@@ -261,15 +261,12 @@ class SurveyPanel:
             Passed to :class:`DropoutModel`.
         """
         own = {"id": self.id, "wave": "wave", "waves": list(self._tables.grid.labels)}
-        if (rule := self._tables.participation.rule) != "drop":
-            own["returners"] = rule
+        own["returners"] = self._tables.participation.rule
         if taken := [name for name in options if name in own]:
             raise InputError(
                 f"{taken[0]}= is set by the panel. Give it to SurveyPanel, and leave it out here."
             )
-        return DropoutModel(formula, **own, **options).fit(
-            self.waves, **({} if design is None else {"design": design})
-        )
+        return DropoutModel(formula, **own, **options).fit(self.waves, design=design)
 
     def split(
         self,

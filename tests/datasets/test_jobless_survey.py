@@ -23,3 +23,17 @@ def test_the_complete_file_has_the_same_people_and_no_losses():
     assert read(complete)[0].waves["dropout"].sum() == 0
     answers = raw.filter(regex="week|income|begin|end").astype(float)
     assert ((answers == complete[answers.columns]) | (answers <= -4)).all().all()
+
+
+def test_the_weights_recover_the_curve_of_the_complete_file():
+    def curve(raw, formula=None):
+        panel, rows = read(raw)
+        design = ip.SurveyDesign(panel.persons, id="id", weights="weight")
+        fit = ip.KaplanMeier("Surv(start, stop, event) ~ 1", variance=False)
+        return fit.fit(rows, design=design, dropout=formula and panel.dropout(formula)).survival([26, 52])[
+            "estimate"
+        ]
+
+    raw, truth = ip.datasets.jobless_survey(), curve(ip.datasets.jobless_survey(complete=True))
+    assert (curve(raw) - truth > 0.03).all()
+    assert (abs(curve(raw, "dropout ~ age + jobless") - truth) < 0.015).all()

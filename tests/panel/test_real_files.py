@@ -20,7 +20,7 @@ def shared(name):
     return SHARED / name
 
 
-@pytest.mark.parametrize("rule", ["drop"])
+@pytest.mark.parametrize("rule", ["drop", "bridge"])
 def test_nlsy97_matches_r(rule):
     raw = pd.read_csv(shared("data/nlsy97_wide.csv"))
     expected = json.loads(shared("reference/nlsy97.json").read_text())[rule]

@@ -465,3 +465,18 @@ def test_a_multi_state_history_keeps_one_clock():
         [25, 30, "job", "censored", 4],
     ]
     assert ip.check_rows("Surv(start, stop, event)", rows, id="id", state="state").empty
+
+
+def test_with_no_returners_the_three_rules_give_one_fit():
+    long, rng = long_file(random_patterns(1, returners=False) * 8), np.random.default_rng(0)
+    long["x"] = rng.normal(size=len(long))
+    spells = pd.DataFrame({"id": range(480), "begin": 10, "end": rng.integers(12, 70, 480)})
+    tables = []
+    for rule in RULES:
+        panel = panel_of(long, returners=rule)
+        with pytest.warns(DataWarning, match="known endings"):
+            rows = panel.split(spells, begin="begin", end="end")
+        fit = ip.KaplanMeier("Surv(start, stop, event) ~ 1").fit(rows, dropout=panel.dropout("dropout ~ x"))
+        tables.append(fit.survival([15, 35]))
+    for table in tables[1:]:
+        pd.testing.assert_frame_equal(table, tables[0], rtol=1e-9)
