@@ -54,10 +54,11 @@ def onset_intervals(tables: Tables, event: str, origin: Any) -> pd.DataFrame:
             warn(f"{count(unusable.sum(), 'person', 'people')} ({ids}) {reason}, and are left out.{remedy}")
         keep &= ~unusable
     # An open interval is known to be open only for those who stay, so it takes the person's last weight.
-    final = np.where(taking_part.at_risk.any(axis=1), _last(taking_part.at_risk), taking_part.entry)
-    wave = np.where(happened, taking_part.period_of(everyone, first), final)[keep]
-    own = {"left": left[keep], "right": right[keep], "wave": grid.labels.take(wave)}
-    return tables.table(everyone[keep], wave, own, taking_part.entry[keep])
+    wave = np.where(happened, taking_part.period_of(everyone, first), _last(taking_part.at_risk))
+    # Someone never at risk of loss is not in the dropout table, but the first wave has weight one.
+    wave = np.where(taking_part.at_risk.any(axis=1), wave, 0)
+    own = {"left": left[keep], "right": right[keep], "wave": grid.labels.take(wave[keep])}
+    return tables.table(everyone[keep], taking_part.entry[keep], own, taking_part.entry[keep])
 
 
 def _last(marks: Bools) -> Ints:

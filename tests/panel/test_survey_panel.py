@@ -440,6 +440,19 @@ def test_intervals_worked_by_hand(rule, second, last):
     assert rows["pay"].tolist() == [1, 101, 201, 301, 402, 501, 601]
 
 
+@pytest.mark.parametrize("rule", RULES)
+def test_intervals_of_people_who_were_never_at_risk_of_loss(rule):
+    long = (
+        long_file([*PATTERNS, "...x", ".xd."])
+        .assign(wed=lambda d: d["wave"] == 4)
+        .rename(columns={"wave": "year"})
+    )
+    panel = panel_of(long, wave="year", returners=rule)
+    rows = panel.intervals("wed", origin=0)
+    assert panel.dropout("dropout ~ 1").weights(rows)["weight"].tolist()[-2:] == [1, 1]
+    assert rows["year"].tolist() == [1, 1, 1, 1, 2, 1, 1, 4, 2]
+
+
 def test_an_event_before_entry_needs_an_origin():
     panel = panel_of(long_file().assign(wed=lambda d: d["id"] == 0, born=lambda d: -d["id"] - 20))
     with pytest.warns(DataWarning, match=r"1 person \(0\) had the event by their first interview"):
