@@ -10,7 +10,8 @@ import pandas as pd
 from ipcsurv._checks import check_count, check_option, check_points
 from ipcsurv.exceptions import InputError
 from ipcsurv.models.base._estimator import Variance
-from ipcsurv.models.base._long_tables import check_table_size
+from ipcsurv.models.base._long_tables import as_index, check_table_size
+from ipcsurv.models.base._state import DegreesOfFreedom
 from ipcsurv.models.intervals._density import QUARTILES, Block, Density
 from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.models.intervals._plot_contours import Surface, plot_contours
@@ -58,7 +59,7 @@ class BivariateDensity(Density):
         A replicate engine. ``"auto"`` takes the design's replicate weights, else 500 bootstrap replicates.
     conf_level : float
         The level of the intervals.
-    df : float, optional
+    df : float or "effective", optional
         The degrees of freedom of tests and intervals, in place of the design's.
     context : dict, optional
         Functions and constants for the formula.
@@ -101,7 +102,7 @@ class BivariateDensity(Density):
         grid_size: int | tuple[int, int] | None = None,
         variance: Variance = "auto",
         conf_level: float = 0.95,
-        df: float | None = None,
+        df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
@@ -121,6 +122,7 @@ class BivariateDensity(Density):
         x2: Any = None,
         *,
         paired: bool = False,
+        band: str = "pointwise",
         variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Return the joint density at every combination of ``x1`` and ``x2``.
@@ -131,6 +133,8 @@ class BivariateDensity(Density):
             Times of the first event and of the second. By default, 51 that span the grid.
         paired : bool
             Take ``x1`` and ``x2`` as the coordinates of points, one for one.
+        band : {"pointwise", "simultaneous"}
+            Whether the limits hold at each point, or at all of a group's together.
         variance : str, engine or False, optional
             An engine other than the fit's. ``False`` gives the estimates alone, and fits no replicates.
 
@@ -145,9 +149,9 @@ class BivariateDensity(Density):
         sizes = [_TABLE_POINTS if x is None else len(x) for x in given]
         if paired and (x1 is None or x2 is None or sizes[0] != sizes[1]):
             raise InputError("With paired=True, give x1 and x2, with the same number of times in each.")
-        check_table_size(len(self._fits) * sizes[0] * (1 if paired else sizes[1]))
+        check_table_size(len(self._groups.fits) * sizes[0] * (1 if paired else sizes[1]))
         blocks: list[Block] = []
-        for group, fit in enumerate(self._fits):
+        for group, fit in enumerate(self._groups.fits):
             first, second = (
                 np.linspace(axis.low, axis.high, _TABLE_POINTS) if x is None else x
                 for axis, x in zip(fit.em.axes, given, strict=True)
@@ -156,13 +160,18 @@ class BivariateDensity(Density):
                 first, second = np.repeat(first, sizes[1]), np.tile(second, sizes[0])
             read = partial(GridDensity.joint, first=first, second=second)
             blocks.append((group, {"x1": first, "x2": second}, read))
-        return self._report(blocks, variance)
+        return self._report(blocks, variance, band=band)
 
     def marginal_density(
-        self, x: Any = None, *, event: int | None = None, variance: Variance | None = None
+        self,
+        x: Any = None,
+        *,
+        event: int | None = None,
+        band: str = "pointwise",
+        variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Return the marginal density of ``event`` 1 or 2, or of both, keyed by ``event`` and ``x``."""
-        return self._curve("density", x, event, variance)
+        return self._curve("density", x, event, variance, band)
 
     def survival(
         self,
@@ -170,13 +179,45 @@ class BivariateDensity(Density):
         *,
         event: int | None = None,
         extend: bool = False,
+        band: str = "pointwise",
         variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Return the marginal P(T > t) of ``event`` 1 or 2, or of both, keyed by ``event`` and ``time``.
 
         Past the horizon it is missing, unless ``extend`` carries the last value on.
         """
-        return self._curve("survival", times, event, variance, extend)
+        return self._curve("survival", times, event, variance, band, extend)
+
+    def conditional_survival(
+        self,
+        first_at: Any,
+        times: Any = None,
+        *,
+        waiting: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return P(T2 > t) for people whose first event comes at each time in ``first_at``.
+
+        With ``waiting``, they are those who had not had the second event by then, as in
+        :meth:`precursor_test`. The table is keyed by the groups, ``first_at`` and ``time``. It is missing
+        past a horizon, and where the first time has no density. The other options are as in :meth:`density`.
+        """
+        self._check_fitted()
+        starts, given = (
+            check_points("first_at", first_at),
+            None if times is None else check_points("times", times),
+        )
+        check_table_size(
+            len(self._groups.fits) * len(starts) * (_TABLE_POINTS if given is None else len(given))
+        )
+        blocks: list[Block] = []
+        for group, fit in enumerate(self._groups.fits):
+            axis = fit.em.axes[1]
+            at = np.linspace(axis.low, axis.high, _TABLE_POINTS) if given is None else given
+            read = partial(GridDensity.conditional, times=at, waiting=waiting)
+            blocks += [(group, {"first_at": s, "time": at}, partial(read, first=s)) for s in starts]
+        return self._report(blocks, variance, "log-log", band)
 
     def quantile(
         self, q: Any = QUARTILES, *, event: int | None = None, variance: Variance | None = None
@@ -221,20 +262,21 @@ class BivariateDensity(Density):
             Its ``plot()`` draws Q against kappa.
         """
         engine = self._resolve(variance)
-        lengths, domain = read_kappa(kappa, len(self._fits)), read_between(between)
+        lengths, domain = read_kappa(kappa, len(self._groups.fits)), read_between(between)
         statistic, keys = self._readings(
-            [(group, *precursor_block(fit, lengths, domain)) for group, fit in enumerate(self._fits)]
+            [(group, *precursor_block(fit, lengths, domain)) for group, fit in enumerate(self._groups.fits)]
         )
         covariance = engine.covariance(statistic, self._sample)
-        table = self._table(keys, statistic.estimate, standard_errors(covariance), "linear")
+        errors = self._uncertainty(statistic, keys, engine, std_error=standard_errors(covariance))
         return judge(
-            table,
+            self._table(keys, statistic.estimate, errors, "linear"),
             covariance,
-            df=self.df_,
-            single=np.ndim(kappa) == 0 and not self._keys.shape[1],
-            name="Close-precursor test: is {} followed closely by {}?".format(*self._labels),
+            index=as_index(keys),
+            df=errors.df,
+            single=np.ndim(kappa) == 0 and not self._groups.keys.shape[1],
+            name="Close-precursor test: is {} followed closely by {}?".format(*self._groups.times),
             engine=engine.name,
-            _groups=tuple(self._group_labels if self._keys.shape[1] else [""]),
+            _groups=tuple(self._groups.labels if self._groups.keys.shape[1] else [""]),
             _level=self._fitted.conf_level,
             _biased=self._settings.diagonal and self._settings.degree == 0,
         )
@@ -258,14 +300,14 @@ class BivariateDensity(Density):
         """
         self._check_fitted()
         check_count("levels", levels, low=2, high=100)
-        if group is not None or len(self._fits) > 1:
-            check_option("group", group, self._group_labels)
-        density = self._fits[0 if group is None else self._group_labels.index(group)].density
+        if group is not None or len(self._groups.fits) > 1:
+            check_option("group", group, self._groups.labels)
+        density = self._groups.fits[0 if group is None else self._groups.labels.index(group)].density
         first, second = (np.linspace(axis.low, axis.high, _PLOT_POINTS) for axis in density.axes)
         joint = density.joint(np.tile(first, _PLOT_POINTS), np.repeat(second, _PLOT_POINTS))
         independent = density.marginal(1, second) * density.marginal(0, first).T
         surface = Surface(first, second, joint.reshape(independent.shape), independent)
-        return plot_contours(surface, ax, labels=self._labels, levels=levels, group=group)
+        return plot_contours(surface, ax, labels=self._groups.times, levels=levels, group=group)
 
     def plot_marginals(
         self,
@@ -273,11 +315,12 @@ class BivariateDensity(Density):
         *,
         kind: str = "density",
         conf_int: bool = True,
+        band: str = "pointwise",
         label: str | None = None,
         variance: Variance | None = None,
     ) -> "Axes":
-        """Plot each time's ``"density"`` or ``"survival"`` with pointwise bands, and return the axes.
+        """Plot each time's ``"density"`` or ``"survival"`` with bands, and return the axes.
 
         ``label`` names this fit in the legend, to tell it from others on the same axes.
         """
-        return self._plot_margins(ax, kind, conf_int, label, variance)
+        return self._plot_margins(ax, kind, conf_int, band, label, variance)

@@ -17,8 +17,17 @@ from ipcsurv.formula._response import Response
 from ipcsurv.models.base._estimator import Estimator, Variance
 from ipcsurv.models.base._long_tables import as_index, check_table_size, keyed
 from ipcsurv.models.intervals._density_grid import read_grid_size, read_support, within_support
-from ipcsurv.models.intervals._density_group import RULES, Group, Reader, Readings, Settings, read_bandwidth
+from ipcsurv.models.intervals._density_group import (
+    RULES,
+    Densities,
+    Group,
+    Reader,
+    Readings,
+    Settings,
+    read_bandwidth,
+)
 from ipcsurv.models.intervals._grid_readings import GridDensity
+from ipcsurv.numerics._confidence import Uncertainty
 from ipcsurv.report._plot_curves import Curve, plot_curves
 from ipcsurv.report._summary import Summary
 from ipcsurv.variance._contract import Statistic
@@ -81,8 +90,7 @@ class Density(Estimator):
         ]
         left, right = np.array(ends).swapaxes(0, 1)
         self.n_events_ = sum(self._count(response.status > 0) for response in responses)
-        self._labels, self._keys = [response.label for response in responses], groups.keys
-        self._group_labels, self._fits = groups.labels, []
+        fits = []
         # The penalised bootstrap needs replicates even if no standard errors are wanted.
         needs_own = (
             self.variance is False and isinstance(self.bandwidth, str) and self.bandwidth == "bootstrap"
@@ -98,8 +106,9 @@ class Density(Estimator):
                         "Check the coding of the event, any subset and the groups."
                     )
             group = Group(left[:, rows], right[:, rows], rows, self._sample, self._settings, where)
-            self._fits.append(group.fit(engine))
-        self.converged_ = all(fit.converged for fit in self._fits)
+            fits.append(group.fit(engine).remembering(groups.n))
+        self._groups = Densities(fits, groups.keys, groups.labels, [response.label for response in responses])
+        self.converged_ = all(fit.converged for fit in self._groups.fits)
         self.bandwidth_ = self._by_group(_bandwidth)
         self.horizon_, self.tail_mass_ = self._by_group(_horizon), self._by_group(_tail_mass)
 
@@ -120,29 +129,37 @@ class Density(Estimator):
 
     def _by_group(self, read: Callable[[GridDensity, int], float]) -> Any:
         """Return a number for one time and a pair for two, or a Series or a table of them by group."""
-        values = [[read(fit.density, k) for k in range(self._n_times)] for fit in self._fits]
-        if not self._keys.shape[1]:
+        values = [[read(fit.density, k) for k in range(self._n_times)] for fit in self._groups.fits]
+        if not self._groups.keys.shape[1]:
             return values[0][0] if self._n_times == 1 else tuple(values[0])
-        table = pd.DataFrame(values, as_index(self._keys), pd.RangeIndex(1, self._n_times + 1, name="event"))
+        table = pd.DataFrame(
+            values, as_index(self._groups.keys), pd.RangeIndex(1, self._n_times + 1, name="event")
+        )
         return table[1].rename(None) if self._n_times == 1 else table
 
     def _readings(self, blocks: Sequence[Block]) -> tuple[Readings, pd.DataFrame]:
         """Join blocks, which come group by group, so that each group is refitted once for all of its own."""
         groups = sorted({group for group, _, _ in blocks})
         readers = [partial(_stack, [read for g, _, read in blocks if g == group]) for group in groups]
-        statistic = Readings([self._fits[group] for group in groups], readers)
+        statistic = Readings([self._groups.fits[group] for group in groups], readers)
         sizes = [max(map(np.size, columns.values())) for _, columns, _ in blocks]
         columns = {
             name: np.concatenate([np.broadcast_to(b[1][name], n) for b, n in zip(blocks, sizes, strict=True)])
             for name in blocks[0][1]
         }
-        return statistic, keyed(self._keys, np.repeat([block[0] for block in blocks], sizes), **columns)
+        return statistic, keyed(
+            self._groups.keys, np.repeat([block[0] for block in blocks], sizes), **columns
+        )
 
     def _report(
-        self, blocks: Sequence[Block], variance: Variance | None, scale: str = "linear"
+        self,
+        blocks: Sequence[Block],
+        variance: Variance | None,
+        scale: str = "linear",
+        band: str = "pointwise",
     ) -> pd.DataFrame:
         statistic, keys = self._readings(blocks)
-        table = self._table(keys, statistic.estimate, self._std_errors(statistic, variance), scale)
+        table = self._estimates(keys, statistic, scale, variance, band=band, along=("time", "x", "x1", "x2"))
         table["conf_low"] = np.maximum(table["conf_low"], 0.0)
         table.loc[table["std_error"].isna(), ["conf_low", "conf_high"]] = np.nan
         return table
@@ -152,8 +169,8 @@ class Density(Estimator):
         self._check_fitted()
         check_option("event", event, (None, 1, 2))
         events = range(self._n_times) if event is None else [int(event) - 1]
-        check_table_size(len(self._fits) * len(events) * n_points)
-        return [(group, fit.density, k) for group, fit in enumerate(self._fits) for k in events]
+        check_table_size(len(self._groups.fits) * len(events) * n_points)
+        return [(group, fit.density, k) for group, fit in enumerate(self._groups.fits) for k in events]
 
     def _block(self, group: int, k: int, method: Callable[..., Floats], at: Floats, **key: Floats) -> Block:
         return (
@@ -163,7 +180,13 @@ class Density(Estimator):
         )
 
     def _curve(
-        self, kind: str, points: Any, event: int | None, variance: Variance | None, extend: bool = False
+        self,
+        kind: str,
+        points: Any,
+        event: int | None,
+        variance: Variance | None,
+        band: str,
+        extend: bool = False,
     ) -> pd.DataFrame:
         """Report marginal densities or survival at some points, which by default span the grid."""
         check_option("kind", kind, _CURVES)
@@ -174,7 +197,7 @@ class Density(Estimator):
             at = np.linspace(axis.low, axis.high, _DEFAULT_POINTS) if given is None else given
             read_at = np.minimum(at, _horizon(density, k)) if extend else at
             blocks.append(self._block(group, k, method, read_at, **{column: at}))
-        return self._report(blocks, variance, scale)
+        return self._report(blocks, variance, scale, band)
 
     def _quantiles(self, q: Any, event: int | None, variance: Variance | None) -> pd.DataFrame:
         """Woodruff's method: carry the limits of the survival at each quantile back to the time axis."""
@@ -188,16 +211,26 @@ class Density(Estimator):
         bands = 1 - table[["conf_high", "conf_low"]].to_numpy().T.reshape(2, len(margins), -1)
         found = [d.quantiles(k, np.vstack([levels, bands[:, i]])) for i, (_, d, k) in enumerate(margins)]
         estimate, low, high = np.hstack([np.where(np.isnan(part[0]), np.nan, part) for part in found])
-        error = (high - low) / (2 * self._critical())
+        df = np.broadcast_to(table.get("df", self.df_), len(table))
+        error = (high - low) / (2 * Uncertainty(estimate, df, self._fitted.conf_level).critical)
         return table.assign(estimate=estimate, std_error=error, conf_low=low, conf_high=high)
 
     def _plot_margins(
-        self, ax: "Axes | None", kind: str, conf_int: bool, label: str | None, variance: Variance | None
+        self,
+        ax: "Axes | None",
+        kind: str,
+        conf_int: bool,
+        band: str,
+        label: str | None,
+        variance: Variance | None,
     ) -> "Axes":
-        table, is_density = self._curve(kind, None, None, variance if conf_int else False), kind == "density"
-        groups = self._group_labels if self._keys.shape[1] else [""]
+        table, is_density = (
+            self._curve(kind, None, None, variance if conf_int else False, band),
+            kind == "density",
+        )
+        groups = self._groups.labels if self._groups.keys.shape[1] else [""]
         names = product(
-            ["" if label is None else str(label)], groups, self._labels if self._n_times > 1 else [""]
+            ["" if label is None else str(label)], groups, self._groups.times if self._n_times > 1 else [""]
         )
         parts = (part for _, part in table.groupby(table.index // _DEFAULT_POINTS))
         curves = [
@@ -246,7 +279,11 @@ class Density(Estimator):
             "tail_mass is the probability that open intervals leave beyond the horizon, the last finite "
             "time. The data do not say where it lies, so estimates there are missing."
         ] * ("tail_mass" in smoothing)
-        shown = table.iloc[:, :-3] if self._engine.name == "none" else table.rename(columns=self._headings())
+        shown = (
+            table.drop(columns=self._state.columns[1:])
+            if self._engine.name == "none"
+            else table.rename(columns=self._headings())
+        )
         return self._summary(table, facts, shown=shown, sections={"Smoothing": smoothing}, notes=notes)
 
     def _smoothing(self) -> pd.DataFrame:
@@ -258,7 +295,9 @@ class Density(Estimator):
         if any(density.tails[k] for _, density, k in margins):
             columns["horizon"] = [_horizon(density, k) for _, density, k in margins]
             columns["tail_mass"] = [_tail_mass(density, k) for _, density, k in margins]
-        return keyed(self._keys, groups, **columns, converged=[self._fits[g].converged for g in groups])
+        return keyed(
+            self._groups.keys, groups, **columns, converged=[self._groups.fits[g].converged for g in groups]
+        )
 
 
 def _stack(readers: Sequence[Reader], density: GridDensity) -> Floats:

@@ -1,8 +1,9 @@
 """One group's density: its distinct rectangles, its bandwidth, its fit and its replicates."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,15 @@ from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.models.intervals._local_em import LocalEM
 from ipcsurv.numerics._sums import sum_by
 from ipcsurv.survey._design import SurveyDesign
+from ipcsurv.survey._interface import psu_codes
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._replicate import Replicate
 from ipcsurv.variance._sample import Sample
 
 RULES = {"normal": "normal rule", "cv": "cross-validation", "bootstrap": "penalised bootstrap"}
 _SEARCH_REPLICATES = 100
+_KEPT_VALUES = 25_000_000
+_READ_VALUES = 100_000
 
 Reader = Callable[[GridDensity], Floats]
 
@@ -60,6 +64,17 @@ class Settings:
     diagonal: bool
 
 
+class Refits(dict[bytes, Floats | None]):
+    """A group's replicate fits by a digest of their weights, up to ``room``. A failure is ``None``."""
+
+    def __init__(self, room: int = 0) -> None:
+        self.room = room
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        # They are too large to save with a fit, or to send to a worker.
+        return Refits, (self.room,)
+
+
 @dataclass(frozen=True, eq=False)
 class GroupFit:
     """``codes`` gives the rectangle of each of the group's ``rows``, and ``last`` each time's last end."""
@@ -72,19 +87,50 @@ class GroupFit:
     density: GridDensity
     converged: bool
     steps: int
+    refits: Refits = field(default_factory=Refits)
+
+    def remembering(self, n_groups: int) -> "GroupFit":
+        """Return this fit with a share of the memory for replicates, which later reports then reuse."""
+        return replace(self, refits=Refits(_KEPT_VALUES // (n_groups * self.em.n_cells)))
 
     def refit(self, weights: Floats, read: Reader, size: int) -> Floats:
         """Return readings by replicates, missing where the group has no weight or EM did not converge."""
         folded = weights[self.rows]
         if self.n_rectangles < len(self.codes):
             folded = sum_by(self.codes, folded, self.n_rectangles)
-        usable, result = folded.sum(axis=0) > 0, np.full((size, weights.shape[1]), np.nan)
-        if usable.any():
-            batches = self.em.refit(folded if usable.all() else folded[:, usable], self.density.state)
-            result[:, usable] = np.hstack(
-                [np.where(b.converged, read(replace(self.density, state=b.values)), np.nan) for b in batches]
-            )
+        result, states = np.full((size, weights.shape[1]), np.nan), self._states(folded)
+        worked, step = (
+            [b for b, state in states.items() if state is not None],
+            _READ_VALUES // self.em.n_cells + 1,
+        )
+        for part in (worked[i : i + step] for i in range(0, len(worked), step)):
+            result[:, part] = read(replace(self.density, state=np.column_stack([states[b] for b in part])))
         return result
+
+    def _states(self, weights: Floats) -> dict[int, Any]:
+        digests = [blake2b(column.tobytes(), digest_size=16).digest() for column in weights.T]
+        states = {b: self.refits[digest] for b, digest in enumerate(digests) if digest in self.refits}
+        new = [b for b in np.flatnonzero(weights.sum(axis=0) > 0).tolist() if b not in states]
+        if new:
+            batches = self.em.refit(weights.take(new, axis=1), self.density.state)
+            found = (
+                pair for batch in batches for pair in zip(batch.values.T.copy(), batch.converged, strict=True)
+            )
+            for b, (state, converged) in zip(new, found, strict=True):
+                states[b] = state if converged else None
+                if len(self.refits) < self.refits.room:
+                    self.refits[digests[b]] = states[b]
+        return states
+
+
+@dataclass(frozen=True, eq=False)
+class Densities:
+    """Each group's fit. ``times`` labels the events."""
+
+    fits: list[GroupFit]
+    keys: pd.DataFrame
+    labels: list[str]
+    times: list[str]
 
 
 class Readings(Statistic):
@@ -189,7 +235,7 @@ def _seeded(engine: BuiltIn) -> BuiltIn:
 
 def _units(sample: Sample) -> Ints:
     if isinstance(sample.design, SurveyDesign):
-        return sample.design._psu_codes[sample.persons]
+        return psu_codes(sample.design)[sample.persons]
     return sample.persons if sample.clusters is None else sample.clusters
 
 

@@ -75,6 +75,28 @@ class GridDensity:
         values[times >= (np.inf if self.tails[event] else axis.high - SLACK * axis.width)] = 0
         return self._blank_tail(values, event, times)
 
+    def conditional(self, first: float, times: Floats, waiting: bool) -> Floats:
+        """Return P(T2 > t | T1 = first), and with ``waiting`` given also that T2 > first."""
+        axis = self.axes[1]
+        # The density may jump at the diagonal, so that is made an edge.
+        edges = np.union1d(axis.edges, np.clip(first, axis.low, axis.high))
+        masses = (
+            self.joint(np.full(len(edges) - 1, first), (edges[1:] + edges[:-1]) / 2) * np.diff(edges)[:, None]
+        )
+        beyond = np.zeros((1, self.state.shape[1]))
+        for region in self.regions:
+            if region.events == (0,):
+                beyond += _interpolate(self.axes[:1], [np.array([first])], region.heights(self.state))
+        later, start = _later(np.vstack([masses, beyond])), first if waiting else -np.inf
+        nodes, parts = between(
+            np.interp(np.append(start, times.clip(start)), edges, np.arange(len(edges))), len(edges)
+        )
+        values = (later[nodes] * parts[..., None]).sum(axis=1)
+        known = values[0] * (self.axes[0].high - self.axes[0].low) > _NOBODY
+        values = np.minimum(values[1:] / np.where(known, values[0], np.nan), 1.0)
+        values[times == np.inf] *= 0
+        return self._blank_tail(values, 1, times.clip(start))
+
     def quantiles(self, event: int, levels: Floats) -> Floats:
         """Invert the full sample's distribution function. A quantile that lies in a tail is missing."""
         axis, reached = self.axes[event], 1 - _later(self.masses(event))[:, 0]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ipcsurv.models.base._estimator import Variance
+from ipcsurv.models.base._state import DegreesOfFreedom
 from ipcsurv.models.intervals._density import QUARTILES, Density
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ class IntervalDensity(Density):
         A replicate engine. ``"auto"`` takes the design's replicate weights, else 500 bootstrap replicates.
     conf_level : float
         The level of the intervals.
-    df : float, optional
+    df : float or "effective", optional
         The degrees of freedom of the intervals, in place of the design's.
     context : dict, optional
         Functions and constants for the formula.
@@ -83,7 +84,7 @@ class IntervalDensity(Density):
         grid_size: int | None = None,
         variance: Variance = "auto",
         conf_level: float = 0.95,
-        df: float | None = None,
+        df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
@@ -92,13 +93,17 @@ class IntervalDensity(Density):
         self.support = support
         self.grid_size = grid_size
 
-    def density(self, x: Any = None, *, variance: Variance | None = None) -> pd.DataFrame:
+    def density(
+        self, x: Any = None, *, band: str = "pointwise", variance: Variance | None = None
+    ) -> pd.DataFrame:
         """Return the density in each group.
 
         Parameters
         ----------
         x : float or list, optional
             The times. By default, 201 that span the grid.
+        band : {"pointwise", "simultaneous"}
+            Whether the limits hold at each time, or along the whole of each curve.
         variance : str, engine or False, optional
             An engine other than the fit's. ``False`` gives the estimates alone, and fits no replicates.
 
@@ -108,17 +113,22 @@ class IntervalDensity(Density):
             A long table keyed by the groups and ``x``. The limits hold the bandwidth fixed, and make no
             allowance for the bias of smoothing.
         """
-        return self._curve("density", x, None, variance)
+        return self._curve("density", x, None, variance, band)
 
     def survival(
-        self, times: Any = None, *, extend: bool = False, variance: Variance | None = None
+        self,
+        times: Any = None,
+        *,
+        extend: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Return P(T > t) under the density, with log-log limits.
 
         Past the horizon it is missing, unless ``extend`` carries the last value on. The other options are as
         in :meth:`density`.
         """
-        return self._curve("survival", times, None, variance, extend)
+        return self._curve("survival", times, None, variance, band, extend)
 
     def quantile(self, q: Any = QUARTILES, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the times by which the shares ``q`` have had the event.
@@ -138,11 +148,12 @@ class IntervalDensity(Density):
         *,
         kind: str = "density",
         conf_int: bool = True,
+        band: str = "pointwise",
         label: str | None = None,
         variance: Variance | None = None,
     ) -> "Axes":
-        """Plot each group's ``"density"`` or ``"survival"`` with pointwise bands, and return the axes.
+        """Plot each group's ``"density"`` or ``"survival"`` with bands, and return the axes.
 
         ``label`` names this fit in the legend, to tell it from others on the same axes.
         """
-        return self._plot_margins(ax, kind, conf_int, label, variance)
+        return self._plot_margins(ax, kind, conf_int, band, label, variance)

@@ -14,8 +14,6 @@ from ipcsurv._checks import check_number, check_points, check_size, count
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
-from ipcsurv.models.base._estimator import RESULT_COLUMNS
-from ipcsurv.models.base._long_tables import as_index
 from ipcsurv.models.intervals._density_group import GroupFit, Reader
 from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.models.intervals._plot_contours import plot_against_kappa
@@ -119,7 +117,7 @@ def _evaluate(kappa: Callable[[float], Any], times: Floats) -> list[float]:
 
 
 def judge(
-    table: pd.DataFrame, covariance: Floats, *, df: float, single: bool, **details: Any
+    table: pd.DataFrame, covariance: Floats, *, index: pd.Index, df: Floats, single: bool, **details: Any
 ) -> PrecursorTest:
     """Test each row of a table of Q, and all of them together by the most extreme."""
     estimates, errors = table["estimate"].to_numpy(), table["std_error"].to_numpy()
@@ -137,12 +135,11 @@ def judge(
     if testable.sum() > 1:
         correlation = covariance[np.ix_(testable, testable)] / np.outer(errors[testable], errors[testable])
         p_value = _chance_of_any(p_value, correlation)
-    index = as_index(table.drop(columns=list(RESULT_COLUMNS)))
     return PrecursorTest(
         statistic=float(ratios[top]),
-        df=df,
+        df=float(df[top]),
         p_value=float(p_value),
-        distribution="z" if np.isinf(df) else "t",
+        distribution="z" if np.isinf(df[top]) else "t",
         estimate=float(estimates[0]) if single else pd.Series(estimates, index, name="estimate"),
         std_error=float(errors[0]) if single else pd.Series(errors, index, name="std_error"),
         table=table.assign(statistic=ratios, p_value=p_values),

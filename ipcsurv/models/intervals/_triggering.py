@@ -16,6 +16,7 @@ from ipcsurv.models.base._coefficients import Coefficients, Derived
 from ipcsurv.models.base._estimator import Variance
 from ipcsurv.models.base._long_tables import crossed
 from ipcsurv.models.base._regression import Regression
+from ipcsurv.models.base._state import DegreesOfFreedom
 from ipcsurv.models.intervals._triggering_likelihood import TriggeringLikelihood, crude_rates, hazard_loadings
 from ipcsurv.models.intervals._triggering_times import check_identified, rectangles
 from ipcsurv.numerics._confidence import CONF_TYPES
@@ -51,7 +52,7 @@ class TriggeringModel(Regression):
         How to find standard errors. See :mod:`ipcsurv.variance`.
     conf_level : float
         The level of the intervals.
-    df : float, optional
+    df : float or "effective", optional
         Degrees of freedom for tests and intervals, in place of the design's.
     context : dict, optional
         Functions and constants for the formula.
@@ -87,7 +88,7 @@ class TriggeringModel(Regression):
         window: float | None = None,
         variance: Variance = "auto",
         conf_level: float = 0.95,
-        df: float | None = None,
+        df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)

@@ -1,26 +1,27 @@
 """The nonparametric survival curve from interval-censored times."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points, check_shares, few
-from ipcsurv._types import Floats
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError
 from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._estimator import RESULT_COLUMNS, Estimator, Variance
+from ipcsurv.models.base._estimator import Estimator, Variance
 from ipcsurv.models.base._long_tables import as_index, check_table_size, keyed
+from ipcsurv.models.base._state import DegreesOfFreedom
 from ipcsurv.models.intervals._npmle import TOLERANCE
 from ipcsurv.models.intervals._plot_innermost import GappedCurve, plot_gapped_curves
 from ipcsurv.models.intervals._turnbull_curves import fit_curve
-from ipcsurv.models.intervals._turnbull_levels import Band, Levels
+from ipcsurv.models.intervals._turnbull_levels import Band, GroupCurves, Levels
 from ipcsurv.numerics._confidence import CONF_TYPES, limits
 from ipcsurv.numerics._sums import rows_by, sum_by
 from ipcsurv.report._summary import Summary
 from ipcsurv.variance._contract import Statistic
+from ipcsurv.variance._interface import draws_key
 from ipcsurv.variance._replicate import Replicate
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class Turnbull(Estimator):
         A replicate engine. The default is the design's replicate weights, or else 500 bootstrap replicates.
     conf_level : float
         The level of the intervals.
-    df : float, optional
+    df : float or "effective", optional
         Degrees of freedom for intervals, in place of the design's.
     context : dict, optional
         Functions and constants for the formula.
@@ -90,7 +91,7 @@ class Turnbull(Estimator):
         conf_type: str = "log-log",
         variance: Variance = "auto",
         conf_level: float = 0.95,
-        df: float | None = None,
+        df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
@@ -108,44 +109,50 @@ class Turnbull(Estimator):
             raise FormulaError("Turnbull has no linear predictor, so it takes no offset(). Remove it.")
         self._count_events(response.status > 0, response, required=False)
         groups, sample = frame.groups(), self._sample
-        self._keys, self._labels = groups.keys, groups.labels
         if groups.n > max(_MANY_GROUPS, len(frame.rows) / 10):
             warn(
                 f"The formula gives {groups.n:,} curves, one for each value of {few(groups.parts)}. "
                 "Group a continuous variable with cut(), or use AFT."
             )
         cases = np.ones(len(frame.rows)) if sample.freq_weights is None else sample.freq_weights
-        self._counts = [
-            sum_by(groups.codes, n, groups.n).astype(int) for n in (cases, cases * response.status)
-        ]
+        counts = (sum_by(groups.codes, n, groups.n).astype(int) for n in (cases, cases * response.status))
         members = rows_by(groups.codes, groups.n)
-        self._curves = [fit_curve(response.left, response.right, sample.weights, rows) for rows in members]
-        self._errors: dict[Replicate, Floats] = {}
-
-        self.intervals_ = self._stack(
+        curves = [fit_curve(response.left, response.right, sample.weights, rows) for rows in members]
+        self._groups = GroupCurves(groups.keys, groups.labels, curves, *counts)
+        self.intervals_ = self._groups.stack(
             [
                 {"left": c.left, "right": c.right, "mass": c.found.masses}
                 | {"survival": c.levels[1:], "gradient": c.found.gradient}
-                for c in self._curves
+                for c in self._groups.curves
             ]
         )
-        self.loglik_ = sum(curve.found.loglik for curve in self._curves)
+        self.loglik_ = sum(curve.found.loglik for curve in self._groups.curves)
         self._check_maximum()
 
     def _check_maximum(self) -> None:
-        self.kuhn_tucker_ = max(curve.found.violation for curve in self._curves)
-        stuck = [label for label, c in zip(self._labels, self._curves, strict=True) if not c.found.converged]
+        self.kuhn_tucker_ = max(curve.found.violation for curve in self._groups.curves)
+        stuck = [
+            label
+            for label, c in zip(self._groups.labels, self._groups.curves, strict=True)
+            if not c.found.converged
+        ]
         self.converged_ = not stuck
         if stuck:
             warn(
-                f"The fit did not converge{f' for {few(stuck)}' * (len(self._curves) > 1)}: the Kuhn-Tucker "
+                f"The fit did not converge{f' for {few(stuck)}' * (len(self._groups.curves) > 1)}: the Kuhn-Tucker "
                 f"conditions fail by {self.kuhn_tucker_:.1e}, where {TOLERANCE:.0e} is asked, so this may "
                 "not be the maximum. Look for extreme weights.",
                 ConvergenceWarning,
             )
 
     def survival(
-        self, times: Any = None, left: bool = False, *, extend: bool = False, variance: Variance | None = None
+        self,
+        times: Any = None,
+        left: bool = False,
+        *,
+        extend: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Return P(T > t) for each group.
 
@@ -157,6 +164,8 @@ class Turnbull(Estimator):
             Give P(T >= t), which differs at exact event times.
         extend : bool
             Carry the last value on through a last innermost interval that has no end.
+        band : {"pointwise", "simultaneous"}
+            Whether the limits hold at each time, or along the whole of each curve.
         variance : str, engine or False, optional
             An engine other than the fit's. ``False`` fits no replicates, and gives the estimates alone.
 
@@ -169,12 +178,12 @@ class Turnbull(Estimator):
         """
         self._check_fitted()
         if times is None:
-            points = [c.right[(c.found.masses > 0) & np.isfinite(c.right)] for c in self._curves]
+            points = [c.right[(c.found.masses > 0) & np.isfinite(c.right)] for c in self._groups.curves]
         else:
-            points = [check_points("times", times)] * len(self._curves)
+            points = [check_points("times", times)] * len(self._groups.curves)
         check_table_size(sum(map(len, points)))
-        pairs = zip(self._bands(variance), points, strict=True)
-        return self._stack([{"time": at} | band.survival(at, left, extend) for band, at in pairs])
+        pairs = zip(self._bands(variance, band), points, strict=True)
+        return self._groups.stack([{"time": at} | own.survival(at, left, extend) for own, at in pairs])
 
     def quantile(self, q: Any = _QUARTILES, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the times by which the shares ``q`` of durations have ended.
@@ -185,11 +194,9 @@ class Turnbull(Estimator):
         """
         self._check_fitted()
         shares = check_shares(q)
-        check_table_size(len(shares) * len(self._curves))
+        check_table_size(len(shares) * len(self._groups.curves))
         bands = self._bands(variance)
-        return self._stack(
-            [{"quantile": shares} | band.quantiles(shares, self._critical()) for band in bands]
-        )
+        return self._groups.stack([{"quantile": shares} | band.quantiles(shares) for band in bands])
 
     def median(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return each group's median, as :meth:`quantile` does."""
@@ -212,7 +219,7 @@ class Turnbull(Estimator):
         else:
             name, table = "survival", self.survival(times)
             gaps = "Inside an innermost interval with mass, the curve lies anywhere from at_least to at_most."
-        hidden = RESULT_COLUMNS[1:] if bare else ["std_error"] * (times is None)
+        hidden = self._state.columns[1:] if bare else ["std_error"] * (times is None)
         shown = table.drop(columns=list(hidden)).rename(columns=self._headings(name))
         notes = [
             self._describe_loglik(self.loglik_),
@@ -228,13 +235,13 @@ class Turnbull(Estimator):
         return self._summary(table, {"Interval scale": self._fitted.conf_type}, shown=shown, notes=notes)
 
     def _medians(self, variance: Variance | None) -> pd.DataFrame:
-        medians = self.median(variance=variance)[[*RESULT_COLUMNS, "at_least", "at_most"]]
+        medians = self.median(variance=variance)[[*self._state.columns, "at_least", "at_most"]]
         return keyed(
-            self._keys,
-            np.arange(len(self._curves)),
-            n=self._counts[0],
-            events=self._counts[1],
-            intervals=[np.count_nonzero(curve.found.masses) for curve in self._curves],
+            self._groups.keys,
+            np.arange(len(self._groups.curves)),
+            n=self._groups.cases,
+            events=self._groups.events,
+            intervals=[np.count_nonzero(curve.found.masses) for curve in self._groups.curves],
             **medians,
         )
 
@@ -243,6 +250,7 @@ class Turnbull(Estimator):
         ax: "Axes | None" = None,
         *,
         conf_int: bool = True,
+        band: str = "pointwise",
         label: str | None = None,
         variance: Variance | None = None,
     ) -> "Axes":
@@ -252,21 +260,22 @@ class Turnbull(Estimator):
         """
         curves = [
             GappedCurve(
-                ": ".join(map(str, filter(None, [label, group * bool(self._keys.shape[1])]))),
-                band.curve.left,
-                band.curve.right,
-                band.curve.levels,
-                None if np.isnan(band.std_error).all() else (band.low, band.high),
+                ": ".join(map(str, filter(None, [label, group * bool(self._groups.keys.shape[1])]))),
+                own.curve.left,
+                own.curve.right,
+                own.curve.levels,
+                None if np.isnan(own.std_error).all() else (own.low, own.high),
             )
-            for band, group in zip(self._bands(variance if conf_int else False), self._labels, strict=True)
+            for own, group in zip(
+                self._bands(variance if conf_int else False, band), self._groups.labels, strict=True
+            )
         ]
         return plot_gapped_curves(curves, ax)
 
-    def _bands(self, variance: Variance | None) -> list[Band]:
-        engine, statistic = self._resolve(variance), Levels(self._curves)
-        if isinstance(engine, Replicate) and engine._key() in self._errors:
-            std_error = self._errors[engine._key()]
-        else:
+    def _bands(self, variance: Variance | None, band: str = "pointwise") -> list[Band]:
+        engine, groups = self._resolve(variance), self._groups
+        statistic, key = Levels(groups.curves), draws_key(engine) if isinstance(engine, Replicate) else None
+        if (std_error := groups.errors.get(key)) is None:
             # One pass over the replicates serves every report, so the summary must remember its warnings.
             raised: list[str] = []
             with keeping_warnings(raised):
@@ -274,29 +283,30 @@ class Turnbull(Estimator):
             self.warnings_ += [
                 text for text in raised if engine is self._engine and text not in self.warnings_
             ]
-            if isinstance(engine, Replicate):
-                self._errors[engine._key()] = std_error
-        low, high = limits(statistic.estimate, self._critical() * std_error, self._fitted.conf_type)
+            if key is not None:
+                groups.errors[key] = std_error
+        keys = groups.stack([{"time": np.append(0.0, curve.right)} for curve in groups.curves])
+        errors = self._uncertainty(statistic, keys, engine, band=band, std_error=std_error)
+        low, high = limits(statistic.estimate, errors.critical * std_error, self._fitted.conf_type)
         # A power of one is one, even if the exponent is missing.
         columns = np.where(np.isnan(std_error), np.nan, [std_error, low, high])
         # Replicates say nothing of how far above zero the truth may be where the estimate is zero.
         columns[::2, statistic.estimate == 0] = np.nan
-        parts = np.split(columns, np.cumsum([len(curve.levels) for curve in self._curves])[:-1], axis=1)
-        return [Band(curve, *part) for curve, part in zip(self._curves, parts, strict=True)]
-
-    def _stack(self, parts: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
-        """Join each group's columns into a long table."""
-        groups = np.repeat(np.arange(len(parts)), [len(next(iter(part.values()))) for part in parts])
-        return keyed(
-            self._keys, groups, **{name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
-        )
+        starts = np.cumsum([0] + [len(curve.levels) for curve in groups.curves[:-1]])
+        critical, df = np.maximum.reduceat(errors.critical, starts), np.minimum.reduceat(errors.df, starts)
+        return [
+            Band(curve, *part, critical[i], df[i] if self._state.effective else None)
+            for i, (curve, part) in enumerate(
+                zip(groups.curves, np.split(columns, starts[1:], axis=1), strict=True)
+            )
+        ]
 
     def _headline(self) -> tuple[Statistic, pd.Index]:
         """The survival just after each quartile, stopping short of the last mass, after which it is zero."""
         borders, times = [], []
-        for curve in self._curves:
+        for curve in self._groups.curves:
             reached = curve.crossing(curve.levels, np.array(_QUARTILES))[0]
             reached = np.unique(np.minimum(reached, np.flatnonzero(curve.found.masses)[-2:][0]))
             borders.append(reached + 1)
             times.append({"time": curve.right[reached]})
-        return Levels(self._curves, borders), as_index(self._stack(times))
+        return Levels(self._groups.curves, borders), as_index(self._groups.stack(times))

@@ -1,13 +1,35 @@
 """The levels of Turnbull curves as the engines see them, and the tables read from their bands."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ipcsurv._types import Floats, Ints
+from ipcsurv.models.base._long_tables import keyed
 from ipcsurv.models.intervals._turnbull_curves import IntervalCurve
 from ipcsurv.variance._contract import Statistic
+
+
+@dataclass(frozen=True, eq=False)
+class GroupCurves:
+    """Each group's curve, with its cases and events. ``errors`` keeps what each set of replicates gave."""
+
+    keys: pd.DataFrame
+    labels: list[str]
+    curves: list[IntervalCurve]
+    cases: Ints
+    events: Ints
+    errors: dict[Any, Floats] = field(default_factory=dict)
+
+    def stack(self, parts: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
+        """Join each group's columns into a long table."""
+        groups = np.repeat(np.arange(len(parts)), [len(next(iter(part.values()))) for part in parts])
+        return keyed(
+            self.keys, groups, **{name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+        )
 
 
 class Levels(Statistic):
@@ -25,12 +47,20 @@ class Levels(Statistic):
 
 @dataclass(frozen=True)
 class Band:
-    """A curve with the standard error and confidence limits at each border, or NaN if not asked for."""
+    """A curve with the standard error and confidence limits at each border, or NaN if not asked for.
+
+    ``critical`` is the multiple of the standard errors. ``df`` is given only if it is the group's own.
+    """
 
     curve: IntervalCurve
     std_error: Floats
     low: Floats
     high: Floats
+    critical: float
+    df: float | None
+
+    def _own_df(self, n: int) -> dict[str, Floats]:
+        return {} if self.df is None else {"df": np.full(n, self.df)}
 
     def survival(self, times: Floats, before: bool, extend: bool) -> dict[str, Floats]:
         """Where the curve is undefined, the confidence limits enclose those of all its possible values."""
@@ -44,11 +74,12 @@ class Band:
             "std_error": np.where(defined, self.std_error[upper], np.nan),
             "conf_low": self.low[lower],
             "conf_high": self.high[upper],
+            **self._own_df(len(times)),
             "at_least": levels[lower],
             "at_most": levels[upper],
         }
 
-    def quantiles(self, shares: Floats, critical: float) -> dict[str, Floats]:
+    def quantiles(self, shares: Floats) -> dict[str, Floats]:
         """The limits are the first and the last time at which the band can cross."""
         curve = self.curve
         left, right = np.append(curve.left, np.nan), np.append(curve.right, np.nan)
@@ -61,9 +92,10 @@ class Band:
         high = np.where(closed, right, np.nan)[curve.crossing(self.high, shares)[1]]
         return {
             "estimate": estimate,
-            "std_error": (high - low) / (2 * critical),
+            "std_error": (high - low) / (2 * self.critical),
             "conf_low": low,
             "conf_high": high,
+            **self._own_df(len(shares)),
             "at_least": left[first],
             "at_most": right[last],
         }

@@ -16,7 +16,9 @@ from ipcsurv.formula._spec import NewData
 from ipcsurv.models.base._coefficients import Coefficients, Derived
 from ipcsurv.models.base._duration_regression import DurationRegression
 from ipcsurv.models.base._estimator import Variance
+from ipcsurv.models.base._log_scale import exponentiated
 from ipcsurv.models.base._long_tables import crossed
+from ipcsurv.models.base._state import DegreesOfFreedom
 from ipcsurv.models.parametric._aft_residuals import time_residuals
 from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS, describe_times, model_times
 from ipcsurv.models.parametric._location_scale import fit_location_scale
@@ -24,6 +26,7 @@ from ipcsurv.models.parametric._location_scale_curves import Profiles
 from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._engines import ModelBased
+from ipcsurv.variance._interface import is_independent
 
 _MAX_SCALES = 1_000
 _MAX_CELLS = 200_000_000
@@ -82,7 +85,7 @@ class AFT(DurationRegression):
         scale: float | None = None,
         variance: Variance = "auto",
         conf_level: float = 0.95,
-        df: float | None = None,
+        df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
@@ -108,7 +111,7 @@ class AFT(DurationRegression):
         (law, logarithmic, scale), weights = self._distribution, self._sample.weights
         scale_names, strata = self._scale_names(frame), None if frame.strata is None else frame.strata.codes
         times = model_times(response, self.dist, frame.rows)
-        self._times_seen, exact = describe_times(times, self._count), times.width == 0
+        exact = times.width == 0
         log_jacobian = -(weights[exact] @ times.left[exact]) if logarithmic else 0.0
 
         times = times if frame.offset is None else times.rescale(frame.offset, 1.0)
@@ -116,7 +119,6 @@ class AFT(DurationRegression):
         self._solution = fit = fit_location_scale(law, times, frame.matrix(), terms, weights, strata, scale)
         reported = fit.units.reported(len(scale_names))
 
-        self._rows, self._has_intercept = frame.rows, frame.has_intercept
         self._keep_formula(frame, np.arange(len(frame.names)))
         coefficients = Coefficients(fit.likelihood, weights, fit.maximum, *reported)
         estimable = np.append(fit.units.kept, np.ones(len(scale_names), dtype=bool))
@@ -185,17 +187,16 @@ class AFT(DurationRegression):
             raise InputError(f"q has no meaning for type={type!r}. Ask for type='quantile'.")
         else:
             keys, z = pd.DataFrame(index=table.index), np.zeros(1)
-        estimate, std_error = np.full((2, len(keys)), np.nan)
-        if (known := np.repeat(new.complete, len(z))).any():
-            rows, z = crossed(len(new.matrix), z)
-            profiles = self._profiles(new, rows)
-            jacobian = profiles.quantile_jacobian(z, self._coefficients.parameters)
-            statistic = Derived(self._coefficients, partial(profiles.quantile, z), jacobian)
-            estimate[known], std_error[known] = statistic.estimate, self._std_errors(statistic, variance)
-        if type in ("lp", "uquantile") or not self._distribution.logarithmic:
-            return self._table(keys, estimate, std_error, "linear")
-        with np.errstate(over="ignore", invalid="ignore"):
-            return self._table(keys, np.exp(estimate), np.exp(estimate) * std_error, "positive")
+        known, (rows, z) = np.repeat(new.complete, len(z)), crossed(len(new.matrix), z)
+        profiles = self._profiles(new, rows)
+        jacobian = profiles.quantile_jacobian(z, self._coefficients.parameters)
+        statistic = Derived(self._coefficients, partial(profiles.quantile, z), jacobian)
+        table = self._estimates(keys, statistic, "linear", variance if known.any() else False, known=known)
+        return (
+            table
+            if type in ("lp", "uquantile") or not self._distribution.logarithmic
+            else exponentiated(table)
+        )
 
     def _profiles(self, new: NewData, rows: Ints) -> Profiles:
         cells = len(rows) * len(self.coef_)
@@ -232,12 +233,12 @@ class AFT(DurationRegression):
         check_option("type", type, ("response", "deviance", "martingale", "dfbeta", "dfbetas"))
         if type.startswith("dfbeta"):
             whole = np.full((len(self._index), len(self.coef_)), np.nan)
-            whole[np.ix_(self._rows, self._estimable)] = self._coefficients.influence()
+            whole[np.ix_(self._covariates.rows, self._estimable)] = self._coefficients.influence()
             if type == "dfbetas":
                 whole /= np.sqrt(np.diag(self.vcov(ModelBased(rescale=not self._face_value))))
             return pd.DataFrame(whole, self._index, self.coef_.index)
         values = np.full(len(self._index), np.nan)
-        values[self._rows] = time_residuals(
+        values[self._covariates.rows] = time_residuals(
             type, self._solution, self._response, self._distribution.logarithmic
         )
         return pd.Series(values, self._index, name=type)
@@ -247,14 +248,17 @@ class AFT(DurationRegression):
 
     def _summary_facts(self) -> dict[str, str]:
         fixed = "" if self._fitted.scale is None else f", with the scale fixed at {self._fitted.scale:g}"
-        return {"Distribution": self._fitted.dist + fixed, "Times": self._times_seen}
+        return {
+            "Distribution": self._fitted.dist + fixed,
+            "Times": describe_times(self._solution.likelihood.times, self._count),
+        }
 
     def _summary_notes(self) -> list[str]:
         sample = self._sample
         # The null model costs as much as the fit, and only this test needs it.
         if (
-            sample._independent
-            and self._has_intercept
+            is_independent(sample)
+            and self._spec.terms.intercept
             and self._effect_positions()
             and self._null_loglik is None
         ):

@@ -17,6 +17,7 @@ from ipcsurv.models.base._duration_regression import DurationRegression
 from ipcsurv.models.base._estimator import Variance
 from ipcsurv.models.base._long_tables import crossed, keyed
 from ipcsurv.models.base._proportional import working_matrix
+from ipcsurv.models.base._state import DegreesOfFreedom
 from ipcsurv.models.parametric._piecewise_cuts import divide_time
 from ipcsurv.models.parametric._piecewise_hazards import Hazards, breslow_curves
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
@@ -78,7 +79,7 @@ class PiecewiseExponential(DurationRegression):
         cuts: Any = None,
         variance: Variance = "auto",
         conf_level: float = 0.95,
-        df: float | None = None,
+        df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)

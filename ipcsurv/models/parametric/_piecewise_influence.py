@@ -32,6 +32,9 @@ class CellInfluence(Influence):
     def to_array(self) -> Floats:
         return (self.parts @ (self.spread @ self.loadings)).toarray()
 
+    def take(self, columns: Ints) -> "CellInfluence":
+        return replace(self, loadings=self.loadings[:, columns])
+
     def collapse(self, codes: Ints, n: int) -> "CellInfluence":
         size = len(codes)
         groups = sparse.csc_array((np.ones(size), codes, np.arange(size + 1)), shape=(n, size))

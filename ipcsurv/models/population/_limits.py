@@ -15,7 +15,10 @@ def beta_limits(share: Floats, size: Floats, level: float) -> Floats:
     """Return Jeffreys's limits for a share of an effective ``size`` (Korn and Graubard 1998)."""
     size, tails = np.clip(size, 1e-9, _EXACT), np.array([[1 - level], [1 + level]]) / 2
     low, high = special.betaincinv(size * share + 0.5, size * (1 - share) + 0.5, tails)
-    return np.where(size < _EXACT, [np.minimum(low, share), np.maximum(high, share)], share)
+    # Less than one unit's worth is no proof of any.
+    low = np.where(size * share < 1, 0.0, np.minimum(low, share))
+    high = np.where(size * (1 - share) < 1, 1.0, np.maximum(high, share))
+    return np.where(size < _EXACT, [low, high], share)
 
 
 def effective_size(share: Floats, mse: Floats, times: Floats, sample: Durations, population: int) -> Floats:
@@ -26,7 +29,8 @@ def effective_size(share: Floats, mse: Floats, times: Floats, sample: Durations,
     """
     n = len(sample.time)
     at_risk = n - sample.time.searchsorted(times)
-    counted = np.where(share == 0, at_risk, np.where(share == 1, sample.event.sum(), n))
+    # Towards the top of the curve, those who were censored have less and less to say.
+    counted = np.where(share == 0, at_risk, n - (~sample.event).sum() * np.maximum(2 * share - 1, 0))
     unseen = 1 - counted / population if n == population else np.full(len(share), 1 - n / population)
     own, spread = counted / np.maximum(unseen, 1 / _EXACT), share * (1 - share)
     with np.errstate(divide="ignore", invalid="ignore"):
