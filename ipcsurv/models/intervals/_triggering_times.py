@@ -1,23 +1,54 @@
 """The rectangles of a triggering model, and the checks that they can identify it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ipcsurv._checks import at_rows
+from ipcsurv._checks import at_rows, check_points, check_size, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._response import Response
 from ipcsurv.tables._close_times import merge_close_times
+from ipcsurv.tables._frames import as_floats, column
 
 # An end may pass the window by this share of it, as 0.1 + 0.2 passes 0.3.
 _ROUNDING = 1e-12
+_MAX_CUTS = 9
+
+
+def read_cuts(cuts: Any) -> Floats:
+    """Return the times between pieces, sorted. The first piece starts at zero and the last has no end."""
+    if cuts is None or (np.ndim(cuts) == 1 and not len(cuts)):
+        return np.empty(0)
+    if not np.ndim(cuts):
+        raise InputError(f"cuts must be a list of times, such as [2, 4], not {cuts!r}.")
+    times = check_points("cuts", cuts)
+    if (times < 0).any():
+        raise InputError(f"cuts must not be negative, but they include {few(times[times < 0])}.")
+    check_size("The list of cuts", len(times), _MAX_CUTS, "Use fewer pieces.")
+    return np.unique(times[(times > 0) & (times < np.inf)])
+
+
+def read_windows(window: float | str | None, table: pd.DataFrame, rows: Ints) -> Floats | None:
+    """Return the window of each of the table's ``rows``."""
+    if not isinstance(window, str):
+        return None if window is None else np.full(len(rows), window)
+    windows = as_floats(column(table, window, "window"), "window")[rows]
+    if (bad := ~(windows > 0)).any():
+        raise InputError(
+            f"The window {window!r} is missing or not positive in {at_rows(rows[bad])}. Fill it in, with inf "
+            "for someone who would be in the sample whatever happened, or leave those rows out with subset=."
+        )
+    return windows
 
 
 def rectangles(
-    responses: Sequence[Response], window: float | None, rows: Ints
+    responses: Sequence[Response], window: float | str | None, table: pd.DataFrame, rows: Ints
 ) -> tuple[Floats, Floats | None]:
     """Return left1, right1, left2 and right2 by rows, and the same for the window if there is one."""
+    windows = read_windows(window, table, rows)
     if len(responses) != 2:
         raise FormulaError(
             "TriggeringModel needs two times on the left of the formula, the trigger first: "
@@ -29,17 +60,19 @@ def rectangles(
                 f"TriggeringModel cannot allow for the late entry in {response.label}. "
                 "Measure both times from the start of observation."
             )
-        if window is not None and (outside := response.right > window * (1 + _ROUNDING)).any():
+        if windows is not None and (outside := response.right > windows * (1 + _ROUNDING)).any():
             raise InputError(
-                f"window={window:g} says that both events fell by then, but {response.label} is "
-                f"right-censored or ends later in {at_rows(rows[outside])}. Leave those rows out with "
+                f"window={describe_window(window)} says that both events fell by then, but {response.label} "
+                f"is right-censored or ends later in {at_rows(rows[outside])}. Leave those rows out with "
                 "subset=, widen the window, or fit everyone with no window."
             )
     # Which event came first must not turn on rounding.
     ends = np.stack(merge_close_times([end for r in responses for end in (np.maximum(r.left, 0), r.right)]))
-    if window is None:
-        return ends, None
-    return ends, np.broadcast_to(np.array([[0], [window], [0], [window]], dtype=float), ends.shape)
+    return ends, None if windows is None else np.stack([np.zeros(len(rows)), windows] * 2)
+
+
+def describe_window(window: float | str | None) -> str:
+    return repr(window) if isinstance(window, str) else f"{window:g}"
 
 
 def check_identified(ends: Floats, responses: Sequence[Response]) -> None:

@@ -138,8 +138,9 @@ class Turnbull(Estimator):
         ]
         self.converged_ = not stuck
         if stuck:
+            where = f" for {few(stuck)}" * (len(self._groups.curves) > 1)
             warn(
-                f"The fit did not converge{f' for {few(stuck)}' * (len(self._groups.curves) > 1)}: the Kuhn-Tucker "
+                f"The fit did not converge{where}: the Kuhn-Tucker "
                 f"conditions fail by {self.kuhn_tucker_:.1e}, where {TOLERANCE:.0e} is asked, so this may "
                 "not be the maximum. Look for extreme weights.",
                 ConvergenceWarning,

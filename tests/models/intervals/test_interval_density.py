@@ -286,7 +286,9 @@ def test_groups_are_fitted_as_subsets_of_the_design():
 def test_dropout_weights_enter_the_fit(reference):
     dropout = ip.DropoutModel("dropout ~ age", id="id", wave="wave").fit(reference.waves)
     design = ip.SurveyDesign(reference.persons, id="id", weights="weight")
-    rows = reference.rows.query("start == 0")
+    # The open interval of someone who was lost would have no weight.
+    lost = reference.waves.id[reference.waves.dropout == 1]
+    rows = reference.rows[(reference.rows.start == 0) & ~reference.rows.id.isin(lost)]
     model = ip.IntervalDensity("Surv(stop, event) ~ 1", variance=FEW)
     table = model.fit(rows, design=design, dropout=dropout).survival(20)
     kept = rows.iloc[: len(model._sample.weights)]

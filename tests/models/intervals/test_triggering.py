@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import ipcsurv as ip
 from ipcsurv.exceptions import ConvergenceWarning, DataWarning, FormulaError, InputError, NotFittedError
-from ipcsurv.models.intervals import _triggering
 from ipcsurv.models.intervals import _triggering_likelihood as numerics
 from ipcsurv.numerics._newton import maximize
 from ipcsurv.variance import Replicate
@@ -266,7 +265,7 @@ def test_what_the_data_cannot_identify_is_named(people, left, right, options, na
 
 
 def test_a_fit_that_stops_early_says_so(people, monkeypatch):
-    monkeypatch.setattr(_triggering, "maximize", lambda *given, max_iter: maximize(*given, max_iter=1))
+    monkeypatch.setattr(numerics, "maximize", lambda *given, max_iter: maximize(*given, max_iter=1))
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         assert not fit(people).converged_
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ipcsurv.models.intervals._exponential_integrals import tilted
-from ipcsurv.models.intervals._triggering_rectangles import PAIRS, cut, log_probability
+from ipcsurv.models.intervals._exponential_integrals import log_probability, pairs, segment, triangle
+from ipcsurv.models.intervals._triggering_rectangles import cut
 
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(20)
 # Every interval and exact time on four points, and every right-censored one: so every ordering of two.
@@ -92,7 +92,7 @@ def test_derivatives_match_differences(hazards, kappa):
     ]
     assert_allclose(found.gradient, [(up.value - down.value) / (2 * step) for up, down in moved], 1e-7, 1e-7)
     hessian = np.array([(up.gradient - down.gradient) / (2 * step) for up, down in moved])
-    assert_allclose(found.hessian, hessian[PAIRS], 1e-6, 1e-7)
+    assert_allclose(found.hessian, hessian[pairs(3)], 1e-6, 1e-7)
 
 
 @pytest.mark.parametrize("hazards", [HAZARDS["raised"], (1e-9, 1e-9, 1e-2), (500.0, 2.0, 9000.0)])
@@ -114,12 +114,64 @@ def test_the_trigger_is_open_on_the_left_and_closed_on_the_right():
     assert_allclose(found.gradient[2], [0, 1, 0], atol=1e-12)
 
 
-@pytest.mark.parametrize("slopes", [(0, 0), (1e-9, 0.2499), (0.2499, 0.2501), (0, 0.2501), (3, 3), (0.1, 25)])
+@pytest.mark.parametrize(
+    "slopes",
+    [
+        (0, 0),
+        (1e-9, 0.2499),
+        (0.2499, 0.2501),
+        (0, 0.2501),
+        (3, 3),
+        (0.1, 25),
+        (2, 1),
+        (-1, 2),
+        (2, -1),
+        (-1, -2),
+        (-2, -1),
+        (0, -1),
+        (-1, -1),
+    ],
+)
 def test_triangle_moments_on_both_sides_of_the_series(slopes):
     nodes, weights = rule(0, 1, [0.3])
     u, v = np.broadcast_arrays(nodes[:, None], (1 - nodes[:, None]) * nodes)
     mass = np.outer(weights * (1 - nodes), weights) * np.exp(-slopes[0] * u - slopes[1] * v)
-    points, found = np.array([u.ravel(), v.ravel()]), tilted(np.array(slopes, dtype=float)[:, None])
-    assert_allclose(found.log_integral, np.log(mass.sum()), atol=1e-13)
-    assert_allclose(found.mean[:, 0], np.average(points, 1, mass.ravel()), atol=1e-12)
-    assert_allclose(found.covariance[..., 0], np.cov(points, aweights=mass.ravel(), bias=True), atol=1e-11)
+    points, (log, mean, variance, cross) = (
+        np.array([u.ravel(), v.ravel()]),
+        triangle(*np.array([slopes], float).T),
+    )
+    covariance = np.cov(points, aweights=mass.ravel(), bias=True)
+    assert_allclose(log, np.log(mass.sum()), atol=1e-13)
+    assert_allclose(mean[:, 0], np.average(points, 1, mass.ravel()), atol=1e-12)
+    assert_allclose([*variance, cross], covariance[[0, 1, 0], [0, 1, 1], None], atol=1e-11)
+
+
+@pytest.mark.parametrize("slope", [0, 1e-9, -0.0999, 0.0999, 0.1001, -3, 25])
+def test_segment_moments_on_both_sides_of_the_series(slope):
+    nodes, weights = rule(0, 1, [0.3])
+    mass = weights * np.exp(-slope * nodes)
+    expected = np.log(mass.sum()), np.average(nodes, weights=mass), np.cov(nodes, aweights=mass, bias=True)
+    assert_allclose(np.ravel(segment(np.array([slope], float))), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("kappa", [0.45, np.inf])
+def test_rates_that_change_at_cuts_match_quadrature(kappa):
+    cuts, (first, second, effect) = np.array([0.6, 1.5]), ([0.7, 0.3, 0.9], [0.4, 1.1, 0.6], 2.5)
+    first, second = np.array(first), np.array(second)
+
+    def cumulative(rates, t):
+        return (np.clip(np.asarray(t)[..., None], [0, *cuts], [*cuts, np.inf]) - [0, *cuts]) @ rates
+
+    expected, ends = [], RECTANGLES[:, int(kappa > 1) :: 5]
+    for left1, right1, left2, right2 in ends.T:
+        kinks = [end - lag for end in (left2, right2, *cuts) if np.isfinite(end) for lag in (0, kappa)]
+        total = 0.0
+        for s, weight in zip(*rule(left1, right1, kinks), strict=True):
+            t, weights = rule(left2, right2, [s, s + kappa, s + 10, *cuts])
+            hazard = second[cuts.searchsorted(t)] * np.where((s < t) & (t <= s + kappa), effect, 1)
+            extra = cumulative(second, t.clip(s, s + kappa)) - cumulative(second, s)
+            later = weights @ (hazard * np.exp(-cumulative(second, t) - (effect - 1) * extra))
+            total += weight * first[cuts.searchsorted(s)] * np.exp(-cumulative(first, s)) * later
+        expected.append(np.log(total))
+    hazards = np.log(np.r_[first, second, effect * second])[:, None].repeat(len(expected), axis=1)
+    assert_allclose(log_probability(cut(ends, kappa, cuts), hazards).value, expected, atol=1e-10)
