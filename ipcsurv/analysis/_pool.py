@@ -14,7 +14,13 @@ from ipcsurv.analysis._pooled_tables import pooled_estimates, pooled_test, poole
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.models.base._estimator import Estimator, state_of
 from ipcsurv.models.base._hypotheses import constraints, is_testable
-from ipcsurv.models.base._regression import Regression, coefficient_table, ratio_name, regression_of
+from ipcsurv.models.base._regression import (
+    Regression,
+    coefficient_table,
+    effects_of,
+    ratio_name,
+    regression_of,
+)
 from ipcsurv.report._plot_curves import Curve, plot_curves
 from ipcsurv.report._plot_estimates import plot_forest
 from ipcsurv.report._summary import Summary
@@ -147,7 +153,8 @@ class Pooled:
         ):
             notes.append(f"For results that repeat, impute about {needed} files: one for each 1% missing.")
         title = f"Pooled {type(first).__name__} fits"
-        return Summary(title, self.table, facts=facts, notes=notes, warnings=self.warnings_)
+        effects = {"": effects_of(first, self.table)} if self._of_coefficients else None
+        return Summary(title, self.table, facts=facts, notes=notes, warnings=self.warnings_, effects=effects)
 
     def vcov(self) -> pd.DataFrame:
         """Return the coefficients' total covariance, within and between the files."""

@@ -125,3 +125,9 @@ def test_a_time_that_some_file_does_not_reach():
             False,
             True,
         ]
+
+
+def test_pooled_coefficients_are_published_as_ratios(cox):
+    pooled = ip.pool(cox)
+    frame = pooled.summary().to_frame(exponentiate=True, reference_rows=False)
+    assert_allclose(frame["conf_low"], np.exp(pooled.table["conf_low"]))
