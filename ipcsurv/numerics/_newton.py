@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.numerics._linalg import invert
@@ -49,8 +50,7 @@ def maximize(
     parameters, point = start, evaluate(start) if first is None else first
     previous = np.inf
     for iteration in range(max_iter + 1):
-        # invert() takes absolute eigenvalues, so the step goes uphill where the surface is not concave.
-        step = invert(point.information) @ point.score
+        step = _step(point)
         size, gain = np.abs(step).max(initial=0.0), step @ point.score
         moving = np.abs(step) > np.maximum(1e-3 * np.abs(parameters), 1e-6)
         # Steps that stop shrinking on a flat likelihood are either rounding error or an infinite estimate.
@@ -62,6 +62,16 @@ def maximize(
             break
         parameters, point = uphill
     return Maximum(parameters, point, iteration, False, moving)
+
+
+def _step(point: Point) -> Floats:
+    information, score = point.information, point.score
+    if len(score):
+        factor, step, failed = lapack.dposv(information, score)
+        if not failed and (factor.diagonal() ** 2 > 1e-8 * information.diagonal()).all():
+            return step
+    # invert() takes absolute eigenvalues, so the step goes uphill where the surface is not concave.
+    return invert(information) @ score
 
 
 def flat_directions(maximum: Maximum) -> Floats:

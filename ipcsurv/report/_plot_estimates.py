@@ -1,7 +1,7 @@
 """Plots with one line an estimate: forest plots, and standard errors by engine."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,18 +16,28 @@ if TYPE_CHECKING:
 # A ratio past 10,000 is usually infinite, and an axis that reached it would flatten the other effects.
 _LARGEST_LOG_RATIO = np.log(1e4)
 _LABEL_WIDTH = 30
+_LETTER_POINTS = 4.7
 
 
-def plot_forest(table: pd.DataFrame, ax: "Axes | None", *, ratio: str | None, level: float) -> "Axes":
-    """Draw estimates and intervals. With ``ratio``, they are exponentiated on a logarithmic axis.
+def plot_forest(
+    table: pd.DataFrame,
+    ax: "Axes | None",
+    *,
+    ratio: str | None,
+    level: float,
+    label: object = None,
+    against: str = "",
+) -> "Axes":
+    """Draw estimates and intervals, and list them beside the axes. With ``ratio``, they are exponentiated.
 
-    A second call on the same axes adds its terms in another colour. A new figure lists the numbers too.
+    A second call on the same axes adds its terms in another colour, and its numbers in another column.
     """
-    is_new, labels = ax is None, _labels(table.index)
+    labels = _labels(table.index)
     ax = axes(ax, _size(labels, width=6.8))
     drawn = sum(line.get_gid() == "estimate" for line in ax.lines)
     earlier = [label.get_text() for label in ax.get_yticklabels()] if drawn else []
-    rows = _label_rows(ax, labels, earlier) + 0.2 * ((drawn + 1) // 2) * (-1) ** (drawn + 1)
+    places = _label_rows(ax, labels, earlier)
+    rows = places + 0.2 * ((drawn + 1) // 2) * (-1) ** (drawn + 1)
     colour = COLOURS[drawn % len(COLOURS)]
     values = table[["estimate", "conf_low", "conf_high"]].to_numpy().T
     kept = _within_reach(values, ratio is not None)
@@ -36,17 +46,26 @@ def plot_forest(table: pd.DataFrame, ax: "Axes | None", *, ratio: str | None, le
         ax.axvline(1.0 if ratio else 0.0, color=GREY, linewidth=0.8, linestyle="--")
     ax.hlines(rows, low, high, color=colour, linewidth=1.8)
     estimate = np.where(kept[0] == values[0], estimate, np.nan)
-    ax.plot(estimate, rows, "s", color=colour, markersize=5, gid="estimate")
+    ax.plot(
+        estimate,
+        rows,
+        "s",
+        color=colour,
+        markersize=5,
+        gid="estimate",
+        label=None if label is None else plain(label),
+    )
     for arrow, ends, cut in (("<", low, values[1] < kept[1]), (">", high, values[2] > kept[2])):
         if cut.any():
             ax.plot(ends[cut], rows[cut], arrow, color=colour, gid="beyond")
     if ratio:
-        _ratio_axis(ax)
-    ax.set_xlabel(f"{ratio or 'Coefficient'}, with {100 * level:g}% interval")
-    if is_new:
-        with np.errstate(over="ignore"):
-            bounded = np.where(np.isinf(values), np.nan, values)
-            _list_numbers(ax, np.exp(bounded) if ratio else bounded)
+        ratio_scale(ax, "x")
+    ax.set_xlabel(plain(f"{ratio or 'Coefficient'}{against}, with {100 * level:g}% interval"))
+    with np.errstate(over="ignore"):
+        bounded = np.where(np.isinf(values), np.nan, values)
+        _list_numbers(ax, places, np.exp(bounded) if ratio else bounded, colour if drawn or label else None)
+    if named := len(ax.get_legend_handles_labels()[1]):
+        ax.legend(frameon=False, ncols=min(named, 3), loc="lower center", bbox_to_anchor=(0.5, 0.98))
     return ax
 
 
@@ -61,25 +80,30 @@ def _within_reach(values: Floats, are_log_ratios: bool) -> Floats:
     return np.clip(values, tame.min(initial=0.0) - room, tame.max(initial=0.0) + room)
 
 
-def _ratio_axis(ax: "Axes") -> None:
+def ratio_scale(ax: "Axes", which: str) -> None:
+    """Make the ``"x"`` or ``"y"`` axis logarithmic, with ticks at round ratios."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
+    (ax.set_xscale if which == "x" else ax.set_yscale)("log")
+    axis, (low, high) = (ax.xaxis, ax.get_xlim()) if which == "x" else (ax.yaxis, ax.get_ylim())
     if high < 5 * low:
-        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     else:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    ax.xaxis.set_minor_locator(NullLocator())
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.8g}"))
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(StrMethodFormatter("{x:.8g}"))
 
 
-def _list_numbers(ax: "Axes", values: Floats) -> None:
-    for row, text in enumerate(interval_texts(values.T.tolist())):
-        ax.text(1.03, row, text, transform=ax.get_yaxis_transform(), va="center", size="small")
+def _list_numbers(ax: "Axes", rows: Floats, values: Floats, colour: str | None) -> None:
+    """Write a column of numbers to the right of the axes, and of any earlier columns."""
+    earlier: list[Any] = [text for text in ax.texts if text.get_gid() == "numbers"]
+    left = max((text.xyann[0] + _LETTER_POINTS * len(text.get_text()) for text in earlier), default=0) + 8
+    style: dict[str, Any] = {"va": "center", "size": "small", "gid": "numbers", "color": colour}
+    for row, text in zip(rows, interval_texts(values.T.tolist()), strict=True):
+        ax.annotate(text, (1.0, row), (left, 0), ax.get_yaxis_transform(), "offset points", **style)
 
 
-def plot_standard_errors(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+def plot_standard_errors(table: pd.DataFrame, ax: "Axes | None", label: object = None) -> "Axes":
     """Draw each engine's standard errors as a ratio to the first engine's."""
     errors, labels = table.drop(columns="estimate"), _labels(table.index)
     ax = axes(ax, _size([*labels, ""], width=5.8))
@@ -96,7 +120,7 @@ def plot_standard_errors(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
             rows + nudge,
             MARKERS[position % len(MARKERS)],
             color=COLOURS[position % len(COLOURS)],
-            label=plain(name),
+            label=plain(name if label is None else f"{label}, {name}"),
         )
     ax.set_xlabel(f"Standard error, relative to {plain(errors.columns[0])}")
     legend_above(ax, min(errors.shape[1], 4))

@@ -23,11 +23,12 @@ class TestResult:
     statistic : float
         The test statistic, on the scale of ``distribution``.
     distribution : str
-        ``"chi-squared"``, ``"F"``, ``"z"`` or ``"t"``. F has Korn and Graubard's adjustment.
+        ``"chi-squared"``, ``"F"``, ``"z"``, ``"t"`` or ``"Rao-Scott"``. F has Korn and Graubard's adjustment.
+        Rao and Scott's statistic is a likelihood ratio over its mean design effect.
     df : float
         The degrees of freedom: the numerator's for F, and infinite for z.
     df_denominator : float or None
-        The denominator's degrees of freedom for F.
+        The denominator's degrees of freedom for F, and for Rao and Scott's test under a design.
     p_value : float
         The p-value. One too small for a float is given as 2.2e-308, never as zero.
     estimate, std_error : float, pandas.Series or None

@@ -10,6 +10,7 @@ from ipcsurv._checks import few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
+from ipcsurv.models.base._parts import Parts
 from ipcsurv.numerics._influence import Influence, LowRank
 from ipcsurv.numerics._linalg import independent_columns, invert
 from ipcsurv.numerics._newton import Maximum, Point, flat_directions, maximize, solve_nearby
@@ -86,6 +87,10 @@ class Coefficients(Statistic):
     def row_scores(self) -> Floats:
         return self.likelihood.row_scores(self.maximum.point, self.weights)
 
+    def influence_on(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """Return two factors of the rows' influence on quantities with these slopes in the parameters."""
+        return self.row_scores(), self.inverse_information @ slopes.T
+
     @cached_property
     def _unit_scores(self) -> Floats:
         """The score's derivative in each row's weight, which gives every replicate its first step."""
@@ -156,13 +161,14 @@ class Derived(Statistic):
         refitted = self._coefficients.refit(weights)
         return np.array([failed if np.isnan(row).any() else self._function(row) for row in refitted])
 
+    def _parts(self) -> Parts:
+        return Parts(self._jacobian)
+
     def _influence(self) -> Influence:
-        return LowRank(
-            self._coefficients.row_scores(), self._coefficients.inverse_information @ self._jacobian.T
-        )
+        return self._parts().influence(self._coefficients)
 
     def _model_covariance(self) -> Floats:
-        return self._jacobian @ self._coefficients.inverse_information @ self._jacobian.T
+        return self._parts().model_covariance(self._coefficients)
 
     def _model_variances(self) -> Floats:
-        return np.einsum("kp,kp->k", self._jacobian @ self._coefficients.inverse_information, self._jacobian)
+        return self._parts().model_variances(self._coefficients)

@@ -1,39 +1,48 @@
-"""Regressions for one duration: prediction, concordance, and effects by stratum."""
+"""Regressions for one duration. Each report is a thin method here, and a function in a file of its own."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_option, check_points, check_size, suggest
+from ipcsurv._checks import check_option, suggest
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.formula._response import Response
 from ipcsurv.formula._spec import Spec
+from ipcsurv.models.base._backward import backward
+from ipcsurv.models.base._concordance import concordance_table, fitted_pairs, score
+from ipcsurv.models.base._effect import Effect, effect
 from ipcsurv.models.base._estimator import Variance, state_of
 from ipcsurv.models.base._hypotheses import label_constraint
-from ipcsurv.models.base._long_tables import crossed
-from ipcsurv.models.base._regression import Regression
+from ipcsurv.models.base._linear import predictor_table, terms_table
+from ipcsurv.models.base._plot_results import plot_effect, plot_standardized, predicted_curves
+from ipcsurv.models.base._predict_survival import expected_table, onsets, survival_table
+from ipcsurv.models.base._regression import Regression, ratio_name
 from ipcsurv.models.base._regression_state import Covariates
-from ipcsurv.numerics._concordance import concordance
-from ipcsurv.numerics._confidence import CONF_TYPES
-from ipcsurv.report._plot_curves import Curve, plot_curves
+from ipcsurv.models.base._standardize import standardize
+from ipcsurv.report._plot_curves import plot_curves
 from ipcsurv.report._test_result import TestResult
-from ipcsurv.tables._frames import as_frame, as_weights, column
+from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._contract import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_JACOBIAN_CELLS = 100_000_000
+PREDICTIONS = ("lp", "risk", "terms", "expected")
 
 
 class DurationRegression(Regression):
-    """The base of ``CoxPH``, ``AFT`` and ``PiecewiseExponential``."""
+    """The base of the regressions whose covariates act on one duration through one linear predictor."""
 
     #: 1 where a large linear predictor means a short duration, and -1 where it means a long one.
     _risk_sign = 1
+    #: Whether standardised curves are one minus ``_survival``, as for one of several causes.
+    _predicts_incidence = False
+    elimination_: pd.DataFrame
 
     def _keep_formula(self, frame: ModelFrame, positions: Ints) -> None:
         """Keep what prediction needs. ``positions`` gives each matrix column its place in ``coef_``."""
@@ -49,20 +58,60 @@ class DurationRegression(Regression):
 
     @abstractmethod
     def _survival(self, new: Any, rows: Ints, times: Floats) -> Statistic:
-        """Return P(T > t) for pairs of a complete row of ``new``, from ``spec.transform``, and a time."""
+        """Return P(T > t) for pairs of a complete row of ``new``, from ``spec.transform``, and a time.
+
+        It must honour an offset even if the formula has none, and the statistic must have ``_parts()``.
+        """
 
     @abstractmethod
     def _default_times(self, new: Any) -> Floats:
         """Return the times at which to predict when none are given."""
 
-    def predict(self, data: Any, *, type: str = "lp", variance: Variance | None = None) -> pd.DataFrame:
-        """Return the linear predictor (``type="lp"``) or the relative risk (``"risk"``) of each row.
+    def _is_stepwise(self) -> bool:
+        return False
 
-        Covariates are not centred. The table has the index of ``data``, and a row with a missing value
-        gives a missing row.
+    def _require_fixed_covariates(self, what: str) -> None:
+        """Refuse a report that needs one risk for each row, if a row's risk changes with time."""
+
+    def _ordered_times(self, response: Response) -> tuple[Floats, Floats]:
+        """Return the times that each event is known to follow and to precede, for the concordance."""
+        return response.left, response.right
+
+    def predict(self, data: Any, *, type: str = "lp", variance: Variance | None = None) -> pd.DataFrame:
+        """Predict for each row of ``data``. A row with a missing value gives a missing row.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Covariates, which are not centred.
+        type : {"lp", "risk", "terms", "expected"}
+            The linear predictor; the relative risk; each term's share of the predictor; or the cumulative
+            hazard over the row's own times, which is the number of events expected of it.
+        variance : str or engine, optional
+            An engine other than the fit's.
+
+        Returns
+        -------
+        DataFrame
+            Terms are keyed by ``row`` and ``term``. The other types have the index of ``data``.
         """
-        check_option("type", type, ("lp", "risk"))
-        return self._linear_table(data, type == "risk", variance)
+        return self._predict(data, type, variance)
+
+    def _predict(
+        self,
+        data: Any,
+        type: str,
+        variance: Variance | None,
+        centre: Floats | float = 0.0,
+        shift: float = 0.0,
+    ) -> pd.DataFrame:
+        self._check_fitted()
+        check_option("type", type, PREDICTIONS)
+        if type == "expected":
+            return expected_table(self, data, variance)
+        if type == "terms":
+            return terms_table(self._inference(variance), self._covariates, data, centre)
+        return self._linear_table(data, type == "risk", variance, centre, shift)
 
     def _linear_table(
         self,
@@ -72,63 +121,53 @@ class DurationRegression(Regression):
         centre: Floats | float = 0.0,
         shift: float = 0.0,
     ) -> pd.DataFrame:
-        covariance = self.vcov(variance).to_numpy()
-        table = as_frame(data)
-        new = self._spec.transform(table, need_strata=False)
-        known = self._estimable[self._positions]
-        matrix, used = (new.matrix - centre)[:, known], self._positions[known]
-        estimate, std_error = np.full((2, len(table)), np.nan)
-        estimate[new.complete] = matrix @ self.coef_.to_numpy()[used] + (
-            0 if new.offset is None else new.offset - shift
-        )
-        variances = np.einsum("ij,ij->i", matrix @ covariance[np.ix_(used, used)], matrix)
-        std_error[new.complete] = np.sqrt(np.maximum(variances, 0.0))
-        result = self._table(pd.DataFrame(index=table.index), estimate, std_error, "linear")
-        if exponentiate:
-            with np.errstate(over="ignore", invalid="ignore"):
-                result = np.exp(result).assign(std_error=np.exp(estimate) * std_error)
-        return result
+        return predictor_table(self._inference(variance), self._covariates, data, exponentiate, centre, shift)
 
     def predict_survival(
-        self, data: Any, times: Any = None, *, conf_type: str = "log-log", variance: Variance | None = None
+        self,
+        data: Any,
+        times: Any = None,
+        *,
+        given: Any = None,
+        id: Any = None,
+        conf_type: str = "log-log",
+        band: str = "pointwise",
+        variance: Variance | None = None,
     ) -> pd.DataFrame:
-        """Return P(T > t) for each row of ``data``, with its covariates held fixed from time zero.
+        """Return P(T > t) for each row of ``data``, or along each path of rows.
 
         Parameters
         ----------
         data : DataFrame
             Covariates, and any ``strata()`` and ``offset()`` columns.
         times : float or list, optional
-            By default, times that cover the follow-up.
+            Durations from time zero. By default, times that cover the follow-up.
+        given : float, str or array, optional
+            Give P(T > t | T > given): one time, or a column of the times that the rows have lasted so far.
+        id : str, optional
+            A column that joins rows into paths along which the covariates change. Each row then needs the
+            formula's start and stop. A path's curve runs from its first start to its last stop.
         conf_type : {"log-log", "log", "plain", "logit", "arcsin"}
             The scale of the intervals.
+        band : {"pointwise", "simultaneous"}
+            Whether the intervals hold at each time, or at all of a curve's times at once.
         variance : str or engine, optional
             An engine other than the fit's.
 
         Returns
         -------
         DataFrame
-            A long table keyed by ``row``, the position in ``data``, and ``time``.
+            A long table keyed by ``time`` and by ``id``, or else by ``row``, the position in ``data``. If the
+            index of ``data`` is not those positions, a last column holds its labels, under its name or
+            ``index``.
         """
-        return self._survival_table(data, times, conf_type, variance)
+        return self._survival_table(data, times, conf_type, variance, given=given, id=id, band=band)
 
     def _survival_table(
         self, data: Any, times: Any, conf_type: str, variance: Variance | None, **options: Any
     ) -> pd.DataFrame:
         self._check_fitted()
-        check_option("conf_type", conf_type, CONF_TYPES)
-        new = self._spec.transform(as_frame(data))
-        times = self._default_times(new) if times is None else check_points("times", times)
-        cells = len(new.complete) * len(times) * (len(self.coef_) + 1)
-        check_size(
-            "The derivatives of the predictions", cells, _MAX_JACOBIAN_CELLS, "Ask for fewer rows or times."
-        )
-        rows, at = crossed(len(new.complete), times)
-        estimate, std_error = np.full((2, len(rows)), np.nan)
-        if (known := new.complete[rows]).any():
-            statistic = self._survival(new, *crossed(len(new.matrix), times), **options)
-            estimate[known], std_error[known] = statistic.estimate, self._std_errors(statistic, variance)
-        return self._table(pd.DataFrame({"row": rows, "time": at}), estimate, std_error, conf_type)
+        return survival_table(self, data, times, conf_type, variance, **options)
 
     def plot_survival(
         self,
@@ -136,51 +175,194 @@ class DurationRegression(Regression):
         ax: "Axes | None" = None,
         *,
         times: Any = None,
+        given: Any = None,
+        id: Any = None,
         conf_int: bool = True,
+        band: str = "pointwise",
+        label: str | None = None,
         variance: Variance | None = None,
     ) -> "Axes":
-        """Plot the predicted curve of each row of ``data``, labelled by its index, and return the axes."""
-        table = as_frame(data)
-        predicted = self.predict_survival(table, times, variance=variance if conf_int else False)
-        curves = [Curve.of(str(table.index[row]), part) for row, part in predicted.groupby("row")]
-        if times is None and self._is_stepwise():
-            curves = [curve.from_origin(1.0) for curve in curves]
-        return plot_curves(curves, ax, ylabel="Survival", bands=conf_int, steps=self._is_stepwise())
+        """Plot the curves of :meth:`predict_survival`, named by ``label`` and the index; return the axes."""
+        table, variance = as_frame(data), variance if conf_int else False
+        predicted = self._survival_table(table, times, "log-log", variance, given=given, id=id, band=band)
+        origins = onsets(self._covariates, table, given, id) if times is None else None
+        curves = predicted_curves(predicted, table.index, origins, label)
+        ylabel = "Survival" if given is None else "Survival, given survival so far"
+        return plot_curves(curves, ax, ylabel=ylabel, bands=conf_int, steps=self._is_stepwise())
 
-    def _is_stepwise(self) -> bool:
-        return False
+    def effect(
+        self,
+        variable: str,
+        at: Any = None,
+        reference: Any = None,
+        by: Any = None,
+        *,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return the ratios for values of one column against a reference, through splines and interactions.
 
-    def score(self, data: Any, y: Any = None, *, weights: Any = None) -> float:
-        """Return Harrell's concordance: how often the shorter of two durations has the higher risk.
+        They are the ratios of the summary, such as hazard ratios, or differences if it shows none.
 
-        Pairs are formed within ``strata()``. ``weights`` names sampling weights; the fit's are not reused.
+        Parameters
+        ----------
+        variable : str
+            A column of the data, such as ``"age"`` for the term ``ns(age, 3)``.
+        at : value or list, optional
+            By default, every level, or a grid over the middle 99% of a number.
+        reference : value, optional
+            By default, a factor's reference level or a number's weighted median.
+        by : str, list or dict, optional
+            Columns that define subgroups, or a dict of their values. By default a column takes each of its
+            levels, or its quartiles. Any that interacts with ``variable`` is added unasked.
+        band, variance
+            As in :meth:`predict_survival`.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "dose": [2, 8, 1, 4, 1, 2]}
+        >>> fit = ip.CoxPH("Surv(time) ~ log(dose)").fit(data)
+        >>> fit.effect("dose", at=[2, 4], reference=2)[["dose", "estimate"]].round(2)
+           dose  estimate
+        0   2.0      1.00
+        1   4.0      1.39
+        """
+        return self._effect(variable, at, reference, by, band, variance).table
+
+    def _effect(
+        self, variable: str, at: Any, reference: Any, by: Any, band: str, variance: Variance | None
+    ) -> Effect:
+        wald, ratios = self._inference(variance), self._shows_ratios()
+        return effect(wald, self._covariates, variable, at, reference, by, exponentiate=ratios, band=band)
+
+    def plot_effect(
+        self,
+        variable: str,
+        at: Any = None,
+        reference: Any = None,
+        by: Any = None,
+        *,
+        ax: "Axes | None" = None,
+        conf_int: bool = True,
+        band: str = "pointwise",
+        label: str | None = None,
+        variance: Variance | None = None,
+    ) -> "Axes":
+        """Plot :meth:`effect`, as curves for a number and as a forest plot for a factor; return the axes."""
+        found = self._effect(variable, at, reference, by, band, variance)
+        return plot_effect(found, ax, ratio_name(self), self._fitted.conf_level, label, conf_int)
+
+    def standardize(
+        self,
+        variable: str,
+        times: Any = None,
+        tau: Any = None,
+        contrast: str | None = None,
+        *,
+        at: Any = None,
+        reference: Any = None,
+        id: Any = None,
+        extend: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return covariate-adjusted curves: the average prediction if every spell had one value of a column.
+
+        Each spell counts once, with the weight and the other covariates of its first row. The standard
+        errors allow for the fit, the design, the dropout weights and the averaging.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data. It may be in ``strata()``.
+        times : float or list, optional
+            By default, up to 101 times that cover the follow-up.
+        tau : float or list, optional
+            Give the area under the curve up to each of these times, the restricted mean, instead.
+        contrast : {None, "difference", "ratio"}
+            Compare each value with ``reference``, and add a ``p_value``.
+        at : value or list, optional
+            By default, every level, or a number's quartiles.
+        reference : value, optional
+            By default, a factor's reference level, or else the first of ``at``.
+        id : array, optional
+            The person or spell of each row of the fit's data. Start-stop rows need it if no design, dropout
+            model or ``cluster()`` says whose they are.
+        extend : bool
+            Carry a step curve on past a stratum's follow-up, where the average is otherwise missing.
+        band, variance
+            As in :meth:`predict_survival`.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "x": [1, 3, 0, 2, 0, 1], "z": [1, 0, 1, 1, 0, 0]}
+        >>> fit = ip.CoxPH("Surv(time) ~ x + z").fit(data)
+        >>> fit.standardize("z", tau=4)[["z", "tau", "estimate"]].round(2)
+           z  tau  estimate
+        0  0  4.0      3.48
+        1  1  4.0      2.58
         """
         self._check_fitted()
-        table = as_frame(data)
-        new, (observed, (response,)) = self._spec.transform(table), self._spec.responses(table)
-        usable = new.complete & observed
-        weight = (
-            np.ones(len(table))
-            if weights is None
-            else as_weights(column(table, weights, "weights"), "weights")
+        options = {"at": at, "reference": reference, "id": id, "extend": extend, "band": band}
+        return standardize(self, variable, times, tau, contrast, variance=variance, **options)
+
+    def plot_standardized(
+        self,
+        variable: str,
+        ax: "Axes | None" = None,
+        *,
+        contrast: str | None = None,
+        conf_int: bool = True,
+        label: str | None = None,
+        variance: Variance | None = None,
+        **options: Any,
+    ) -> "Axes":
+        """Plot the curves of :meth:`standardize`, which takes ``options``, and return the axes."""
+        if "tau" in options:
+            raise InputError("A restricted mean is no curve. Leave tau out, or print standardize(tau=...).")
+        table = self.standardize(
+            variable, contrast=contrast, variance=variance if conf_int else False, **options
         )
-        risk = new.matrix @ np.nan_to_num(self.coef_.to_numpy()[self._positions])
-        risk = self._risk_sign * (risk + (0 if new.offset is None else new.offset))
-        here, there = usable[new.complete], usable[observed]
-        value = concordance(
-            risk[here],
-            response.left[there],
-            response.right[there],
-            weight[usable],
-            None if response.start is None else response.start[there],
-            None if new.strata is None else new.strata[here],
-        )
-        if np.isnan(value):
-            raise InputError(
-                "No pair of rows can be ordered, so there is no concordance. It needs an event and, in the "
-                "same stratum, another row that was at risk then and lasted longer."
-            )
-        return value
+        what = "incidence" if self._predicts_incidence else "survival"
+        return plot_standardized(table, ax, what, contrast, label, bands=conf_int, steps=self._is_stepwise())
+
+    def concordance(self, *, variance: Variance | None = None) -> pd.DataFrame:
+        """Return Harrell's concordance in the rows fitted, with its standard error and interval, in one row.
+
+        It is how often the shorter of two durations has the higher risk. Pairs are formed within ``strata()``
+        and weighted by the product of their weights. As in R, the error takes the coefficients as fixed.
+        """
+        state = state_of(self)
+        self._require_fixed_covariates("concordances")
+        return concordance_table(state, fitted_pairs(self), variance)
+
+    def score(self, data: Any, y: Any = None, *, weights: Any = None) -> float:
+        """Return the :meth:`concordance` in other rows, under their ``weights`` and not the fit's."""
+        self._check_fitted()
+        self._require_fixed_covariates("concordances")
+        return score(self, data, weights)
+
+    def backward(self, alpha: float = 0.05, keep: str | Sequence[str] = ()) -> Self:
+        """Drop the term with the largest p-value in :meth:`anova`, and fit again, until all pass a level.
+
+        A term stays while an interaction holds it. The rows stay the same throughout, so one that lacks a
+        dropped term's value stays out. The final fit's p-values do not allow for the search.
+
+        Parameters
+        ----------
+        alpha : float
+            The level.
+        keep : str or list of str
+            Terms that must stay.
+
+        Returns
+        -------
+        regression
+            A new fitted model. Its ``elimination_`` lists the terms dropped, with their tests.
+        """
+        return backward(self, alpha, keep)
 
     def equal_across_strata(self, terms: Any = None, *, variance: Variance | None = None) -> TestResult:
         """Test that the covariates in ``x:strata(g)``, or just ``terms``, act alike in all strata.

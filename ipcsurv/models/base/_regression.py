@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.base._estimator import Estimator, Variance, state_of
 from ipcsurv.models.base._hypotheses import constraints
+from ipcsurv.models.base._likelihood_ratio import aic
+from ipcsurv.models.base._linear import contrast_table
+from ipcsurv.models.base._nested import nested_test
 from ipcsurv.models.base._regression_state import RegressionState
 from ipcsurv.models.base._wald import Wald
 from ipcsurv.numerics._confidence import standard_errors, wald_p
@@ -143,13 +146,70 @@ class Regression(Estimator):
         shown = ", ".join(f"{label} = {value + 0.0:g}" for label, value in zip(labels, null, strict=True))
         return self._inference(variance).test(f"Wald test of {shown}", matrix, null, labels)
 
-    def anova(self, *, variance: Variance | None = None) -> pd.DataFrame:
-        """Return a Wald test of each term, given all the others, like R's ``regTermTest``.
+    def contrast(
+        self, contrasts: Any, *, exponentiate: bool = False, variance: Variance | None = None
+    ) -> pd.DataFrame:
+        """Estimate sums and differences of the coefficients, each with its interval and p-value.
 
-        The statistic is chi-squared on ``df``, or F when the table has ``df_denominator``. A term with an
-        infinite coefficient has no test.
+        Parameters
+        ----------
+        contrasts : str, list, dict or array
+            Text in the coefficients' names, such as ``"sexM + 40 * sexM:age"``; a list of such texts; a dict
+            of them, whose keys label the rows; or a matrix with a column for each coefficient.
+        exponentiate : bool
+            Give ratios, such as hazard ratios. Their standard errors are then those of the ratios.
+        variance : str or engine, optional
+            An engine other than the fit's.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "x": [1, 3, 0, 2, 0, 1], "z": [1, 0, 1, 1, 0, 0]}
+        >>> fit = ip.CoxPH("Surv(time) ~ x + z").fit(data)
+        >>> fit.contrast("2 * x + z", exponentiate=True)[["contrast", "estimate"]].round(1)
+            contrast  estimate
+        0  2 * x + z       6.2
         """
-        return self._inference(variance).by_term()
+        wald = self._inference(variance)
+        if not len(self.coef_):
+            raise InputError("The model has no coefficients to contrast. Add a covariate to the formula.")
+        if exponentiate and not self._shows_ratios():
+            raise InputError("exp(coef) has no meaning in this model. Use exponentiate=False.")
+        return contrast_table(wald, contrasts, exponentiate)
+
+    @overload
+    def anova(self, smaller: None = None, *, variance: Variance | None = None) -> pd.DataFrame: ...
+    @overload
+    def anova(self, smaller: "Regression", *, variance: Variance | None = None) -> TestResult: ...
+    def anova(self, smaller: Any = None, *, variance: Variance | None = None) -> pd.DataFrame | TestResult:
+        """Test each term given all the others, or test this fit against a smaller one.
+
+        Parameters
+        ----------
+        smaller : regression, optional
+            A fit to the same rows, of which this one is an extension. It may have fewer terms, a straight
+            line for a spline, or a fixed scale.
+        variance : str or engine, optional
+            An engine other than the fit's.
+
+        Returns
+        -------
+        DataFrame or TestResult
+            With no ``smaller``, a Wald test of each term, like R's ``regTermTest``: chi-squared on ``df``, or
+            F when the table has ``df_denominator``. A term with an infinite coefficient has no test.
+            With it, the likelihood ratio test if the variance is model-based, and otherwise Rao and Scott's.
+        """
+        if smaller is None:
+            return self._inference(variance).by_term(self._term_df())
+        return nested_test(self, smaller, variance)
+
+    def aic(self, *, variance: Variance | None = None) -> float:
+        """Return Akaike's information criterion. Of several fits to the same rows, the lowest predicts best.
+
+        With sampling weights, a design or clusters, each parameter counts by its design effect (Lumley and
+        Scott 2015). A Cox model's partial likelihood can be compared only with another's in the same strata.
+        """
+        return aic(self, variance)
 
     def summary(self, *, variance: Variance | None = None) -> Summary:
         """Return the coefficients, with what was fitted and how."""
@@ -169,18 +229,38 @@ class Regression(Estimator):
         effects = {"": effects_of(self, table)}
         return self._summary(table, self._summary_facts(), shown=shown, notes=notes, effects=effects)
 
-    def plot(self, ax: "Axes | None" = None, *, variance: Variance | None = None) -> "Axes":
-        """Draw a forest plot of the covariates' effects with their intervals, and return the axes."""
+    def plot(
+        self, ax: "Axes | None" = None, *, label: str | None = None, variance: Variance | None = None
+    ) -> "Axes":
+        """Draw a forest plot of the covariates' effects with their intervals, and return the axes.
+
+        To compare fits, draw them on the same axes, each with its ``label`` for the legend.
+        """
         table = self._inference(variance).table()
         table.loc[self._regression.unbounded, ["conf_low", "conf_high"]] = -np.inf, np.inf
         effects = self._effect_positions() or np.flatnonzero(self._estimable).tolist()
         if not effects:
             raise InputError("The model has no coefficients to plot. Use plot_survival() for its curve.")
         ratio = self._ratio_name if self._shows_ratios() and self._effect_positions() else None
-        return plot_forest(table.iloc[effects], ax, ratio=ratio, level=self._fitted.conf_level)
+        return plot_forest(table.iloc[effects], ax, ratio=ratio, level=self._fitted.conf_level, label=label)
 
     def _shows_ratios(self) -> bool:
         return self._ratio_name is not None
+
+    def _profiled(self) -> Statistic | None:
+        """Return the parameters that a full likelihood has besides ``coef_``, for the AIC.
+
+        Under the model they must be uncorrelated with the coefficients, and with each other.
+        """
+        return None
+
+    def _penalised_df(self) -> float | None:
+        """Return the effective number of parameters, if the likelihood has a penalty."""
+        return None
+
+    def _term_df(self) -> Mapping[str, float]:
+        """Return the effective degrees of freedom of each penalised term."""
+        return {}
 
     def _summary_facts(self) -> dict[str, str]:
         """Return lines about the model for the head of the summary."""

@@ -1,5 +1,6 @@
 """What a regression learns: its coefficients, and how its formula turns rows into covariates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +9,11 @@ import pandas as pd
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._spec import Spec
+from ipcsurv.formula._response import Response
+from ipcsurv.formula._spec import NewData, Spec
 from ipcsurv.models.base._coefficients import Coefficients
+
+_BLOCK_CELLS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,8 @@ class Covariates:
     positions: Ints
     columns: dict[str, pd.Series]
     rows: Ints
+    response: Response
+    strata: Ints | None
 
     @classmethod
     def of(cls, frame: ModelFrame, positions: Ints) -> "Covariates":
@@ -67,7 +73,8 @@ class Covariates:
         lazy, read = int(pd.__version__.partition(".")[0]) >= 3, set(_names(frame.spec))
         found = {str(name): frame.data[name] for name in frame.data.columns if str(name) in read}
         columns = found if lazy else {name: values.copy() for name, values in found.items()}
-        return cls(frame.spec, positions, columns, frame.rows)
+        strata = None if frame.strata is None else frame.strata.codes
+        return cls(frame.spec, positions, columns, frame.rows, frame.responses[0], strata)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -78,6 +85,23 @@ class Covariates:
     def data(self) -> pd.DataFrame:
         """The formula's columns, in the rows used."""
         return self.table.take(self.rows).reset_index(drop=True)
+
+    def coded(self) -> Iterator[NewData]:
+        """Code the rows used once more, a block at a time."""
+        data, step = self.data, max(_BLOCK_CELLS // max(len(self.positions), 1), 1)
+        for first in range(0, len(data), step):
+            yield self.spec.transform(data.iloc[first : first + step], need_strata=False)
+
+    def means(self) -> Floats:
+        """Return the unweighted mean of each column of the design matrix."""
+        return sum(new.matrix.sum(axis=0) for new in self.coded()) / len(self.rows)
+
+    def placed(self, matrix: Floats, estimable: Bools) -> Floats:
+        """Give a design matrix one column for each estimable coefficient."""
+        known = estimable[self.positions]
+        whole = np.zeros((len(matrix), int(estimable.sum())))
+        whole[:, (np.cumsum(estimable) - 1)[self.positions[known]]] = matrix[:, known]
+        return whole
 
 
 def _names(spec: Spec) -> list[str]:

@@ -1,6 +1,6 @@
 """Wald intervals and tests of a regression's coefficients, which are withheld from infinite ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from ipcsurv.exceptions import ConvergenceWarning, InputError
 from ipcsurv.models.base._hypotheses import is_testable, quadratic_test, tests_by_term
 from ipcsurv.models.base._regression_state import RegressionState
 from ipcsurv.models.base._state import FitState
-from ipcsurv.numerics._confidence import standard_errors
+from ipcsurv.numerics._confidence import standard_errors, wald_p
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.variance._contract import BuiltIn
 
@@ -60,11 +60,15 @@ class Wald:
             return self._df(tested[:, estimable])
         return self._df((np.cumsum(estimable) - 1)[tested.astype(np.intp)])
 
-    def by_term(self) -> pd.DataFrame:
-        """Test each term, given all the others."""
+    def by_term(self, penalised: Mapping[str, float]) -> pd.DataFrame:
+        """Test each term, given all the others. Under the model, a penalised term has its effective df."""
         covariance = np.where(self.regression.unbounded, np.nan, self.covariance)
         df = self.df if self.state.effective else self.state.df
-        return tests_by_term(self.estimate, covariance, self.regression.estimable_terms, df)
+        table = tests_by_term(self.estimate, covariance, self.regression.estimable_terms, df)
+        if penalised and self.engine.name == "model" and "df_denominator" not in table:
+            table["df"] = [float(penalised.get(term, q)) for term, q in table["df"].items()]
+            table["p_value"] = [wald_p(row.statistic, row.df, np.inf) for row in table.itertuples()]
+        return table
 
     def overall(self) -> TestResult | None:
         """Test all the covariates together, if they can be."""

@@ -1,0 +1,83 @@
+"""Harrell's concordance of a fitted regression, as the engines see it."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._types import Floats, Ints
+from ipcsurv.exceptions import InputError
+from ipcsurv.formula._response import Response
+from ipcsurv.formula._spec import NewData
+from ipcsurv.models.base._state import FitState, Variance
+from ipcsurv.numerics._concordance import Pairs
+from ipcsurv.numerics._influence import Dense, Influence
+from ipcsurv.tables._frames import as_frame, as_weights, column
+from ipcsurv.variance._contract import Statistic
+
+if TYPE_CHECKING:
+    from ipcsurv.models.base._duration_regression import DurationRegression
+
+
+class Concordance(Statistic):
+    """The concordance of risk scores that are held fixed, as in R."""
+
+    def __init__(self, pairs: Pairs, weights: Floats) -> None:
+        self._pairs, self._weights = pairs, weights
+        self.estimate = np.array([pairs.concordance(weights)])
+        if np.isnan(self.estimate[0]):
+            raise InputError(
+                "No pair of rows can be ordered, so there is no concordance. It needs an event and, in the "
+                "same stratum, another row that was at risk then and lasted longer."
+            )
+
+    def reestimate(self, weights: Floats) -> Floats:
+        return np.array([[self._pairs.concordance(each)] for each in weights.T])
+
+    def _influence(self) -> Influence:
+        return Dense(self._pairs.influence(self._weights)[:, None])
+
+    def _model_covariance(self) -> Floats:
+        return np.array([[self._pairs.influence(self._weights) ** 2 @ (1 / self._weights)]])
+
+
+def concordance_table(state: FitState, pairs: Pairs, variance: Variance | None) -> pd.DataFrame:
+    """Return the one row of ``concordance()``."""
+    return state.estimates(
+        pd.DataFrame(index=[0]), Concordance(pairs, state.sample.weights), "logit", variance
+    )
+
+
+def fitted_pairs(fit: "DurationRegression") -> Pairs:
+    """Return the pairs of the rows that were fitted."""
+    covariates = fit._covariates
+    risk = np.concatenate([_risk(fit, new) for new in covariates.coded()])
+    return _pairs(fit, risk, covariates.response, slice(None), covariates.strata)
+
+
+def score(fit: "DurationRegression", data: Any, weights: Any) -> float:
+    """Return the concordance on new rows."""
+    table = as_frame(data)
+    new, (observed, (response,)) = fit._spec.transform(table), fit._spec.responses(table)
+    usable = new.complete & observed
+    weight = (
+        np.ones(len(table)) if weights is None else as_weights(column(table, weights, "weights"), "weights")
+    )
+    here = usable[new.complete]
+    strata = None if new.strata is None else new.strata[here]
+    pairs = _pairs(fit, _risk(fit, new)[here], response, usable[observed], strata)
+    return float(Concordance(pairs, weight[usable]).estimate[0])
+
+
+def _risk(fit: "DurationRegression", new: NewData) -> Floats:
+    predictor = new.matrix @ np.nan_to_num(fit.coef_.to_numpy()[fit._positions])
+    return fit._risk_sign * (predictor + (0 if new.offset is None else new.offset))
+
+
+def _pairs(
+    fit: "DurationRegression", risk: Floats, response: Response, rows: Any, strata: Ints | None
+) -> Pairs:
+    left, right = fit._ordered_times(response)
+    return Pairs.of(
+        risk, left[rows], right[rows], None if response.start is None else response.start[rows], strata
+    )

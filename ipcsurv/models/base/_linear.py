@@ -1,0 +1,147 @@
+"""Linear combinations of a regression's coefficients: contrasts, and the tables of linear predictors."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ipcsurv._types import Floats
+from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.base._hypotheses import constraints
+from ipcsurv.models.base._long_tables import crossed
+from ipcsurv.models.base._regression_state import Covariates
+from ipcsurv.models.base._row_labels import with_labels
+from ipcsurv.models.base._wald import Wald
+from ipcsurv.numerics._influence import Influence, LowRank
+from ipcsurv.tables._frames import as_frame
+from ipcsurv.variance._contract import Statistic
+
+_BLOCK_CELLS = 2_000_000
+
+
+class Linear(Statistic):
+    """``matrix @ coefficients + shift``. The matrix may be sparse."""
+
+    def __init__(self, coefficients: Coefficients, matrix: Any, shift: Floats | float) -> None:
+        self._coefficients, self._matrix, self._shift = coefficients, matrix, shift
+        self.estimate = matrix @ coefficients.estimate + shift
+
+    def reestimate(self, weights: Floats) -> Floats:
+        return (self._matrix @ self._coefficients.reestimate(weights).T).T + self._shift
+
+    def _influence(self) -> Influence:
+        return LowRank(*self._coefficients.influence_on(self._matrix @ self._coefficients.transform))
+
+    def _model_covariance(self) -> Floats:
+        return self._matrix @ (self._matrix @ self._coefficients._model_covariance()).T
+
+
+def linear_table(
+    wald: Wald,
+    keys: pd.DataFrame,
+    matrix: Any,
+    shift: Floats | float = 0.0,
+    *,
+    exponentiate: bool = False,
+    tests: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Return ``matrix`` times the estimable coefficients, plus ``shift``. ``options`` go to ``uncertainty``.
+
+    With ``tests`` the table has p-values, and a combination that is infinite has neither test nor interval.
+    """
+    state, regression, known = wald.state, wald.regression, options.get("known")
+    statistic = Linear(regression.coefficients, matrix, shift)
+    covariance = wald.covariance[np.ix_(regression.estimable, regression.estimable)]
+    std_error = np.sqrt(np.maximum(_quadratic_forms(matrix, covariance), 0.0))
+    if tests:
+        std_error[regression.coefficients.unbounded(matrix)] = np.nan
+    labels = keys if keys.shape[1] else pd.DataFrame({"row": np.arange(len(keys))})
+    errors = state.uncertainty(statistic, labels, wald.engine, std_error=std_error, **options)
+    estimate = np.full(len(keys), np.nan)
+    estimate[slice(None) if known is None else known] = statistic.estimate
+    table = state.table(keys, estimate, errors, "linear")
+    if exponentiate:
+        with np.errstate(over="ignore", invalid="ignore"):
+            table = table.assign(**np.exp(table[["estimate", "conf_low", "conf_high"]]))
+            table["std_error"] = table["estimate"] * errors.std_error
+    if tests:
+        varies = replace(errors, std_error=np.where(errors.std_error > 0, errors.std_error, np.nan))
+        table["p_value"] = varies.p_values(estimate)
+    return table
+
+
+def _quadratic_forms(matrix: Any, covariance: Floats) -> Floats:
+    result, step = np.empty(matrix.shape[0]), max(_BLOCK_CELLS // max(len(covariance), 1), 1)
+    for first in range(0, len(result), step):
+        block = matrix[first : first + step]
+        block = block.toarray() if sparse.issparse(block) else block
+        result[first : first + step] = np.einsum("ij,ij->i", block @ covariance, block)
+    return result
+
+
+def tested_table(
+    wald: Wald, keys: pd.DataFrame, matrix: Floats, shift: Floats, exponentiate: bool, **options: Any
+) -> pd.DataFrame:
+    """Return combinations of all the coefficients, missing where they need one that was not estimated."""
+    estimable = wald.regression.estimable
+    known = ~matrix[:, ~estimable].any(axis=1)
+    options |= {"exponentiate": exponentiate, "tests": True, "known": known}
+    return linear_table(wald, keys, matrix[np.ix_(known, estimable)], shift[known], **options)
+
+
+def contrast_table(wald: Wald, contrasts: Any, exponentiate: bool) -> pd.DataFrame:
+    """Carry out ``Regression.contrast``."""
+    names, terms = list(wald.regression.names), wald.regression.terms
+    if isinstance(contrasts, Mapping):
+        pairs = list(contrasts.items())
+    else:
+        listed = isinstance(contrasts, list | tuple | np.ndarray) and len(contrasts) > 0
+        several = listed and all(isinstance(item, str) or np.ndim(item) == 1 for item in contrasts)
+        pairs = [(None, item) for item in (contrasts if several else [contrasts])]
+    matrices, shifts, labels = [], [], []
+    for title, item in pairs or [(None, None)]:
+        matrix, null, own = constraints(item, names, terms)
+        own = [
+            f"{text} {'-' if c > 0 else '+'} {abs(c):g}" if c else text
+            for text, c in zip(own, null, strict=True)
+        ]
+        labels += own if title is None else [title] if len(own) == 1 else [f"{title}: {text}" for text in own]
+        matrices.append(matrix)
+        shifts.append(-null)
+    keys = pd.DataFrame({"contrast": labels})
+    return tested_table(wald, keys, np.vstack(matrices), np.concatenate(shifts), exponentiate)
+
+
+def predictor_table(
+    wald: Wald, covariates: Covariates, data: Any, exponentiate: bool, centre: Floats | float, shift: float
+) -> pd.DataFrame:
+    """Return each row's linear predictor, relative to ``centre`` and an offset of ``shift``."""
+    table = as_frame(data)
+    new = covariates.spec.transform(table, need_strata=False)
+    matrix, offset = covariates.placed(new.matrix - centre, wald.regression.estimable), new.offset
+    keys = pd.DataFrame(index=table.index)
+    added = 0.0 if offset is None else offset - shift
+    return linear_table(wald, keys, matrix, added, exponentiate=exponentiate, known=new.complete)
+
+
+def terms_table(wald: Wald, covariates: Covariates, data: Any, centre: Floats | float) -> pd.DataFrame:
+    """Return each term's share of each row's linear predictor, relative to ``centre``."""
+    table, regression = as_frame(data), wald.regression
+    new, terms = covariates.spec.transform(table, need_strata=False), regression.estimable_terms
+    matrix, places = (
+        covariates.placed(new.matrix - centre, regression.estimable),
+        np.cumsum(regression.estimable) - 1,
+    )
+    columns, owner = places[[j for own in terms.values() for j in own]], np.arange(len(terms))
+    owner = np.repeat(owner, [len(own) for own in terms.values()]).astype(np.intp)
+    where = (np.arange(len(matrix))[:, None] * len(terms) + owner).ravel(), np.tile(columns, len(matrix))
+    loadings = sparse.csr_array(
+        (matrix[:, columns].ravel(), where), (len(matrix) * len(terms), matrix.shape[1])
+    )
+    rows, labels = crossed(len(table), np.array(list(terms), dtype=object))
+    keys = pd.DataFrame({"row": rows, "term": labels})
+    return with_labels(linear_table(wald, keys, loadings, known=new.complete[rows]), table.index)

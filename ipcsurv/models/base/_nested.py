@@ -1,0 +1,120 @@
+"""Whether one fit is a special case of another, and the test between them."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import linalg
+
+from ipcsurv._checks import few
+from ipcsurv._types import Floats
+from ipcsurv.exceptions import InputError
+from ipcsurv.models.base._estimator import state_of
+from ipcsurv.models.base._likelihood_ratio import ratio_test
+from ipcsurv.models.base._regression_state import Covariates
+from ipcsurv.models.base._state import Variance
+from ipcsurv.numerics._sums import sum_by
+from ipcsurv.report._test_result import TestResult
+from ipcsurv.variance._interface import weight_scale
+
+if TYPE_CHECKING:
+    from ipcsurv.models.base._regression import Regression
+
+_SCALE = "Log(scale"
+_MAX_CELLS = 100_000_000
+
+
+def nested_test(large: "Regression", small: Any, variance: Variance | None) -> TestResult:
+    """Carry out ``Regression.anova(smaller)``.
+
+    The smaller fit is nested if the larger likelihood, at the coefficients that restate it, equals its own.
+    """
+    wald, name = large._inference(variance), type(large).__name__
+    if type(small) is not type(large):
+        hint = " An engine goes in variance=." if isinstance(small, str) else ""
+        raise InputError(f"smaller must be another fitted {name}, not {type(small).__name__}.{hint}")
+    if fault := different_rows(large, small):
+        raise InputError(fault)
+    if large._penalised_df() is not None or small._penalised_df() is not None:
+        raise InputError(
+            "Penalised fits have no likelihood ratio test here. Use anova() or aic(), or fit ns()."
+        )
+    fit, (p_large, p_small) = large._coefficients, (int(each._estimable.sum()) for each in (large, small))
+    if p_small >= p_large:
+        raise InputError(
+            f"smaller has {p_small} coefficients, and this fit {p_large}. Call larger.anova(smaller), or "
+            "compare fits that are not nested by aic()."
+        )
+    expected = (large.loglik_ - small.loglik_) / (weight_scale(large._sample) if large._face_value else 1.0)
+    for spread, shift in _restatements(large, small):
+        restated = spread @ small._coefficients.estimate + shift
+        with np.errstate(all="ignore"):
+            point = fit.likelihood.evaluate(np.linalg.solve(fit.transform, restated - fit.shift), fit.weights)
+        loss = fit.maximum.point.loglik - point.loglik
+        if abs(loss - expected) < 1e-6 + 1e-9 * abs(point.loglik):
+            added = [label for label in large._regression.terms if label not in small._regression.terms]
+            added = added or [name for name in large.coef_.index if name not in small.coef_.index]
+            return ratio_test(wald, ", ".join(added), linalg.null_space(spread.T).T, loss)
+    lost = [label for label in small._regression.terms if label not in large._regression.terms]
+    cause = f"this fit cannot reproduce {few(lost)}" if lost else "their strata, offsets or options differ"
+    raise InputError(
+        f"The fits are not nested: {cause}. Fit both alike, with more terms in one, or use aic()."
+    )
+
+
+def different_rows(first: "Regression", second: "Regression") -> str:
+    """Say why two fits' likelihoods cannot be compared, if their rows, weights or responses differ."""
+    a, b = state_of(first).sample.weights, state_of(second).sample.weights
+    if len(a) != len(b):
+        return (
+            f"The fits use different rows: {len(a):,} and {len(b):,}. A missing value leaves a row out, so "
+            "give both the same subset=, such as '!is.na(income)'."
+        )
+    if hasattr(first, "_covariates") and hasattr(second, "_covariates"):
+        one, other = first._covariates.response, second._covariates.response
+        if not (np.allclose(one.stop, other.stop, rtol=1e-7) and np.array_equal(one.status, other.status)):
+            return (
+                "The fits use different rows or responses. Give both the same table, subset= and left side."
+            )
+    if not np.allclose(a, b, rtol=1e-9):
+        return "The fits use different weights. Give both the same design, weights and dropout model."
+    return ""
+
+
+def _restatements(large: "Regression", small: "Regression") -> Iterator[tuple[Floats, Floats]]:
+    """Yield linear maps from the smaller fit's coefficients to the larger's: by name, then by column."""
+    ours, theirs = (np.array(fit.coef_.index[fit._estimable], dtype=str) for fit in (large, small))
+    spread, shift = 1.0 * (ours[:, None] == theirs), np.zeros(len(ours))
+    scales = np.char.startswith(ours, _SCALE)
+    spread[np.ix_(scales, theirs == f"{_SCALE})")] = 1.0
+    if scales.any() and not np.char.startswith(theirs, _SCALE).any():
+        shift[scales] = np.log(getattr(small, "scale_", 1.0))
+    if spread.any(axis=0).all():
+        yield spread, shift
+    covariates, other = getattr(large, "_covariates", None), getattr(small, "_covariates", None)
+    if covariates is None or other is None or len(covariates.rows) * len(ours) > _MAX_CELLS:
+        return
+    ours, theirs = _columns(covariates, large), _columns(other, small)
+    theirs[:, -1] -= ours[:, -1]
+    ours = ours[:, :-1]
+    if covariates.spec.baseline:
+        strata = np.zeros(len(ours), dtype=np.intp) if covariates.strata is None else covariates.strata
+        sizes = np.bincount(strata)[:, None]
+        ours, theirs = (x - (sum_by(strata, x, len(sizes)) / sizes)[strata] for x in (ours, theirs))
+    lengths = np.linalg.norm(ours, axis=0)
+    used = lengths > 0
+    found = np.linalg.lstsq(ours[:, used] / lengths[used], theirs, rcond=None)[0] / lengths[used, None]
+    spread[used], shift[used] = found[:, :-1], found[:, -1]
+    yield spread, shift
+
+
+def _columns(covariates: Covariates, fit: "Regression") -> Floats:
+    """Return a column for each estimable coefficient, and then the offset."""
+    blocks = (
+        (
+            covariates.placed(new.matrix, fit._estimable),
+            np.zeros(len(new.matrix)) if new.offset is None else new.offset,
+        )
+        for new in covariates.coded()
+    )
+    return np.vstack([np.column_stack(block) for block in blocks])

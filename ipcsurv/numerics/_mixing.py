@@ -1,0 +1,153 @@
+"""The influence of rows on linear combinations of estimates, with no table of rows by estimates."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import singledispatch
+
+import numpy as np
+from scipy import sparse
+
+from ipcsurv._checks import check_size
+from ipcsurv._types import Floats, Ints
+from ipcsurv.numerics._column_influence import ByColumns
+from ipcsurv.numerics._influence import Dense, Influence, LowRank, Squares, apply_squares
+from ipcsurv.numerics._process_influence import Component, ProcessInfluence
+from ipcsurv.numerics._risk_sets import RiskSets
+from ipcsurv.numerics._sums import running_after, sum_by
+
+_CHUNK_CELLS = 2_000_000
+_MAX_DENSE_CELLS = 100_000_000
+
+
+def _chunks(columns: int, height: int) -> Iterator[slice]:
+    step = max(_CHUNK_CELLS // max(height, 1), 1)
+    return (slice(first, min(first + step, columns)) for first in range(0, columns, step))
+
+
+@singledispatch
+def mix(influence: Influence, matrix: sparse.csc_array) -> Influence:
+    """Return ``influence @ matrix``. A kind of influence that can avoid writing itself out registers here."""
+    check_size("The influence values", np.prod(influence.shape), _MAX_DENSE_CELLS, "Ask for fewer times.")
+    return Dense(influence.to_array() @ matrix)
+
+
+@mix.register
+def _mix_low_rank(influence: LowRank, matrix: sparse.csc_array) -> Influence:
+    base = None if influence.base is None else mix(influence.base, matrix)
+    return LowRank(influence.left, influence.right @ matrix, base)
+
+
+@mix.register
+def _mix_process(influence: ProcessInfluence, matrix: sparse.csc_array) -> Influence:
+    if len(influence.components) > 1 or not influence.cumulative:
+        return mix.dispatch(Influence)(influence, matrix)
+    (part,) = influence.components
+    slots, places = np.unique(influence.slots, return_inverse=True)
+    picks = sparse.csc_array((part.factor, places, np.arange(len(places) + 1)), (len(slots), len(places)))
+    distinct = replace(influence, components=[replace(part, factor=np.ones(len(slots)))], slots=slots)
+    return _MixedProcess(distinct, (picks @ matrix).tocsc().sorted_indices())
+
+
+@dataclass(frozen=True)
+class OnDemand(ByColumns):
+    """Influence values that ``make`` writes out for some columns, working in arrays ``height`` rows tall."""
+
+    make: Callable[[Ints], Floats]
+    n_units: int
+    n_columns: int
+    height: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.n_units, self.n_columns
+
+    def blocks(self) -> Iterator[Floats]:
+        return (self.make(np.arange(c.start, c.stop)) for c in _chunks(self.n_columns, self.height))
+
+    def take(self, columns: Ints) -> Influence:
+        return replace(self, make=lambda some: self.make(columns[some]), n_columns=len(columns))
+
+    def collapse(self, codes: Ints, n: int) -> Influence:
+        totals = replace(self, make=lambda columns: sum_by(codes, self.make(columns), n), n_units=n)
+        return totals.settled()
+
+    def settled(self) -> Influence:
+        """Hold the values if they are few, so that they are made only once."""
+        return Dense(self.to_array()) if np.prod(self.shape) <= 10 * _CHUNK_CELLS else self
+
+    def project(self, loadings: Floats) -> Floats:
+        return np.hstack([loadings.T @ block for block in self.blocks()])
+
+
+@dataclass(frozen=True)
+class _MixedProcess(ByColumns):
+    """``process @ matrix``, where the process has one component and a column for each slot in use."""
+
+    process: ProcessInfluence
+    matrix: sparse.csc_array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.process.shape[0], self.matrix.shape[1]
+
+    def collapse(self, codes: Ints, n: int) -> Influence:
+        return replace(self, process=self.process.collapse(codes, n))
+
+    def project(self, loadings: Floats) -> Floats:
+        return self.process.project(loadings) @ self.matrix
+
+    def take(self, columns: Ints) -> Influence:
+        return replace(self, matrix=self.matrix[:, columns])
+
+    def blocks(self) -> Iterator[Floats]:
+        return map(self._columns, _chunks(self.shape[1], self._height))
+
+    @property
+    def _height(self) -> int:
+        return len(self.process.rate) + len(self.process.risk.times)
+
+    def _columns(self, columns: slice) -> Floats:
+        """A step of the process counts in every entry at or after its slot, so a column is one pass."""
+        process, risk, (part,) = self.process, self.process.risk, self.process.components
+        reach = np.zeros((len(risk.times), columns.stop - columns.start))
+        reach[process.slots] = self.matrix[:, columns].toarray()
+        reach = running_after(reach, risk.bounds)
+        values = -process.rate[:, None] * risk.over_rows(part.drift[:, None] * reach)
+        values[risk.event_rows] += part.jump[:, None] * reach[risk.event_slots]
+        return values if process.owner is None else sum_by(process.owner, values, process.n_owners)
+
+    def variances(self, terms: Sequence[Squares]) -> Floats:
+        """Split each column into its last entry and the rest.
+
+        Along a curve only the last entry moves. So the running variances of the process are needed, and its
+        covariances with the few slots at which a condition or a path's segment ends.
+        """
+        matrix, process, k = self.matrix, self.process, self.shape[1]
+        column = np.repeat(np.arange(k), np.diff(matrix.indptr))
+        is_last = np.diff(column, append=k) > 0
+        anchors, anchor = np.unique(matrix.indices[~is_last], return_inverse=True)
+        if len(anchors) >= k:
+            return super().variances(terms)
+        result = np.zeros(k)
+        result[column[is_last]] = (
+            matrix.data[is_last] ** 2 * process.variances(terms)[matrix.indices[is_last]]
+        )
+        doubled = sparse.csc_array((matrix.data * (1 + is_last), matrix.indices, matrix.indptr), matrix.shape)
+        column, value = column[~is_last], matrix.data[~is_last]
+        for chunk in _chunks(len(anchors), self._height):
+            covariance = process.project(apply_squares(terms, process.take(anchors[chunk]).to_array()))
+            here = np.flatnonzero((chunk.start <= anchor) & (anchor < chunk.stop))
+            for piece in _chunks(len(here), np.diff(matrix.indptr).max()):
+                pairs = doubled[:, column[here[piece]]].tocoo()
+                own = here[piece][pairs.col]
+                products = value[own] * pairs.data * covariance[anchor[own] - chunk.start, pairs.row]
+                result += sum_by(column[own], products, k)
+        return result
+
+
+def independent_steps(risk: RiskSets, variances: Floats, factor: Floats, slots: Ints) -> Influence:
+    """Return the noise of a curve whose steps are independent, with a unit for each step."""
+    steps = np.flatnonzero(np.isfinite(risk.times))
+    alone = replace(risk, enter=steps - 1, leave=steps, event_rows=np.arange(len(steps)))
+    part = Component(np.sqrt(variances[steps]), np.zeros(len(variances)), factor)
+    return ProcessInfluence(alone, np.ones(len(steps)), [part], slots)
