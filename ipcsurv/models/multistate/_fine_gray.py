@@ -1,0 +1,254 @@
+"""Fine and Gray's regression for the cumulative incidence of one cause."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_option, check_points, few, suggest
+from ipcsurv._types import Floats, Ints
+from ipcsurv.exceptions import InputError
+from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.formula._grouping import Grouping
+from ipcsurv.formula._response import Response
+from ipcsurv.formula._values import level_label
+from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.base._duration_regression import DurationRegression
+from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance
+from ipcsurv.models.base._long_tables import crossed
+from ipcsurv.models.base._proportional import WorkingScale, working_matrix
+from ipcsurv.models.multistate._statistics import Prediction
+from ipcsurv.models.multistate._subdistribution import Incidences, SubdistributionLikelihood
+from ipcsurv.numerics._confidence import CONF_TYPES
+from ipcsurv.numerics._linalg import independent_columns
+from ipcsurv.numerics._newton import maximize
+from ipcsurv.numerics._product_limit import product_limit
+from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
+from ipcsurv.numerics._ties import Ties
+from ipcsurv.report._plot_curves import Curve, plot_curves
+from ipcsurv.tables._frames import as_frame
+from ipcsurv.variance._contract import Statistic
+from ipcsurv.variance._resolve import resolve_engine
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class _Exits:
+    """The rows' exits by every cause. ``code`` is the status of the one modelled."""
+
+    response: Response
+    code: int
+    strata: Grouping | None
+    scale: WorkingScale
+    likelihood: SubdistributionLikelihood
+
+
+class FineGray(DurationRegression):
+    """Fine and Gray's (1999) regression for the cumulative incidence of one cause among several.
+
+    Its ratios say who is more likely to have left by that cause. For the rate of leaving among those who
+    are still at risk, use :class:`MultiStateCox`. Censoring and late entry may depend on ``strata()``, but
+    not on the other covariates.
+
+    Parameters
+    ----------
+    formula : str
+        ``Surv(time, cause)`` or ``Surv(start, stop, cause)``, with covariates and any ``strata()``,
+        ``cluster()`` and ``offset()``. Whoever leaves by another cause keeps that row's covariates and weight.
+    cause : optional
+        The cause to model, by default the first.
+    censored : optional
+        The value of the cause that means no event. By default 0, or a factor's first level.
+    ties : {"efron", "breslow"}
+        The handling of tied events.
+    variance : str or engine
+        As in :class:`CoxPH`, but ``"auto"`` is never model-based. All other engines allow for the estimation
+        of the censoring curve.
+    conf_level, df, context
+        As in :class:`CoxPH`.
+
+    Attributes
+    ----------
+    cause_
+        The cause modelled.
+    n_events_ : int
+        Its events.
+    coef_, se_, cov_, loglik_, converged_, n_, df_, warnings_
+        As in :class:`CoxPH`.
+
+    Examples
+    --------
+    >>> spells = {
+    ...     "weeks": [1, 2, 3, 4, 5, 6, 7, 8], "x": [1, 0, 1, 1, 0, 0, 1, 0],
+    ...     "exit": ["job", "job", "study", "job", "study", "none", "study", "job"],
+    ... }
+    >>> fit = FineGray("Surv(weeks, exit) ~ x", cause="job", censored="none").fit(spells)
+    >>> fit.predict_incidence({"x": [0, 1]}, 5)["estimate"].round(2).tolist()
+    [0.34, 0.37]
+    """
+
+    _title = "Fine-Gray model"
+    _ratio_name = "Subdistribution hazard ratio"
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        cause: Any = None,
+        censored: Any = None,
+        ties: str = "efron",
+        variance: Variance = "auto",
+        conf_level: float = 0.95,
+        df: DegreesOfFreedom = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
+        self.cause = cause
+        self.censored = censored
+        self.ties = ties
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_option("ties", self.ties, ("efron", "breslow"))
+
+    def _frame_options(self) -> dict[str, Any]:
+        return {"baseline": True, "multistate": True, "censored": self.censored}
+
+    def _fit(self, frame: ModelFrame) -> None:
+        response, sample, weights = self._one_response(frame), self._sample, self._sample.weights
+        if self._fitted.variance == "auto" and self._engine.name == "model":
+            self._state = replace(self._state, engine=resolve_engine("robust", sample))
+        self._count_events(response.status > 0, response)
+        code = _code_of(self._fitted.cause, response)
+        wanted = response.status == code
+        self._count_events(wanted, response)
+        strata = () if frame.strata is None else (frame.strata.codes, frame.strata.n)
+        exits = risk_sets(response.start, response.stop, response.status > 0, *strata)
+        _require_survivors(exits, weights, response)
+        counts = wanted * (1.0 if sample.freq_weights is None else sample.freq_weights)
+        ties = Ties((exits.at_events(counts) * (self._fitted.ties == "efron")).astype(np.intp))
+        x, offset, scale = working_matrix(frame, sample)
+
+        likelihood = SubdistributionLikelihood(exits, wanted, x, offset, ties)
+        null = likelihood.evaluate(np.zeros(x.shape[1]), weights)
+        sizes = np.maximum(null.second_moments(), 1e-12 * null.hazards.events.sum())
+        estimable = independent_columns(null.information, sizes)
+        if not estimable.all():
+            likelihood = SubdistributionLikelihood(
+                exits, wanted, np.ascontiguousarray(x[:, estimable]), offset, ties
+            )
+            null = likelihood.evaluate(np.zeros(estimable.sum()), weights)
+        maximum = maximize(lambda at: likelihood.evaluate(at, weights), null.parameters, null)
+
+        self._exits = _Exits(response, code, frame.strata, scale.keeping(estimable), likelihood)
+        self.cause_ = response.causes[code - 1]
+        self._keep_formula(frame, np.arange(len(estimable)))
+        coefficients = Coefficients(likelihood, weights, maximum, self._exits.scale.transform)
+        self._store(coefficients, frame.names, estimable, frame.terms)
+
+    @property
+    def _true_likelihood(self) -> bool:
+        return False
+
+    def predict_incidence(
+        self,
+        data: Any,
+        times: Any = None,
+        *,
+        conf_type: str = "log-log",
+        extend: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return the chance of having left by the cause, for each row of ``data``.
+
+        The table is keyed by ``row``, the position in ``data``, and ``time``, by default every event time.
+        The options are those of :class:`KaplanMeier` and its ``survival``. ``predict_survival`` gives one
+        less this chance, which counts those who left by other causes as surviving.
+        """
+        self._check_fitted()
+        check_option("conf_type", conf_type, CONF_TYPES)
+        new = self._spec.transform(as_frame(data))
+        times = self._default_times(new) if times is None else check_points("times", times)
+        rows, at = crossed(len(new.complete), times)
+        keys = pd.DataFrame({"row": rows, "time": at})
+        if not new.complete.any():
+            return self._table(keys, *np.full((2, len(keys)), np.nan), conf_type)
+        statistic = self._curve(new, *crossed(len(new.matrix), times), extend, False)
+        return self._estimates(keys, statistic, conf_type, variance, band=band, known=new.complete[rows])
+
+    def plot_incidence(
+        self,
+        data: Any,
+        ax: "Axes | None" = None,
+        *,
+        conf_int: bool = True,
+        band: str = "pointwise",
+        label: str | None = None,
+        variance: Variance | None = None,
+    ) -> "Axes":
+        """Plot the predicted incidence of each row of ``data``, labelled by its index, and return the axes."""
+        table, prefix = as_frame(data), "" if label is None else f"{label}: "
+        predicted = self.predict_incidence(table, band=band, variance=variance if conf_int else False)
+        parts = predicted.groupby("row")
+        curves = [Curve.of(f"{prefix}{table.index[row]}", part).from_origin(0.0) for row, part in parts]
+        return plot_curves(curves, ax, ylabel=f"Cumulative incidence of {self.cause_}", bands=conf_int)
+
+    def _curve(self, new: Any, rows: Ints, times: Floats, extend: bool, complement: bool) -> Statistic:
+        likelihood, (x, offset, strata) = self._exits.likelihood, self._exits.scale.rows(new)
+        slots, followed = (
+            likelihood.exits.locate(strata[rows], times),
+            likelihood.exits.followed(strata[rows], times),
+        )
+        predict = partial(Incidences, likelihood, x, offset, rows, slots, complement)
+        return Prediction(self._coefficients, predict, extend | followed)
+
+    def _survival(self, new: Any, rows: Ints, times: Floats) -> Statistic:
+        return self._curve(new, rows, times, False, True)
+
+    def _default_times(self, new: Any) -> Floats:
+        return np.unique(self._exits.response.stop[self._exits.likelihood.wanted])
+
+    def _is_stepwise(self) -> bool:
+        return True
+
+    def _summary_facts(self) -> dict[str, str]:
+        response, code, strata = self._exits.response, self._exits.code, self._exits.strata
+        others = [
+            f"{cause}: {self._count(response.status == k):,}"
+            for k, cause in enumerate(response.causes, 1)
+            if k != code
+        ]
+        facts = {
+            "Cause": str(self.cause_),
+            "Competing": ", ".join(others) or "none",
+            "Ties": self._fitted.ties.capitalize(),
+        }
+        return facts | ({} if strata is None else {"Strata": f"{strata.n:,}"})
+
+
+def _code_of(cause: Any, response: Response) -> int:
+    labels = [level_label(each) for each in response.causes]
+    if cause is None:
+        return 1
+    if np.ndim(cause) or level_label(cause) not in labels:
+        raise InputError(
+            f"cause={cause!r} has no events in the rows used, whose causes are {few(response.causes)}. "
+            f"Name one of them.{suggest(cause, labels)}"
+        )
+    return labels.index(level_label(cause)) + 1
+
+
+def _require_survivors(exits: RiskSets, weights: Floats, response: Response) -> None:
+    if response.start is not None and (gone := product_limit(exits, weights).survival_before == 0).any():
+        time = exits.times[np.flatnonzero(gone & ~np.roll(gone, 1)) - 1].max()
+        raise InputError(
+            f"Everyone at risk has left by time {time:.13g}, before later entrants arrive, so the incidence "
+            "after it is unknown. Condition on a later time: keep the rows that stop after it with subset=, "
+            "and raise earlier starts to it with pmax()."
+        )

@@ -1,0 +1,309 @@
+"""A Cox model for each move between states."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_option, check_points, check_size, few, suggest
+from ipcsurv.exceptions import InputError
+from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance
+from ipcsurv.models.base._hypotheses import label_constraint
+from ipcsurv.models.base._linking import analysis_table
+from ipcsurv.models.base._long_tables import crossed, keyed
+from ipcsurv.models.base._prepare import Inputs, Prepared
+from ipcsurv.models.base._regression import Regression
+from ipcsurv.models.curves._curve_set import Points
+from ipcsurv.models.multistate._move_fits import Layout, MoveFits
+from ipcsurv.models.multistate._moves_likelihood import moves_likelihood
+from ipcsurv.models.multistate._occupancies import count_moves, describe_moves
+from ipcsurv.models.multistate._states import read_states, state_column
+from ipcsurv.numerics._centring import centre_by_stratum
+from ipcsurv.numerics._confidence import CONF_TYPES
+from ipcsurv.numerics._linalg import independent_columns
+from ipcsurv.numerics._newton import maximize
+from ipcsurv.report._plot_curves import Curve, plot_curves
+from ipcsurv.report._test_result import TestResult
+from ipcsurv.tables._frames import as_frame
+from ipcsurv.variance._interface import weight_scale
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_SCORE_CELLS = 150_000_000
+
+
+class MultiStateCox(Regression):
+    """A Cox model for each move between states, with a baseline hazard of its own.
+
+    A coefficient is named for its move, as in ``age_idle:work``.
+
+    Parameters
+    ----------
+    formula : str
+        ``Surv(start, stop, event) ~ covariates``, with any ``strata()``, ``cluster()`` and ``offset()``.
+    id, state, censored
+        As in :class:`MultiState`.
+    ties : {"breslow", "efron"}
+        The handling of tied moves. Breslow's is the default, as in R's multi-state fits.
+    shared : str or list of str, optional
+        Terms that have one coefficient for all moves.
+    variance, conf_level, df, context
+        As in :class:`CoxPH`.
+
+    Attributes
+    ----------
+    states_ : list
+        The states, in the order of the tables.
+    coef_, se_, cov_, loglik_, converged_, n_, n_events_, df_, warnings_
+        As in :class:`CoxPH`.
+
+    Examples
+    --------
+    >>> rows = {
+    ...     "weeks": [1, 2, 3, 4, 5, 6, 7, 8], "x": [1, 0, 1, 1, 0, 0, 1, 0],
+    ...     "to": ["job", "job", "study", "job", "study", "none", "study", "job"],
+    ... }
+    >>> MultiStateCox("Surv(weeks, to) ~ x", censored="none").fit(rows).coef_.round(2).to_dict()
+    {'x_(s0):job': 0.96, 'x_(s0):study': 1.04}
+    """
+
+    _title = "Multi-state Cox model"
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        id: Any = None,
+        state: str | None = None,
+        censored: Any = None,
+        ties: str = "breslow",
+        shared: Any = None,
+        variance: Variance = "auto",
+        conf_level: float = 0.95,
+        df: DegreesOfFreedom = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
+        self.id = id
+        self.state = state
+        self.censored = censored
+        self.ties = ties
+        self.shared = shared
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_option("ties", self.ties, ("breslow", "efron"))
+
+    def _frame_options(self) -> dict[str, Any]:
+        return {"baseline": True, "multistate": True, "censored": self.censored}
+
+    @contextmanager
+    def _fitting(self, data: Any, y: Any, inputs: Inputs) -> Iterator[Prepared]:
+        with super()._fitting(data, y, inputs) as prepared:
+            self._one_response(prepared.frame)
+            _terms_named("shared", self.shared, prepared.frame.terms)
+            table = analysis_table(data, y, inputs.design)
+            self._row_states = read_states(table, prepared.frame, prepared.sample, self._fitted)
+            yield prepared
+
+    def _fit(self, frame: ModelFrame) -> None:
+        (response,), states, weights, counts = frame.responses, self._row_states, self._sample.weights, None
+        self._count_events(response.status > 0, response)
+        strata = (
+            (np.zeros(len(weights), np.intp), 1)
+            if frame.strata is None
+            else (frame.strata.codes, frame.strata.n)
+        )
+        data = states.histories(response, *strata)
+        shared = [term for term in _as_list(self._fitted.shared) if term in frame.terms]
+        layout = Layout.of(states, data.moves, frame.names, frame.terms, shared)
+        remedy = "Share some terms among the moves with shared=, or merge states."
+        check_size(
+            "The table of rows by coefficients", len(weights) * len(layout.names), _MAX_SCORE_CELLS, remedy
+        )
+        filled = np.bincount(data.cells, minlength=data.n_groups * data.n_states) > 0
+        cells = np.maximum(np.cumsum(filled) - 1, 0)
+        x, offset, centring = centre_by_stratum(
+            frame.pop_matrix(), frame.offset, cells[data.cells], filled.sum()
+        )
+        if self._fitted.ties == "efron":
+            counts = np.ones(len(weights)) if self._sample.freq_weights is None else self._sample.freq_weights
+
+        likelihood = moves_likelihood(data, x, offset, layout.places, counts)
+        null = likelihood.evaluate(np.zeros(len(layout.names)), weights)
+        estimable = independent_columns(null.information, null.sizes())
+        if not estimable.all():
+            places = np.where(estimable, np.cumsum(estimable) - 1, -1)[layout.places]
+            likelihood = moves_likelihood(data, x, offset, places, counts)
+            null = likelihood.evaluate(np.zeros(estimable.sum()), weights)
+        maximum = maximize(lambda at: likelihood.evaluate(at, weights), np.zeros(estimable.sum()), null)
+
+        scales = np.empty(len(estimable))
+        scales[layout.places] = centring.scales
+        self._moves = MoveFits(
+            states, data, layout, frame.spec, frame.strata, centring, cells.reshape(data.n_groups, -1)
+        )
+        self.states_ = list(states.names)
+        coefficients = Coefficients(likelihood, weights, maximum, np.diag(1 / scales[estimable]))
+        self._store(coefficients, layout.names, estimable, layout.terms, null.loglik)
+
+    @property
+    def _fits(self) -> MoveFits:
+        self._check_fitted()
+        return self._moves
+
+    def _loglik_at_face_value(self, loglik: float) -> float:
+        scale, events = weight_scale(self._sample), self._sample.weights[self._fits.states.targets >= 0].sum()
+        return float(scale * (loglik - events * np.log(scale)))
+
+    def transitions(self, *, weighted: bool = False) -> pd.DataFrame:
+        """Count each move, and the time spent in its ``from_state``, in each stratum."""
+        fits = self._fits
+        keys = pd.DataFrame() if fits.strata is None else fits.strata.keys
+        return count_moves(fits.histories, fits.states, keys, self._sample, weighted)
+
+    def by_move(self, *, variance: Variance | None = None) -> pd.DataFrame:
+        """Return the summary's table keyed by ``from_state``, ``to_state`` and ``term``, shared terms too."""
+        fits, table = self._fits, self.summary(variance=variance).table
+        origins, targets = fits.histories.moves.repeat(len(fits.spec.names), axis=0).T
+        keys = {"from_state": fits.states.values(origins), "to_state": fits.states.values(targets)}
+        frame = pd.DataFrame(keys | {"term": fits.spec.names * len(fits.layout.moves)})
+        return frame.join(table.iloc[fits.layout.places.ravel()].reset_index(drop=True))
+
+    def equal_across_moves(self, terms: Any = None, *, variance: Variance | None = None) -> TestResult:
+        """Test that the terms that are not ``shared``, or just ``terms``, act alike on all moves."""
+        layout, known = self._fits.layout, self._fits.spec.coding.terms
+        free = {term: columns for term, columns in known.items() if term not in layout.terms}
+        if len(layout.moves) < 2 or not free:
+            raise InputError(
+                "No coefficient varies by move. It takes two moves, and a term that is not shared."
+            )
+        chosen = _terms_named("terms", terms, free) or list(free)
+        unit = np.eye(len(layout.names))[layout.places[:, [j for term in chosen for j in free[term]]]]
+        matrix = (unit[:-1] - unit[-1]).reshape(-1, len(layout.names))
+        labels = [label_constraint(row, layout.names) for row in matrix]
+        title = f"Wald test that the effects of {', '.join(chosen)} are equal across moves"
+        return self._inference(variance).test(title, matrix, np.zeros(len(matrix)), labels)
+
+    def baseline_hazard(
+        self,
+        times: Any = None,
+        *,
+        extend: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return each move's cumulative hazard at covariates of zero. See :meth:`CoxPH.baseline_hazard`."""
+        fits = self._fits
+        moves, at = Points.of(fits.histories.risk, times).by_series(len(fits.layout.moves))
+        zero, (origins, targets) = np.zeros(len(fits.spec.names)), fits.histories.moves[moves].T
+        statistic = fits.hazards(self._coefficients, zero, at.groups, moves, at.slots, extend | at.followed)
+        names = {"from_state": fits.states.values(origins), "to_state": fits.states.values(targets)}
+        keys = keyed(
+            pd.DataFrame() if fits.strata is None else fits.strata.keys, at.groups, **names, time=at.times
+        )
+        return self._estimates(keys, statistic, "positive", variance, band=band)
+
+    def predict_occupancy(
+        self,
+        data: Any,
+        times: Any = None,
+        *,
+        initial: Any = None,
+        conf_type: str = "log-log",
+        extend: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return the chance of being in each state, for each row of ``data`` with its covariates held fixed.
+
+        Moves are taken to depend only on the covariates, the present state and the time since zero.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Covariates, and any ``strata()`` and ``offset()`` columns.
+        times : float or list, optional
+            By default, the time of every move.
+        initial : state or dict, optional
+            The state to start from, or shares by state. By default, each row's own if ``data`` has the
+            ``state`` column, and otherwise the shares that :class:`MultiState` starts from.
+        conf_type, extend, band, variance
+            As in :class:`KaplanMeier` and its ``survival``.
+
+        Returns
+        -------
+        DataFrame
+            A long table keyed by ``row``, the position in ``data``, by ``state`` and by ``time``.
+        """
+        check_option("conf_type", conf_type, CONF_TYPES)
+        fits, table = self._fits, as_frame(data)
+        new, states, column = fits.spec.transform(table), fits.states, self._fitted.state
+        times = np.unique(fits.histories.risk.times)[1:] if times is None else check_points("times", times)
+        starts = [states.shares(initial)] * len(new.matrix)
+        if initial is None and column in table:
+            names, codes = state_column(table, column, np.flatnonzero(new.complete))
+            starts = [states.shares(names[code]) for code in codes]
+        cells, at = crossed(len(table) * len(states.names), times)
+        rows, codes = np.divmod(cells, len(states.names))
+        keys = pd.DataFrame({"row": rows, "state": states.values(codes), "time": at})
+        if not new.complete.any():
+            return self._table(keys, *np.full((2, len(keys)), np.nan), conf_type)
+        statistic = fits.shares(self._coefficients, new, starts, times, extend)
+        return self._estimates(keys, statistic, conf_type, variance, band=band, known=new.complete[rows])
+
+    def plot_occupancy(
+        self,
+        data: Any,
+        ax: "Axes | None" = None,
+        *,
+        state: Any = None,
+        initial: Any = None,
+        conf_int: bool = True,
+        band: str = "pointwise",
+        label: str | None = None,
+        variance: Variance | None = None,
+    ) -> "Axes":
+        """Plot :meth:`predict_occupancy` for every state, or for ``state``, labelled by the index of ``data``."""
+        table, states = as_frame(data), self._fits.states
+        chosen = states.names if state is None else state if isinstance(state, list | tuple) else [state]
+        shown = [states.names[states.position(each, "state")] for each in chosen]
+        times = np.unique(self._fits.histories.risk.times)
+        options = {"initial": initial, "band": band, "variance": variance if conf_int else False}
+        predicted = self.predict_occupancy(table, times, **options)
+        predicted["time"] = predicted["time"].clip(lower=0.0)
+        curves = []
+        for (row, name), part in predicted[predicted["state"].isin(shown)].groupby(
+            ["row", "state"], sort=False
+        ):
+            words = (
+                [label] * (label is not None)
+                + [table.index[row]] * (len(table) > 1)
+                + [name] * (len(shown) > 1)
+            )
+            curves.append(Curve.of(": ".join(map(str, words)), part))
+        ylabel = f"Chance of being in {shown[0] if len(shown) == 1 else 'state'}"
+        return plot_curves(curves, ax, ylabel=ylabel, bands=conf_int, blocks=len(table))
+
+    def _summary_facts(self) -> dict[str, str]:
+        strata = {} if self._fits.strata is None else {"Strata": f"{self._fits.strata.n:,}"}
+        return {"Moves": describe_moves(self.transitions()), "Ties": self._fitted.ties.capitalize(), **strata}
+
+
+def _as_list(terms: Any) -> list[Any]:
+    return [] if terms is None else list(terms) if isinstance(terms, list | tuple) else [terms]
+
+
+def _terms_named(role: str, terms: Any, known: Mapping[str, Any]) -> list[str]:
+    for term in _as_list(terms):
+        if not isinstance(term, str) or term not in known:
+            raise InputError(
+                f"{role} has {term!r}, which is not among the terms {few(known)}. Give one of them, or a "
+                f"list.{suggest(term, known)}"
+            )
+    return _as_list(terms)

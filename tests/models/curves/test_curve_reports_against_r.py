@@ -1,0 +1,53 @@
+"""Gray's test, pseudo-values, covariances and the variants of the curve, against R."""
+
+import numpy as np
+import pytest
+
+import ipcsurv as ip
+from ipcsurv.variance import ModelBased
+from tests.fixtures.core.cases import same
+from tests.fixtures.multistate.cases import EXITS, R, mgus
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "rho"),
+    [
+        ("mgus", "Surv(etime, event) ~ sex", 0),
+        ("untied", "Surv(exact, cause) ~ h", 0),
+        ("tied", "Surv(stop, cause) ~ h", 0),
+        ("rho", "Surv(stop, cause) ~ h", 1),
+        ("strata", "Surv(stop, cause) ~ h + strata(g)", 0.5),
+    ],
+)
+def test_gray(name, formula, rho):
+    found = ip.CumulativeIncidence(formula).fit(mgus() if name == "mgus" else EXITS).gray_test(rho=rho)
+    same(found[["statistic", "p_value", "df"]], R["gray"][name])
+
+
+@pytest.mark.parametrize("name", ["survival", "groups", "rmst", "cumulative_hazard"])
+def test_pseudo_values(name):
+    fit = ip.KaplanMeier("Surv(stop, cause > 0) ~ " + ("g" if name == "groups" else "1")).fit(EXITS)
+    same(fit.pseudo_values([3, 9], type=None if name == "groups" else name)["pseudo"][:24], R["pseudo"][name])
+
+
+def test_pseudo_values_of_incidence():
+    found = ip.CumulativeIncidence("Surv(stop, cause) ~ 1").fit(EXITS).pseudo_values([3, 9])
+    same(found["pseudo"][:48], np.array(R["pseudo"]["incidence"])[:, :, 1:].swapaxes(1, 2))
+
+
+def test_the_covariance_of_a_curve():
+    fit = ip.KaplanMeier("Surv(start, stop, cause > 0) ~ cluster(home)").fit(EXITS, weights="w")
+    same(fit.vcov([3, 6, 9]), R["covariance"])
+
+
+@pytest.mark.parametrize("case", R["variants"], ids=lambda c: f"{c['stype']}-{c['ctype']}-{c['weights']}")
+def test_stype_and_ctype(case):
+    options = {"method": ["product-limit", "exponential"][case["stype"] - 1], "ties": ["breslow", "efron"][case["ctype"] - 1]}
+    variance = "robust" if case["weights"] == "w" else ModelBased(rescale=False)
+    model = ip.KaplanMeier("Surv(start, stop, cause > 0) ~ g", variance=variance, **options)
+    fit = model.fit(EXITS, weights=None if case["weights"] == "none" else case["weights"])
+    curve, hazard = fit.survival([3, 9]), fit.cumulative_hazard([3, 9])
+    same(curve["estimate"], case["estimate"])
+    same(hazard["estimate"], case["hazard"])
+    same(curve["std_error"], case["std_error"])
+    same(hazard["std_error"], case["hazard_error"])
