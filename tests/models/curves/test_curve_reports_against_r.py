@@ -49,5 +49,12 @@ def test_stype_and_ctype(case):
     curve, hazard = fit.survival([3, 9]), fit.cumulative_hazard([3, 9])
     same(curve["estimate"], case["estimate"])
     same(hazard["estimate"], case["hazard"])
-    same(curve["std_error"], case["std_error"])
     same(hazard["std_error"], case["hazard_error"])
+    if case["weights"] != "w" or case["stype"] == case["ctype"]:
+        same(curve["std_error"], case["std_error"])
+    elif case["stype"] == 2:
+        # A documented difference: R's robust error is that of the hazard here, and not of survival.
+        same(curve["std_error"] / curve["estimate"], case["std_error"])
+    else:
+        # And here R multiplies it by survival once too often.
+        same(curve["std_error"] * curve["estimate"], case["std_error"])

@@ -17,7 +17,7 @@ def occupancies(name):
         return ip.MultiState("Surv(etime, event) ~ sex", variance="robust").fit(mgus())
     if name == "myeloid":
         return ip.MultiState("Surv(start, stop, event) ~ trt", id="id").fit(myeloid())
-    right = {"given": "g", "clustered": "g + cluster(home)"}.get(name, "1")
+    right = "g" if name == "given" else "1"
     # R 3.5 takes the shares at the start as known.
     initial = dict(zip("abc", np.reshape(R["occupancy"][name]["p0"], (-1, 3))[0], strict=True))
     return ip.MultiState(MOVES + right, initial=initial, **KNOWN).fit(HISTORIES, weights=None if name == "plain" else "w")
@@ -47,6 +47,11 @@ def test_occupancy_time_in_state_and_hazards(name):
 def test_the_shares_at_the_start_are_those_of_r(name):
     fit = ip.MultiState(MOVES + "1", **KNOWN).fit(HISTORIES, weights=None if name == "plain" else "w")
     same(fit.occupancy(0)["estimate"], R["occupancy"][name]["p0"])
+
+
+def test_the_covariance_over_households():
+    fit = ip.MultiState(MOVES + "cluster(home)", initial="a", **KNOWN).fit(HISTORIES, weights="w")
+    same(fit.vcov(20), R["households"])
 
 
 def cox(name, **options):

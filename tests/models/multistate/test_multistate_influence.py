@@ -1,0 +1,139 @@
+"""Every report's variance against refits under perturbed weights, with a design and dropout."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg
+
+import ipcsurv as ip
+from ipcsurv.models.multistate import _chain_influence
+from ipcsurv.models.multistate._chain import Chain, exponentials
+from ipcsurv.variance import Replicate
+from tests.fixtures.multistate.cases import EXITS, HISTORIES
+from tests.models import small_panel as panel
+from tests.variance.probes import Probe
+
+# Each spell is in one of two states, and leaves for the other or for a third.
+ROWS = panel.ROWS.assign(now=panel.ROWS["order"], to=lambda d: np.where(d.cause == 1, 3 - d.order, 3 * (d.cause == 2)))
+NEW = pd.DataFrame({"x": [-0.5, 1.0], "sex": ["F", "M"], "o": [0.1, 0.0]})
+TIMES = [2, 4.5, 7]
+MOVES, CAUSES = "Surv(start, stop, to) ~ ", "Surv(start, stop, cause) ~ "
+SHARES = partial(ip.MultiState, MOVES + "sex", state="now")
+COX = partial(ip.MultiStateCox, MOVES + "x + offset(o) + strata(sex)", state="now", ties="efron")
+FINE_GRAY = partial(ip.FineGray, CAUSES + "x + offset(o) + strata(sex)")
+CURVE = partial(ip.KaplanMeier, "Surv(start, stop, event) ~ sex", method="exponential", ties="efron")
+
+
+def coefficients(fit, variance=None):
+    return pd.DataFrame({"estimate": fit.coef_, "std_error": np.sqrt(np.diag(fit.vcov(variance)))})
+
+
+REPORTS = {
+    "occupancy": (SHARES, lambda fit, **v: fit.occupancy(TIMES, **v)),
+    "time in state": (SHARES, lambda fit, **v: fit.time_in_state([3.5, 8], **v)),
+    "hazards": (SHARES, lambda fit, **v: fit.cumulative_hazard(TIMES, **v)),
+    "shared": (partial(ip.MultiStateCox, MOVES + "x + sex", state="now", shared="sex"), coefficients),
+    "baselines": (COX, lambda fit, **v: fit.baseline_hazard(TIMES, **v)),
+    "predicted occupancy": (COX, lambda fit, **v: fit.predict_occupancy(NEW, TIMES, **v)),
+    "fine-gray": (FINE_GRAY, coefficients),
+    "predicted incidence": (FINE_GRAY, lambda fit, **v: fit.predict_incidence(NEW, TIMES, **v)),
+    "exponential curve": (CURVE, lambda fit, **v: fit.survival(TIMES, **v)),
+}
+
+
+@pytest.mark.parametrize("name", REPORTS)
+def test_the_sandwich_and_the_replicates_are_those_of_refits(name):
+    (model, report), weighting = REPORTS[name], panel.Weighting()
+    fit = model().fit(ROWS, **weighting.arguments())
+    report(fit, variance=(probe := Probe()))
+
+    def estimates(by_person):
+        weights = weighting.weights(by_person)
+        return report(model(variance=False).fit(ROWS, weights=weights))["estimate"].to_numpy()
+
+    expected = np.sqrt(np.diag(panel.stratified_covariance(panel.psu_derivatives(estimates))))
+    assert_allclose(report(fit)["std_error"], expected, rtol=1e-6, atol=1e-9)
+    some = np.random.default_rng(0).uniform(0.5, 1.5, (2, panel.N))
+    refitted = probe.statistic.reestimate(np.column_stack([weighting.weights(each) for each in some]))
+    assert_allclose(refitted, [estimates(each) for each in some], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["occupancy", "predicted occupancy", "predicted incidence"])
+def test_replicates_agree_roughly_with_the_sandwich(name):
+    model, report = REPORTS[name]
+    fit = model().fit(ROWS, **panel.Weighting(calibration="linear").arguments())
+    sandwich = report(fit)["std_error"]
+    assert_allclose(report(fit, variance=Replicate("jackknife", method="linearized"))["std_error"], sandwich)
+    assert np.median(report(fit, variance="jackknife")["std_error"] / sandwich) == pytest.approx(1.05, abs=0.1)
+
+
+@pytest.mark.parametrize("variance", ["model", "robust", "ipc"])
+@pytest.mark.parametrize("name", ["occupancy", "predicted occupancy", "predicted incidence"])
+def test_running_sums_give_the_variances_of_the_table_written_out(name, variance, monkeypatch):
+    model, report = REPORTS[name]
+    fit = model().fit(ROWS.assign(stop=ROWS.stop - ROWS.event * (ROWS.id % 7) / 9), **panel.Weighting().arguments())
+    direct = report(fit, variance=variance)["std_error"]
+    for constant, value in {"_FEW_COLUMNS": 0, "_BLOCK_CELLS": 10, "_BLOCK_CHANGES": 10}.items():
+        monkeypatch.setattr(_chain_influence, constant, value)
+    assert_allclose(report(fit, variance=variance)["std_error"], direct, rtol=1e-9, atol=1e-9)
+
+
+def test_the_influence_on_grays_scores():
+    fit = ip.CumulativeIncidence("Surv(start, stop, cause) ~ h + strata(g)").fit(EXITS, weights="w")
+    fit.gray_test(1, rho=0.7, variance=(probe := Probe()))
+    weights, steps = probe.sample.weights[:, None], 1e-6 * np.eye(len(EXITS))[:, :25]
+    change = probe.statistic.reestimate(weights * (1 + steps)) - probe.statistic.reestimate(weights * (1 - steps))
+    assert_allclose(probe.statistic.influence()[:25], change / 2e-6, atol=1e-7)
+
+
+def test_with_no_censoring_the_shares_are_multinomial():
+    rows = HISTORIES[HISTORIES.groupby("id")["start"].transform("min") == 0]
+    fit = ip.MultiState("Surv(start, stop, to) ~ 1", id="id", state="now").fit(rows)
+    now = rows.query("start <= 8 < stop")["now"]
+    shares = now.value_counts(normalize=True).sort_index().to_numpy()
+    assert_allclose(fit.occupancy(8)["estimate"], shares)
+    for variance in ("model", "robust"):
+        assert_allclose(fit.vcov(8, variance=variance), (np.diag(shares) - np.outer(shares, shares)) / len(now))
+    indicators = fit.pseudo_values(8).query("state == 'b'")["pseudo"]
+    assert_allclose(indicators, now == "b", atol=1e-12)
+
+
+@pytest.mark.parametrize("variance", ["model", "ipc"])
+def test_competing_risks_are_a_special_case(variance):
+    arguments = panel.Weighting().arguments()
+    expected = ip.CumulativeIncidence(CAUSES + "sex", variance=variance).fit(ROWS, **arguments).incidence()
+    found = ip.MultiState(CAUSES + "sex", state="same", variance=variance).fit(ROWS.assign(same=9), **arguments)
+    assert_allclose(found.occupancy().query("state != 9").iloc[:, 2:], expected.iloc[:, 2:], atol=1e-7)
+
+
+def test_fine_gray_with_no_covariates_has_the_hazard_of_the_incidence_curve():
+    arguments = panel.Weighting().arguments()
+    curve = ip.CumulativeIncidence(CAUSES + "1").fit(ROWS, **arguments).incidence().query("cause == 1")
+    fit = ip.FineGray(CAUSES + "1", ties="breslow").fit(ROWS, **arguments)
+    steps = np.diff(-np.log1p(-fit.predict_incidence({"x": [0]}, curve["time"])["estimate"]), prepend=0)
+    assert_allclose(1 - np.cumprod(1 - steps), curve["estimate"])
+
+
+def test_a_move_has_the_model_based_baseline_of_its_own_cox_fit():
+    both = ip.MultiStateCox(MOVES + "x", state="now").fit(ROWS).baseline_hazard(TIMES)
+    alone = ip.CoxPH("Surv(start, stop, to == 3) ~ x", ties="breslow").fit(ROWS, subset="now == 2")
+    assert_allclose(both.query("from_state == 2 and to_state == 3").iloc[:, 2:], alone.baseline_hazard(TIMES))
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 16])
+def test_a_chain_is_its_loop(length):
+    rng = np.random.default_rng(length)
+    steps, inputs = rng.normal(size=(length, 3, 3)), rng.normal(size=(length, 2, 3))
+    chain, value = Chain(steps), np.zeros((2, 3))
+    assert_allclose(chain.run(inputs), [value := value @ t + u for t, u in zip(steps, inputs, strict=True)])
+    first, last = np.triu_indices(length)
+    products = [np.eye(3) for _ in first]
+    for product, a, b in zip(products, first, last, strict=True):
+        for step in steps[a + 1 : b + 1]:
+            product[:] = product @ step
+    assert_allclose(chain.between(first, last), products)
+    sizes = np.geomspace(1e-3, 10, length)[:, None, None]
+    assert_allclose(exponentials(steps * sizes), linalg.expm(steps * sizes), rtol=1e-9)
