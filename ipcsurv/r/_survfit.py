@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_number, few
+from ipcsurv._checks import check_number, check_option, few
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._parser import parse_formula
@@ -14,32 +14,36 @@ from ipcsurv.models.cox._cox_ph import CoxPH
 from ipcsurv.models.curves._incidence import CumulativeIncidence
 from ipcsurv.models.curves._kaplan_meier import KaplanMeier
 from ipcsurv.models.intervals._turnbull import Turnbull
+from ipcsurv.models.multistate._multi_state import MultiState
+from ipcsurv.models.multistate._multi_state_cox import MultiStateCox
 from ipcsurv.numerics._confidence import CONF_TYPES
-from ipcsurv.r._arguments import MULTISTATE, TIMEFIX, check_design, check_flags, choose, r_function
+from ipcsurv.r._arguments import TIMEFIX, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._cox_curves import survfit_coxph
-from ipcsurv.r._expressions import Context, evaluate, has_special, surv_arguments
+from ipcsurv.r._expressions import Context, evaluate, has_special, per_row, surv_arguments
 from ipcsurv.tables._frames import as_floats
 
 _ESTIMATES_ALONE = "Errors are computed only when a report asks. Give the report variance=False."
-_OTHER_CURVES = "The curve is Kaplan and Meier's. The fit's cumulative_hazard() is Nelson and Aalen's."
+_TYPES = {"kaplan-meier": (1, 1), "fleming-harrington": (2, 1), "fh2": (2, 2)}
 
 
-def survfit(formula: str | CoxPH, *args: Any, **keywords: Any) -> Any:
+def survfit(formula: str | CoxPH | MultiStateCox, *args: Any, **keywords: Any) -> Any:
     """Estimate survival curves from a formula, or predict them from a Cox fit.
 
-    ``survfit(formula, data, weights, subset, na_action, id=, cluster=, robust=, conf_int=0.95,
-    conf_type="log", start_time=, context=)``
+    ``survfit(formula, data, weights, subset, na_action, stype=1, ctype=1, id=, cluster=, robust=, istate=,
+    conf_int=0.95, conf_type="log", start_time=, p0=, context=)``
 
     ``survfit(fit, newdata, se_fit=True, conf_int=0.95, stype=2, conf_type="log", censor=True, times=)``
 
     Parameters
     ----------
     formula : str or CoxPH
-        ``Surv(...) ~ groups``, or a fit. An event that is a factor means competing risks, and its first
+        ``Surv(...) ~ groups``, or a fit. An event that is a factor names the state moved to, and its first
         level is censoring.
     data, weights, subset, na_action, id, cluster, robust, context
         As in :func:`coxph`. The variance for competing risks is robust by default.
+    istate, p0 : optional
+        The state that each row is in, and the shares at the start, in the order of the states.
     conf_int : float
         The level of the intervals.
     conf_type : {"log", "log-log", "plain", "logit", "arcsin"}
@@ -60,8 +64,9 @@ def survfit(formula: str | CoxPH, *args: Any, **keywords: Any) -> Any:
 
     Returns
     -------
-    KaplanMeier, CumulativeIncidence, Turnbull or DataFrame
-        A fitted estimator, which is ``Turnbull`` for left- or interval-censored times. For a Cox fit, a long
+    KaplanMeier, CumulativeIncidence, MultiState, Turnbull or DataFrame
+        A fitted estimator: ``MultiState`` with ``istate``, ``p0`` or an ``id`` that goes on after an event,
+        and ``Turnbull`` for left- or interval-censored times. For a Cox fit, a long
         table keyed by ``row``, the position in ``newdata``, by any strata, and by ``time``.
 
     Examples
@@ -71,6 +76,8 @@ def survfit(formula: str | CoxPH, *args: Any, **keywords: Any) -> Any:
        time  estimate  std_error  conf_low  conf_high
     0   3.0     0.667      0.192     0.379        1.0
     """
+    if isinstance(formula, MultiStateCox):
+        return _survfit_moves(formula, *args, **keywords)
     if isinstance(formula, CoxPH):
         return survfit_coxph(formula, *args, **keywords)
     if not isinstance(formula, str):
@@ -80,8 +87,6 @@ def survfit(formula: str | CoxPH, *args: Any, **keywords: Any) -> Any:
 
 @r_function(
     "survfit",
-    **dict.fromkeys(("stype", "ctype", "type"), _OTHER_CURVES),
-    **dict.fromkeys(("istate", "p0"), MULTISTATE),
     timefix=TIMEFIX,
     etype="Make the event a factor whose first level is censoring.",
     error="R no longer uses it either.",
@@ -100,7 +105,7 @@ def _survfit_formula(
     id: Any = None,
     cluster: Any = None,
     robust: bool | None = None,
-    istate: None = None,
+    istate: Any = None,
     timefix: bool = True,
     *,
     se_fit: bool = True,
@@ -108,30 +113,77 @@ def _survfit_formula(
     conf_type: str = "log",
     conf_lower: str = "usual",
     start_time: float | None = None,
+    p0: Any = None,
     influence: bool = False,
-    type: str = "kaplan-meier",
+    type: str | None = None,
     context: Context = None,
-) -> KaplanMeier | CumulativeIncidence | Turnbull:
+) -> KaplanMeier | CumulativeIncidence | MultiState | Turnbull:
     cases = Cases(formula, read_table(data), weights, subset, na_action, context)
     options: dict[str, Any] = {
         "conf_level": check_number("conf_int", conf_int, 0, 1),
         "conf_type": choose("conf_type", conf_type, CONF_TYPES, {"none": _ESTIMATES_ALONE}),
     }
-    if _is_interval_censored(formula):
-        return _turnbull(cases, options, id=id, cluster=cluster, robust=robust, start_time=start_time)
+    if type is not None:
+        stype, ctype = _TYPES[choose("type", type, _TYPES)]
+    check_option("stype", stype, (1, 2))
+    check_option("ctype", ctype, (1, 2))
+    variants = {"stype": stype if stype != 1 else None, "ctype": ctype if ctype != 1 else None}
+    if _is_interval_censored(cases.formula):
+        others = {"id": id, "cluster": cluster, "robust": robust, "start_time": start_time}
+        return _turnbull(cases, options, **others, **variants, istate=istate, p0=p0)
     if start_time is not None:
         _start_at(cases, check_number("start_time", start_time, -np.inf))
     censored = _censoring_level(cases)
     if robust or censored is not None:
         cases.require_people(cluster, id)
     if censored is None:
+        if istate is not None or p0 is not None:
+            raise InputError("istate and p0 need an event that is a factor, whose first level is censoring.")
         variance = cases.choose_variance(robust, cluster, id, usual=cases.has_fractional_weights())
-        return cases.fit(KaplanMeier, variance=variance, **options)
+        options |= {"method": "exponential"} if stype == 2 else {}
+        return cases.fit(KaplanMeier, variance=variance, ties="efron" if ctype == 2 else "breslow", **options)
+    if any(variants.values()):
+        raise InputError("With several states the curve is Aalen and Johansen's. Leave out stype and ctype.")
     cases.options = {"multistate": True, "censored": censored}
-    if id is not None:
-        _require_final_events(cases, id)
-    variance = cases.choose_variance(robust, cluster, id, usual=True)
-    return cases.fit(CumulativeIncidence, censored=censored, variance=variance, **options)
+    moves = istate is not None or p0 is not None or (id is not None and _goes_on(cases, id))
+    options |= {"censored": censored, "variance": cases.choose_variance(robust, cluster, id, usual=True)}
+    if not moves:
+        return cases.fit(CumulativeIncidence, **options)
+    return cases.fit(MultiState, initial=p0, **options, **history_columns(cases, id, istate))
+
+
+def history_columns(cases: Cases, id: Any, istate: Any) -> dict[str, Any]:
+    """Return the ``id`` and ``state`` of a multi-state estimator. Expressions become columns of the table."""
+    names = {}
+    for role, spec in {"id": id, "state": istate}.items():
+        if spec is None or (isinstance(spec, str) and spec in cases.table):
+            names[role] = spec
+        else:
+            names[role] = f"({role})"
+            cases.table = cases.table.assign(
+                **{names[role]: per_row(spec, cases.table, role, cases.context).array}
+            )
+    return names
+
+
+@r_function(
+    "survfit",
+    stype="Each step is the matrix exponential of its hazards.",
+    start_time="Predictions start at zero.",
+)
+def _survfit_moves(
+    fit: MultiStateCox,
+    newdata: Any,
+    *,
+    se_fit: bool = True,
+    stype: int = 2,
+    conf_type: str = "log",
+    p0: Any = None,
+    times: Any = None,
+) -> pd.DataFrame:
+    check_flags(se_fit=se_fit)
+    options: dict[str, Any] = {"conf_type": choose("conf_type", conf_type, CONF_TYPES), "initial": p0}
+    return fit.predict_occupancy(newdata, times, variance=None if se_fit else False, **options)
 
 
 @r_function()
@@ -206,15 +258,9 @@ def _censoring_level(cases: Cases) -> Any:
     return next(iter(as_factor(event).levels.tolist()), None) if competing else None
 
 
-def _require_final_events(cases: Cases, id: Any) -> None:
-    """Refuse people who go on after an event, whom R would follow from state to state."""
+def _goes_on(cases: Cases, id: Any) -> bool:
+    """Say whether anyone has a row after an event, and so passes from state to state."""
     people, (response,) = cases.people(id), cases.frame.responses
     last = pd.Series(response.stop).groupby(people).transform("max").to_numpy()
     is_event = response.status > 0
-    passing = is_event & ((response.stop < last) | (np.bincount(people, is_event)[people] > 1))
-    if passing.any():
-        raise InputError(
-            f"An id goes on after its event in {at_rows(cases.frame.rows[passing])}. {MULTISTATE} Keep each "
-            "person's rows up to the first event, or for repeated spells give each spell its own id and "
-            "name the person in cluster=."
-        )
+    return bool((is_event & ((response.stop < last) | (np.bincount(people, is_event)[people] > 1))).any())

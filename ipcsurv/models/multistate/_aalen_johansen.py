@@ -99,7 +99,7 @@ class Start:
             changes.jump_all(rows, data.risk.bounds[groups], parts[:, None] * gaps)
 
     def shocks(self) -> tuple[Ints, Floats]:
-        """Return the slots and the sizes of independent shocks that give the shares a multinomial variance."""
+        """Return the slots and sizes of independent shocks that make the shares multinomial."""
         k, totals = self.histories.n_states, self._totals.sum(axis=1, keepdims=True)
         sizes = np.sqrt(self.shares / totals * (self.given is None))
         shocks = sizes[:, :, None] * (np.eye(k) - self.shares[:, None])

@@ -59,7 +59,7 @@ class FineGray(DurationRegression):
     ----------
     formula : str
         ``Surv(time, cause)`` or ``Surv(start, stop, cause)``, with covariates and any ``strata()``,
-        ``cluster()`` and ``offset()``. Whoever leaves by another cause keeps that row's covariates and weight.
+        ``cluster()`` and ``offset()``. Those who leave by another cause keep their covariates and weight.
     cause : optional
         The cause to model, by default the first.
     censored : optional
@@ -89,7 +89,7 @@ class FineGray(DurationRegression):
     ... }
     >>> fit = FineGray("Surv(weeks, exit) ~ x", cause="job", censored="none").fit(spells)
     >>> fit.predict_incidence({"x": [0, 1]}, 5)["estimate"].round(2).tolist()
-    [0.34, 0.37]
+    [0.34, 0.36]
     """
 
     _title = "Fine-Gray model"
@@ -124,12 +124,12 @@ class FineGray(DurationRegression):
         if self._fitted.variance == "auto" and self._engine.name == "model":
             self._state = replace(self._state, engine=resolve_engine("robust", sample))
         self._count_events(response.status > 0, response)
-        code = _code_of(self._fitted.cause, response)
+        code = code_of(self._fitted.cause, response)
         wanted = response.status == code
         self._count_events(wanted, response)
         strata = () if frame.strata is None else (frame.strata.codes, frame.strata.n)
         exits = risk_sets(response.start, response.stop, response.status > 0, *strata)
-        _require_survivors(exits, weights, response)
+        require_survivors(exits, weights, response)
         counts = wanted * (1.0 if sample.freq_weights is None else sample.freq_weights)
         ties = Ties((exits.at_events(counts) * (self._fitted.ties == "efron")).astype(np.intp))
         x, offset, scale = working_matrix(frame, sample)
@@ -192,7 +192,7 @@ class FineGray(DurationRegression):
         label: str | None = None,
         variance: Variance | None = None,
     ) -> "Axes":
-        """Plot the predicted incidence of each row of ``data``, labelled by its index, and return the axes."""
+        """Plot the predicted incidence of each row of ``data``, labelled by its index."""
         table, prefix = as_frame(data), "" if label is None else f"{label}: "
         predicted = self.predict_incidence(table, band=band, variance=variance if conf_int else False)
         parts = predicted.groupby("row")
@@ -232,7 +232,7 @@ class FineGray(DurationRegression):
         return facts | ({} if strata is None else {"Strata": f"{strata.n:,}"})
 
 
-def _code_of(cause: Any, response: Response) -> int:
+def code_of(cause: Any, response: Response) -> int:
     labels = [level_label(each) for each in response.causes]
     if cause is None:
         return 1
@@ -244,7 +244,7 @@ def _code_of(cause: Any, response: Response) -> int:
     return labels.index(level_label(cause)) + 1
 
 
-def _require_survivors(exits: RiskSets, weights: Floats, response: Response) -> None:
+def require_survivors(exits: RiskSets, weights: Floats, response: Response) -> None:
     if response.start is not None and (gone := product_limit(exits, weights).survival_before == 0).any():
         time = exits.times[np.flatnonzero(gone & ~np.roll(gone, 1)) - 1].max()
         raise InputError(

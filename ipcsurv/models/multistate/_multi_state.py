@@ -136,7 +136,7 @@ class MultiState(Estimator):
         band: str = "pointwise",
         variance: Variance | None = None,
     ) -> pd.DataFrame:
-        """Return the share of each group in each ``state``. The options are :meth:`KaplanMeier.survival`'s."""
+        """Return the share of each group in each ``state``. See :meth:`KaplanMeier.survival`."""
         statistic, keys = self._paths.shares(times, extend)
         return self._estimates(keys, statistic, self._fitted.conf_type, variance, band=band)
 

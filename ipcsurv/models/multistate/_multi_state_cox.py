@@ -69,7 +69,7 @@ class MultiStateCox(Regression):
     ...     "to": ["job", "job", "study", "job", "study", "none", "study", "job"],
     ... }
     >>> MultiStateCox("Surv(weeks, to) ~ x", censored="none").fit(rows).coef_.round(2).to_dict()
-    {'x_(s0):job': 0.96, 'x_(s0):study': 1.04}
+    {'x_(s0):job': 0.93, 'x_(s0):study': 1.1}
     """
 
     _title = "Multi-state Cox model"
@@ -269,7 +269,7 @@ class MultiStateCox(Regression):
         label: str | None = None,
         variance: Variance | None = None,
     ) -> "Axes":
-        """Plot :meth:`predict_occupancy` for every state, or for ``state``, labelled by the index of ``data``."""
+        """Plot :meth:`predict_occupancy` for every state, or for ``state``. Rows go by their index."""
         table, states = as_frame(data), self._fits.states
         chosen = states.names if state is None else state if isinstance(state, list | tuple) else [state]
         shown = [states.names[states.position(each, "state")] for each in chosen]

@@ -18,7 +18,8 @@ def plot_stack(lines: Lines, curves: Sequence[Curve], ax: "Axes | None", tables:
     """Pile one group's curves up, with the first at the bottom."""
     if lines.groups.n > 1:
         raise InputError(
-            f"A stack shows one group, but the fit has {lines.groups.n}. Fit '~ 1' with subset= for each group, "
+            f"A stack shows one group, but the fit has {lines.groups.n}. Fit '~ 1' with subset= for "
+            "each group, "
             "or leave out stacked=True."
         )
     ax = axes(ax, (7.4, 4.2 + 2 * len(tables) * LINE_POINTS / 72))

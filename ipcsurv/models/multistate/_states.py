@@ -56,15 +56,22 @@ class States:
         labels = [level_label(name) for name in self.names]
         if np.ndim(state) or level_label(state) not in labels:
             raise InputError(
-                f"{role} has {state!r}, which is not a state. They are {few(self.names)}.{suggest(state, labels)}"
+                f"{role} has {state!r}, which is not a state. They are "
+                f"{few(self.names)}.{suggest(state, labels)}"
             )
         return labels.index(level_label(state))
 
     def shares(self, initial: Any) -> Floats | None:
-        """Read ``initial``: a state, or shares by state."""
+        """Read ``initial``: a state, or shares by state or in their order."""
         if initial is None:
             return None
         given = initial if isinstance(initial, Mapping | pd.Series) else None
+        if given is None and np.ndim(initial):
+            if len(initial) != len(self.names):
+                raise InputError(
+                    f"initial needs a share for each of the states {few(self.names)}, or a dict."
+                )
+            given = dict(zip(self.names, initial, strict=True))
         shares = np.zeros(len(self.names))
         for state, share in [(initial, 1.0)] if given is None else given.items():
             shares[self.position(state, "initial")] += share
@@ -159,7 +166,8 @@ def _check_histories(states: States, response: Response, people: Ints, rows: Int
     start = np.full(len(later), -np.inf) if response.start is None else response.start[later]
     if (overlap := start < response.stop[earlier]).any():
         raise InputError(
-            f"Rows of one id overlap in {at_rows(np.sort(rows[later[overlap]]))}. A person's rows must follow "
+            f"Rows of one id overlap in {at_rows(np.sort(rows[later[overlap]]))}. A person's rows "
+            "must follow "
             f"one another on one clock, as Surv(start, stop, event). {_OWN_CLOCKS}"
         )
     arrived = np.where(states.targets[earlier] < 0, states.origins[earlier], states.targets[earlier])
@@ -177,7 +185,8 @@ def _question_labels(labels: list[str]) -> None:
     plain = pd.Series(labels).str.strip().str.casefold()
     if (twins := plain.duplicated(keep=False)).any():
         warn(
-            f"The states {few([label for label, twin in zip(labels, twins, strict=True) if twin])} differ only "
+            f"The states {few([label for label, twin in zip(labels, twins, strict=True) if twin])} "
+            "differ only "
             "in spaces or case, and are taken as different. Give state= and the event the same labels."
         )
 

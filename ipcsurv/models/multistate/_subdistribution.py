@@ -180,7 +180,7 @@ class BaselineChain:
 
 
 class Incidences:
-    """The cumulative incidence at ``slots[j]`` for the working covariates ``x[rows[j]]``, or one less that."""
+    """The incidence at ``slots[j]`` for the working covariates ``x[rows[j]]``, or one less that."""
 
     def __init__(
         self,

@@ -42,7 +42,10 @@ def test_the_covariance_of_a_curve():
 
 @pytest.mark.parametrize("case", R["variants"], ids=lambda c: f"{c['stype']}-{c['ctype']}-{c['weights']}")
 def test_stype_and_ctype(case):
-    options = {"method": ["product-limit", "exponential"][case["stype"] - 1], "ties": ["breslow", "efron"][case["ctype"] - 1]}
+    options = {
+        "method": ["product-limit", "exponential"][case["stype"] - 1],
+        "ties": ["breslow", "efron"][case["ctype"] - 1],
+    }
     variance = "robust" if case["weights"] == "w" else ModelBased(rescale=False)
     model = ip.KaplanMeier("Surv(start, stop, cause > 0) ~ g", variance=variance, **options)
     fit = model.fit(EXITS, weights=None if case["weights"] == "none" else case["weights"])

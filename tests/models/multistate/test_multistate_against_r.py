@@ -20,7 +20,9 @@ def occupancies(name):
     right = "g" if name == "given" else "1"
     # R 3.5 takes the shares at the start as known.
     initial = dict(zip("abc", np.reshape(R["occupancy"][name]["p0"], (-1, 3))[0], strict=True))
-    return ip.MultiState(MOVES + right, initial=initial, **KNOWN).fit(HISTORIES, weights=None if name == "plain" else "w")
+    return ip.MultiState(MOVES + right, initial=initial, **KNOWN).fit(
+        HISTORIES, weights=None if name == "plain" else "w"
+    )
 
 
 def as_in_r(values, n_series, n_times):
@@ -61,7 +63,9 @@ def cox(name, **options):
         return ip.MultiStateCox("Surv(start, stop, event) ~ trt", id="id", **options).fit(myeloid())
     right = {"weighted": "x + g + cluster(home)", "efron": "x + strata(g)"}.get(name, "x + g")
     options |= {"efron": {"ties": "efron"}, "shared": {"shared": "g"}}.get(name, {})
-    return ip.MultiStateCox(MOVES + right, **KNOWN, **options).fit(HISTORIES, weights=None if name == "plain" else "w")
+    return ip.MultiStateCox(MOVES + right, **KNOWN, **options).fit(
+        HISTORIES, weights=None if name == "plain" else "w"
+    )
 
 
 def names_of(fit, case):
@@ -84,7 +88,9 @@ def test_cox_coefficients(name):
         same(fit.vcov("model").loc[names, names], case["naive"] or case["var"])
 
 
-@pytest.mark.parametrize(("name", "new"), [("mgus", NEW_MGUS), ("myeloid", {"trt": ["A", "B"]}), ("plain", NEW)])
+@pytest.mark.parametrize(
+    ("name", "new"), [("mgus", NEW_MGUS), ("myeloid", {"trt": ["A", "B"]}), ("plain", NEW)]
+)
 def test_predicted_occupancy(name, new):
     case = R["cox"][name]
     found = cox(name).predict_occupancy(new, case["times"], variance=False)
@@ -114,7 +120,10 @@ def test_fine_gray_is_coxph_on_the_rows_of_finegray(name):
 
 
 def test_fine_gray_with_strata():
-    same(ip.FineGray("Surv(stop, cause) ~ x + h + strata(g)").fit(EXITS).coef_, R["fine_gray"]["strata"]["coef"])
+    same(
+        ip.FineGray("Surv(stop, cause) ~ x + h + strata(g)").fit(EXITS).coef_,
+        R["fine_gray"]["strata"]["coef"],
+    )
 
 
 def test_fine_gray_against_crr():

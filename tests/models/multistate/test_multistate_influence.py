@@ -17,7 +17,9 @@ from tests.models import small_panel as panel
 from tests.variance.probes import Probe
 
 # Each spell is in one of two states, and leaves for the other or for a third.
-ROWS = panel.ROWS.assign(now=panel.ROWS["order"], to=lambda d: np.where(d.cause == 1, 3 - d.order, 3 * (d.cause == 2)))
+ROWS = panel.ROWS.assign(
+    now=panel.ROWS["order"], to=lambda d: np.where(d.cause == 1, 3 - d.order, 3 * (d.cause == 2))
+)
 NEW = pd.DataFrame({"x": [-0.5, 1.0], "sex": ["F", "M"], "o": [0.1, 0.0]})
 TIMES = [2, 4.5, 7]
 MOVES, CAUSES = "Surv(start, stop, to) ~ ", "Surv(start, stop, cause) ~ "
@@ -67,14 +69,18 @@ def test_replicates_agree_roughly_with_the_sandwich(name):
     fit = model().fit(ROWS, **panel.Weighting(calibration="linear").arguments())
     sandwich = report(fit)["std_error"]
     assert_allclose(report(fit, variance=Replicate("jackknife", method="linearized"))["std_error"], sandwich)
-    assert np.median(report(fit, variance="jackknife")["std_error"] / sandwich) == pytest.approx(1.05, abs=0.1)
+    assert np.median(report(fit, variance="jackknife")["std_error"] / sandwich) == pytest.approx(
+        1.05, abs=0.1
+    )
 
 
 @pytest.mark.parametrize("variance", ["model", "robust", "ipc"])
 @pytest.mark.parametrize("name", ["occupancy", "predicted occupancy", "predicted incidence"])
 def test_running_sums_give_the_variances_of_the_table_written_out(name, variance, monkeypatch):
     model, report = REPORTS[name]
-    fit = model().fit(ROWS.assign(stop=ROWS.stop - ROWS.event * (ROWS.id % 7) / 9), **panel.Weighting().arguments())
+    fit = model().fit(
+        ROWS.assign(stop=ROWS.stop - ROWS.event * (ROWS.id % 7) / 9), **panel.Weighting().arguments()
+    )
     direct = report(fit, variance=variance)["std_error"]
     for constant, value in {"_FEW_COLUMNS": 0, "_BLOCK_CELLS": 10, "_BLOCK_CHANGES": 10}.items():
         monkeypatch.setattr(_chain_influence, constant, value)
@@ -85,7 +91,9 @@ def test_the_influence_on_grays_scores():
     fit = ip.CumulativeIncidence("Surv(start, stop, cause) ~ h + strata(g)").fit(EXITS, weights="w")
     fit.gray_test(1, rho=0.7, variance=(probe := Probe()))
     weights, steps = probe.sample.weights[:, None], 1e-6 * np.eye(len(EXITS))[:, :25]
-    change = probe.statistic.reestimate(weights * (1 + steps)) - probe.statistic.reestimate(weights * (1 - steps))
+    change = probe.statistic.reestimate(weights * (1 + steps)) - probe.statistic.reestimate(
+        weights * (1 - steps)
+    )
     assert_allclose(probe.statistic.influence()[:25], change / 2e-6, atol=1e-7)
 
 
@@ -96,7 +104,9 @@ def test_with_no_censoring_the_shares_are_multinomial():
     shares = now.value_counts(normalize=True).sort_index().to_numpy()
     assert_allclose(fit.occupancy(8)["estimate"], shares)
     for variance in ("model", "robust"):
-        assert_allclose(fit.vcov(8, variance=variance), (np.diag(shares) - np.outer(shares, shares)) / len(now))
+        assert_allclose(
+            fit.vcov(8, variance=variance), (np.diag(shares) - np.outer(shares, shares)) / len(now)
+        )
     indicators = fit.pseudo_values(8).query("state == 'b'")["pseudo"]
     assert_allclose(indicators, now == "b", atol=1e-12)
 
@@ -105,7 +115,9 @@ def test_with_no_censoring_the_shares_are_multinomial():
 def test_competing_risks_are_a_special_case(variance):
     arguments = panel.Weighting().arguments()
     expected = ip.CumulativeIncidence(CAUSES + "sex", variance=variance).fit(ROWS, **arguments).incidence()
-    found = ip.MultiState(CAUSES + "sex", state="same", variance=variance).fit(ROWS.assign(same=9), **arguments)
+    found = ip.MultiState(CAUSES + "sex", state="same", variance=variance).fit(
+        ROWS.assign(same=9), **arguments
+    )
     assert_allclose(found.occupancy().query("state != 9").iloc[:, 2:], expected.iloc[:, 2:], atol=1e-7)
 
 

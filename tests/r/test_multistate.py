@@ -1,0 +1,72 @@
+"""R's names for the multi-state models."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ipcsurv as ip
+from ipcsurv import r
+from ipcsurv.exceptions import InputError
+from tests.fixtures.core.cases import same
+from tests.fixtures.multistate.cases import EXITS, HISTORIES, R, mgus, myeloid
+
+FIRST = EXITS.assign(event=pd.Categorical(EXITS["cause"]))
+COLUMNS = ["x", "fgstart", "fgstop", "fgstatus", "fgwt"]
+
+
+@pytest.mark.parametrize("name", ["myeloid", "given"])
+def test_survfit_follows_people_from_state_to_state(name):
+    if name == "myeloid":
+        fit = r.survfit("Surv(start, stop, event) ~ trt", myeloid(), id="id")
+    else:
+        options = {"id": "id + 0", "istate": HISTORIES["now"], "weights": "w", "p0": [0.2, 0.8, 0]}
+        fit = r.survfit("Surv(start, stop, to) ~ g", HISTORIES, **options)
+    case = R["occupancy"][name]
+    table = fit.occupancy(case["times"])
+    for column in ("estimate", "std_error"):
+        same(np.reshape(table[column], (2, -1, len(case["times"]))).swapaxes(1, 2), case[column])
+
+
+def test_survfit_predicts_from_a_multi_state_cox_fit():
+    fit, case = (
+        ip.MultiStateCox("Surv(start, stop, event) ~ trt", id="id").fit(myeloid()),
+        R["cox"]["myeloid"],
+    )
+    found = r.survfit(fit, {"trt": ["B"]}, times=case["times"], se_fit=False)
+    same(found["estimate"], np.array(case["occupancy"])[:, 1].T)
+
+
+def test_survfit_takes_stype_and_ctype():
+    (case,) = [c for c in R["variants"] if (c["stype"], c["ctype"], c["weights"]) == (2, 2, "k")]
+    for options in ({"stype": 2, "ctype": 2}, {"type": "fh2"}):
+        found = r.survfit("Surv(start, stop, cause > 0) ~ g", EXITS, "k", **options).survival([3, 9])
+        same(found[["estimate", "std_error"]].T, [case["estimate"], case["std_error"]])
+    with pytest.raises(InputError, match="Leave out stype"):
+        r.survfit("Surv(stop, event) ~ 1", FIRST, stype=2)
+
+
+def test_finegray_gives_the_rows_of_r():
+    plain = r.finegray("Surv(stop, event) ~ x", FIRST[:40], weights="w", etype=2, count="k")
+    same(plain[COLUMNS], R["rows"]["weighted"])
+    same(r.finegray("Surv(stop, event) ~ x + strata(g)", FIRST[:40])[COLUMNS], R["rows"]["strata"])
+    assert list(plain) == ["x", "(weights)", *COLUMNS[1:], "k"]
+    parts = [FIRST[:40].query("start < 4 < stop").assign(stop=4, cause=0)]
+    parts.append(FIRST[:40].assign(start=lambda d: d.start.mask((d.start < 4) & (d.stop > 4), 4)))
+    split = pd.concat(parts).sort_values(["id", "stop"])
+    same(r.finegray("Surv(start, stop, factor(cause)) ~ x", split, id="id")[COLUMNS], R["rows"]["late"])
+
+
+def test_coxph_on_the_rows_of_finegray():
+    rows, case = r.finegray("Surv(etime, event) ~ .", mgus(), etype="pcm"), R["fine_gray"]["mgus"]
+    assert len(rows) == case["n"]
+    assert rows["mspike"].isna().any()
+    same(r.coxph("Surv(fgstart, fgstop, fgstatus) ~ age + sex", rows, weights="fgwt").coef_, case["coef"])
+
+
+def test_pseudo():
+    fit = r.survfit("Surv(stop, cause > 0) ~ 1", EXITS.set_index(EXITS["id"] * 10))
+    for kind, name in {"pstate": "survival", "RMST": "rmst", "cumhaz": "cumulative_hazard"}.items():
+        same(r.pseudo(fit, [3, 9], kind).loc[:120], R["pseudo"][name])
+    by_cause = r.pseudo(r.survfit("Surv(stop, event) ~ 1", FIRST), [3, 9])
+    same(by_cause[2][:12], np.array(R["pseudo"]["incidence"])[:, :, 2])
+    assert list(r.pseudo(fit, 3, data_frame=True)) == ["time", "pseudo"]
