@@ -29,9 +29,11 @@ class Centring:
 
 
 def centre_by_stratum(
-    matrix: Any, offset: Floats | None, strata: Ints | None, n_strata: int
+    matrix: Any, offset: Floats | None, strata: Ints | None, n_strata: int, in_place: bool = False
 ) -> tuple[Any, Floats | None, Centring]:
-    """Return the working matrix by rows, and the offset. ``matrix``, held by columns, is overwritten.
+    """Return the working matrix and the offset. ``matrix``, held by columns, is overwritten.
+
+    The result is a copy held by rows, unless ``in_place``.
 
     A stratum's baseline absorbs its means. Taking them out keeps relative risks near one in every stratum.
     A sparse matrix keeps its zeros, so only its full columns are centred, and not by stratum.
@@ -53,7 +55,7 @@ def centre_by_stratum(
             offset,
             Centring(centres, scales, np.broadcast_to(0.0, (n_strata, p)), offset_means),
         )
-    x, means = np.empty((n, p)), np.zeros((n_strata, p))
+    means = np.zeros((n_strata, p))
 
     def treat(columns: slice) -> None:
         centres[columns], scales[columns] = _standardize(matrix[:, columns], True)
@@ -63,7 +65,9 @@ def centre_by_stratum(
                 matrix[:, j] -= means[:, j].copy().take(strata)
 
     on_threads(treat, _column_groups(n, p))
-    in_blocks(lambda rows: np.copyto(x[rows], matrix[rows]), n, _CHUNK)
+    x = matrix if in_place else np.empty((n, p))
+    if not in_place:
+        in_blocks(lambda rows: np.copyto(x[rows], matrix[rows]), n, _CHUNK)
     return x, offset, Centring(centres, scales, means, offset_means)
 
 

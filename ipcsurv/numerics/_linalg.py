@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ipcsurv._types import Bools, Floats
+from ipcsurv.numerics._threads import total_blocks
 
 _CHUNK_CELLS = 40_000
 _WIDE = 32
@@ -50,12 +51,20 @@ def weighted_cross(left: Floats, weights: Floats, right: Floats | None = None) -
     # A symmetric product halves the work, but only a wide matrix gains by it.
     symmetric = right is None and left.shape[1] > _WIDE and weights.min(initial=0.0) >= 0
     weights, right = np.sqrt(weights) if symmetric else weights, left if right is None else right
-    total, step = np.zeros((left.shape[1], right.shape[1])), max(_CHUNK_CELLS // max(left.shape[1], 1), 1024)
-    for start in range(0, len(left), step):
-        rows = slice(start, start + step)
+    step = max(_CHUNK_CELLS // max(left.shape[1], 1), 1024)
+
+    def chunk(rows: slice) -> Floats:
         part = left[rows] * weights[rows, None]
-        total += part.T @ (part if symmetric else right[rows])
-    return total
+        return np.dot(part.T, part if symmetric else right[rows])
+
+    def block(rows: slice) -> Floats:
+        total = chunk(slice(rows.start, min(rows.start + step, rows.stop)))
+        for start in range(rows.start + step, rows.stop, step):
+            total += chunk(slice(start, min(start + step, rows.stop)))
+        return total
+
+    # A wide product is left whole, to the threads of the linear algebra library.
+    return total_blocks(block, len(left), len(left) if left.shape[1] > _WIDE else 16 * step)
 
 
 def invert(information: Floats) -> Floats:

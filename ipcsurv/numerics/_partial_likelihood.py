@@ -1,7 +1,7 @@
 """Cox's weighted partial likelihood, with Breslow's or Efron's handling of ties."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ipcsurv.numerics._threads import in_blocks, total_blocks
 from ipcsurv.numerics._tied_sums import TiedSums
 from ipcsurv.numerics._ties import Ties
 
-_CHUNK = 8192
+_CHUNK = 16_384
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Hazards:
 
 
 class PartialLikelihood:
-    """The likelihood for a C-ordered matrix ``x``, which should be centred and scaled."""
+    """The likelihood for a matrix ``x``, which should be centred and scaled."""
 
     def __init__(self, risk: RiskSets, x: Any, offset: Floats | None, ties: Ties) -> None:
         self.risk, self.x, self.offset, self.ties = risk, x, offset, ties
@@ -77,14 +77,16 @@ class PartialLikelihood:
 
     def linear_predictor(self, parameters: Floats) -> Floats:
         values = np.empty((len(self.x), *parameters.shape[:-1]))
-        in_blocks(lambda rows: np.dot(self.x[rows], parameters.T, out=values[rows]), len(values))
+        in_blocks(lambda rows: np.matmul(self.x[rows], parameters.T, out=values[rows]), len(values))
         if self.offset is not None:
             values.T[...] += self.offset
         return values
 
     def column_totals(self, values: Floats) -> Floats:
         """Return ``values' x``."""
-        return total_blocks(lambda rows: np.dot(values[rows].T, self.x[rows]), len(values))
+        # Unlike ``@``, both of these let other threads run. ``dot`` would copy a block of columns.
+        product = partial(np.einsum, "i,ij->j") if values.ndim == 1 and self.x.flags.f_contiguous else np.dot
+        return total_blocks(lambda rows: product(values[rows].T, self.x[rows]), len(values))
 
     def hazards(self, linear_predictor: Floats, weights: Floats, events: Floats | None = None) -> Hazards:
         """Return the baseline hazard. The arguments may have a column for each replicate."""
@@ -168,7 +170,7 @@ class CoxPoint:
         """Return the sum over times of the time's weight times the covariance of x in its risk set."""
         x, hazards = self.model.x, self.hazards
         expected = self.expected if time_weights is None else hazards.rate * hazards.exposure(time_weights)
-        total = total_blocks(lambda rows: weighted_cross(x[rows], expected[rows]), len(x))
+        total = weighted_cross(x, expected)
         total -= self.moments.squares(*self._means, hazards.sums.slots, time_weights)
         return (total + total.T) / 2
 

@@ -6,8 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
+from ipcsurv.numerics._threads import in_blocks
 
 _BUCKETS = 16_384
+_SEARCH_ROWS = 250_000
 
 
 def sum_by(codes: Ints, values: Floats, n: int) -> Floats:
@@ -65,9 +67,22 @@ def count_at_most(grid: np.ndarray, values: np.ndarray) -> Ints:
     """For each value, count the points of the sorted ``grid`` that do not exceed it."""
     if len(values) < 5000 or not len(grid):
         return np.searchsorted(grid, values, side="right")
+    counts = np.empty(len(values), dtype=np.intp)
     if grid[0] >= 0 and grid[-1] < 4 * len(values) and (grid == np.floor(grid)).all():
         table = np.cumsum(np.bincount(grid.astype(np.intp) + 1))
-        return table[np.floor(np.clip(values, -1, grid[-1])).astype(np.intp) + 1]
+
+        def look_up(rows: slice) -> None:
+            counts[rows] = table.take(np.floor(np.clip(values[rows], -1, grid[-1])).astype(np.intp) + 1)
+
+        in_blocks(look_up, len(values))
+    else:
+        in_blocks(
+            lambda rows: np.copyto(counts[rows], _search(grid, values[rows])), len(values), _SEARCH_ROWS
+        )
+    return counts
+
+
+def _search(grid: np.ndarray, values: np.ndarray) -> Ints:
     if len(grid) < 1000:
         return np.searchsorted(grid, values, side="right")
     # Binary searches in a long grid miss the cache, unless the values come roughly in order.

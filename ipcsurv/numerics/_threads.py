@@ -34,9 +34,14 @@ def thread_count() -> int:
     return max(min(cores, int(allowed) if allowed.isdigit() else _MOST_THREADS), 1)
 
 
-def on_threads(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
-    """Return ``work(task)`` for each task. Tasks must not write to the same memory."""
-    if len(tasks) < _FEWEST_TASKS or (threads := thread_count()) == 1:
+def on_threads(
+    work: Callable[[Task], Result], tasks: Sequence[Task], fewest: int = _FEWEST_TASKS
+) -> list[Result]:
+    """Return ``work(task)`` for each task. Tasks must not write to the same memory.
+
+    Threads start only for the ``fewest`` tasks or more.
+    """
+    if len(tasks) < fewest or (threads := thread_count()) == 1:
         return [work(task) for task in tasks]
     from concurrent.futures import ThreadPoolExecutor
 
@@ -46,7 +51,7 @@ def on_threads(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Re
         with np.errstate(**errors):
             return work(task)
 
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(min(threads, len(tasks)))
     try:
         return list(pool.map(run, tasks))
     finally:

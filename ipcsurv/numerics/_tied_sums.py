@@ -37,6 +37,11 @@ class TiedSums:
             own = risk.at_events(values, None if scale is None else scale[risk.event_rows])
             return risk.at_risk(values, scale), own[self.slots]
 
+        # Each block fills a whole table, so long tables get long blocks.
+        blocks = row_blocks(len(values), max(2 * BLOCK_ROWS, self.n_lines))
+        if values.ndim == 2 and self.n_lines > BLOCK_ROWS and not values.flags.c_contiguous:
+            return self._by_columns(values, scale)
+
         def changes(rows: slice) -> Floats:
             if values.ndim == 2:
                 return self.signs(rows, scale).T @ values[rows]
@@ -46,11 +51,20 @@ class TiedSums:
                 moved[: self.n_slots] -= np.bincount(risk.enter[rows], part, self.n_slots)
             return moved
 
-        # Each block fills a whole table, so long tables get long blocks.
-        first, *rest = on_threads(changes, row_blocks(len(values), max(2 * BLOCK_ROWS, 4 * self.n_lines)))
+        first, *rest = on_threads(changes, blocks, fewest=2 if self.n_lines > BLOCK_ROWS else 4)
         for part in rest:
             first += part
         return self.from_changes(first)
+
+    def _by_columns(self, values: Floats, scale: Floats | None) -> tuple[Floats, Floats]:
+        """Return ``totals`` for one column at a time, whose table may stay in cache when the whole cannot."""
+        totals, tied = (np.empty((n, values.shape[1]), order="F") for n in (self.n_slots, len(self.slots)))
+
+        def fill(j: int) -> None:
+            totals[:, j], tied[:, j] = self.totals(values[:, j], scale)
+
+        on_threads(fill, range(values.shape[1]), fewest=2)
+        return totals, tied
 
     def from_changes(self, changes: Floats) -> tuple[Floats, Floats]:
         """Turn a table of changes into the two totals, in place."""

@@ -62,11 +62,12 @@ class WorkingScale:
 
 
 def working_matrix(
-    frame: ModelFrame, sample: Sample, matrix: Any = None
+    frame: ModelFrame, sample: Sample, matrix: Any = None, in_place: bool = False
 ) -> tuple[Any, Floats | None, WorkingScale]:
     """Return the frame's matrix and offset, scaled and centred in each stratum, and how to do so again.
 
     ``matrix`` stands in for the frame's own. A sparse one stays sparse.
+    ``in_place`` leaves a dense one held by columns.
     """
     matrix, weights = frame.pop_matrix() if matrix is None else matrix, sample.weights
     # R weights the columns' means, except when rows have start times.
@@ -74,5 +75,5 @@ def working_matrix(
     centre = reference_point(matrix, weights if frame.responses[0].start is None else counts)
     mean_offset = 0.0 if frame.offset is None else float(weights @ frame.offset / weights.sum())
     strata, n_strata = (None, 1) if frame.strata is None else (frame.strata.codes, frame.strata.n)
-    x, offset, centring = centre_by_stratum(matrix, frame.offset, strata, n_strata)
+    x, offset, centring = centre_by_stratum(matrix, frame.offset, strata, n_strata, in_place)
     return x, offset, WorkingScale(centring, centre, mean_offset, np.ones(len(centre), dtype=bool))

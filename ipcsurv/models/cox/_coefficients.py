@@ -10,13 +10,16 @@ from ipcsurv._checks import check_size
 from ipcsurv._types import Floats
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint
+from ipcsurv.models.cox._row_scores import RowScores
 from ipcsurv.models.cox._solve import ScoreEquations, Witnesses, settle
 from ipcsurv.models.cox._sparse import SparsePoint, SparseScores
 from ipcsurv.numerics._influence import Influence
 from ipcsurv.numerics._newton import Maximum
 from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
+from ipcsurv.numerics._threads import on_threads, row_blocks
 
 _MAX_DENSE_CELLS = 100_000_000
+_TASK_CELLS = 200_000
 # A replicate is solved to this share of its distance from the full fit. With few events the steps shrink less
 # evenly, so that the next one is harder to foresee, and the share is smaller.
 _MANY_EVENTS, _SHARE, _SHARE_OF_FEW = 5_000, 1e-6, 1e-9
@@ -77,7 +80,7 @@ class CoxCoefficients(Coefficients):
 
     def _influence(self) -> Influence:
         if not isinstance(self.point, SparsePoint):
-            return super()._influence()
+            return RowScores(self.point, self._scaled_inverse())
         return SparseScores(self.point, self._scaled_inverse(), self._penalty_scores())
 
     def _scaled_inverse(self) -> Floats:
@@ -99,13 +102,19 @@ class CoxCoefficients(Coefficients):
             return self._finish_all(near, weights, np.ones(len(near), dtype=bool))
         if self.maximum.diverging.any() or not self.maximum.converged:
             return super().refit(weights)
-        equations = ScoreEquations(self.likelihood, weights)
-        step = weights.T @ self._unit_scores @ self.inverse_information
+        first, vouch = weights.T @ self._unit_scores @ self.inverse_information, self._witnesses.vouch
         share = _SHARE if len(self.point.risk.event_rows) >= _MANY_EVENTS else _SHARE_OF_FEW
-        tolerance = np.maximum(share * np.abs(step).max(axis=1), 1e-13)
-        near = settle(equations, self.parameters + step, self.inverse_information, tolerance)
-        doubtful = np.isnan(near).any(axis=1) | ~self._witnesses.vouch(weights, equations.events)
-        return self._finish_all(near, weights, doubtful)
+
+        def solve(part: slice) -> Floats:
+            own = np.ascontiguousarray(weights[:, part])
+            equations = ScoreEquations(self.likelihood, own)
+            tolerance = np.maximum(share * np.abs(first[part]).max(axis=1), 1e-13)
+            near = settle(equations, self.parameters + first[part], self.inverse_information, tolerance)
+            return self._finish_all(near, own, np.isnan(near).any(axis=1) | ~vouch(own, equations.events))
+
+        return np.vstack(
+            on_threads(solve, row_blocks(len(first), max(_TASK_CELLS // len(weights), 1)), fewest=2)
+        )
 
     def _finish_all(self, near: Floats, weights: Floats, doubtful: np.ndarray) -> Floats:
         with np.errstate(all="ignore"):

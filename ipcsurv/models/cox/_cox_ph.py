@@ -135,6 +135,12 @@ class CoxPH(DurationRegression):
             check_frailty_engine(engine, self._sample)
         return engine
 
+    def _penalised_df(self) -> float | None:
+        return None if self._cox.penalties is None else self._cox.total_df
+
+    def _require_fixed_covariates(self, what: str) -> None:
+        self._cox.require_fixed_covariates(what)
+
     def _loglik_at_face_value(self, loglik: float) -> float:
         scale, events = weight_scale(self._sample), self._cox.coefficients.point.hazards.events.sum()
         return float(scale * (loglik - events * np.log(scale)))

@@ -133,7 +133,8 @@ def fit_cox(frame: ModelFrame, response: Response, sample: Sample, options: Any,
         raise InputError("tt() and frailty() cannot be in one model. Use cluster() in place of frailty().")
     matrix = frame.sparse_matrix() if not transforms and _is_sparse(frame) else frame.pop_matrix()
     effects = {j: (function, matrix[:, j].copy()) for j, function in transforms.items()}
-    x, offset, scale = working_matrix(frame, sample, matrix)
+    # A piloted fit makes few passes that want rows, so a copy by rows would cost more than it saves.
+    x, offset, scale = working_matrix(frame, sample, matrix, in_place=len(frame.rows) >= PILOT_FROM_ROWS)
     del matrix
     kind = SparseLikelihood if sparse.issparse(x) else PartialLikelihood
     model = kind(risk, x, offset, tied_steps(options.ties, risk, sample.freq_weights))

@@ -82,7 +82,9 @@ def _part(model: PartialLikelihood, rows: Ints) -> PartialLikelihood:
         risk, times=risk.times[kept], bounds=bounds, enter=slot[enter], leave=slot[leave], event_rows=events
     )
     ties = Ties(counts[kept] if len(model.ties.slots) else counts[:0])
-    return PartialLikelihood(part, model.x[rows], None if model.offset is None else model.offset[rows], ties)
+    return PartialLikelihood(
+        part, np.ascontiguousarray(model.x[rows]), None if model.offset is None else model.offset[rows], ties
+    )
 
 
 class ScoreEquations:
@@ -91,9 +93,8 @@ class ScoreEquations:
     def __init__(self, model: PartialLikelihood, weights: Floats) -> None:
         self._model, self._weights = model, weights
         risk = model.risk
-        ended = weights[risk.event_rows]
-        self.events = sum_by(risk.event_slots, ended, len(risk.times))
-        self._observed = ended.T @ model.x.take(risk.event_rows, axis=0)
+        self.events = sum_by(risk.event_slots, weights.take(risk.event_rows, axis=0), len(risk.times))
+        self._observed = model.column_totals((weights.T * model.is_event).T)
 
     def __call__(self, parameters: Floats, which: Ints | None = None) -> Floats:
         weights, events, observed = self._weights, self.events, self._observed

@@ -120,6 +120,14 @@ def test_replicates_from_scores_alone_are_newtons_and_notice_a_lost_level():
     assert_allclose(found, Coefficients.refit(coefficients, weights), atol=2e-7)
 
 
+@pytest.mark.parametrize("options", [{}, {"distinct": True}, {"model_strata": 50}], ids=str)
+def test_scores_totalled_by_cluster_are_the_totals_of_the_residuals(options):
+    rows = spell_rows(40_000, **options)
+    fit = ip.CoxPH(f"{LEFT}x1 + x2 + strata(group) + cluster(psu)").fit(rows, weights="weight")
+    totals = fit.residuals("dfbeta").groupby(rows["psu"]).sum()
+    assert_allclose(fit.cov_, totals.T @ totals, rtol=1e-8)
+
+
 def test_the_number_of_threads_changes_no_digit(monkeypatch):
     rows, answers = spell_rows(270_000), []
     for threads in (1, 3):
