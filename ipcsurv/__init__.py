@@ -14,6 +14,9 @@ from ipcsurv.models.intervals._bivariate_density import BivariateDensity
 from ipcsurv.models.intervals._interval_density import IntervalDensity
 from ipcsurv.models.intervals._triggering import TriggeringModel
 from ipcsurv.models.intervals._turnbull import Turnbull
+from ipcsurv.models.multistate._fine_gray import FineGray
+from ipcsurv.models.multistate._multi_state import MultiState
+from ipcsurv.models.multistate._multi_state_cox import MultiStateCox
 from ipcsurv.models.parametric._aft import AFT
 from ipcsurv.models.parametric._piecewise import PiecewiseExponential
 from ipcsurv.models.population._model_based_cdf import ModelBasedCDF
@@ -35,9 +38,12 @@ __all__ = [
     "CoxPH",
     "CumulativeIncidence",
     "DropoutModel",
+    "FineGray",
     "IntervalDensity",
     "KaplanMeier",
     "ModelBasedCDF",
+    "MultiState",
+    "MultiStateCox",
     "PiecewiseExponential",
     "Pooled",
     "ReplicateDesign",

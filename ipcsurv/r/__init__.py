@@ -7,7 +7,9 @@ from ipcsurv.r._adjust import calibrate, postStratify, subset
 from ipcsurv.r._cox_curves import basehaz
 from ipcsurv.r._descriptions import pyears, svymean
 from ipcsurv.r._designs import as_svrepdesign, svrepdesign, svydesign, twophase
+from ipcsurv.r._finegray import finegray
 from ipcsurv.r._hypotheses import cox_zph, regTermTest, survdiff, svylogrank
+from ipcsurv.r._pseudo import pseudo
 from ipcsurv.r._regressions import coxph, survreg, svycoxph, svysurvreg
 from ipcsurv.r._split import survSplit
 from ipcsurv.r._survcheck import survcheck
@@ -20,7 +22,9 @@ __all__ = [
     "calibrate",
     "cox_zph",
     "coxph",
+    "finegray",
     "postStratify",
+    "pseudo",
     "pyears",
     "regTermTest",
     "subset",
