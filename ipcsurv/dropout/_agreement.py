@@ -8,8 +8,7 @@ from ipcsurv._types import Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout._placement import SHARED, Placement
 from ipcsurv.dropout._process import CellWeights, DropoutProcess
-from ipcsurv.dropout._state import DropoutState
-from ipcsurv.formula._frame import ModelFrame, formula_columns
+from ipcsurv.formula._frame import ModelFrame
 
 #: To see none where this many are expected has a chance below one in a thousand.
 SURELY_SOME = 7.0
@@ -65,18 +64,15 @@ def check_effect(process: CellWeights, cells: Ints, stabilised: bool) -> str:
     return "every weight is 1, so nothing is adjusted"
 
 
-def check_numerator(state: DropoutState, frame: ModelFrame, rows: pd.DataFrame) -> None:
+def check_numerator(process: CellWeights, frame: ModelFrame, rows: pd.DataFrame) -> None:
     """Stabilised weights leave in the dropout that their numerator explains, so the analysis must have it."""
-    if state.plan.numerator is None:
-        return
     terms = frame.spec.terms
     used = (terms.variables[i] for i in terms.used())
     given = {name for node in used if not node.calls("cluster", "offset") for name in node.names()}
     lacking = [
         name
-        for name in formula_columns(state.plan.numerator, state.table.data)
-        if str(name) not in given and name != state.table.keys[1]
-        if name not in rows or rows[name].iloc[frame.rows].nunique() > 1
+        for name in process.stabilised_by
+        if name not in given and (name not in rows or rows[name].iloc[frame.rows].nunique() > 1)
     ]
     if lacking:
         warn(

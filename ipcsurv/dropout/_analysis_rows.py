@@ -54,12 +54,16 @@ def are_pieces(
         return True
     if response.kind == "interval":
         return False
-    # Pieces stop at an interview whether or not the person is lost next. Whole spells stop because of it.
     n_lost = len(following) - len(stayed) + np.count_nonzero(process.cell_weights[placed.cells] == 0)
-    expected = process.loss_chance[following].sum()
-    by_chance = n_lost < min(len(stayed), expected + 2.0 * np.sqrt(expected))
-    # Among a handful of start-stop rows, no spell need outlast its wave.
-    return bool(by_chance or (response.kind == "counting" and n_lost < _FEW_ROWS))
+    if response.kind == "counting" and n_lost < _FEW_ROWS:
+        # Among a handful of start-stop rows, no spell need outlast its wave.
+        return True
+    # One piece of each spell is as often open in any wave. Whole spells are open mostly in the last.
+    last = placed.step[rows] == placed.last_step
+    if len(stayed) <= n_lost or not last.any():
+        return False
+    error = ended.std() * np.sqrt(1.0 / last.sum() + 1.0 / (~last).sum())
+    return bool(ended[~last].mean() - ended[last].mean() < error)
 
 
 def weigh_pieces(process: DropoutProcess, placed: Placement, rows: Ints) -> Weighting:

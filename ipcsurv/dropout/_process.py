@@ -32,6 +32,8 @@ class CellWeights(ABC):
     cell_capped: Bools
     #: The design weights of the people, scaled to average one, if the fits use them.
     person_weights: Floats | None
+    #: The columns of the numerator model, on which an analysis must condition.
+    stabilised_by: tuple[str, ...] = ()
 
     @property
     @abstractmethod
@@ -70,11 +72,13 @@ class DropoutProcess(CellWeights):
         description: str,
         chain: Chain | None = None,
         paths: bool = False,
+        stabilised_by: tuple[str, ...] = (),
     ) -> None:
         table = self.follow_up = stack.follow_up
         self.stack, self.chain, self.max_weight, self.description = stack, chain, max_weight, description
         self.ids, self.person_weights, self.coefficients = table.ids, stack.person_weights, stack.coefficients
         self.n_terms, self.n_cells = len(self.coefficients), SHARED + len(table.person)
+        self.stabilised_by = stabilised_by
         self._cap = _LARGEST_WEIGHT if max_weight is None else max_weight
         self._unseen = np.zeros_like(table.lost) if paths else table.lost
         log_weights = self._log_weights(self.coefficients[None])
@@ -116,7 +120,9 @@ class DropoutProcess(CellWeights):
     def for_whole_spells(self) -> "DropoutProcess":
         """The weights for rows that are not cut at the interviews, which must average one for each person."""
         if self.follow_up.rejoins:
-            return DropoutProcess(self.stack, self.max_weight, self.description, paths=True)
+            return DropoutProcess(
+                self.stack, self.max_weight, self.description, None, True, self.stabilised_by
+            )
         if all(block.power <= 0 for block in self.stack.blocks):
             return self
         stack = replace(self.stack, blocks=[block for block in self.stack.blocks if block.power <= 0])

@@ -18,6 +18,7 @@ from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._wave_fits import Plan, WaveFit, fit_waves, warn_of_small_chances
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula._foreign import formula_text
+from ipcsurv.formula._frame import formula_columns
 from ipcsurv.numerics._influence import Dense, Squares
 from ipcsurv.survey._base import Design
 from ipcsurv.survey._design import SurveyDesign
@@ -107,7 +108,10 @@ def fit_state(options: dict[str, Any], data: pd.DataFrame, design: Any) -> Dropo
     table = Table(data, follow_up, (id, wave), options["context"])
     fits, stack = fit_waves(table, plan, _design_weights(follow_up.ids, id, design))
     chain = Chain.of(stack) if follow_up.rejoins and plan.numerator is None else None
-    process = DropoutProcess(stack, cap, _describe(options, design), chain)
+    above = tuple(
+        str(name) for name in formula_columns(plan.numerator or "~ 1", data) if name not in (id, wave)
+    )
+    process = DropoutProcess(stack, cap, _describe(options, design), chain, stabilised_by=above)
     warn_of_small_chances(process)
     return DropoutState(options, name, plan, table, fits, process, design)
 
@@ -134,7 +138,8 @@ def _read_options(options: dict[str, Any]) -> tuple[Plan, float | None]:
 def _describe(options: dict[str, Any], design: Any) -> str:
     formula, cap = options["formula"], options["max_weight"]
     if isinstance(formula, Mapping):
-        formula = "; ".join(f"{wave}: {text}" for wave, text in formula.items())
+        waves = {text: [str(w) for w in formula if formula[w] == text] for text in formula.values()}
+        formula = "; ".join(f"{', '.join(sharing)}: {text}" for text, sharing in waves.items())
     parts = [
         options["link"],
         "pooled" if options["pooled"] else "by wave",

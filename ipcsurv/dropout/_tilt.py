@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import few
-from ipcsurv._types import Bools, Floats
+from ipcsurv._checks import at_rows, few
+from ipcsurv._types import Floats
 from ipcsurv.dropout._placement import SHARED, place_rows
 from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._stack import Block
 from ipcsurv.dropout._state import DropoutState, dropout_state
 from ipcsurv.dropout._wave_fits import solved, warn_of_small_chances
 from ipcsurv.exceptions import InputError
+from ipcsurv.formula._frame import model_frame
 
 
 def check_tiltable(state: DropoutState) -> None:
@@ -34,13 +35,35 @@ def check_tiltable(state: DropoutState) -> None:
         )
 
 
-def seen_rows(state: DropoutState, rows: pd.DataFrame, needed: Bools) -> tuple[np.ndarray, Bools]:
-    """Return each analysis row's row of the follow-up, and whether it is a stayer's row in some model."""
-    table, cells = state.process.follow_up, place_rows(state.table, rows, needed).cells
+def outcome_by_wave(state: DropoutState, rows: pd.DataFrame, outcome: Any, context: Any) -> Floats:
+    """Total an outcome of the analysis rows for each row of the follow-up. Only stayers' totals are kept."""
+    if not isinstance(outcome, str):
+        raise InputError(f"outcome must be a column or an R expression, such as 'event', not {outcome!r}.")
+    table, cells = (
+        state.process.follow_up,
+        place_rows(state.table, rows, np.ones(len(rows), dtype=bool)).cells,
+    )
     counted = np.zeros(state.process.n_cells, dtype=bool)
     for fit in state.fits:
         counted[SHARED + fit.block.rows] = ~table.lost[fit.block.rows]
-    return cells - SHARED, counted[cells]
+    if not counted[cells].any():
+        raise InputError("No analysis row is in a wave that has a dropout model. Label the waves alike.")
+    text = f"`{outcome}`" if outcome in rows and not outcome.isidentifier() else outcome.lstrip("~ ")
+    frame = model_frame(f"{text} ~ 1", rows, context=context, keep=counted[cells])
+    if frame.outcome is None:
+        raise InputError(f"outcome must give one number for each row, as 'event' does, unlike {outcome!r}.")
+    if len(frame.incomplete):
+        raise InputError(
+            f"The outcome {outcome!r} is missing in {at_rows(frame.incomplete)}, and every stayer needs one. "
+            f"Fill it in, for instance with 'ifelse(is.na({text}), 0, {text})'."
+        )
+    totals = np.bincount(cells[frame.rows], frame.outcome, state.process.n_cells)
+    if not np.ptp(totals[counted]):
+        raise InputError(
+            f"The outcome {outcome!r} is {totals[counted][0]:g} for everyone seen, so no odds ratio "
+            "could change the weights. Name an outcome that varies, such as the event."
+        )
+    return totals[SHARED:]
 
 
 def tilted(dropout: Any, outcome: Floats, odds_ratio: float) -> Any:
@@ -50,7 +73,9 @@ def tilted(dropout: Any, outcome: Floats, odds_ratio: float) -> Any:
     1998). Weighting the balance equations by the ordinary chance of staying makes a ratio of one give the
     ordinary fit. The copy's own coefficients and diagnostics are still those of the ordinary fit.
     """
-    state = dropout_state(dropout)
+    state, twin = dropout_state(dropout), copy.copy(dropout)
+    if odds_ratio == 1:
+        return twin
     process, blocks = state.process, list[Block]()
     for block in process.stack.blocks:
         if block.power > 0:
@@ -74,8 +99,7 @@ def tilted(dropout: Any, outcome: Floats, odds_ratio: float) -> Any:
             "outcome on a smaller scale, or a dropout model with fewer terms."
         )
     description = f"{process.description}; odds of loss times {odds_ratio:g} for each unit of the outcome"
-    process = DropoutProcess(stack, process.max_weight, description)
+    process = DropoutProcess(stack, process.max_weight, description, stabilised_by=process.stabilised_by)
     warn_of_small_chances(process)
-    twin = copy.copy(dropout)
     twin._state = replace(state, process=process)
     return twin

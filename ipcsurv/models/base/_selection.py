@@ -77,8 +77,7 @@ def under_dropout(
             frame = evaluate()
     weights, used = weighting.process, cells[frame.rows]
     stabilised = state.plan.numerator is not None and (weights is process or rejoins)
-    if stabilised:
-        check_numerator(state, frame, table)
+    check_numerator(weights, frame, table)
     capped = int(weights.cell_capped[used].sum())
     notes = [
         weights.description,
