@@ -12,6 +12,7 @@ import ipcsurv as ip
 from ipcsurv.exceptions import DataWarning
 
 SHARED = next((p / "shared" for p in Path(__file__).parents[3:5] if (p / "shared").exists()), Path("absent"))
+NLSY97 = "data/nlsy97_wide.csv"
 
 
 def shared(name):
@@ -20,27 +21,43 @@ def shared(name):
     return SHARED / name
 
 
-@pytest.mark.parametrize("rule", ["drop", "bridge"])
-def test_nlsy97_matches_r(rule):
-    raw = pd.read_csv(shared("data/nlsy97_wide.csv"))
-    expected = json.loads(shared("reference/nlsy97.json").read_text())[rule]
+def figures(at_risk, lost, events, times, survival, coef, naive_se):
+    return (
+        {"Rows at risk of loss": at_risk, "Losses": lost, "Degrees": events}
+        | {f"No degree at {time} months": share for time, share in zip(times, survival, strict=True)}
+        | {f"Coefficient of {term}": value for term, value in coef.items()}
+        | {f"Standard error of {term}": value for term, value in naive_se.items()}
+    )
+
+
+def nlsy97_expected(rule):
+    return figures(**json.loads((Path(__file__).parents[1] / "reference/nlsy97.json").read_text())[rule])
+
+
+def nlsy97_answers(raw, rule):
     panel = ip.SurveyPanel.from_wide(
         raw, id="id", pattern="{name}_{wave}", time="cmonth", missing=[-1, -2, -3, -4, -5],
         out_of_scope="rni %in% c(80, 98)", returners=rule,
     )  # fmt: skip
-    assert panel.response()[["at_risk", "lost"]].sum().tolist() == [expected["at_risk"], expected["lost"]]
-    design = ip.SurveyDesign(panel.persons, id="id", weights="weight97")
-    dropout = panel.dropout("dropout ~ factor(sex) + birth_y + is.na(income)")
     spells = raw.query("hs_cmonth > 0 and (ba_cmonth == -4 or ba_cmonth > hs_cmonth)")
+    rows, times = panel.split(spells, begin="hs_cmonth", end="ba_cmonth"), [48, 72, 120]
+    weighting = {
+        "design": ip.SurveyDesign(panel.persons, id="id", weights="weight97"),
+        "dropout": panel.dropout("dropout ~ factor(sex) + birth_y + is.na(income)"),
+    }
+    curve = ip.KaplanMeier("Surv(start, stop, event) ~ 1").fit(rows, **weighting)
+    cox = ip.CoxPH("Surv(start, stop, event) ~ factor(sex) + factor(race)", variance="naive").fit(
+        rows, **weighting
+    )
+    counts = panel.response()[["at_risk", "lost"]].sum()
+    return figures(*counts, curve.n_events_, times, curve.survival(times)["estimate"], cox.coef_, cox.se_)
+
+
+@pytest.mark.parametrize("rule", ["drop", "bridge"])
+def test_nlsy97_matches_r(rule):
+    raw = pd.read_csv(shared(NLSY97))
     with pytest.warns(DataWarning, match="410 of the 2,147") if rule == "drop" else nullcontext():
-        rows = panel.split(spells, begin="hs_cmonth", end="ba_cmonth")
-    curve = ip.KaplanMeier("Surv(start, stop, event) ~ 1").fit(rows, design=design, dropout=dropout)
-    assert curve.n_events_ == expected["events"]
-    np.testing.assert_allclose(curve.survival(expected["times"])["estimate"], expected["survival"], rtol=1e-6)
-    cox = ip.CoxPH("Surv(start, stop, event) ~ factor(sex) + factor(race)", variance="naive")
-    cox.fit(rows, design=design, dropout=dropout)
-    assert cox.coef_.to_dict() == pytest.approx(expected["coef"], rel=1e-6)
-    assert cox.se_.to_dict() == pytest.approx(expected["naive_se"], rel=1e-6)
+        assert nlsy97_answers(raw, rule) == pytest.approx(nlsy97_expected(rule), rel=1e-6)
 
 
 def test_the_college_calendar_is_censored_where_its_data_stop():
