@@ -9,7 +9,7 @@ from ipcsurv._checks import check_number, check_option, few
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._parser import parse_formula
-from ipcsurv.formula._values import Factor, as_factor, one_number
+from ipcsurv.formula._values import one_number
 from ipcsurv.models.cox._cox_ph import CoxPH
 from ipcsurv.models.curves._incidence import CumulativeIncidence
 from ipcsurv.models.curves._kaplan_meier import KaplanMeier
@@ -20,7 +20,8 @@ from ipcsurv.numerics._confidence import CONF_TYPES
 from ipcsurv.r._arguments import TIMEFIX, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._cox_curves import survfit_coxph
-from ipcsurv.r._expressions import Context, evaluate, has_special, per_row, surv_arguments
+from ipcsurv.r._expressions import Context, evaluate, has_special, surv_arguments
+from ipcsurv.r._multistate import censoring_level, history_columns, surv_type
 from ipcsurv.tables._frames import as_floats
 
 _ESTIMATES_ALONE = "Errors are computed only when a report asks. Give the report variance=False."
@@ -37,7 +38,7 @@ def survfit(formula: str | CoxPH | MultiStateCox, *args: Any, **keywords: Any) -
 
     Parameters
     ----------
-    formula : str or CoxPH
+    formula : str, CoxPH or MultiStateCox
         ``Surv(...) ~ groups``, or a fit. An event that is a factor names the state moved to, and its first
         level is censoring.
     data, weights, subset, na_action, id, cluster, robust, context
@@ -55,8 +56,11 @@ def survfit(formula: str | CoxPH | MultiStateCox, *args: Any, **keywords: Any) -
         each row has a curve in each stratum.
     se_fit : bool
         Compute standard errors and intervals.
-    stype : {2, 1}
-        The exponential of the cumulative hazard, or Kalbfleisch and Prentice's product-limit curve.
+    stype : {1, 2}
+        The product-limit curve, which for a Cox fit is Kalbfleisch and Prentice's, or the exponential of the
+        cumulative hazard.
+    ctype : {1, 2}
+        The Nelson-Aalen cumulative hazard, or Fleming and Harrington's, which corrects for ties.
     censor : bool
         Include the times at which there is only censoring.
     times : float or list, optional
@@ -133,7 +137,7 @@ def _survfit_formula(
         return _turnbull(cases, options, **others, **variants, istate=istate, p0=p0)
     if start_time is not None:
         _start_at(cases, check_number("start_time", start_time, -np.inf))
-    censored = _censoring_level(cases)
+    censored = censoring_level(cases)
     if robust or censored is not None:
         cases.require_people(cluster, id)
     if censored is None:
@@ -150,20 +154,6 @@ def _survfit_formula(
     if not moves:
         return cases.fit(CumulativeIncidence, **options)
     return cases.fit(MultiState, initial=p0, **options, **history_columns(cases, id, istate))
-
-
-def history_columns(cases: Cases, id: Any, istate: Any) -> dict[str, Any]:
-    """Return the ``id`` and ``state`` of a multi-state estimator. Expressions become columns of the table."""
-    names = {}
-    for role, spec in {"id": id, "state": istate}.items():
-        if spec is None or (isinstance(spec, str) and spec in cases.table):
-            names[role] = spec
-        else:
-            names[role] = f"({role})"
-            cases.table = cases.table.assign(
-                **{names[role]: per_row(spec, cases.table, role, cases.context).array}
-            )
-    return names
 
 
 @r_function(
@@ -212,14 +202,9 @@ def svykm(formula: str, design: Any, se: bool = False, *, context: Context = Non
     return KaplanMeier(formula, conf_type="log", df=np.inf, context=context).fit(design=check_design(design))
 
 
-def _surv_type(formula: str) -> Any:
-    node = surv_arguments(formula).get("type")
-    return node and node.value
-
-
 def _is_interval_censored(formula: str) -> bool:
     left = parse_formula(formula)[0]
-    return bool(left and left.calls("Interval")) or _surv_type(formula) in ("left", "interval", "interval2")
+    return bool(left and left.calls("Interval")) or surv_type(formula) in ("left", "interval", "interval2")
 
 
 def _turnbull(cases: Cases, options: dict[str, Any], **others: Any) -> Turnbull:
@@ -240,22 +225,6 @@ def _start_at(cases: Cases, start_time: float) -> None:
         if "origin" in parts:
             stop = stop - one_number(Scope(cases.table, cases.context).value(parts["origin"]), "origin")
         cases.subset = cases.keep & ~(stop < start_time)
-
-
-def _censoring_level(cases: Cases) -> Any:
-    """Return the first level of the event if there are competing risks, and otherwise ``None``."""
-    node = surv_arguments(cases.formula).get("event")
-    if node is None:
-        return None
-    event = Scope(cases.table, cases.context).value(node)
-    if isinstance(event, Factor) and event.text:
-        raise InputError(
-            f"The event {node.label} is text, with the values {few(event.labels)}. For one kind of event, "
-            f"compare it with ==. For competing risks, write factor({node.text}, levels = c(...)) with the "
-            "value that means censoring first."
-        )
-    competing = isinstance(event, Factor) or _surv_type(cases.formula) == "mstate"
-    return next(iter(as_factor(event).levels.tolist()), None) if competing else None
 
 
 def _goes_on(cases: Cases, id: Any) -> bool:

@@ -19,8 +19,7 @@ def plot_stack(lines: Lines, curves: Sequence[Curve], ax: "Axes | None", tables:
     if lines.groups.n > 1:
         raise InputError(
             f"A stack shows one group, but the fit has {lines.groups.n}. Fit '~ 1' with subset= for "
-            "each group, "
-            "or leave out stacked=True."
+            "each group, or leave out stacked=True."
         )
     ax = axes(ax, (7.4, 4.2 + 2 * len(tables) * LINE_POINTS / 72))
     bottom, areas = np.zeros(len(curves[0].x)), []

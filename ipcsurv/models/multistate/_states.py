@@ -166,9 +166,8 @@ def _check_histories(states: States, response: Response, people: Ints, rows: Int
     start = np.full(len(later), -np.inf) if response.start is None else response.start[later]
     if (overlap := start < response.stop[earlier]).any():
         raise InputError(
-            f"Rows of one id overlap in {at_rows(np.sort(rows[later[overlap]]))}. A person's rows "
-            "must follow "
-            f"one another on one clock, as Surv(start, stop, event). {_OWN_CLOCKS}"
+            f"Rows of one id overlap in {at_rows(np.sort(rows[later[overlap]]))}. A person's rows must "
+            f"follow one another on one clock, as Surv(start, stop, event). {_OWN_CLOCKS}"
         )
     arrived = np.where(states.targets[earlier] < 0, states.origins[earlier], states.targets[earlier])
     if (jumps := (start == response.stop[earlier]) & (states.origins[later] != arrived)).any():
@@ -186,8 +185,8 @@ def _question_labels(labels: list[str]) -> None:
     if (twins := plain.duplicated(keep=False)).any():
         warn(
             f"The states {few([label for label, twin in zip(labels, twins, strict=True) if twin])} "
-            "differ only "
-            "in spaces or case, and are taken as different. Give state= and the event the same labels."
+            "differ only in spaces or case, and are taken as different. Give state= and the event the same "
+            "labels."
         )
 
 
@@ -219,5 +218,5 @@ def _cluster_by(people: Ints, sample: Sample, id: Any) -> None:
                 VarianceWarning,
             )
     named = sample.clusters is not None or sample.design is not None or dropout_link(sample) is not None
-    if not named and sample.freq_weights is None:
+    if repeats and not named:
         sample.clusters = codes
