@@ -206,3 +206,13 @@ def test_later_edits_of_the_table(subject):
 
 def test_no_estimator_is_left_out():
     assert set(BY_NAME) == {name for name in ip.__all__ if hasattr(getattr(ip, name), "fit")}
+
+
+@check()
+def test_a_formula_from_formulaic(subject):
+    import formulaic
+
+    options = subject.options | ({} if subject.kind is ip.DropoutModel else {"variance": False})
+    model = subject.kind(formulaic.Formula(f"{subject.left} ~ {subject.right}"), **options)
+    fit = model.fit(DATA, **population(subject, DATA))
+    assert fit.summary().to_html() == subject.but(**options).fit(DATA).summary().to_html()
