@@ -1,5 +1,6 @@
 """The terms that only a Cox model takes: ``tt()``, ``pspline()`` and ``frailty()``."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ipcsurv._checks import check_option
@@ -48,9 +49,10 @@ def refuse_cox_terms(nodes: tuple[Node, ...], scope: Scope) -> None:
 
 def read_cox_term(node: Node, scope: Scope) -> Value:
     """Evaluate one of these terms. Its options can then be recalled from its site."""
+    readers: dict[str, Callable[..., Value]] = {"tt": _tt, "pspline": _pspline}
     values = scope.arguments(node)
     try:
-        value = apply({"tt": _tt, "pspline": _pspline}.get(node.value, _frailty), scope.site(node), values)
+        value = apply(readers.get(node.value, _frailty), scope.site(node), values)
     except FormulaError as error:
         raise FormulaError(f"In {node.text[:200]}: {error}") from None
     if len(value) != scope.n:

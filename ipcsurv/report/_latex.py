@@ -79,7 +79,7 @@ def _letter(letter: str) -> str:
     """Write one character, with any accents that follow it."""
     if letter in _KNOWN:
         return _KNOWN[letter]
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if base in _MATHEMATICS and marks == ["\u0302"]:
         return rf"$\hat{{{_MATHEMATICS[base].strip('$')}}}$"
     if marks and (base.isascii() or base in _KNOWN) and all(mark in _ACCENTS for mark in marks):
