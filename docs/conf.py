@@ -30,6 +30,8 @@ extensions = [
 exclude_patterns = ["_build", "results", "jupyter_execute"]
 templates_path = ["_templates"]
 
+# On a Mac, this page would overwrite that of the function.
+autosummary_filename_map = {"ipcsurv.Sensitivity": "ipcsurv.Sensitivity-class"}
 autodoc_typehints = "none"
 napoleon_google_docstring = False
 # Docstrings describe several parameters or attributes on one line, which these settings keep together.

@@ -6,6 +6,7 @@ from ipcsurv.analysis._compare import compare_fits
 from ipcsurv.analysis._describe import describe
 from ipcsurv.analysis._pool import Pooled, pool
 from ipcsurv.analysis._rates import rates
+from ipcsurv.analysis._sensitivity import Sensitivity, sensitivity
 from ipcsurv.dropout._model import DropoutModel
 from ipcsurv.models.cox._cox_ph import CoxPH
 from ipcsurv.models.curves._incidence import CumulativeIncidence
@@ -47,6 +48,7 @@ __all__ = [
     "PiecewiseExponential",
     "Pooled",
     "ReplicateDesign",
+    "Sensitivity",
     "Summary",
     "SurveyDesign",
     "SurveyPanel",
@@ -66,6 +68,7 @@ __all__ = [
     "pool",
     "r",
     "rates",
+    "sensitivity",
     "simulate",
     "spells_from_states",
     "split_spells",
