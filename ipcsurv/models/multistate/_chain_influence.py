@@ -19,6 +19,7 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv.models.multistate._chain import Chain
 from ipcsurv.numerics._column_influence import ByColumns
 from ipcsurv.numerics._influence import Influence, Squares
+from ipcsurv.numerics._mixing import mix
 from ipcsurv.numerics._sums import sum_by
 
 _BLOCK_CELLS = 2_000_000
@@ -162,6 +163,11 @@ class ChainInfluence(ByColumns):
         carried[later] = self.chain.between(slots[later - 1], slots[later])
         after = np.hstack([Chain(carried).run(moves[:, None, :k])[:, 0], np.cumsum(moves[:, k:], axis=0)])
         return units, slots, after - moves, after
+
+
+@mix.register
+def _mix_chain(influence: ChainInfluence, matrix: sparse.csc_array) -> Influence:
+    return replace(influence, readings=sparse.csr_array(matrix.T @ influence.readings))
 
 
 def noise_influence(chain: Chain, slots: Ints, shocks: Floats, readings: Any) -> ChainInfluence:

@@ -19,7 +19,9 @@ from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.base._duration_regression import DurationRegression
 from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance
 from ipcsurv.models.base._long_tables import crossed
+from ipcsurv.models.base._plot_results import predicted_curves
 from ipcsurv.models.base._proportional import WorkingScale, working_matrix
+from ipcsurv.models.base._row_labels import with_labels
 from ipcsurv.models.multistate._statistics import Prediction
 from ipcsurv.models.multistate._subdistribution import Incidences, SubdistributionLikelihood
 from ipcsurv.numerics._confidence import CONF_TYPES
@@ -28,13 +30,19 @@ from ipcsurv.numerics._newton import maximize
 from ipcsurv.numerics._product_limit import product_limit
 from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
 from ipcsurv.numerics._ties import Ties
-from ipcsurv.report._plot_curves import Curve, plot_curves
+from ipcsurv.report._plot_curves import plot_curves
 from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._resolve import resolve_engine
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_NEEDS_HAZARDS = (
+    "needs the rate of leaving among those still at risk, but a Fine-Gray model keeps those who left by "
+    "other causes at risk. Use predict_incidence(), or fit CoxPH to each cause."
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,10 @@ class FineGray(DurationRegression):
     Its ratios say who is more likely to have left by that cause. For the rate of leaving among those who
     are still at risk, use :class:`MultiStateCox`. Censoring and late entry may depend on ``strata()``, but
     not on the other covariates.
+
+    ``standardize`` gives the adjusted incidence, or with ``tau`` the mean time lost to the cause.
+    ``predict_survival`` gives one less the incidence, so it counts those who left by other causes as
+    surviving. In ``concordance`` they outlast everyone (Wolbers and others 2009).
 
     Parameters
     ----------
@@ -94,6 +106,7 @@ class FineGray(DurationRegression):
 
     _title = "Fine-Gray model"
     _ratio_name = "Subdistribution hazard ratio"
+    _predicts_incidence = True
 
     def __init__(
         self,
@@ -168,19 +181,19 @@ class FineGray(DurationRegression):
         """Return the chance of having left by the cause, for each row of ``data``.
 
         The table is keyed by ``row``, the position in ``data``, and ``time``, by default every event time.
-        The options are those of :class:`KaplanMeier` and its ``survival``. ``predict_survival`` gives one
-        less this chance, which counts those who left by other causes as surviving.
+        The options are those of :class:`KaplanMeier` and its ``survival``.
         """
         self._check_fitted()
         check_option("conf_type", conf_type, CONF_TYPES)
-        new = self._spec.transform(as_frame(data))
+        new = self._spec.transform(table := as_frame(data))
         times = self._default_times(new) if times is None else check_points("times", times)
         rows, at = crossed(len(new.complete), times)
         keys = pd.DataFrame({"row": rows, "time": at})
         if not new.complete.any():
-            return self._table(keys, *np.full((2, len(keys)), np.nan), conf_type)
+            return with_labels(self._table(keys, *np.full((2, len(keys)), np.nan), conf_type), table.index)
         statistic = self._curve(new, *crossed(len(new.matrix), times), extend, False)
-        return self._estimates(keys, statistic, conf_type, variance, band=band, known=new.complete[rows])
+        found = self._estimates(keys, statistic, conf_type, variance, band=band, known=new.complete[rows])
+        return with_labels(found, table.index)
 
     def plot_incidence(
         self,
@@ -193,10 +206,9 @@ class FineGray(DurationRegression):
         variance: Variance | None = None,
     ) -> "Axes":
         """Plot the predicted incidence of each row of ``data``, labelled by its index."""
-        table, prefix = as_frame(data), "" if label is None else f"{label}: "
+        table = as_frame(data)
         predicted = self.predict_incidence(table, band=band, variance=variance if conf_int else False)
-        parts = predicted.groupby("row")
-        curves = [Curve.of(f"{prefix}{table.index[row]}", part).from_origin(0.0) for row, part in parts]
+        curves = [curve.from_origin(0.0) for curve in predicted_curves(predicted, table.index, None, label)]
         return plot_curves(curves, ax, ylabel=f"Cumulative incidence of {self.cause_}", bands=conf_int)
 
     def _curve(self, new: Any, rows: Ints, times: Floats, extend: bool, complement: bool) -> Statistic:
@@ -208,8 +220,27 @@ class FineGray(DurationRegression):
         predict = partial(Incidences, likelihood, x, offset, rows, slots, complement)
         return Prediction(self._coefficients, predict, extend | followed)
 
-    def _survival(self, new: Any, rows: Ints, times: Floats) -> Statistic:
-        return self._curve(new, rows, times, False, True)
+    def _survival(self, new: Any, rows: Ints, times: Floats, extend: bool = False) -> Statistic:
+        return self._curve(new, rows, times, extend, True)
+
+    def _survival_table(
+        self, data: Any, times: Any, conf_type: str, variance: Variance | None, **options: Any
+    ) -> pd.DataFrame:
+        for name in ("given", "id"):
+            if options.get(name) is not None:
+                raise InputError(f"{name}= {_NEEDS_HAZARDS}")
+        return super()._survival_table(data, times, conf_type, variance, **options)
+
+    def _predict(self, data: Any, type: str, *args: Any, **options: Any) -> pd.DataFrame:
+        if type == "expected":
+            raise InputError(f"type='expected' {_NEEDS_HAZARDS}")
+        return super()._predict(data, type, *args, **options)
+
+    def _ordered_times(self, response: Response) -> tuple[Floats, Floats]:
+        is_cause = [False, *(level_label(cause) == level_label(self.cause_) for cause in response.causes)]
+        wanted = np.array(is_cause)[response.status]
+        lingers = (response.status > 0) & ~wanted
+        return np.where(lingers, np.inf, response.stop), np.where(wanted, response.stop, np.inf)
 
     def _default_times(self, new: Any) -> Floats:
         return np.unique(self._exits.response.stop[self._exits.likelihood.wanted])

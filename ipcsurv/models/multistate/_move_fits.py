@@ -1,7 +1,7 @@
 """What a multi-state Cox fit learns: which coefficient is whose, and how to predict from them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,6 +13,9 @@ from ipcsurv.formula._grouping import Grouping
 from ipcsurv.formula._spec import NewData, Spec
 from ipcsurv.formula._values import level_label
 from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.base._effect import Effect, effect
+from ipcsurv.models.base._regression_state import Covariates
+from ipcsurv.models.base._wald import Wald
 from ipcsurv.models.multistate._aalen_johansen import Histories, Start
 from ipcsurv.models.multistate._chain_influence import reading
 from ipcsurv.models.multistate._cox_path import CoxHazards, CoxShares, MoveBaselines
@@ -20,6 +23,7 @@ from ipcsurv.models.multistate._moves_likelihood import MovesPoint
 from ipcsurv.models.multistate._states import States
 from ipcsurv.models.multistate._statistics import Pieces, Prediction
 from ipcsurv.numerics._centring import Centring
+from ipcsurv.numerics._concordance import Pairs
 
 _MAX_PATH_CELLS = 60_000_000
 
@@ -64,10 +68,34 @@ class MoveFits:
     states: States
     histories: Histories
     layout: Layout
-    spec: Spec
+    covariates: Covariates
     strata: Grouping | None
     centring: Centring
     cells: Ints
+
+    @property
+    def spec(self) -> Spec:
+        return self.covariates.spec
+
+    def effect(self, wald: Wald, variable: Any, at: Any, reference: Any, by: Any, band: str) -> Effect:
+        blocks = dict(zip(self.layout.moves, self.layout.places, strict=True))
+        options: dict[str, Any] = {"exponentiate": True, "band": band, "blocks": blocks}
+        return effect(wald, self.covariates, variable, at, reference, by, **options)
+
+    def pairs(self, coefficients: Floats) -> Pairs:
+        """Return the pairs of the concordance. A row takes part in each move out of its state."""
+        data, by_move = self.histories, np.nan_to_num(coefficients)[self.layout.places].T
+        risks = np.hstack(
+            [
+                (new.matrix @ by_move).T + (0 if new.offset is None else new.offset)
+                for new in self.covariates.coded()
+            ]
+        )
+        rows, moves = np.nonzero(data.origins[:, None] == data.moves[:, 0])
+        stop, start = data.stop[rows], None if data.start is None else data.start[rows]
+        ends = np.where(data.targets[rows] == data.moves[moves, 1], stop, np.inf)
+        found = Pairs.of(risks[moves, rows], stop, ends, start, moves * data.n_groups + data.groups[rows])
+        return replace(found, rows=rows[found.rows])
 
     def _working(self, row: Floats, offset: float, stratum: int) -> tuple[Floats, Floats]:
         cells = self.cells[stratum]

@@ -214,8 +214,7 @@ class MultiState(Estimator):
         """
         paths, errors = self._paths, variance if conf_int and not stacked else False
         names, risk = paths.states.names, paths.estimate.histories.risk
-        chosen = names if state is None else state if isinstance(state, list | tuple) else [state]
-        shown = [names[paths.states.position(each, "state")] for each in chosen]
+        shown = paths.states.chosen(state)
         lines = Lines(risk, paths.groups, names, shown, label, labels, colors)
         tables = Counts.of(paths.response, paths.groups.codes, self._sample).beneath(risk_table)
         origins = self.occupancy(-np.inf, variance=errors)[["estimate", "conf_low", "conf_high"]].to_numpy()

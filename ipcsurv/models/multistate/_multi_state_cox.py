@@ -7,26 +7,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_option, check_points, check_size, few, suggest
+from ipcsurv._checks import check_option, check_size, few, suggest
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.formula._spec import Spec
 from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance
+from ipcsurv.models.base._concordance import concordance_table
+from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance, state_of
 from ipcsurv.models.base._hypotheses import label_constraint
 from ipcsurv.models.base._linking import analysis_table
-from ipcsurv.models.base._long_tables import crossed, keyed
+from ipcsurv.models.base._long_tables import keyed
+from ipcsurv.models.base._plot_results import plot_effect
 from ipcsurv.models.base._prepare import Inputs, Prepared
 from ipcsurv.models.base._regression import Regression
+from ipcsurv.models.base._regression_state import Covariates
 from ipcsurv.models.curves._curve_set import Points
 from ipcsurv.models.multistate._move_fits import Layout, MoveFits
 from ipcsurv.models.multistate._moves_likelihood import moves_likelihood
 from ipcsurv.models.multistate._occupancies import count_moves, describe_moves
-from ipcsurv.models.multistate._states import read_states, state_column
+from ipcsurv.models.multistate._predict_occupancy import occupancy_table, plot_occupancy
+from ipcsurv.models.multistate._states import read_states
 from ipcsurv.numerics._centring import centre_by_stratum
-from ipcsurv.numerics._confidence import CONF_TYPES
 from ipcsurv.numerics._linalg import independent_columns
 from ipcsurv.numerics._newton import maximize
-from ipcsurv.report._plot_curves import Curve, plot_curves
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._interface import weight_scale
@@ -145,9 +148,8 @@ class MultiStateCox(Regression):
 
         scales = np.empty(len(estimable))
         scales[layout.places] = centring.scales
-        self._moves = MoveFits(
-            states, data, layout, frame.spec, frame.strata, centring, cells.reshape(data.n_groups, -1)
-        )
+        covariates, cells = Covariates.of(frame, layout.places[0]), cells.reshape(data.n_groups, -1)
+        self._moves = MoveFits(states, data, layout, covariates, frame.strata, centring, cells)
         self.states_ = list(states.names)
         coefficients = Coefficients(likelihood, weights, maximum, np.diag(1 / scales[estimable]))
         self._store(coefficients, layout.names, estimable, layout.terms, null.loglik)
@@ -156,6 +158,16 @@ class MultiStateCox(Regression):
     def _fits(self) -> MoveFits:
         self._check_fitted()
         return self._moves
+
+    @property
+    def _spec(self) -> Spec:
+        return self._fits.spec
+
+    def _same_coefficients(self, smaller: "MultiStateCox") -> dict[str, str]:
+        moves = self._fits.layout.moves
+        return {
+            f"{name}_{move}": name for name in self._spec.names if name in smaller.coef_ for move in moves
+        }
 
     def _loglik_at_face_value(self, loglik: float) -> float:
         scale, events = weight_scale(self._sample), self._sample.weights[self._fits.states.targets >= 0].sum()
@@ -189,6 +201,40 @@ class MultiStateCox(Regression):
         labels = [label_constraint(row, layout.names) for row in matrix]
         title = f"Wald test that the effects of {', '.join(chosen)} are equal across moves"
         return self._inference(variance).test(title, matrix, np.zeros(len(matrix)), labels)
+
+    def effect(
+        self,
+        variable: str,
+        at: Any = None,
+        reference: Any = None,
+        by: Any = None,
+        *,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return each ``move``'s hazard ratios for values of one column. See :meth:`CoxPH.effect`."""
+        return self._fits.effect(self._inference(variance), variable, at, reference, by, band).table
+
+    def plot_effect(
+        self,
+        variable: str,
+        at: Any = None,
+        reference: Any = None,
+        by: Any = None,
+        *,
+        ax: "Axes | None" = None,
+        conf_int: bool = True,
+        band: str = "pointwise",
+        label: str | None = None,
+        variance: Variance | None = None,
+    ) -> "Axes":
+        """Plot :meth:`effect`, as curves for a number and as a forest plot for a factor; return the axes."""
+        found = self._fits.effect(self._inference(variance), variable, at, reference, by, band)
+        return plot_effect(found, ax, self._ratio_name, self._fitted.conf_level, label, conf_int)
+
+    def concordance(self, *, variance: Variance | None = None) -> pd.DataFrame:
+        """Return the concordance, with pairs formed within each move. See :meth:`CoxPH.concordance`."""
+        return concordance_table(state_of(self), self._fits.pairs(self.coef_.to_numpy()), variance)
 
     def baseline_hazard(
         self,
@@ -239,23 +285,11 @@ class MultiStateCox(Regression):
         Returns
         -------
         DataFrame
-            A long table keyed by ``row``, the position in ``data``, by ``state`` and by ``time``.
+            A long table keyed by ``row``, the position in ``data``, by ``state`` and by ``time``. Any other
+            index of ``data`` follows in a last column.
         """
-        check_option("conf_type", conf_type, CONF_TYPES)
-        fits, table = self._fits, as_frame(data)
-        new, states, column = fits.spec.transform(table), fits.states, self._fitted.state
-        times = np.unique(fits.histories.risk.times)[1:] if times is None else check_points("times", times)
-        starts = [states.shares(initial)] * len(new.matrix)
-        if initial is None and column in table:
-            names, codes = state_column(table, column, np.flatnonzero(new.complete))
-            starts = [states.shares(names[code]) for code in codes]
-        cells, at = crossed(len(table) * len(states.names), times)
-        rows, codes = np.divmod(cells, len(states.names))
-        keys = pd.DataFrame({"row": rows, "state": states.values(codes), "time": at})
-        if not new.complete.any():
-            return self._table(keys, *np.full((2, len(keys)), np.nan), conf_type)
-        statistic = fits.shares(self._coefficients, new, starts, times, extend)
-        return self._estimates(keys, statistic, conf_type, variance, band=band, known=new.complete[rows])
+        options = {"conf_type": conf_type, "extend": extend, "band": band, "variance": variance}
+        return occupancy_table(self._fits, self._coefficients, self._state, data, times, initial, **options)
 
     def plot_occupancy(
         self,
@@ -270,25 +304,10 @@ class MultiStateCox(Regression):
         variance: Variance | None = None,
     ) -> "Axes":
         """Plot :meth:`predict_occupancy` for every state, or for ``state``. Rows go by their index."""
-        table, states = as_frame(data), self._fits.states
-        chosen = states.names if state is None else state if isinstance(state, list | tuple) else [state]
-        shown = [states.names[states.position(each, "state")] for each in chosen]
-        times = np.unique(self._fits.histories.risk.times)
+        table, shown = as_frame(data), self._fits.states.chosen(state)
         options = {"initial": initial, "band": band, "variance": variance if conf_int else False}
-        predicted = self.predict_occupancy(table, times, **options)
-        predicted["time"] = predicted["time"].clip(lower=0.0)
-        curves = []
-        for (row, name), part in predicted[predicted["state"].isin(shown)].groupby(
-            ["row", "state"], sort=False
-        ):
-            words = (
-                [label] * (label is not None)
-                + [table.index[row]] * (len(table) > 1)
-                + [name] * (len(shown) > 1)
-            )
-            curves.append(Curve.of(": ".join(map(str, words)), part))
-        ylabel = f"Chance of being in {shown[0] if len(shown) == 1 else 'state'}"
-        return plot_curves(curves, ax, ylabel=ylabel, bands=conf_int, blocks=len(table))
+        predicted = self.predict_occupancy(table, np.unique(self._fits.histories.risk.times), **options)
+        return plot_occupancy(predicted, table.index, shown, ax, label, conf_int)
 
     def _summary_facts(self) -> dict[str, str]:
         strata = {} if self._fits.strata is None else {"Strata": f"{self._fits.strata.n:,}"}

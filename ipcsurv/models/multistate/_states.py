@@ -61,7 +61,12 @@ class States:
             )
         return labels.index(level_label(state))
 
-    def shares(self, initial: Any) -> Floats | None:
+    def chosen(self, state: Any) -> list[Any]:
+        """Read a plot's ``state``: one, a list, or by default all."""
+        listed = self.names if state is None else state if isinstance(state, list | tuple) else [state]
+        return [self.names[self.position(each, "state")] for each in listed]
+
+    def shares(self, initial: Any, role: str = "initial") -> Floats | None:
         """Read ``initial``: a state, or shares by state or in their order."""
         if initial is None:
             return None
@@ -74,7 +79,7 @@ class States:
             given = dict(zip(self.names, initial, strict=True))
         shares = np.zeros(len(self.names))
         for state, share in [(initial, 1.0)] if given is None else given.items():
-            shares[self.position(state, "initial")] += share
+            shares[self.position(state, role)] += share
         if not (shares >= 0).all() or abs(shares.sum() - 1) > 1e-6:
             raise InputError(
                 f"The shares in initial must be positive and sum to one, but they are {few(shares)}."

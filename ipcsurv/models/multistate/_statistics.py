@@ -8,6 +8,7 @@ import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.base._parts import Parts
 from ipcsurv.models.multistate._aalen_johansen import AalenJohansen
 from ipcsurv.models.multistate._chain_influence import each_alone
 from ipcsurv.numerics._column_influence import SideBySide
@@ -97,19 +98,14 @@ class Prediction(Statistic):
                 estimates[b] = self._predict(point, column).values
         return estimates
 
+    def _parts(self) -> Parts:
+        return Parts(self._piece.slopes(), self._piece.influence(), self._piece.noise())
+
     def _influence(self) -> Influence:
-        own, fit = self._piece.influence(), self._coefficients
-        if not len(fit.parameters):
-            return own
-        return own.plus(fit.row_scores(), fit.inverse_information @ self._piece.slopes().T)
+        return Parts(self._piece.slopes(), self._piece.influence()).influence(self._coefficients)
 
     def _model_covariance(self) -> Floats:
-        noise, slopes = self._piece.noise(), self._piece.slopes()
-        return (
-            noise.covariance(each_alone(noise)) + slopes @ self._coefficients.inverse_information @ slopes.T
-        )
+        return Parts(self._piece.slopes(), model=self._piece.noise()).model_covariance(self._coefficients)
 
     def _model_variances(self) -> Floats:
-        noise, slopes = self._piece.noise(), self._piece.slopes()
-        through = np.einsum("kp,kp->k", slopes @ self._coefficients.inverse_information, slopes)
-        return noise.variances(each_alone(noise)) + through
+        return Parts(self._piece.slopes(), model=self._piece.noise()).model_variances(self._coefficients)
