@@ -1,21 +1,30 @@
 """Several regressions in one table."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import few
-from ipcsurv.exceptions import InputError
+from ipcsurv._warn import keeping_warnings
+from ipcsurv.exceptions import FormulaError, InputError, VarianceError
+from ipcsurv.models.base._duration_regression import DurationRegression
 from ipcsurv.models.base._estimator import state_of
+from ipcsurv.models.base._likelihood_ratio import n_parameters
+from ipcsurv.models.base._nested import incomparable
 from ipcsurv.models.base._regression import Regression, coefficient_table, effects_of, ratio_name
-from ipcsurv.report._format import interval_texts, number_column
+from ipcsurv.report._format import interval_texts, number_column, p_text
 from ipcsurv.report._summary import Summary
 
 
 def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool = False) -> Summary:
     """Set the coefficients of several regressions side by side.
+
+    Beneath each fit stand its AIC, its concordance, and its likelihood ratio test against the fit before it,
+    if one of the two is nested in the other. All three allow for the design.
 
     Parameters
     ----------
@@ -44,12 +53,13 @@ def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool 
     table = pd.concat(tables, names=["fit", "term"])
     cells = pd.Series(_cells(table, exponentiate), table.index)
     terms = sorted(table.index.unique("term"), key=lambda term: term.startswith("Log(scale)"))
+    facts = _all_facts(named)
     shown = pd.DataFrame(
         {
-            name: [*(cells.get((name, term), "") for term in terms), "", *_facts(fit).values()]
-            for name, fit in named.items()
+            name: [*(cells.get((name, term), "") for term in terms), "", *facts[name].values()]
+            for name in named
         },
-        index=[*terms, "", *_facts(next(iter(named.values())))],
+        index=[*terms, "", *next(iter(facts.values()))],
     )
     formulas = {name: state_of(fit).options.formula for name, fit in named.items()}
     return Summary(
@@ -57,8 +67,11 @@ def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool 
         table,
         facts=formulas if len(set(formulas.values())) > 1 else {"Formula": next(iter(formulas.values()))},
         shown=shown,
-        effects={name: effects_of(fit, tables[name], _facts(fit)) for name, fit in named.items()},
-        notes=[_legend(named) if exponentiate else "Coefficients, with standard errors in brackets."],
+        effects={name: effects_of(fit, tables[name], facts[name]) for name, fit in named.items()},
+        notes=[
+            _legend(named) if exponentiate else "Coefficients, with standard errors in brackets.",
+            *_caution(named),
+        ],
         warnings=[f"{name}: {text}" for name, fit in named.items() for text in fit.warnings_],
     )
 
@@ -75,8 +88,8 @@ def _named(fits: Any) -> dict[str, Regression]:
     for name, fit in named.items():
         if not isinstance(fit, Regression):
             raise InputError(
-                f"{name} is a {type(fit).__name__}, which has no coefficients to compare. Pass fits of "
-                "CoxPH, PiecewiseExponential, AFT or TriggeringModel."
+                f"{name} is a {type(fit).__name__}, which has no coefficients to compare. Pass fitted "
+                "regressions, such as CoxPH or AFT."
             )
         state_of(fit)
     return named
@@ -91,13 +104,56 @@ def _cells(table: pd.DataFrame, exponentiate: bool) -> list[str]:
     return ["NA" if estimate == "NA" else f"{estimate} ({error})" for estimate, error in text]
 
 
-def _facts(fit: Regression) -> dict[str, str]:
-    return {
+def _all_facts(named: dict[str, Regression]) -> dict[str, dict[str, str]]:
+    """Return the lines beneath each fit, less those that no fit has."""
+    fits = list(named.values())
+    facts = {
+        name: _facts(fit, before) for (name, fit), before in zip(named.items(), [None, *fits], strict=False)
+    }
+    used = [line for line in next(iter(facts.values())) if any(own[line] for own in facts.values())]
+    return {name: {line: own[line] for line in used} for name, own in facts.items()}
+
+
+def _facts(fit: Regression, before: Regression | None) -> dict[str, str]:
+    facts = {
         "Model": type(fit).__name__,
         "Variance": state_of(fit).engine.name,
         "Rows": f"{fit.n_:,}",
         "Events": f"{fit.n_events_:,}",
     }
+    reports = {"AIC": _aic, "Concordance": _concordance, "p against previous": partial(_against, before)}
+    for line, report in reports.items():
+        facts[line] = ""
+        # A report that this fit refuses stays blank, and the summary repeats the fit's own warnings.
+        with suppress(InputError, FormulaError, VarianceError), keeping_warnings(list(fit.warnings_)):
+            facts[line] = report(fit)
+    return facts
+
+
+def _aic(fit: Regression) -> str:
+    return f"{fit.aic():.1f}"
+
+
+def _concordance(fit: Regression) -> str:
+    if not isinstance(fit, DurationRegression):
+        return ""
+    estimate, std_error = fit.concordance().iloc[0, :2]
+    return f"{estimate:.3f}" + f" ({std_error:.3f})" * bool(np.isfinite(std_error))
+
+
+def _against(before: Regression | None, fit: Regression) -> str:
+    if before is None:
+        return ""
+    small, large = sorted((before, fit), key=n_parameters)
+    return p_text(large.anova(small).p_value)
+
+
+def _caution(named: dict[str, Regression]) -> list[str]:
+    (first, fit), *others = named.items()
+    faults = ((name, incomparable(fit, other)) for name, other in others)
+    return [f"The AICs of {first} and {name} cannot be compared. {fault}" for name, fault in faults if fault][
+        :1
+    ]
 
 
 def _legend(named: dict[str, Regression]) -> str:

@@ -14,6 +14,7 @@ from ipcsurv.formula._terms import expand
 from ipcsurv.models.base._duration_regression import covariates_of
 from ipcsurv.models.base._estimator import state_of
 from ipcsurv.models.base._hypotheses import quadratic_test
+from ipcsurv.models.base._likelihood_ratio import ratio_without
 from ipcsurv.models.base._regression import Regression, by_coefficient, regression_of
 from ipcsurv.models.base._wald import void_if_unbounded
 from ipcsurv.models.cox._cox_ph import CoxPH
@@ -29,8 +30,6 @@ from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._interface import roster_of
 from ipcsurv.variance._interface import dropout_link, is_weighted
 from ipcsurv.variance._replicate import Replicate
-
-_WALD_ONLY = "Only the Wald test is available."
 
 
 @r_function(timefix=TIMEFIX)
@@ -168,7 +167,7 @@ def cox_zph(
     return test if global_ or test.table is None else replace(test, table=test.table.iloc[:-1])
 
 
-@r_function(lrt_approximation=_WALD_ONLY)
+@r_function(lrt_approximation="The p-value always comes from the saddlepoint.")
 def regTermTest(
     model: Regression,
     test_terms: Any,
@@ -190,8 +189,8 @@ def regTermTest(
     df : float, optional
         The denominator's degrees of freedom, or infinity for chi-squared. By default they are R's: for
         ``svycoxph``, the design's plus one, and otherwise the number of rows, less the coefficients.
-    method : {"Wald"}
-        The working Wald and Rao-Scott tests are not supported.
+    method : {"Wald", "LRT"}
+        The Wald test, or Rao and Scott's working likelihood ratio.
     lrt_approximation : str
         It must keep its default.
 
@@ -203,7 +202,7 @@ def regTermTest(
     >>> round(test.statistic, 3), test.df, test.df_denominator
     (1.434, 1, 5.0)
     """
-    choose("method", method, ("Wald",), {"WorkingWald": _WALD_ONLY, "LRT": _WALD_ONLY})
+    method = choose("method", method, ("Wald", "LRT"), {"WorkingWald": "Use 'LRT' or 'Wald'."})
     if not isinstance(model, Regression):
         raise InputError(f"model must be a fitted regression, such as coxph()'s, not {type(model).__name__}.")
     labels = _find_terms(model, test_terms)
@@ -215,14 +214,17 @@ def regTermTest(
         raise InputError(
             f"null has {count(len(values), 'value')}, but the test is of {few(model.coef_.index[positions])}."
         )
-    if df is None:
-        df = _residual_df(model)
+    df = _residual_df(model) if df is None else df if df == np.inf else check_number("df", df)
+    if method == "LRT":
+        if null is not None:
+            raise InputError("method='LRT' tests only zeros, as in R. Leave null out, or use method='Wald'.")
+        return ratio_without(model, ", ".join(labels), positions, df)
     estimate, std_error = model.coef_.iloc[positions], model.se_.iloc[positions]
     test = quadratic_test(
         f"Wald test for {', '.join(labels)}",
         estimate.to_numpy() - values,
         model.cov_.to_numpy()[np.ix_(positions, positions)],
-        df if df == np.inf else check_number("df", df),
+        df,
         adjust=False,
         estimate=estimate if len(positions) > 1 else float(estimate.iloc[0]),
         std_error=std_error if len(positions) > 1 else float(std_error.iloc[0]),

@@ -1,6 +1,7 @@
 """Backward elimination by Wald tests of terms, as in chapter 7 of Hajducek (2010)."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -27,12 +28,12 @@ def backward(fit: R, alpha: float, keep: Any) -> R:
     alpha, tests = check_number("alpha", alpha, 0, 1), fit.anova()
     if len(tests) and fit.se_.isna().all():
         raise VarianceError("Backward elimination needs standard errors. Fit again without variance=False.")
-    kept, steps, current = _kept(fit, keep), [], _refit(fit, _formula(fit, None))
+    kept, steps, current = _kept(fit, keep), [], _refit(fit, _formula(fit, ()))
     # What the same formula no longer warns of was about the rows and weights, which have not changed.
     inherited = [text for text in fit.warnings_ if text not in current.warnings_]
     while (term := _weakest(current, tests, alpha, kept)) is not None:
         steps.append({"step": len(steps) + 1, "term": term, **tests.loc[term]})
-        current = _refit(fit, _formula(current, term))
+        current = _refit(fit, _formula(current, [term]))
         tests = current.anova()
     for text in current.warnings_:
         if text not in fit.warnings_:
@@ -43,6 +44,12 @@ def backward(fit: R, alpha: float, keep: Any) -> R:
     note = f"backward at the {alpha:g} level, which dropped {dropped}; the tests do not allow for this"
     current._state = replace(current._state, facts={**current._state.facts, "Selection": note})
     return current
+
+
+def growing_fits(fit: R) -> list[R]:
+    """Return fits to the same rows with none of the terms, the first, the first two, and so on to all."""
+    terms = list(fit._regression.terms)
+    return [*(_refit(fit, _formula(fit, terms[k:])) for k in range(len(terms))), fit]
 
 
 def _labelled(terms: Terms) -> dict[str, set[int]]:
@@ -85,10 +92,10 @@ def _weakest(fit: "DurationRegression", tests: pd.DataFrame, alpha: float, kept:
     return weakness.idxmax() if (weakness > alpha).any() else None
 
 
-def _formula(fit: "DurationRegression", without: str | None) -> str:
+def _formula(fit: "DurationRegression", without: Collection[str]) -> str:
     spec = fit._spec
     labels = ["0"] * (not spec.terms.intercept) + [
-        label for label in _labelled(spec.terms) if label != without
+        label for label in _labelled(spec.terms) if label not in without
     ]
     return f"{spec.left and spec.left.text} ~ {' + '.join(labels) or 1}"
 

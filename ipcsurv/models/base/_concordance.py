@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._spec import NewData
@@ -55,17 +55,24 @@ def fitted_pairs(fit: "DurationRegression") -> Pairs:
     return _pairs(fit, risk, covariates.response, slice(None), covariates.strata)
 
 
-def score(fit: "DurationRegression", data: Any, weights: Any) -> float:
-    """Return the concordance on new rows."""
+def pairs_in(fit: "DurationRegression", data: Any) -> tuple[Pairs, Bools]:
+    """Return the pairs of new rows, and a mask of the rows that have every variable."""
+    fit._check_fitted()
+    fit._require_fixed_covariates("concordances")
     table = as_frame(data)
     new, (observed, (response,)) = fit._spec.transform(table), fit._spec.responses(table)
     usable = new.complete & observed
+    here = usable[new.complete]
+    strata = None if new.strata is None else new.strata[here]
+    return _pairs(fit, _risk(fit, new)[here], response, usable[observed], strata), usable
+
+
+def score(fit: "DurationRegression", data: Any, weights: Any) -> float:
+    """Return the concordance on new rows."""
+    pairs, usable = pairs_in(fit, table := as_frame(data))
     weight = (
         np.ones(len(table)) if weights is None else as_weights(column(table, weights, "weights"), "weights")
     )
-    here = usable[new.complete]
-    strata = None if new.strata is None else new.strata[here]
-    pairs = _pairs(fit, _risk(fit, new)[here], response, usable[observed], strata)
     return float(Concordance(pairs, weight[usable]).estimate[0])
 
 

@@ -301,8 +301,8 @@ class DurationRegression(Regression):
         >>> fit = ip.CoxPH("Surv(time) ~ x + z").fit(data)
         >>> fit.standardize("z", tau=4)[["z", "tau", "estimate"]].round(2)
            z  tau  estimate
-        0  0  4.0      3.48
-        1  1  4.0      2.58
+        0  0  4.0      3.53
+        1  1  4.0      2.66
         """
         self._check_fitted()
         options = {"at": at, "reference": reference, "id": id, "extend": extend, "band": band}
@@ -340,8 +340,6 @@ class DurationRegression(Regression):
 
     def score(self, data: Any, y: Any = None, *, weights: Any = None) -> float:
         """Return the :meth:`concordance` in other rows, under their ``weights`` and not the fit's."""
-        self._check_fitted()
-        self._require_fixed_covariates("concordances")
         return score(self, data, weights)
 
     def backward(self, alpha: float = 0.05, keep: str | Sequence[str] = ()) -> Self:

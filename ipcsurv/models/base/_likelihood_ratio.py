@@ -29,20 +29,16 @@ class _Restricted:
     information: Floats
 
 
-def loss_without(coefficients: Coefficients, matrix: Floats, null: Floats) -> float:
-    """Return how far the log-likelihood falls when ``matrix`` times the coefficients is held at ``null``."""
-    loadings, inverse = matrix @ coefficients.transform, coefficients.inverse_information
-    free, gap = (
-        linalg.null_space(loadings / np.linalg.norm(loadings, axis=1)[:, None]),
-        null - matrix @ coefficients.estimate,
-    )
+def _loss_without(coefficients: Coefficients, matrix: Floats) -> float:
+    """Return how far the log-likelihood falls when ``matrix`` times the coefficients is held at zero."""
+    loadings, gap = matrix @ coefficients.transform, matrix @ coefficients.estimate
+    free = linalg.null_space(loadings / np.linalg.norm(loadings, axis=1)[:, None])
     if coefficients.flat_directions.size:
         # An infinite estimate is no guide to the restricted one.
-        start = np.linalg.lstsq(loadings, loadings @ coefficients.parameters + gap, rcond=None)[0]
+        start = np.linalg.lstsq(loadings, loadings @ coefficients.parameters - gap, rcond=None)[0]
     else:
-        start = coefficients.parameters + inverse @ loadings.T @ np.linalg.solve(
-            loadings @ inverse @ loadings.T, gap
-        )
+        pull = coefficients.inverse_information @ loadings.T
+        start = coefficients.parameters - pull @ np.linalg.solve(loadings @ pull, gap)
 
     def evaluate(at: Floats) -> _Restricted:
         point = coefficients.likelihood.evaluate(start + free @ at, coefficients.weights)
@@ -86,6 +82,15 @@ def ratio_test(wald: Wald, tested: str, matrix: Floats, loss: float, df: float |
         engine=name,
     )
     return test if name == "model" else void_if_unbounded(regression, test, whole)
+
+
+def ratio_without(fit: "Regression", tested: str, positions: list[int], df: float) -> TestResult:
+    """Test that some coefficients are zero by the working likelihood ratio, as R's ``regTermTest`` does."""
+    if fit._penalised_df() is not None:
+        raise InputError("A penalised fit has no likelihood ratio test here. Use method='Wald'.")
+    matrix = np.eye(len(fit.coef_))[np.ix_(positions, fit._estimable)]
+    loss = _loss_without(fit._coefficients, matrix)
+    return ratio_test(fit._inference(), tested, matrix, loss, df)
 
 
 def n_parameters(fit: "Regression") -> float:

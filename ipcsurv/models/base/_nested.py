@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from ipcsurv._checks import few
@@ -79,6 +80,27 @@ def different_rows(first: "Regression", second: "Regression") -> str:
     if not np.allclose(a, b, rtol=1e-9):
         return "The fits use different weights. Give both the same design, weights and dropout model."
     return ""
+
+
+def incomparable(first: "Regression", second: "Regression") -> str:
+    """Say why two fits' AICs cannot be compared, if they cannot."""
+    if fault := different_rows(first, second):
+        return fault
+    (kind, options), (other, others) = _likelihood_of(first), _likelihood_of(second)
+    if kind != other:
+        return f"{type(first).__name__} and {type(second).__name__} have likelihoods of different kinds."
+    return "Partial likelihoods need the same strata, ties and cause." * (options != others)
+
+
+def _likelihood_of(fit: Any) -> tuple[str, tuple[Any, ...]]:
+    """Densities of the durations compare across families, but a partial likelihood only with its like."""
+    options, covariates = vars(state_of(fit).options), getattr(fit, "_covariates", None)
+    if covariates is not None and not fit._is_stepwise():
+        return "density", ()
+    if covariates is None or "link" in options:
+        return type(fit).__name__, ()
+    strata = None if covariates.strata is None else pd.factorize(covariates.strata)[0].tobytes()
+    return type(fit).__name__, (options.get("ties"), options.get("cause"), strata)
 
 
 def _restatements(large: "Regression", small: "Regression") -> Iterator[tuple[Floats, Floats]]:
