@@ -11,7 +11,6 @@ import pandas as pd
 from ipcsurv._checks import few
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError
-from ipcsurv.models.base._duration_regression import DurationRegression
 from ipcsurv.models.base._estimator import state_of
 from ipcsurv.models.base._likelihood_ratio import n_parameters
 from ipcsurv.models.base._nested import incomparable
@@ -135,9 +134,9 @@ def _aic(fit: Regression) -> str:
 
 
 def _concordance(fit: Regression) -> str:
-    if not isinstance(fit, DurationRegression):
+    if not hasattr(fit, "concordance") or len(table := fit.concordance()) != 1:
         return ""
-    estimate, std_error = fit.concordance().iloc[0, :2]
+    estimate, std_error = table[["estimate", "std_error"]].iloc[0]
     return f"{estimate:.3f}" + f" ({std_error:.3f})" * bool(np.isfinite(std_error))
 
 
@@ -151,9 +150,8 @@ def _against(before: Regression | None, fit: Regression) -> str:
 def _caution(named: dict[str, Regression]) -> list[str]:
     (first, fit), *others = named.items()
     faults = ((name, incomparable(fit, other)) for name, other in others)
-    return [f"The AICs of {first} and {name} cannot be compared. {fault}" for name, fault in faults if fault][
-        :1
-    ]
+    notes = [f"The AICs of {first} and {name} cannot be compared. {fault}" for name, fault in faults if fault]
+    return notes[:1]
 
 
 def _legend(named: dict[str, Regression]) -> str:

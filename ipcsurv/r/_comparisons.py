@@ -168,7 +168,7 @@ def concordance(
         return _of_formula(
             Cases(object, read_table(data), weights, subset, "na.omit", context), cluster, reverse
         )
-    if not isinstance(object, DurationRegression):
+    if not hasattr(object, "concordance"):
         raise InputError(f"A {type(object).__name__} has no one risk for each row, and so no concordance.")
     if reverse or any(value is not None for value in (data, weights, subset, cluster)):
         raise InputError(
@@ -176,6 +176,10 @@ def concordance(
         )
     if newdata is None:
         return object.concordance(variance=None if _is_surveyed(object) else "robust")
+    if not isinstance(object, DurationRegression):
+        raise InputError(
+            f"A {type(object).__name__} has a concordance only in its own rows. Leave newdata out."
+        )
     if is_weighted(state_of(object).sample):
         raise InputError(
             "A weighted fit does not know the weights of newdata. Use fit.score(newdata, weights=...)."

@@ -67,6 +67,10 @@ class DurationRegression(Regression):
     def _default_times(self, new: Any) -> Floats:
         """Return the times at which to predict when none are given."""
 
+    def _steps(self, new: Any, last: float) -> Floats:
+        """Return times that include all those up to ``last`` at which a curve may step or bend."""
+        return self._default_times(new)
+
     def _is_stepwise(self) -> bool:
         return False
 

@@ -106,7 +106,9 @@ def _likelihood_of(fit: Any) -> tuple[str, tuple[Any, ...]]:
 def _restatements(large: "Regression", small: "Regression") -> Iterator[tuple[Floats, Floats]]:
     """Yield linear maps from the smaller fit's coefficients to the larger's: by name, then by column."""
     ours, theirs = (np.array(fit.coef_.index[fit._estimable], dtype=str) for fit in (large, small))
-    spread, shift = 1.0 * (ours[:, None] == theirs), np.zeros(len(ours))
+    renamed = large._same_coefficients(small)
+    aliases = np.array([renamed.get(name, name) for name in ours], dtype=str)
+    spread, shift = 1.0 * (aliases[:, None] == theirs), np.zeros(len(ours))
     scales = np.char.startswith(ours, _SCALE)
     spread[np.ix_(scales, theirs == f"{_SCALE})")] = 1.0
     if scales.any() and not np.char.startswith(theirs, _SCALE).any():
@@ -127,7 +129,7 @@ def _restatements(large: "Regression", small: "Regression") -> Iterator[tuple[Fl
     used = lengths > 0
     found = np.linalg.lstsq(ours[:, used] / lengths[used], theirs, rcond=None)[0] / lengths[used, None]
     spread[used], shift[used] = found[:, :-1], found[:, -1]
-    yield spread, shift
+    yield large._restate_baseline(small, spread, shift)
 
 
 def _columns(covariates: Covariates, fit: "Regression") -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, few
-from ipcsurv._types import Bools
+from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.models.base._coefficients import Coefficients
@@ -253,6 +253,14 @@ class Regression(Estimator):
         Under the model they must be uncorrelated with the coefficients, and with each other.
         """
         return None
+
+    def _same_coefficients(self, smaller: Any) -> Mapping[str, str]:
+        """Return, for a coefficient that a smaller fit holds under another name, that name."""
+        return {}
+
+    def _restate_baseline(self, smaller: Any, spread: Floats, shift: Floats) -> tuple[Floats, Floats]:
+        """Fill in the rows of a smaller fit's restatement that belong to no column of the formula."""
+        return spread, shift
 
     def _penalised_df(self) -> float | None:
         """Return the effective number of parameters, if the likelihood has a penalty."""

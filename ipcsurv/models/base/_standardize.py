@@ -175,14 +175,15 @@ def _measure(
     fit: "DurationRegression", new: NewData, times: Any, tau: Any
 ) -> tuple[str, Floats, Floats, sparse.csc_array]:
     """Return the key's name and values, the times at which curves are needed, and those by the values."""
-    steps = fit._default_times(new)
     if tau is None:
+        steps = fit._default_times(new)
         spaced = np.unique(np.linspace(0, len(steps) - 1, _DEFAULT_TIMES).round().astype(np.intp))
         times = steps[spaced] if times is None else check_points("times", times)
         return "time", times, times, sparse.csc_array(sparse.identity(len(times)))
     limits = check_points("tau", tau)
     if not ((limits > 0) & np.isfinite(limits)).all():
         raise InputError(f"tau must be positive and finite, not {few(limits)}.")
+    steps = fit._steps(new, limits.max())
     ends = np.unique([0.0, *limits, *steps[(steps > 0) & (steps < limits.max())]])
     if fit._is_stepwise():
         # The value at tau itself counts for next to nothing, but is missing if follow-up stops short.
