@@ -4,6 +4,7 @@ Quote each formula, and write a dot in a name as an underscore. The results are 
 """
 
 from ipcsurv.r._adjust import calibrate, postStratify, subset
+from ipcsurv.r._comparisons import AIC, anova, concordance
 from ipcsurv.r._cox_curves import basehaz
 from ipcsurv.r._descriptions import pyears, svymean
 from ipcsurv.r._designs import as_svrepdesign, svrepdesign, svydesign, twophase
@@ -17,9 +18,12 @@ from ipcsurv.r._survfit import survfit, svykm
 from ipcsurv.r._tmerge import tmerge
 
 __all__ = [
+    "AIC",
+    "anova",
     "as_svrepdesign",
     "basehaz",
     "calibrate",
+    "concordance",
     "cox_zph",
     "coxph",
     "finegray",
