@@ -1,12 +1,14 @@
 """Interval-censored times, from a status that is asked at each interview."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count, few
-from ipcsurv._types import Bools, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._fieldwork import condition
@@ -14,11 +16,60 @@ from ipcsurv.panel._tables import Tables
 from ipcsurv.tables._frames import key_index
 
 
-def onset_intervals(tables: Tables, event: str, origin: Any) -> pd.DataFrame:
-    """Bracket each person's first event by the last interview without it and the first with it."""
-    grid, taking_part, times, clock = tables.grid, tables.participation, tables.times, tables.fieldwork.clock
-    if taken := [name for name in ("left", "right") if name in (*tables.persons.columns, *tables.varying)]:
+@dataclass(frozen=True)
+class _Onset:
+    """For each person, the time of the last interview without the event and of the first with it, or NaN."""
+
+    clear: Floats
+    happened: Floats
+    wave: Ints
+
+
+def onset_intervals(tables: Tables, event: Any, origin: Any) -> pd.DataFrame:
+    """Bracket each person's first event of each kind between two interviews."""
+    grid, taking_part, clock = tables.grid, tables.participation, tables.fieldwork.clock
+    events = {f"{name}_": text for name, text in event.items()} if isinstance(event, Mapping) else {"": event}
+    if not events or (pd.api.types.is_list_like(event) and not isinstance(event, Mapping)):
+        raise InputError(
+            "event must be an R expression, or a dict of them by name, such as "
+            "{'job': 'employed == 0', 'divorce': 'married == 0'}."
+        )
+    names = [prefix + side for prefix in events for side in ("left", "right")]
+    if taken := [name for name in names if name in (*tables.persons.columns, *tables.varying)]:
         raise InputError(f"intervals adds columns named {few(taken)}, which the file has too. Rename yours.")
+    everyone = np.arange(len(tables.times))
+    if origin is None:
+        zero = tables.times[everyone, taking_part.entry]
+    else:
+        at_entry = tables.table(everyone, taking_part.entry, {}, taking_part.entry)
+        zero = tables.written.origin(at_entry, origin, clock, "the panel")
+    length, keep = clock.unit_length(tables.unit), np.ones(len(everyone), dtype=bool)
+    own, wave = {}, np.zeros(len(everyone), dtype=int)
+    for prefix, text in events.items():
+        onset = _bracket(tables, text)
+        own[f"{prefix}left"] = np.fmax(onset.clear - zero, 0.0) / length
+        own[f"{prefix}right"] = np.where(np.isnan(onset.happened), np.inf, onset.happened - zero) / length
+        # A row is complete once its later event is seen.
+        wave = np.maximum(wave, onset.wave)
+        early = f"had the event ({text}) by " + ("their first interview" if origin is None else "the origin")
+        for unusable, reason in (
+            (np.isnan(onset.clear) & np.isnan(onset.happened), f"never answered whether {text}"),
+            (np.isnan(zero), "have no origin"),
+            (onset.happened <= zero, early),
+        ):
+            if (unusable := unusable & keep).any():
+                remedy = " To keep them, give an earlier origin=." * (reason == early)
+                people = f"{count(unusable.sum(), 'person', 'people')} ({few(key_index(grid.ids[unusable]))})"
+                warn(f"{people} {reason}, and are left out.{remedy}")
+            keep &= ~unusable
+    # Someone never at risk of loss is not in the dropout table, but the first wave has weight one.
+    wave = np.where(taking_part.at_risk.any(axis=1), wave, 0)
+    columns = {name: values[keep] for name, values in own.items()} | {"wave": grid.labels.take(wave[keep])}
+    return tables.table(everyone[keep], taking_part.entry[keep], columns, taking_part.entry[keep])
+
+
+def _bracket(tables: Tables, event: str) -> _Onset:
+    grid, taking_part, times = tables.grid, tables.participation, tables.times
     after, before = (
         condition(grid, event, "event", tables.context, value) & taking_part.used for value in (True, False)
     )
@@ -31,34 +82,13 @@ def onset_intervals(tables: Tables, event: str, origin: Any) -> pd.DataFrame:
             )
         warn(f"event={event!r} is not true at any interview, so every interval is open. {remedy}")
     before &= ~np.logical_or.accumulate(after, axis=1)
-    everyone, happened, clear = np.arange(len(times)), after.any(axis=1), before.any(axis=1)
-    first, last = after.argmax(axis=1), _last(before)
-    if origin is None:
-        zero = times[everyone, taking_part.entry]
-    else:
-        at_entry = tables.table(everyone, taking_part.entry, {}, taking_part.entry)
-        zero = tables.written.origin(at_entry, origin, clock, "the panel")
-    length = clock.unit_length(tables.unit)
-    left = np.where(clear, np.maximum(times[everyone, last] - zero, 0.0), 0.0) / length
-    right = np.where(happened, times[everyone, first] - zero, np.inf) / length
-
-    keep = np.ones(len(times), dtype=bool)
-    for unusable, reason in (
-        (~(happened | clear), f"never answered whether {event}"),
-        (np.isnan(zero), "have no origin"),
-        (right <= 0, "had the event by " + ("their first interview" if origin is None else "the origin")),
-    ):
-        if (unusable := unusable & keep).any():
-            remedy = " To keep them, give an earlier origin=." * reason.startswith("had")
-            ids = few(key_index(grid.ids[unusable]))
-            warn(f"{count(unusable.sum(), 'person', 'people')} ({ids}) {reason}, and are left out.{remedy}")
-        keep &= ~unusable
-    # An open interval is known to be open only for those who stay, so it takes the person's last weight.
-    wave = np.where(happened, taking_part.period_of(everyone, first), _last(taking_part.at_risk))
-    # Someone never at risk of loss is not in the dropout table, but the first wave has weight one.
-    wave = np.where(taking_part.at_risk.any(axis=1), wave, 0)
-    own = {"left": left[keep], "right": right[keep], "wave": grid.labels.take(wave[keep])}
-    return tables.table(everyone[keep], taking_part.entry[keep], own, taking_part.entry[keep])
+    everyone, happened, first = np.arange(len(times)), after.any(axis=1), after.argmax(axis=1)
+    return _Onset(
+        np.where(before.any(axis=1), times[everyone, _last(before)], np.nan),
+        np.where(happened, times[everyone, first], np.nan),
+        # An open interval is known to be open only for those who stay, so it takes the person's last weight.
+        np.where(happened, taking_part.period_of(everyone, first), _last(taking_part.at_risk)),
+    )
 
 
 def _last(marks: Bools) -> Ints:

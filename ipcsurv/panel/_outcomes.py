@@ -17,6 +17,8 @@ from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
 _LABELS = ("censored", "Censored", "CENSORED")
 _NOT_ENDED = re.compile(r"\s*(no?$|not\b|none|false|cens|alive|ongoing|running|still)", re.IGNORECASE)
+# The usual names of a 0/1 outcome, each with its value for a spell that did not end.
+_INDICATORS = {"ended": 0, "status": 0, "censored": 1}
 # With fewer spells of either kind, or more values, a column can match the outcome by chance or as an id.
 _MIN_SPELLS, _MAX_CAUSES = 5, 20
 
@@ -54,6 +56,7 @@ def read_outcomes(
     columns = {name: as_written(frame[name]) for name in names}
     given = _given(columns, censored)
     if not names:
+        _question_endings(frame, ~running)
         return Outcomes(~running, {})
     main = columns[names[0]]
     values = {names[0]: _censoring_value(main, given, running & ~unused)}
@@ -81,6 +84,25 @@ def read_outcomes(
     for name in names[1:]:
         values[name] = _censoring_value(columns[name], given, ~ended & ~unused)
     return Outcomes(ended, values)
+
+
+def _question_endings(frame: pd.DataFrame, has_end: Bools) -> None:
+    """A censored spell may have an end too, as those made from a calendar do."""
+    for name, values in frame.items():
+        value = _INDICATORS.get(str(name).lower())
+        if value is not None and values.dropna().isin([0, 1]).all():
+            marks, option = values.isin([value, bool(value)]), ", censored=1" * value
+        elif values.dtype.kind in "OSU":
+            marks, option = values.isin(_LABELS), ""
+        else:
+            continue
+        if (doubtful := marks.to_numpy(dtype=bool) & has_end).any():
+            warn(
+                f"Without event=, every spell with an end counts as ended, but {name!r} seems to mark "
+                f"{at_rows(doubtful)} as censored. Pass event={name!r}{option}, or if that is not what it "
+                "means, drop or rename it."
+            )
+            return
 
 
 def with_unlisted(outcomes: Outcomes, frame: pd.DataFrame, others: list[Any]) -> Outcomes:

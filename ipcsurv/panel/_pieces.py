@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_size, few
+from ipcsurv._checks import at_rows, check_size, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._interviews import Schedule, is_table, read_schedule
-from ipcsurv.panel._outcomes import Outcomes, read_outcomes
+from ipcsurv.panel._outcomes import Outcomes, label_text, read_outcomes
 from ipcsurv.panel._written import Written, time_names
 from ipcsurv.tables._close_times import match_precision
-from ipcsurv.tables._frames import as_floats, as_frame, column_name, require_complete
+from ipcsurv.tables._frames import as_floats, as_frame, as_written, column_name, require_complete
 from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
 _MAX_PIECES = 100_000_000
@@ -94,6 +94,8 @@ def check_spells(
     begins, ends = (written.column(frame, *role, "the spells") for role in ((begin, "begin"), (end, "end")))
     first, last = clock.read(begins, "begin"), clock.read(ends, "end")
     unknown = _coded_beginnings(frame[time_names(frame, begin, "begin", "the spells")], begins, first)
+    if event is None:
+        _question_coded_ends(frame[time_names(frame, end, "end", "the spells")[0]], np.isnan(last) & ~unknown)
     frame = written.missing.blank_frame(frame, spare=[id])
     last = np.where(np.isnan(last) | unknown, np.inf, last)
     outcomes = read_outcomes(frame, event, censored, last == np.inf, unknown, written.missing)
@@ -117,6 +119,20 @@ def _coded_beginnings(source: pd.DataFrame, begins: pd.Series, first: Floats) ->
     if coded.any():
         warn(f"begin ({begins.name!r}) is a missing code in {at_rows(coded)}. These spells are left out.")
     return coded
+
+
+def _question_coded_ends(source: pd.Series, running: Bools) -> None:
+    """An agency has one code for "not yet", and others for an ending whose date it could not get."""
+    found = as_written(source)[running].value_counts()
+    found = found[found > 0]
+    if len(found) > 1:
+        texts = label_text(found.index.to_series())
+        codes = ", ".join(f"{text} in {count(n, 'row')}" for text, n in zip(texts, found, strict=True))
+        warn(
+            f"end ({source.name!r}) holds several codes ({codes}), and all count as still running. If one "
+            "means that the spell ended at an unknown time, leave those spells out. If not, give them one "
+            "code."
+        )
 
 
 def _check_order(begins: pd.Series, ends: pd.Series, wrong: Bools, written: Written) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ipcsurv._checks import count
+from ipcsurv._checks import count, few
 from ipcsurv.panel._tables import Tables
 from ipcsurv.report._summary import Summary
 
@@ -63,7 +63,20 @@ def response_summary(tables: Tables, warnings: Sequence[str]) -> Summary:
         notes.append(f"Columns of the person: {_names(fixed)}.")
     if tables.varying:
         notes.append(f"Columns that vary, lagged to the latest earlier interview: {_names(tables.varying)}.")
+    if blank := _blank_waves(tables):
+        notes.append(f"Missing at every interview of a wave: {_names(blank)}.")
     return Summary("Survey panel: response by wave", table, facts=facts, notes=notes, warnings=warnings)
+
+
+def _blank_waves(tables: Tables) -> list[str]:
+    """A question that a wave did not ask, or a misnamed column, leaves the next wave no lagged value."""
+    grid, seen, found = tables.grid, tables.participation.seen, []
+    for name in tables.varying:
+        known = (grid.spread(grid.records[name].notna().to_numpy(), False) & seen).any(axis=0)
+        blank = seen.any(axis=0) & ~known
+        if known.any() and blank.any():
+            found.append(f"{name} ({few(grid.labels[blank])})")
+    return found
 
 
 def _people(marks: Any) -> str:

@@ -1,6 +1,6 @@
 """Cutting spells at the interviews, so that each row lies in one wave and can take that wave's weight."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,7 @@ def split_spells(
     origin : str or time, optional
         The time from which ``start`` and ``stop`` count, if not the spell's beginning: a column, such as the
         date of birth, or one time for all. A multi-state history needs one clock for all its episodes.
+        Time before the origin is left out, with a warning.
 
     Returns
     -------
@@ -118,7 +119,10 @@ def split_rows(spells: Spells, begin: Any, end: Any, id: Any, origin: Any, unit:
     times = [name for spec in (begin, end) for name in time_names(frame, spec, "begin or end", "the spells")]
     main = list(spells.outcomes.censored)[:1]
     _check_free(frame, times, main)
-    zero = spells.begin if origin is None else _origins(spells, origin)
+    zero = spells.begin
+    if origin is not None:
+        zero = spells.written.origin(frame, origin, spells.clock, "the spells")
+        spells = _from_origin(spells, zero)
     pieces = cut(spells)
     _report_losses(spells, pieces)
 
@@ -140,15 +144,24 @@ def split_rows(spells: Spells, begin: Any, end: Any, id: Any, origin: Any, unit:
     return Split(rows, spells, pieces)
 
 
-def _origins(spells: Spells, origin: Any) -> Floats:
-    zero = spells.written.origin(spells.frame, origin, spells.clock, "the spells")
-    wrong = ~(zero <= spells.begin) & np.isfinite(spells.begin)
-    if wrong.any():
-        raise InputError(
-            f"origin is missing, or later than the spell's beginning, in {at_rows(wrong)}. Correct it, or "
-            "leave these spells out."
+def _from_origin(spells: Spells, zero: Floats) -> Spells:
+    """Keep the part of each spell that comes after its origin."""
+    listed = np.isfinite(spells.begin)
+    unknown, early = listed & ~np.isfinite(zero), listed & np.isfinite(zero) & (spells.begin < zero)
+    if unknown.any():
+        warn(f"origin is missing in {at_rows(unknown)} of the spells, which are left out.")
+    if early.any():
+        warn(
+            f"The spells in {at_rows(early)} begin before their origin. Only the time after it counts, and "
+            f"those over by then ({(early & (spells.end <= zero)).sum():,}) are left out."
         )
-    return zero
+    out = unknown | (early & (spells.end <= zero))
+    return replace(
+        spells,
+        begin=np.where(out, np.inf, np.where(early, zero, spells.begin)),
+        end=np.where(out, np.inf, spells.end),
+        outcomes=replace(spells.outcomes, ended=spells.outcomes.ended & ~out),
+    )
 
 
 def _holds_causes(values: pd.Series, outcomes: Outcomes) -> bool:
@@ -191,12 +204,14 @@ def _report_losses(spells: Spells, pieces: Pieces) -> None:
     unseen = ~shown & (spells.end > spells.begin) & (ended | ~at_exit)
     messages = []
     if cut_off.any():
+        gap = " or in a gap in it" * bool((cut_off & (spells.end < leaves)).any())
         messages.append(
             f"{cut_off.sum():,} of the {count(ended.sum(), 'known ending')} came after the person's "
-            f"follow-up had stopped, and {'is' if cut_off.sum() == 1 else 'are'} not counted: "
-            f"{at_rows(cut_off)} of the spells. That is right if only an interview could have revealed "
-            "them. If every ending is known without one, as deaths may be, use split_spells with "
-            "interviews that run to the end of the study."
+            f"follow-up had stopped{gap}, and {'is' if cut_off.sum() == 1 else 'are'} not counted: "
+            f"{at_rows(cut_off)} of the spells. That is right if only a missed interview could have revealed "
+            "them. If a later one did, use SurveyPanel with returners='bridge'. If every ending is known "
+            "without one, as deaths may be, use split_spells with interviews that run to the end of the "
+            "study."
         )
     if unseen.any():
         messages.append(

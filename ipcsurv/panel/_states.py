@@ -118,8 +118,9 @@ def episodes_from_states(
     pandas.DataFrame
         The other columns of ``data``, and for each episode its ``order``, ``begin``, ``end``, ``duration``,
         ``state``, ``exit`` (the next state, or ``"censored"``), ``left_censored``, and ``entry``, the
-        person's first time with data. Fit ``Surv(begin, end, exit)``, or cut them at the interviews with
-        ``split_spells(..., event="exit", origin="entry")``.
+        person's first time with data. If the times are numbers, fit ``Surv(begin, end, exit)`` as it stands.
+        For dates or dropout weights, cut the episodes with ``split_spells`` or :meth:`SurveyPanel.split`,
+        passing ``event="exit", origin="entry"``.
 
     Examples
     --------

@@ -305,14 +305,18 @@ class SurveyPanel:
         split = tables.split(as_frame(spells, "spells"), begin, end, event, censored, origin, missing)
         return tables.with_current(split, current)
 
-    def intervals(self, event: str, *, origin: Any = None, unit: str | None = None) -> pd.DataFrame:
+    def intervals(
+        self, event: str | Mapping[str, str], *, origin: Any = None, unit: str | None = None
+    ) -> pd.DataFrame:
         """Return the interviews between which something first happened, for the interval estimators.
 
         Parameters
         ----------
-        event : str
+        event : str or dict
             An R expression on the wave's own row, true once the event has happened. An interview at which it
-            is missing tells nothing, so it widens the interval as a missed one does.
+            is missing tells nothing, so it widens the interval as a missed one does. A dict such as
+            ``{"job": ..., "divorce": ...}`` gives ``job_left``, ``job_right`` and so on, for a model of
+            two times.
         origin : str or time, optional
             Time zero: a column, such as the date of birth, or one time for all. By default it
             is the first interview, and those who already had the event are left out, with a warning.

@@ -16,6 +16,8 @@ from ipcsurv.tables._missing_codes import Missing
 
 # A step such as 02 to 98 is two-digit years running over a century.
 _CENTURY_JUMP = 50
+# Shorter names differ by one letter too often.
+_SHORTEST_MISSPELT = 5
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,30 @@ def _question_misnamed(columns: Sequence[Any], pattern: str, layout: Layout, tex
             f"The columns {few(misnamed)} miss pattern={pattern!r} by a letter's case or a separator, so "
             f"they are not read with the other waves. Rename them {few(misnamed.values())}."
         )
+    # A variable with one wave, spelt almost as one that has all the waves but that.
+    spellings: dict[tuple[int, str], str] = {}
+    for stem, found in repeated.items():
+        if len(found) == len(texts) - 1 and len(stem) >= _SHORTEST_MISSPELT:
+            (k,) = set(range(len(texts))) - set(found)
+            spellings |= dict.fromkeys(((k, form) for form in _less_a_letter(stem)), stem)
+    misspelt = {
+        name: pattern.replace("{name}", spellings[k, form]).replace("{wave}", texts[k])
+        for stem, found in layout.columns.items()
+        for k, name in found.items()
+        if len(found) == 1 and name not in misnamed
+        for form in _less_a_letter(stem)
+        if (k, form) in spellings
+    }
+    if misspelt:
+        warn(
+            f"The columns {few(misspelt)} are read as variables of their own, though the file lacks "
+            f"{few(misspelt.values())}. If they are misspelt, rename them so. If not, give them other names."
+        )
+
+
+def _less_a_letter(name: str) -> list[str]:
+    """Two names that share one of these differ by a letter that is added, changed or moved."""
+    return [name, *(name[:k] + name[k + 1 :] for k, letter in enumerate(name) if letter.isalpha())]
 
 
 def _other_waves(columns: Sequence[Any], pattern: str, layout: Layout) -> list[Any]:

@@ -214,3 +214,31 @@ def test_the_advice_on_an_unlisted_outcome_works(reference):
 def test_a_wide_table_that_repeats_a_person_is_told_so():
     with pytest.raises(InputError, match="keep one row for each person"):
         split({"id": [1], "begin": 1, "end": 2}, id="id", interviews={"id": [1, 1], "a": 0, "b": 9})
+
+
+def test_an_end_with_several_codes_is_questioned():
+    spells = pd.DataFrame({"begin": 1, "end": [5, -4, -4, -3, np.nan]})
+    options = {"begin": "begin", "end": "end", "interviews": [0, 10], "missing": [-3, -4]}
+    with pytest.warns(DataWarning, match=r"several codes \(-4 in 2 rows, -3 in 1 row\)"):
+        ip.split_spells(spells, **options)
+    for mended in (spells.query("end != -3"), spells.replace(-3, -4)):
+        assert ip.split_spells(mended, **options)["event"].sum() == 1
+
+
+@pytest.mark.parametrize(
+    ("column", "advice"),
+    [
+        ({"ended": [1, 0]}, {"event": "ended"}),
+        ({"Status": [True, False]}, {"event": "Status"}),
+        ({"censored": [0, 1]}, {"event": "censored", "censored": 1}),
+        ({"why": ["job", "censored"]}, {"event": "why"}),
+        ({"why": pd.Categorical(["job", "censored"])}, {"event": "why"}),
+    ],
+)
+def test_a_forgotten_event_column_is_pointed_out(column, advice):
+    options = {"begin": "begin", "end": "end", "interviews": [0, 10]}
+    spells = pd.DataFrame({"begin": 1, "end": [5, 6]} | column)
+    with pytest.warns(DataWarning, match="Pass " + ", ".join(f"{k}={v!r}" for k, v in advice.items())):
+        ip.split_spells(spells, **options)
+    assert ip.split_spells(spells, **options, **advice)["event"].tolist() in ([1, 0], ["job", "censored"])
+    ip.split_spells(spells.assign(end=[5, None]), **options)

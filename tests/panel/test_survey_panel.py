@@ -455,7 +455,7 @@ def test_intervals_of_people_who_were_never_at_risk_of_loss(rule):
 
 def test_an_event_before_entry_needs_an_origin():
     panel = panel_of(long_file().assign(wed=lambda d: d["id"] == 0, born=lambda d: -d["id"] - 20))
-    with pytest.warns(DataWarning, match=r"1 person \(0\) had the event by their first interview"):
+    with pytest.warns(DataWarning, match=r"1 person \(0\) had the event .* by their first interview"):
         assert len(panel.intervals("wed")) == 6
     assert panel.intervals("wed", origin="born")[["left", "right"]][:2].to_numpy().tolist() == [
         [0, 30],
@@ -493,3 +493,40 @@ def test_with_no_returners_the_three_rules_give_one_fit():
         tables.append(fit.survival([15, 35]))
     for table in tables[1:]:
         pd.testing.assert_frame_equal(table, tables[0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_two_events_take_the_later_wave(rule):
+    long = long_file().assign(
+        a=lambda d: d["wave"] > 1 + d["id"] % 3, b=lambda d: d["wave"] > 2 + d["id"] % 2
+    )
+    panel = panel_of(long.query("id != 4"), returners=rule)
+    both, singly = panel.intervals({"a": "a", "b": "b"}), {name: panel.intervals(name) for name in "ab"}
+    for name, rows in singly.items():
+        np.testing.assert_array_equal(both[[f"{name}_left", f"{name}_right"]], rows[["left", "right"]])
+    assert both["wave"].equals(np.maximum(singly["a"]["wave"], singly["b"]["wave"]))
+    with pytest.raises(InputError, match="a dict of them by name"):
+        panel.intervals(["a", "b"])
+
+
+def test_time_before_the_origin_is_left_out():
+    panel = panel_of(long_file().assign(school=lambda d: d["id"].map({0: 22, 2: 12})))
+    spells = {"id": [0, 0, 1, 2], "begin": [10, 18, 12, 14], "end": [18, 35, 30, 16]}
+    with pytest.warns(DataWarning) as heard:
+        rows = panel.split(spells, begin="begin", end="end", origin="school")
+    assert rows[["id", "start", "stop", "event"]].to_numpy().tolist() == [
+        [0, 0, 8, 0],
+        [0, 8, 13, 1],
+        [2, 2, 4, 1],
+    ]
+    unknown, early = (str(warning.message) for warning in heard)
+    assert "origin is missing in 1 row (position 2)" in unknown and "over by then (1)" in early
+
+
+def test_a_misspelt_column_is_named():
+    wide = wide_file(long_file().rename(columns={"pay": "income"}))
+    for slip in ("incme_3", "incoem_3", "incomes_3", "incone_3"):
+        with pytest.warns(DataWarning, match=f"'{slip}' are read as .* lacks 'income_3'"):
+            panel = wide_panel(wide.rename(columns={"income_3": slip}))
+    assert "Missing at every interview of a wave: income (3)" in str(panel.summary())
+    wide_panel(wide.rename(columns={"income_3": "outcome_3"}))
