@@ -18,7 +18,6 @@ _TOLERANCES = ("eps", "toler_chol", "toler_inf", "rel_tolerance", "outer_max")
 STORAGE = "It only decides what R stores, so leave it out."
 ITERATION = "The iteration has no settings, and says so if it fails. Leave it out."
 TIMEFIX = "Times that are equal up to rounding are always merged."
-MULTISTATE = "Of the multi-state models, only survfit's competing risks from one starting state are here."
 
 
 def r_function(called: str | None = None, /, **refused: str) -> Callable[[F], F]:

@@ -7,11 +7,11 @@ import numpy as np
 from ipcsurv._checks import check_number, check_points, few
 from ipcsurv.exceptions import InputError
 from ipcsurv.models.cox._cox_ph import CoxPH
+from ipcsurv.models.multistate._multi_state_cox import MultiStateCox
 from ipcsurv.models.parametric._aft import AFT
 from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS
 from ipcsurv.r._adjust import domain
 from ipcsurv.r._arguments import (
-    MULTISTATE,
     STORAGE,
     Control,
     check_flags,
@@ -21,14 +21,22 @@ from ipcsurv.r._arguments import (
 )
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._expressions import Context
+from ipcsurv.r._multistate import coxph_moves
 
 _COX_REFUSED = {
-    **dict.fromkeys(("istate", "statedata"), MULTISTATE),
+    "statedata": "Share terms among moves with ipcsurv.MultiStateCox(shared=...).",
     "nocenter": "Columns that hold only -1, 0 and 1 are never centred. Give newdata for another point.",
 }
 _SURVREG_REFUSED = {"parms": "Only the t distribution has any, and it is not supported."}
 _SURVREG_STEPS = 30
 _FROM_DESIGN = dict.fromkeys(("robust", "cluster", "id"), "The design decides the variance.")
+
+
+class _Default(str):
+    """A default that can be told from the same text when it is given."""
+
+
+_USUAL_TIES = _Default("efron")
 
 
 @r_function(**_COX_REFUSED)
@@ -40,7 +48,7 @@ def coxph(
     na_action: str = "na.omit",
     init: Any = None,
     control: Control = None,
-    ties: str = "efron",
+    ties: str = _USUAL_TIES,
     singular_ok: bool = True,
     robust: bool | None = None,
     model: bool = False,
@@ -50,7 +58,7 @@ def coxph(
     method: str | None = None,
     id: Any = None,
     cluster: Any = None,
-    istate: None = None,
+    istate: Any = None,
     statedata: None = None,
     nocenter: Any = (-1, 0, 1),
     *,
@@ -58,8 +66,10 @@ def coxph(
     eps: float | None = None,
     timefix: bool = True,
     context: Context = None,
-) -> CoxPH:
+) -> CoxPH | MultiStateCox:
     """Fit Cox's proportional hazards model. Arguments that are not described here must keep their defaults.
+
+    If the event is a factor, whose first level is censoring, the fit is a :class:`~ipcsurv.MultiStateCox`.
 
     Parameters
     ----------
@@ -79,7 +89,9 @@ def coxph(
     model, x, y, eps
         Accepted, and of no effect: the fit keeps what its reports need, and converges as far as it can.
     ties, method : {"efron", "breslow"}
-        Two names for the approximation for ties.
+        Two names for the approximation for ties. A multi-state model's default is Breslow's.
+    istate : str or array, optional
+        In a multi-state model, the state that each row is in.
     singular_ok : bool
         Report collinear terms as missing, instead of refusing them.
     robust : bool, optional
@@ -99,15 +111,18 @@ def coxph(
     cases = Cases(
         formula, read_table(data), weights, subset, na_action, context, {"baseline": True, "cox_terms": True}
     )
+    options = {"tt": tt, "init": init, "iter_max": steps}
+    fit: CoxPH | MultiStateCox
     if cases.has_states():
-        raise InputError(
-            "The event is a factor, for which R fits a multi-state Cox model, and those are not supported. "
-            'Fit one kind of ending at a time, as in Surv(time, event == "job").'
-        )
-    variance = cases.choose_variance(robust, cluster, id, usual=cases.has_fractional_weights())
-    if robust:
-        cases.require_people(cluster, id)
-    fit = cases.fit(CoxPH, ties=_ties(ties, method), tt=tt, init=init, iter_max=steps, variance=variance)
+        chosen = "breslow" if ties is _USUAL_TIES and method is None else _ties(ties, method)
+        fit = coxph_moves(cases, chosen, robust, cluster, id, istate, **options)
+    elif istate is not None:
+        raise InputError("istate needs an event that is a factor, whose first level is censoring.")
+    else:
+        variance = cases.choose_variance(robust, cluster, id, usual=cases.has_fractional_weights())
+        if robust:
+            cases.require_people(cluster, id)
+        fit = cases.fit(CoxPH, ties=_ties(ties, method), variance=variance, **options)
     if not singular_ok and len(aliased := fit.coef_.index[fit.coef_.isna()]):
         raise InputError(f"singular_ok=False, and no coefficient can be estimated for {few(aliased)}.")
     return fit
@@ -170,6 +185,7 @@ def survreg(
 @r_function(
     **_COX_REFUSED,
     **_FROM_DESIGN,
+    istate="Use ipcsurv.MultiStateCox, whose fit takes design=.",
     rescale="The scale of the weights changes neither the estimates nor their variance.",
     weights="The design has the weights.",
     return_replicates=STORAGE,
