@@ -148,33 +148,49 @@ class CoxPH(DurationRegression):
     def predict(
         self, data: Any, *, type: str = "lp", centered: bool = False, variance: Variance | None = None
     ) -> pd.DataFrame:
-        """Return the linear predictor (``type="lp"``) or the relative risk (``"risk"``) of each row.
+        """Predict for each row of ``data``. A row with a missing value gives a missing row.
 
-        They are relative to covariates of zero, or with ``centered=True`` to the reference point of
-        :meth:`baseline_hazard`. The table has the index of ``data``, and a row with a missing value gives a
-        missing row.
+        Parameters
+        ----------
+        data : DataFrame
+            Covariates. ``"expected"`` also needs the formula's times and any ``strata()`` columns.
+        type : {"lp", "risk", "terms", "expected"}
+            The linear predictor; the relative risk; each term's share of the predictor; or the cumulative
+            hazard over the row's own times, which is the number of events expected of it.
+        centered : bool
+            Measure the first three from the reference point of :meth:`baseline_hazard`, and not from zero.
+        variance : str or engine, optional
+            An engine other than the fit's.
+
+        Returns
+        -------
+        DataFrame
+            Terms are keyed by ``row`` and ``term``. The other types have the index of ``data``.
         """
         cox = cox_of(self)
-        check_option("type", type, ("lp", "risk"))
         cox.require_fixed_covariates("predictions")
-        return self._linear_table(data, type == "risk", variance, *cox.scale.origin(centered))
+        return self._predict(data, type, variance, *cox.scale.origin(centered))
 
     def predict_survival(
         self,
         data: Any,
         times: Any = None,
         *,
+        given: Any = None,
+        id: Any = None,
         conf_type: str = "log-log",
         method: str = "breslow",
         extend: bool = False,
+        band: str = "pointwise",
         variance: Variance | None = None,
     ) -> pd.DataFrame:
-        """Return P(T > t) for each row of ``data``, with its covariates held fixed from time zero.
+        """Return P(T > t) for each row of ``data``, or along each path of rows.
 
-        The table is keyed by ``row``, the position in ``data``, and ``time``, by default every event time.
-        ``conf_type`` is as in :class:`KaplanMeier`, and the other options as in :meth:`baseline_hazard`.
+        ``times`` is by default every event time. ``method`` and ``extend`` are as in :meth:`baseline_hazard`,
+        and the rest, with the table, as in :meth:`AFT.predict_survival`.
         """
-        return self._survival_table(data, times, conf_type, variance, method=method, extend=extend)
+        options = {"given": given, "id": id, "method": method, "extend": extend, "band": band}
+        return self._survival_table(data, times, conf_type, variance, **options)
 
     def baseline_hazard(
         self,

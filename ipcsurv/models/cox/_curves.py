@@ -3,10 +3,12 @@
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.models.base._parts import Parts
 from ipcsurv.models.cox._baseline import Baseline, breslow, product_limit_baseline, product_limit_steps
 from ipcsurv.models.cox._coefficients import CoxCoefficients
 from ipcsurv.models.cox._sparse import SparsePoint, column_blocks
 from ipcsurv.numerics._influence import Influence
+from ipcsurv.numerics._mixing import independent_steps
 from ipcsurv.numerics._partial_likelihood import CoxPoint
 from ipcsurv.numerics._process_influence import Component, ProcessInfluence
 from ipcsurv.variance._contract import Statistic
@@ -91,13 +93,14 @@ class CoxCurve(Statistic):
         slopes = self._x[self._rows] * cumulative[:, None] + self._baseline_slopes()
         return factor, slopes * factor[:, None]
 
-    def _influence(self) -> Influence:
-        factor, slopes = self._derivatives()
-        component = Component(self._baseline.jump, self._baseline.drift, factor)
+    def _parts(self) -> Parts:
+        (factor, slopes), baseline = self._derivatives(), self._baseline
+        component = Component(baseline.jump, baseline.drift, factor)
         own = ProcessInfluence(self._risk, self._point.hazards.rate, [component], self._slots)
-        if not slopes.shape[1]:
-            return own
-        return own.plus(*self._coefficients.influence_on(slopes))
+        return Parts(slopes, own, independent_steps(self._risk, baseline.variances, factor, self._slots))
+
+    def _influence(self) -> Influence:
+        return self._parts().influence(self._coefficients)
 
     def _model_variances(self) -> Floats:
         factor, slopes = self._derivatives()
