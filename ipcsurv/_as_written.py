@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ipcsurv._types import Floats
+from ipcsurv._types import Bools, Floats
 
 # What pandas.read_sas makes of a zero in a transport file.
 _SAS_ZERO = 2.0**-260
@@ -13,7 +13,11 @@ _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])
 _SPARE_BITS, _STIRRED = np.uint32(2**29 - 1), np.uint32(64)
 # Months and half-months of a year, weeks of a year, and days of a week.
 _DENOMINATORS = (24.0, 52.0, 7.0)
-# A multiple of each of those, and of 10,000.
+# Days of a year or of a month. So fine a fraction is believed only if a fair share of the values are such.
+_DAYS, _FAIR_SHARE, _LONGEST = (365.25, 365.0, 30.4375), 0.05, 128
+# The spacing of float32s near the year 2000.
+_YEAR_STEP = 2.0**-13
+# A multiple of each of the denominators, and of 10,000.
 _GRID = 2_730_000.0
 _BLOCK = 16_384  # So many values stay in the cache between passes.
 
@@ -21,8 +25,8 @@ _BLOCK = 16_384  # So many values stay in the cache between passes.
 def written_floats(values: Any) -> Floats:
     """Read each number that has been through single precision as the decimal or fraction that it stands for.
 
-    Stata stores 0.3 as 0.30000001192, which would fall after a time, a cut or an interview of 0.3. The
-    reading depends on the value alone, so a column, a float64 copy of it and an argument always agree.
+    Stata stores 0.3 as 0.30000001192, which would fall after a time, a cut or an interview of 0.3. A
+    column, a float64 copy of it and an argument are all read in this way, so they agree.
     """
     numbers = np.asarray(values, dtype=float)
     flat = numbers.reshape(-1)
@@ -37,7 +41,9 @@ def written_floats(values: Any) -> Floats:
         return numbers
     result = flat.copy()
     with np.errstate(all="ignore"):
-        result[at] = _simplest(flat[at])
+        stored = flat[at]
+        between = _between_years(stored)
+        result[at] = _in_days(stored, _simplest(stored)) if between is None else between
     return result.reshape(numbers.shape)
 
 
@@ -58,6 +64,33 @@ def _simplest(numbers: Floats) -> Floats:
         np.copyto(result, simple, where=fits)
     # A number that single precision holds exactly, such as 0.5, was never rounded.
     return np.where(numbers == _SAS_ZERO, 0.0, np.where(result == wide, numbers, result))
+
+
+def _in_days(numbers: Floats, others: Floats) -> Floats:
+    """Restore times such as days / 365.25. Any that are not such keep the readings in ``others``."""
+
+    def nearest(values: Floats, scale: float) -> tuple[Floats, Bools]:
+        simple = np.rint(values * scale) / scale
+        return simple, (simple.astype(np.float32) == values.astype(np.float32)) & (np.abs(values) < _LONGEST)
+
+    sample = numbers[:: max(len(numbers) // 500, 1)]
+    sample = sample[~nearest(sample, 100)[1]]
+    counts = [np.count_nonzero(nearest(sample, scale)[1]) for scale in _DAYS]
+    if max(counts) <= _FAIR_SHARE * len(sample):
+        return others
+    simple, fits = nearest(numbers, _DAYS[int(np.argmax(counts))])
+    return np.where(fits & ~nearest(numbers, 100)[1], simple, others)
+
+
+def _between_years(numbers: Floats) -> Floats | None:
+    """Restore months or tenths, if all the numbers are differences of float32 years such as 2003.5833."""
+    if (numbers[:16] % _YEAR_STEP).any() or (numbers % _YEAR_STEP).any() or np.abs(numbers).max() >= _LONGEST:
+        return None
+    for scale in (12, 10):
+        simple = np.rint(numbers * scale) / scale
+        if (np.abs(simple - numbers) < _YEAR_STEP).all():
+            return simple
+    return None
 
 
 def without_rounding(times: Floats) -> Floats:

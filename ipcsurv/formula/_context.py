@@ -4,6 +4,7 @@ import copy
 import hashlib
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ipcsurv._types import Ints
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._call import Site
 from ipcsurv.formula._columns import from_python, to_python
-from ipcsurv.formula._values import Factor, Value, as_text, take
+from ipcsurv.formula._values import Factor, Value, as_text, is_missing, take
 
 _PROBED_ROWS = 50
 
@@ -62,7 +63,10 @@ def _depends_on_others(site: Site, function: Callable[..., Any], values: Sequenc
     if n < 2 or not any(per_row):
         return False
     spread = np.linspace(n - 1, 0, min(n // 2, _PROBED_ROWS)).astype(np.intp)
-    for rows in (spread, spread[:2], spread[-2:], np.array([n // 2] * 2)):
+    # A function that fills in missing values shows it only in a row that has one.
+    gaps = [np.flatnonzero(is_missing(value))[:1] for value in compress(values, per_row)]
+    probes = [spread, spread[:2], spread[-2:], np.array([n // 2] * 2)]
+    for rows in (*probes, *(np.r_[gap, spread[:3]] for gap in gaps if len(gap))):
         some = [take(value, rows) if cut else value for value, cut in zip(values, per_row, strict=True)]
         try:
             with warnings.catch_warnings():

@@ -13,7 +13,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._columns import to_categorical
 from ipcsurv.formula._cox_terms import FRAILTY, Frailty, refuse_cox_terms
-from ipcsurv.formula._doubts import question_numbers, question_own_time
+from ipcsurv.formula._doubts import question_event, question_numbers, question_own_time
 from ipcsurv.formula._evaluate import ArrayScope, Scope
 from ipcsurv.formula._grouping import Grouping, group_by
 from ipcsurv.formula._left_side import ResponseOptions, read_outcome, read_response, response_nodes
@@ -184,7 +184,9 @@ def model_frame(
     question_numbers([node for node, _ in right], scope, chosen)
     for read, response in zip(pending, responses, strict=True):
         question_numbers([node for node in (read.start, *read.ends) if node], scope, chosen, times=True)
-        question_own_time(response, read.ends, read.start, right)
+        question_own_time(response, read.ends, read.start, right, scope, chosen)
+        if read.event is not None:
+            question_event(read.event, response, scope, chosen)
     strata = _strata([columns[i] for i in terms.special("strata")], len(rows))
     return ModelFrame(
         n_input=len(data),

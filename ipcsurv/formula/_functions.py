@@ -272,6 +272,7 @@ SMOOTH = (
     *_MATHEMATICS,
     *_NUMPY_MATHEMATICS,
     *("I", "log", "round", "np.power", "np.square", "scale", "center", "standardize", "cut"),
+    *("pmin", "pmax", "np.minimum", "np.maximum", "np.clip"),
     *("poly", "ns", "bs", "cr", "cc", "pspline", "tt"),
 )
 

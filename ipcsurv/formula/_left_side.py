@@ -30,13 +30,14 @@ class ResponseOptions:
 class Pending(NamedTuple):
     """A response before rows are chosen: the variables that a row must have, and how to build it.
 
-    ``start`` and ``ends`` are the expressions for the time of entry and for the time of the event.
+    ``start``, ``ends`` and ``event`` are the expressions for the time of entry, the event's time and itself.
     """
 
     required: dict[str, Value]
     build: Callable[[Ints], Response]
     start: Node | None = None
     ends: tuple[Node, ...] = ()
+    event: Node | None = None
 
 
 class _Argument(NamedTuple):
@@ -157,7 +158,7 @@ def _right(call: _Call, start: Times | None, stop: Times, event: _Argument) -> P
 
     times = [stop] if start is None else [start, stop]
     required = {**{each.name: each.values for each in times}, event.name: events}
-    return Pending(required, build, start and start.node, _nodes(stop))
+    return Pending(required, build, start and start.node, _nodes(stop), event.node)
 
 
 def _nodes(*times: Times) -> tuple[Node, ...]:

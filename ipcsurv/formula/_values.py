@@ -174,13 +174,17 @@ def question_twins(factor: Factor, name: str, among: Collection[str] | None = No
     spellings: dict[str, list[str]] = {}
     for level in factor.levels.tolist():
         if isinstance(level, str):
-            spellings.setdefault(" ".join(level.split()).casefold(), []).append(level)
+            # An accented letter may be stored as one character or as two.
+            plain = unicodedata.normalize("NFC", " ".join(level.split()))
+            spellings.setdefault(plain.casefold(), []).append(level)
     twins = [s for s in spellings.values() if len(s) > 1 and (among is None or not set(s).isdisjoint(among))]
     if twins := [s for s in twins if among is None or not set(s).issubset(among)]:
         listed = "; ".join(" and ".join(map(repr, sorted(labels)[:4])) for labels in twins[:3])
+        accents = ".str.normalize('NFC')" * (not unicodedata.is_normalized("NFC", listed))
         warn(
             f"{name} has labels that differ only in spaces or case, and count as different: {listed}. Make "
-            "them one, as with .str.split().str.join(' ').str.lower(), or rename them if they do differ."
+            f"them one, as with .str.split().str.join(' ').str.lower(){accents}, or rename them if they do "
+            "differ."
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipcsurv._as_written import without_rounding
 from ipcsurv._checks import check_number, check_points, few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
@@ -178,7 +179,7 @@ def _cut(pieces: pd.DataFrame, key: int, node: Node, scope: Scope) -> pd.DataFra
     origin: Floats = as_numbers(scope.variable(given["x"]))[pieces["row"]]
     parts = []
     for code in range(len(labels)):
-        low, high = breaks[code] - origin, breaks[code + 1] - origin
+        low, high = (without_rounding(edge - origin) for edge in breaks[code : code + 2])
         part = pieces.assign(start=np.maximum(pieces["start"], low), stop=np.minimum(pieces["stop"], high))
         part["ended"] &= pieces["stop"] <= high
         part[key] = pd.Categorical.from_codes(np.full(len(part), code), labels)

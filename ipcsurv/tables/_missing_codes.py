@@ -14,7 +14,7 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.tables._frames import as_written
 
 _NINES = [10**digits - 1 - less for digits in range(2, 10) for less in range(4)]
-_HIGH = np.array(_NINES, dtype=float)
+_HIGH = np.array([*_NINES, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99])
 _LOW = -np.array([*range(1, 10), 66, 77, 88, 777, 888, 7777, 8888, *_NINES], dtype=float)
 _WORDS = frozenset(
     {".", "?", "na", "n/a", "nan", "missing", "unknown", "refused", "refusal", "no answer", "not asked"}
@@ -110,7 +110,7 @@ def _listed(codes: Any) -> tuple[Any, ...]:
     return tuple(code.item() if isinstance(code, np.generic) else code for code in listed)
 
 
-def suspect_codes(values: Floats) -> list[int]:
+def suspect_codes(values: Floats) -> list[float]:
     """Return the usual codes (-1 to -9, 99, 9998, ...) that lie beyond a quantity's other values.
 
     They must also stand out: by a gap of half the others' range, as a heap, or as many negative values
@@ -121,6 +121,8 @@ def suspect_codes(values: Floats) -> list[int]:
         return []
     if values.min() < -100 and values.min() not in _LOW and (inside := _heaps_below_zero(values)):
         return inside
+    if values.max() in (8, 9) and (digits := _digits_past_a_scale(values)):
+        return digits
     if not (values.min() in _LOW or values.max() in _HIGH):
         return []
     distinct, counts = np.unique(values, return_counts=True)
@@ -130,11 +132,16 @@ def suspect_codes(values: Floats) -> list[int]:
     first, last = ordinary[0], ordinary[-1]
     span, found = distinct[last] - distinct[first], []
     low, high = np.flatnonzero(distinct[:first] < 0), np.arange(last + 1, len(distinct))
-    for beyond, near in ((low, ordinary[:_HEAP]), (high[distinct[high] > 0], ordinary[::-1][:_HEAP])):
+    high = high[distinct[high] > 0]
+    for beyond, near in ((low, ordinary[:_HEAP]), (high, ordinary[::-1][:_HEAP])):
         gaps = np.abs(distinct[beyond] - distinct[near[0]])
         heap = counts[beyond] >= _HEAP * counts[near].max()
         # One large value in a long tail may be 99 by chance.
         far = gaps > span * np.where((counts[beyond] > 1) | (distinct[beyond] < 0), 0.5, 2.0)
+        if beyond is high and len(near) == _HEAP:
+            # Ages run up to 79 and stop, and then 99 is as common as any.
+            stride = np.ptp(distinct[near]) / (_HEAP - 1)
+            far |= (gaps >= 10 * stride) & (counts[beyond] >= max(2 * _HEAP, counts[near].max()))
         # A scale passes through zero, or else reaches as far on both sides of it.
         if beyond is low and distinct[first] > 0 and distinct[last] > -distinct[0]:
             heap |= counts[beyond] >= 2 * _HEAP
@@ -144,10 +151,23 @@ def suspect_codes(values: Floats) -> list[int]:
             found += distinct[beyond[far]].tolist()
         elif (heap | far).any():
             found += distinct[beyond].tolist()
-    return [int(code) for code in found]
+    return [int(code) if code.is_integer() else code for code in found]
 
 
-def _heaps_below_zero(values: Floats) -> list[int]:
+def _digits_past_a_scale(values: Floats) -> list[float]:
+    """Answers such as 0/1 or 1 to 4 leave 8 and 9 free for "don't know" and "refused"."""
+    if (values == 7).any():
+        return []
+    distinct, counts = np.unique(values, return_counts=True)
+    coded = distinct >= 8
+    scale = distinct[~coded]
+    is_scale = len(scale) > 1 and scale[0] in (0, 1) and scale[-1] <= 5 and (np.diff(scale) == 1).all()
+    if not is_scale or counts[coded].sum() < _HEAP or not np.isin(distinct[coded], (8, 9)).all():
+        return []
+    return [int(code) for code in distinct[coded]]
+
+
+def _heaps_below_zero(values: Floats) -> list[float]:
     """An income may truly be negative, but is not -3 far more often than it is anything from 1 to 100."""
     small = values[(values < 0) & (values > -10)]
     if np.count_nonzero(small == np.rint(small)) < 2 * _HEAP:
@@ -179,10 +199,9 @@ def _number(label: Any) -> float | None:
 
 def looks_like_year_month(values: Floats) -> str | None:
     """Return ``"YYYYMM"`` or ``"YYYYMMDD"`` if every number, codes aside, reads as such a date."""
-    values = values[np.isfinite(values) & (values > 0)]
-    if not len(values) or values.max() < 1800_01:
+    if not (values >= 1800_01).any():
         return None
-    values = values[~np.isin(values, _HIGH)]
+    values = values[np.isfinite(values) & (values > 0) & ~np.isin(values, _HIGH)]
     if not len(values) or (values != np.rint(values)).any():
         return None
     with_day = values.min() >= 1800_01_01

@@ -151,3 +151,82 @@ def test_a_number_with_a_missing_indicator():
     assert whole.spec.transform(data[:2]).complete.tolist() == [True, False]
     with pytest.raises(FormulaError, match="addNA"):
         model_frame("~ withNA(factor(x))", data)
+
+
+def coded(spells, name, code):
+    """Add an age and an answer from 1 to 4, and put a code in 15 rows of one column."""
+    data = spells.assign(age=18 + spells.index % 60, answer=1 + spells.index % 4)
+    return data.assign(**{name: data[name].mask(data.index < 15, code)})
+
+
+@pytest.mark.parametrize(
+    ("formula", "name", "code", "role"),
+    [
+        ("Surv(t, e) ~ I(age > 50)", "age", -4, "a number"),
+        ("Surv(t, e) ~ strata(age >= 50)", "age", 999, "a number"),
+        ("Surv(t, e) ~ pmin(age, 70)", "age", 999, "a number"),
+        ("Surv(t, e) ~ age", "age", 99, "a number"),
+        ("Surv(t, e) ~ x", "x", 999.9, "a number"),
+        ("Surv(t, e) ~ answer", "answer", 9, "a number"),
+        ("Surv(t, e) ~ factor(answer)", "answer", -9, "the reference level"),
+        ("Surv(t, e != 0) ~ 1", "e", -4, "an event"),
+        ("Surv(t, e > 0) ~ 1", "e", 99, "an event"),
+    ],
+)
+def test_codes_wherever_they_would_count(spells, formula, name, code, role):
+    data = coded(spells, name, code)
+    with pytest.warns(DataWarning, match=f"'{name}' is {code} in 15 rows.*counts as {role}") as caught:
+        model_frame(formula, data)
+    remedy = re.search(r"as in (ifelse.*?\))\. ", str(caught[0].message))[1]
+    for advice, n in ((remedy, 185), (f"as.numeric({name})", 200)):
+        assert len(model_frame(re.sub(rf"\b{name}\b", advice, formula), data).rows) == n
+
+
+@pytest.mark.parametrize(
+    ("formula", "name", "code"),
+    [
+        ("Surv(t, e) ~ I(age < 0)", "age", -4),
+        ("Surv(t, e) ~ I(age >= 999)", "age", 999),
+        ("Surv(t, e) ~ factor(answer)", "answer", 9),
+        ("Surv(t, e == 1) ~ 1", "e", -4),
+        ("Surv(t, e > 0) ~ 1", "e", -4),
+    ],
+)
+def test_codes_that_the_formula_deals_with(spells, formula, name, code):
+    assert len(model_frame(formula, coded(spells, name, code)).rows) == 200
+
+
+def test_a_covariate_written_as_year_and_month(spells):
+    with pytest.warns(DataWarning, match="'born' looks like dates written as YYYYMM"):
+        model_frame(
+            "Surv(t, e) ~ born", spells.assign(born=198_001 + spells.index % 12 + spells.index % 5 * 100)
+        )
+
+
+def test_one_accent_stored_in_two_ways(spells):
+    town = pd.Series(["Montr\u00e9al", "Montre\u0301al"] * 100)
+    with pytest.warns(DataWarning, match=r"normalize\('NFC'\)"):
+        model_frame("Surv(t, e) ~ town", spells.assign(town=town))
+
+
+@pytest.mark.parametrize(
+    "formula", ["Surv(t, e) ~ x:log(days)", "Surv(t, e) ~ x:logged", "Surv((end - x) / 12, e) ~ end"]
+)
+def test_the_response_time_under_another_name(spells, formula):
+    data = spells.assign(days=np.ceil(365 * spells.t), logged=np.log(spells.t), end=spells.x + spells.t)
+    with pytest.warns(DataWarning, match=r"tt\(x\)"):
+        model_frame(formula, data)
+
+
+def test_the_number_of_an_episode_is_a_fair_covariate(spells):
+    rows = ip.r.survSplit("Surv(t, e) ~ x", spells, cut=np.arange(1, 40) / 2, episode="part")
+    assert "x:part" in model_frame("Surv(tstart, t, e) ~ x + x:part", rows).names
+
+
+def test_a_function_that_fills_gaps_from_other_rows(spells):
+    context = {"fill": lambda x: np.where(np.isnan(x), np.nanmean(x), x)}
+    fit = ip.CoxPH("Surv(t, e) ~ fill(x)", context=context).fit(
+        spells.assign(x=spells.x.mask(spells.index == 7))
+    )
+    with pytest.raises(FormulaError, match="depends on the other rows"):
+        fit.predict({"x": [np.nan, 30]})

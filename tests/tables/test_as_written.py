@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import ipcsurv as ip
+from ipcsurv._as_written import written_floats
 from ipcsurv.exceptions import DataWarning
 from ipcsurv.tables._frames import as_floats
 from ipcsurv.tables._stored import written_numbers
@@ -105,3 +106,23 @@ def test_days_as_years_in_columns_of_different_precision(narrow):
         model = (ip.KaplanMeier if "Surv" in left else ip.Turnbull)(f"{left} ~ 1", variance=False)
         expected = model.fit(days).survival(days.stop).estimate
         np.testing.assert_allclose(model.fit(years).survival(years.stop).estimate, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("per_unit", [365.25, 365, 30.4375])
+def test_float32_gives_back_a_count_of_days(per_unit):
+    written = np.arange(1, 3000) / per_unit
+    np.testing.assert_array_equal(written_floats(np.float32(written)), written)
+    # An argument has no other values to go by, and a column may have some of another kind.
+    assert [written_floats(np.float32(value)) for value in written[::97]] == written[::97].tolist()
+    mixed = np.r_[written, 0.3, 5 / 12, 1.23456]
+    np.testing.assert_array_equal(written_floats(np.float32(mixed)), mixed)
+
+
+@pytest.mark.parametrize("per_year", [12, 10])
+def test_differences_of_float32_years(per_year):
+    begin, length = np.random.default_rng(0).integers(1, 90, (2, 300))
+    first, last = (np.float32(2001 + steps / per_year) for steps in (begin, begin + length))
+    years = ip.KaplanMeier("Surv(t) ~ 1").fit({"t": last - first})
+    expected = ip.KaplanMeier("Surv(t) ~ 1").fit({"t": length}).survival(length).estimate
+    for times in (length / per_year, last - first):
+        np.testing.assert_array_equal(years.survival(times).estimate, expected)
