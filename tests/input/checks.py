@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import ipcsurv as ip
 from ipcsurv.exceptions import InputError
-from tests.subjects import BY_NAME, SUBJECTS, people
+from tests.subjects import BY_NAME, NEW, SUBJECTS, people
 
 DATA = people()
 NUMERIC = DATA.columns.drop("group")
@@ -20,7 +20,9 @@ TIME_COLUMNS = ["entry", "time", "left", "right", "left2", "right2"]
 BAD_ROWS = "2 rows (positions 4, 9)"
 SAS_ZERO = 2.0**-260
 
-CURVES = ["KaplanMeier", "CumulativeIncidence", "Turnbull", "IntervalDensity", "BivariateDensity"]
+STEPS = ["KaplanMeier", "CumulativeIncidence", "MultiState"]
+CURVES = [*STEPS, "Turnbull", "IntervalDensity", "BivariateDensity"]
+SEVERAL_CAUSES = {s.name: "it takes several kinds of event" for s in SUBJECTS if "cause" in s.left}
 FROM_ZERO = ["Turnbull", "IntervalDensity", "BivariateDensity", "TriggeringModel", "ModelBasedCDF"]
 NO_TIMES = {"DropoutModel": "it has no durations"}
 NO_WEIGHTS = {"DropoutModel": "it is fitted with no weights, design or variance engine"}
@@ -96,9 +98,17 @@ def warned(subject, data, category, *parts, **inputs):
 
 def with_surv(subject, arguments="time, event"):
     """Write the first duration with ``Surv()``, whatever form the subject usually takes."""
-    if subject.kind is ip.CumulativeIncidence:
+    if subject.name in SEVERAL_CAUSES:
         return subject.but(f"Surv({arguments.replace('event', 'cause')})")
     return subject.but(f"Surv({arguments})" + " + Interval(left2, right2)" * ("left2" in subject.left))
+
+
+def curve(fit, times, new=NEW):
+    """Return a fit's curves at some times, for the rows of ``new`` if it is a regression."""
+    for name in ("predict_incidence", "predict_occupancy", "predict_survival"):
+        if hasattr(fit, name):
+            return getattr(fit, name)(new, times)
+    return next(getattr(fit, name) for name in ("occupancy", "survival", "cdf") if hasattr(fit, name))(times)
 
 
 def time_column(subject):

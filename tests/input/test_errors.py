@@ -13,8 +13,11 @@ from tests.input.checks import (
     NO_TIMES,
     NO_WEIGHTS,
     ONLY_GROUPS,
+    SEVERAL_CAUSES,
+    STEPS,
     check,
     clean,
+    curve,
     population,
     refuses,
     results,
@@ -48,7 +51,7 @@ def test_weights_held_as_text(subject):
     refuses(subject, spoilt(weight="12,5"), "'weight'", "pandas.to_numeric", weights="weight")
 
 
-@check({"CumulativeIncidence": "it takes several kinds of event"})
+@check(SEVERAL_CAUSES)
 def test_an_event_coded_0_1_2(subject):
     name = "lost" if subject.kind is ip.DropoutModel else "event"
     subject = subject if name == "lost" else with_surv(subject)
@@ -57,7 +60,9 @@ def test_an_event_coded_0_1_2(subject):
 
 @check()
 def test_an_event_coded_yes_no(subject):
-    name = {ip.DropoutModel: "lost", ip.CumulativeIncidence: "cause"}.get(subject.kind, "event")
+    name = (
+        "lost" if subject.kind is ip.DropoutModel else "cause" if subject.name in SEVERAL_CAUSES else "event"
+    )
     subject = subject if name == "lost" else with_surv(subject)
     data = DATA.assign(**{name: np.where(DATA[name], "yes", "no")})
     refuses(subject, data, name, "censored=" if name == "cause" else f'{name} == "yes"')
@@ -94,12 +99,11 @@ def test_no_events(subject):
     if subject.kind is ip.DropoutModel:
         # A panel that loses no one is sound.
         assert (subject.fit(data).weights().weight == 1).all()
-    elif subject.kind in (ip.KaplanMeier, ip.CumulativeIncidence, ip.Turnbull, ip.ModelBasedCDF):
+    elif subject.name in (*STEPS, "Turnbull", "ModelBasedCDF"):
         fit = warned(
             subject.but(variance=False), data, DataWarning, "no events", subject.left, "Check the coding"
         )
-        left = 1 - fit.cdf(2).estimate if subject.kind is ip.ModelBasedCDF else fit.survival(2).estimate
-        assert (left == 1).all()
+        assert (curve(fit, 2).estimate == (subject.kind is not ip.ModelBasedCDF)).all()
     else:
         refuses(subject, data, "no events", subject.left.split(" + ")[0], "Check the coding")
 
@@ -158,7 +162,4 @@ def test_past_a_limit(subject):
 def test_a_table_past_its_limit(subject):
     fit, times = subject.fit(DATA), np.broadcast_to(1.0, 12_000_000)
     with pytest.raises(InputError, match=r"past the limit.*fewer"):
-        if hasattr(fit, "predict_survival"):
-            fit.predict_survival(pd.concat([DATA] * 10), times[:500_000])
-        else:
-            (fit.cdf if subject.kind is ip.ModelBasedCDF else fit.survival)(times)
+        curve(fit, times[:500_000] if hasattr(fit, "coef_") else times, pd.concat([DATA] * 10))

@@ -11,6 +11,7 @@ from tests.input.checks import (
     DATA,
     NO_PREDICTION,
     check,
+    curve,
     same,
     says,
 )
@@ -22,7 +23,7 @@ def predictions(subject):
         fits = [subject.but(right=name).fit(DATA) for name in ("x", "group")]
         return [lambda new: pd.concat([fit.conditional_median(new) for fit in fits])]
     fit = subject.fit(DATA)
-    return [fit.predict, partial(fit.predict_survival, times=TIMES)]
+    return [partial(curve, fit, TIMES)] + ([fit.predict] if hasattr(fit, "predict") else [])
 
 
 @check(NO_PREDICTION)

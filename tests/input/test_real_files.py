@@ -1,5 +1,7 @@
 """What real files do to a table: single precision, other libraries, codes and misspelt labels."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -7,22 +9,25 @@ import pyarrow as pa
 import pytest
 
 import ipcsurv as ip
-from ipcsurv.exceptions import DataWarning
+from ipcsurv.exceptions import DataWarning, VarianceWarning
 from tests.input.checks import (
     CURVES,
     DATA,
+    NO_CLUSTERS,
     NO_ENTRY,
     NO_TIMES,
     TIME_COLUMNS,
     check,
+    curve,
     population,
     same,
+    says,
     spoilt,
     time_column,
     warned,
     with_surv,
 )
-from tests.subjects import NEW, N
+from tests.subjects import N, design_of, dropout_of
 
 
 def in_years(subject, data, times, store):
@@ -36,9 +41,7 @@ def in_years(subject, data, times, store):
     years = data.assign(**{name: store(name, data[name]) for name in TIME_COLUMNS})
     late = subject if subject.name in NO_ENTRY else with_surv(subject, "entry, time, event")
     fit, at = late.but(**scaled | {"variance": False}).fit(years), times(np.array([1, 2, 4, 5, 7, 8]))
-    if hasattr(fit, "predict_survival"):
-        return fit.predict_survival(NEW, at).estimate
-    return (fit.cdf if subject.kind is ip.ModelBasedCDF else fit.survival)(at).estimate
+    return curve(fit, at).estimate
 
 
 def single(months):
@@ -109,6 +112,13 @@ def test_a_code_in_a_time(subject):
     warned(quick(subject), data, DataWarning, f"{name!r} is 99 in 2 rows", "make it missing")
 
 
+@check(NO_TIMES)
+def test_a_time_written_as_year_and_month(subject):
+    data = DATA.assign(**200_001 + DATA[TIME_COLUMNS] // 12 * 100 + DATA[TIME_COLUMNS] % 12)
+    with pytest.raises(DataWarning, match=r"looks like dates written as YYYYMM \(200"):
+        subject.fit(data)
+
+
 @check(space="a ", case="A")
 def test_labels_that_differ_in_spaces_or_case(subject, case):
     data = DATA.assign(group=DATA.group.mask((DATA.group == "a") & (DATA.id % 2 == 0), case))
@@ -134,6 +144,32 @@ def test_the_time_on_the_right(subject):
     name = time_column(subject)
     with pytest.raises(DataWarning, match=r"is made from the time.*tt\(x\)"):
         subject.but(right=f"I({name} > 4)").fit(DATA)
+
+
+@check(NO_CLUSTERS)
+def test_a_level_in_one_psu(subject):
+    data = DATA.assign(psu=DATA.id // 3 % 4)
+    data["group"] = np.where((data.region == 0) & (data.psu == 0), "a", "b")
+    with pytest.warns(ip.exceptions.IpcsurvWarning) as caught:
+        subject.fit(data, design=design_of(data))
+    says([w for w in caught if w.category is VarianceWarning], "one PSU or cluster")
+
+
+@check(NO_CLUSTERS)
+def test_dropout_weights_that_do_nothing(subject):
+    stayers = DATA[DATA.lost == 0]
+    warned(quick(subject), stayers, DataWarning, "nothing is adjusted", dropout=dropout_of(stayers))
+
+
+@cache
+def dropout_one_wave_late():
+    return dropout_of(pd.concat([DATA.assign(wave=3, lost=0), DATA.assign(wave=4)]))
+
+
+@check(NO_CLUSTERS)
+def test_dropout_waves_that_do_not_line_up(subject):
+    rows = DATA.assign(wave=1 + DATA.id % 3)
+    warned(quick(subject), rows, DataWarning, "may be one off", dropout=dropout_one_wave_late())
 
 
 @check()

@@ -97,7 +97,10 @@ def test_a_covariate(subject, case):
         return
     table = subject.report(subject.fit_survey(data))
     terms = table.index.get_level_values("term")
-    found = table[["estimate", "std_error"]].to_numpy() * np.where(terms.str.endswith("x"), scale, 1)[:, None]
+    found = (
+        table[["estimate", "std_error"]].to_numpy()
+        * np.where(terms.str.contains(r"(?:^|:)x(?:_|$)"), scale, 1)[:, None]
+    )
     kept = ~terms.str.contains("Intercept|log_rate") | (shift == 0)
     same(found[kept], expected[kept], rtol=1e-6)
 

@@ -13,8 +13,10 @@ from tests.input.checks import (
     DATA,
     NO_CLUSTERS,
     NO_COEFFICIENTS,
+    STEPS,
     check,
     clean,
+    curve,
     refuses,
     results,
     same,
@@ -27,8 +29,8 @@ from tests.subjects import BY_NAME, NEW, TIMES, N, design_of, dropout_of
 @check(NO_COEFFICIENTS, collinear=2 * DATA.x - (DATA.group == "b"), constant=5)
 def test_a_redundant_column(subject, case):
     wider, data = subject.but(right="x + group + extra"), DATA.assign(extra=case)
-    table = subject.report(warned(wider, data, DataWarning, "extra'", "reported as missing"))
-    redundant = table.index.get_level_values("term").str.endswith("extra")
+    table = subject.report(warned(wider, data, DataWarning, "extra", "reported as missing"))
+    redundant = table.index.get_level_values("term").str.contains("extra")
     assert redundant.any()
     assert table[redundant].isna().all(axis=None)
     same(table.loc[~redundant, ["estimate", "std_error"]], subject.numbers(subject.fit(DATA)))
@@ -38,7 +40,7 @@ def test_a_redundant_column(subject, case):
 def test_a_group_with_no_events(subject):
     data = without_events(DATA.group == "b")
     if subject.name not in NO_COEFFICIENTS:
-        warned(subject, data, ConvergenceWarning, "groupb'", "infinite")
+        warned(subject, data, ConvergenceWarning, "groupb", "infinite")
     elif "Density" in subject.name:
         refuses(subject, data, "no events", "group=b", "Check")
     elif subject.kind is ip.ModelBasedCDF:
@@ -50,10 +52,13 @@ def test_a_group_with_no_events(subject):
         same(table.loc[first, ["estimate", "std_error"]], clean(subject.name)[first])
         flat = table[~first & table.estimate.notna()]
         assert len(flat) >= len(TIMES)
-        assert (flat.estimate == (subject.kind is not ip.CumulativeIncidence)).all()
+        if subject.kind is ip.MultiState:
+            assert (flat.estimate == (flat.state == flat.state.iloc[0])).all()
+        else:
+            assert (flat.estimate == (subject.kind is not ip.CumulativeIncidence)).all()
 
 
-@check(dict.fromkeys(["KaplanMeier", "CumulativeIncidence", "ModelBasedCDF"], "it does not iterate"))
+@check(dict.fromkeys([*STEPS, "ModelBasedCDF"], "it does not iterate"))
 def test_no_convergence(subject):
     if subject.kind is ip.AFT:
         assert not warned(subject, DATA.assign(time=5), ConvergenceWarning, "'Log(scale)'").converged_
@@ -104,5 +109,5 @@ def test_a_null_model(subject):
         # A constant covariate is dropped, which leaves the null model.
         with pytest.warns(DataWarning, match="constant"):
             twin = subject.but(right="one").fit_survey(DATA.assign(one=1))
-        found, expected = (f.predict_survival(NEW.assign(one=1), TIMES) for f in (fit, twin))
+        found, expected = (curve(f, TIMES, NEW.assign(one=1)) for f in (fit, twin))
         same(found[["estimate", "std_error"]], expected[["estimate", "std_error"]])
