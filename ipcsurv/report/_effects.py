@@ -10,6 +10,7 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.tables._labels import ColumnLabel, Labels, Part
 
 _NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
+_ARROW = " \N{RIGHTWARDS ARROW} "
 _TIMES = " \N{MULTIPLICATION SIGN} "
 
 
@@ -19,7 +20,8 @@ class Effects:
 
     ``table`` is indexed by coefficient. ``ratio`` says what exp(coef) is, or is None if it is nothing.
     ``terms`` gives the positions of each term's coefficients, and ``columns`` is the formula's account of
-    its terms. A term that is one of those behind a prefix, as ``rate1:sex`` is, is understood too.
+    its terms. One of those is understood behind a prefix, as in ``rate1:sex``, or before a move, as in
+    ``sex_idle:work``.
     ``facts`` go under the model's column where several stand side by side.
     """
 
@@ -61,24 +63,30 @@ class Effects:
                 yield from self._term_rows(term, [names[j] for j in self.terms[term]], labels)
 
     def _term_rows(self, term: str, names: list[str], labels: Labels) -> Iterator[tuple[str, str, str, bool]]:
-        prefix, columns = self._columns_of(term, names)
+        prefix, columns, suffix = self._columns_of(term, names)
         heading = labels.find(term) or _TIMES.join(labels.variable(part) for part in columns[0].parts)
         if prefix and not labels.find(term):
             heading = f"{labels.name(prefix.rstrip(': '))}: {heading}"
+        if suffix and not labels.find(term):
+            move = labels.find(suffix[1:]) or _ARROW.join(map(labels.name, suffix[1:].split(":")))
+            heading = f"{move}: {heading}"
         for column in columns:
-            name = prefix + column.name
+            name = prefix + column.name + suffix
             level = _TIMES.join(filter(None, (_level(part, labels) for part in column.parts)))
             if level:
                 level = (labels.find(name, column.name) if name != term else None) or level
             yield name, heading, level, column.reference
 
-    def _columns_of(self, term: str, names: list[str]) -> tuple[str, Sequence[ColumnLabel]]:
-        for start in (0, *(k + 1 for k, char in enumerate(term) if char in ": ")):
-            columns = self.columns.get(term[start:], ())
-            if [term[:start] + column.name for column in columns if not column.reference] == names:
-                return term[:start], columns
+    def _columns_of(self, term: str, names: list[str]) -> tuple[str, Sequence[ColumnLabel], str]:
+        """Return the columns of the formula's own term, between what the model put before and after it."""
+        starts = [(k + 1, len(term)) for k, char in enumerate(term) if char in ": "]
+        ends = [(0, k) for k, char in enumerate(term) if char == "_"]
+        for start, end in [(0, len(term)), *starts, *ends]:
+            prefix, columns, suffix = term[:start], self.columns.get(term[start:end], ()), term[end:]
+            if [prefix + column.name + suffix for column in columns if not column.reference] == names:
+                return prefix, columns, suffix
         suffixes = [name.removeprefix(term) for name in names]
-        return "", [ColumnLabel(n, (Part(term, suffix=s),)) for n, s in zip(names, suffixes, strict=True)]
+        return "", [ColumnLabel(n, (Part(term, suffix=s),)) for n, s in zip(names, suffixes, strict=True)], ""
 
 
 def _level(part: Part, labels: Labels) -> str:

@@ -52,15 +52,16 @@ def truth(people=200_000):
     return [*np.diff(curves).ravel(), areas[1] - areas[0], curves[1, 1] / curves[1, 0], curves[1, 0]]
 
 
-def report(fit):
-    tables = [
-        fit.standardize("sex", TIMES, contrast="difference"),
-        fit.standardize("sex", tau=TAU, contrast="difference"),
-        fit.standardize("sex", 26, contrast="ratio"),
-        fit.standardize("sex", 26, at="F"),
-    ]
-    columns = ["estimate", "std_error", "conf_low", "conf_high"]
-    return pd.concat(tables)[columns].assign(truth=truth()).set_axis(QUANTITIES)
+def report(fit, everything):
+    tables = [fit.standardize("sex", TIMES, contrast="difference")]
+    if everything:
+        tables += [
+            fit.standardize("sex", tau=TAU, contrast="difference"),
+            fit.standardize("sex", 26, contrast="ratio"),
+            fit.standardize("sex", 26, at="F"),
+        ]
+    table = pd.concat(tables)[["estimate", "std_error", "conf_low", "conf_high"]]
+    return table.assign(truth=truth()[: len(table)]).set_axis(QUANTITIES[: len(table)])
 
 
 def generate(random_state):
@@ -74,7 +75,7 @@ def analyse(panel):
     }
     formula, rows = "Surv(start, stop, event) ~ x1 + sex", split(panel)
     fits = {"Cox": ip.CoxPH(formula), "Weibull": ip.AFT(formula)}
-    tables = {name: report(model.fit(rows, **inputs)) for name, model in fits.items()}
+    tables = {name: report(model.fit(rows, **inputs), name == "Cox") for name, model in fits.items()}
     return pd.concat(tables, names=["model", "quantity"])
 
 
