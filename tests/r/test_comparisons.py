@@ -98,7 +98,7 @@ def test_concordance(name, call):
 
 def test_slips_are_named():
     fit = coxph(SURV + "x1", ROWS)
-    with pytest.warns(DataWarning, match="cannot be compared.*same strata"):
+    with pytest.warns(DataWarning, match="cannot be compared.*differ in strata"):
         AIC(fit, coxph(SURV + "x1 + strata(region)", ROWS))
     with pytest.raises(InputError, match="fitted regressions"):
         anova(ROWS)

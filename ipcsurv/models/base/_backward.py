@@ -1,7 +1,7 @@
 """Backward elimination by Wald tests of terms, as in chapter 7 of Hajducek (2010)."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -23,20 +23,36 @@ if TYPE_CHECKING:
 R = TypeVar("R", bound="DurationRegression")
 
 
-def backward(fit: R, alpha: float, keep: Any) -> R:
-    """Carry out ``DurationRegression.backward``."""
-    alpha, tests = check_number("alpha", alpha, 0, 1), fit.anova()
-    if len(tests) and fit.se_.isna().all():
+def backward(self: R, alpha: float = 0.05, keep: str | Sequence[str] = ()) -> R:
+    """Drop the term with the largest p-value in :meth:`anova`, and fit again, until all pass a level.
+
+    A term stays while an interaction holds it. The rows stay the same throughout, so one that lacks a
+    dropped term's value stays out. The final fit's p-values do not allow for the search.
+
+    Parameters
+    ----------
+    alpha : float
+        The level.
+    keep : str or list of str
+        Terms that must stay.
+
+    Returns
+    -------
+    regression
+        A new fitted model. Its ``elimination_`` lists the terms dropped, with their tests.
+    """
+    alpha, tests = check_number("alpha", alpha, 0, 1), self.anova()
+    if len(tests) and self.se_.isna().all():
         raise VarianceError("Backward elimination needs standard errors. Fit again without variance=False.")
-    kept, steps, current = _kept(fit, keep), [], _refit(fit, _formula(fit, ()))
+    kept, steps, current = _kept(self, keep), [], _refit(self, self, ())
     # What the same formula no longer warns of was about the rows and weights, which have not changed.
-    inherited = [text for text in fit.warnings_ if text not in current.warnings_]
+    inherited = [text for text in self.warnings_ if text not in current.warnings_]
     while (term := _weakest(current, tests, alpha, kept)) is not None:
         steps.append({"step": len(steps) + 1, "term": term, **tests.loc[term]})
-        current = _refit(fit, _formula(current, [term]))
+        current = _refit(self, current, [term])
         tests = current.anova()
     for text in current.warnings_:
-        if text not in fit.warnings_:
+        if text not in self.warnings_:
             warn(text)
     current.warnings_ = inherited + current.warnings_
     current.elimination_ = pd.DataFrame(steps, columns=["step", "term", *tests.columns])
@@ -49,33 +65,36 @@ def backward(fit: R, alpha: float, keep: Any) -> R:
 def growing_fits(fit: R) -> list[R]:
     """Return fits to the same rows with none of the terms, the first, the first two, and so on to all."""
     terms = list(fit._regression.terms)
-    return [*(_refit(fit, _formula(fit, terms[k:])) for k in range(len(terms))), fit]
+    return [*(_refit(fit, fit, terms[k:]) for k in range(len(terms))), fit]
 
 
-def _labelled(terms: Terms) -> dict[str, set[int]]:
-    return {":".join(terms.variables[i].text for i in term): set(term) for term in terms.terms}
+def _labelled(terms: Terms) -> dict[str, frozenset[str]]:
+    """Give each term its variables, which identify it if a shorter formula writes them in another order."""
+    parts = ([terms.variables[i].text for i in term] for term in terms.terms)
+    return {":".join(texts): frozenset(texts) for texts in parts}
 
 
-def _kept(fit: "DurationRegression", keep: Any) -> set[str]:
+def _kept(fit: "DurationRegression", keep: Any) -> set[frozenset[str]]:
     """Return the terms that the user keeps, and the main effects on which stabilised weights rely."""
-    terms = fit._spec.terms
-    known = {"".join(label.split()): label for label in _labelled(terms)}
-    asked = list(keep) if pd.api.types.is_list_like(keep) else [keep]
-    for term in asked:
-        if "".join(str(term).split()) not in known:
-            raise InputError(
-                f"keep names {term!r}, but the terms are {few(known.values())}."
-                f"{suggest(term, known.values())}"
-            )
+    terms, kept = fit._spec.terms, set()
+    labels = _labelled(terms)
+    for term in keep if pd.api.types.is_list_like(keep) else [keep]:
+        if not (found := {own for label, own in labels.items() if _pieces(label) == _pieces(term)}):
+            raise InputError(f"keep names {term!r}, but the terms are {few(labels)}.{suggest(term, labels)}")
+        kept |= found
     link = dropout_link(fit._sample)
-    needed = set(() if link is None else getattr(link.process, "stabilised_by", ()))
+    needed = set(() if link is None else link.process.stabilised_by)
     main = (terms.variables[term[0]] for term in terms.terms if len(term) == 1)
-    return {known["".join(term.split())] for term in asked} | {
-        n.text for n in main if needed & set(n.names())
-    }
+    return kept | {frozenset([node.text]) for node in main if needed & set(node.names())}
 
 
-def _weakest(fit: "DurationRegression", tests: pd.DataFrame, alpha: float, kept: set[str]) -> str | None:
+def _pieces(label: Any) -> list[str]:
+    return sorted("".join(str(label).split()).split(":"))
+
+
+def _weakest(
+    fit: "DurationRegression", tests: pd.DataFrame, alpha: float, kept: set[frozenset[str]]
+) -> str | None:
     """Return the term to drop, of those that no interaction holds.
 
     One with no estimate at all goes first. One that cannot be tested stays.
@@ -83,27 +102,19 @@ def _weakest(fit: "DurationRegression", tests: pd.DataFrame, alpha: float, kept:
     labels = _labelled(fit._spec.terms)
     if len(tests) == 1 and not (fit._spec.terms.intercept or fit._spec.baseline):
         return None
-    free = [
-        t
-        for t in tests.index
-        if t in labels and t not in kept and not any(labels[t] < o for o in labels.values())
-    ]
+    held = kept | {own for own in labels.values() if any(own < other for other in labels.values())}
+    free = [term for term in tests.index if term in labels and labels[term] not in held]
     weakness = tests["p_value"].mask(tests["df"] == 0, np.inf)[free]
     return weakness.idxmax() if (weakness > alpha).any() else None
 
 
-def _formula(fit: "DurationRegression", without: Collection[str]) -> str:
-    spec = fit._spec
-    labels = ["0"] * (not spec.terms.intercept) + [
-        label for label in _labelled(spec.terms) if label not in without
-    ]
-    return f"{spec.left and spec.left.text} ~ {' + '.join(labels) or 1}"
-
-
-def _refit(fit: R, formula: str) -> R:
-    """Fit another formula to the same rows, under the same weights and engine. Warnings are only kept."""
-    state, covariates = fit._state, fit._covariates
-    options = {**vars(state.options), "formula": formula}
+def _refit(fit: R, latest: R, without: Collection[str]) -> R:
+    """Fit the terms of ``latest``, less some, to the rows and weights of ``fit``. Warnings are only kept."""
+    state, covariates, spec = fit._state, fit._covariates, latest._spec
+    terms = [label for label in _labelled(spec.terms) if label not in without]
+    right = " + ".join(["0"] * (not spec.terms.intercept) + terms) or "1"
+    formula = f"{spec.left and spec.left.text} ~ {right}"
+    options = {**vars(state.options), **fit._options_with(terms), "formula": formula}
     new = type(fit)(**options)
     new._fitted, new.n_, new.df_, new.warnings_ = SimpleNamespace(**options), fit.n_, fit.df_, []
     used = np.bincount(covariates.rows, minlength=len(state.index)) > 0

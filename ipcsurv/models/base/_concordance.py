@@ -51,8 +51,7 @@ def concordance_table(state: FitState, pairs: Pairs, variance: Variance | None) 
 def fitted_pairs(fit: "DurationRegression") -> Pairs:
     """Return the pairs of the rows that were fitted."""
     covariates = fit._covariates
-    risk = np.concatenate([_risk(fit, new) for new in covariates.coded()])
-    return _pairs(fit, risk, covariates.response, slice(None), covariates.strata)
+    return _pairs(fit, fit._fitted_risks(), covariates.response, slice(None), covariates.strata)
 
 
 def pairs_in(fit: "DurationRegression", data: Any) -> tuple[Pairs, Bools]:
@@ -64,7 +63,7 @@ def pairs_in(fit: "DurationRegression", data: Any) -> tuple[Pairs, Bools]:
     usable = new.complete & observed
     here = usable[new.complete]
     strata = None if new.strata is None else new.strata[here]
-    return _pairs(fit, _risk(fit, new)[here], response, usable[observed], strata), usable
+    return _pairs(fit, risks(fit, new)[here], response, usable[observed], strata), usable
 
 
 def score(fit: "DurationRegression", data: Any, weights: Any) -> float:
@@ -76,7 +75,8 @@ def score(fit: "DurationRegression", data: Any, weights: Any) -> float:
     return float(Concordance(pairs, weight[usable]).estimate[0])
 
 
-def _risk(fit: "DurationRegression", new: NewData) -> Floats:
+def risks(fit: "DurationRegression", new: NewData) -> Floats:
+    """Return a score for each complete row, high where its duration should be short."""
     predictor = new.matrix @ np.nan_to_num(fit.coef_.to_numpy()[fit._positions])
     return fit._risk_sign * (predictor + (0 if new.offset is None else new.offset))
 

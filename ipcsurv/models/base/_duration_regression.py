@@ -1,31 +1,27 @@
-"""Regressions for one duration. Each report is a thin method here, and a function in a file of its own."""
+"""Regressions for one duration. The work of each report is done in a file of its own."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_option, suggest
+from ipcsurv._checks import check_option
 from ipcsurv._types import Floats, Ints
-from ipcsurv.exceptions import InputError
 from ipcsurv.formula._frame import ModelFrame
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._spec import Spec
-from ipcsurv.models.base._backward import backward
-from ipcsurv.models.base._concordance import concordance_table, fitted_pairs, score
+from ipcsurv.models.base import _backward, _hypotheses, _standardize
+from ipcsurv.models.base._concordance import concordance_table, fitted_pairs, risks, score
 from ipcsurv.models.base._effect import Effect, effect
 from ipcsurv.models.base._estimator import Variance, state_of
-from ipcsurv.models.base._hypotheses import label_constraint
 from ipcsurv.models.base._linear import predictor_table, terms_table
-from ipcsurv.models.base._plot_results import plot_effect, plot_standardized, predicted_curves
+from ipcsurv.models.base._plot_results import plot_effect, predicted_curves
 from ipcsurv.models.base._predict_survival import expected_table, onsets, survival_table
 from ipcsurv.models.base._regression import Regression, ratio_name
 from ipcsurv.models.base._regression_state import Covariates
-from ipcsurv.models.base._standardize import standardize
 from ipcsurv.report._plot_curves import plot_curves
-from ipcsurv.report._test_result import TestResult
 from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._contract import Statistic
 
@@ -43,6 +39,11 @@ class DurationRegression(Regression):
     #: Whether standardised curves are one minus ``_survival``, as for one of several causes.
     _predicts_incidence = False
     elimination_: pd.DataFrame
+
+    standardize = _standardize.standardize
+    plot_standardized = _standardize.plot_standardized
+    backward = _backward.backward
+    equal_across_strata = _hypotheses.equal_across_strata
 
     def _keep_formula(self, frame: ModelFrame, positions: Ints) -> None:
         """Keep what prediction needs. ``positions`` gives each matrix column its place in ``coef_``."""
@@ -76,6 +77,14 @@ class DurationRegression(Regression):
 
     def _require_fixed_covariates(self, what: str) -> None:
         """Refuse a report that needs one risk for each row, if a row's risk changes with time."""
+
+    def _fitted_risks(self) -> Floats:
+        """Return a score for each row fitted, high where its duration should be short."""
+        return np.concatenate([risks(self, new) for new in self._covariates.coded()])
+
+    def _options_with(self, terms: Collection[str]) -> dict[str, Any]:
+        """Return the options that must change for a fit that has only these of the terms."""
+        return {}
 
     def _ordered_times(self, response: Response) -> tuple[Floats, Floats]:
         """Return the times that each event is known to follow and to precede, for the concordance."""
@@ -257,81 +266,6 @@ class DurationRegression(Regression):
         found = self._effect(variable, at, reference, by, band, variance)
         return plot_effect(found, ax, ratio_name(self), self._fitted.conf_level, label, conf_int)
 
-    def standardize(
-        self,
-        variable: str,
-        times: Any = None,
-        tau: Any = None,
-        contrast: str | None = None,
-        *,
-        at: Any = None,
-        reference: Any = None,
-        id: Any = None,
-        extend: bool = False,
-        band: str = "pointwise",
-        variance: Variance | None = None,
-    ) -> pd.DataFrame:
-        """Return covariate-adjusted curves: the average prediction if every spell had one value of a column.
-
-        Each spell counts once, with the weight and the other covariates of its first row. The standard
-        errors allow for the fit, the design, the dropout weights and the averaging.
-
-        Parameters
-        ----------
-        variable : str
-            A column of the data. It may be in ``strata()``.
-        times : float or list, optional
-            By default, up to 101 times that cover the follow-up.
-        tau : float or list, optional
-            Give the area under the curve up to each of these times, the restricted mean, instead.
-        contrast : {None, "difference", "ratio"}
-            Compare each value with ``reference``, and add a ``p_value``.
-        at : value or list, optional
-            By default, every level, or a number's quartiles.
-        reference : value, optional
-            By default, a factor's reference level, or else the first of ``at``.
-        id : array, optional
-            The person or spell of each row of the fit's data. Start-stop rows need it if no design, dropout
-            model or ``cluster()`` says whose they are.
-        extend : bool
-            Carry a step curve on past a stratum's follow-up, where the average is otherwise missing.
-        band, variance
-            As in :meth:`predict_survival`.
-
-        Examples
-        --------
-        >>> import ipcsurv as ip
-        >>> data = {"time": [1, 2, 3, 4, 5, 6], "x": [1, 3, 0, 2, 0, 1], "z": [1, 0, 1, 1, 0, 0]}
-        >>> fit = ip.CoxPH("Surv(time) ~ x + z").fit(data)
-        >>> fit.standardize("z", tau=4)[["z", "tau", "estimate"]].round(2)
-           z  tau  estimate
-        0  0  4.0      3.53
-        1  1  4.0      2.66
-        """
-        self._check_fitted()
-        options = {"at": at, "reference": reference, "id": id, "extend": extend, "band": band}
-        return standardize(self, variable, times, tau, contrast, variance=variance, **options)
-
-    def plot_standardized(
-        self,
-        variable: str,
-        ax: "Axes | None" = None,
-        *,
-        contrast: str | None = None,
-        conf_int: bool = True,
-        label: str | None = None,
-        variance: Variance | None = None,
-        **options: Any,
-    ) -> "Axes":
-        """Plot the curves of :meth:`standardize`, which takes ``options``, and return the axes."""
-        if "tau" in options:
-            raise InputError("A restricted mean is no curve. Leave tau out, or print standardize(tau=...).")
-        table = self.standardize(
-            variable, contrast=contrast, variance=variance if conf_int else False, **options
-        )
-        what = "incidence" if self._predicts_incidence else "survival"
-        return plot_standardized(table, ax, what, contrast, label, bands=conf_int, steps=self._is_stepwise())
-
     def concordance(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return Harrell's concordance in the rows fitted, with its standard error and interval, in one row.
 
@@ -345,51 +279,6 @@ class DurationRegression(Regression):
     def score(self, data: Any, y: Any = None, *, weights: Any = None) -> float:
         """Return the :meth:`concordance` in other rows, under their ``weights`` and not the fit's."""
         return score(self, data, weights)
-
-    def backward(self, alpha: float = 0.05, keep: str | Sequence[str] = ()) -> Self:
-        """Drop the term with the largest p-value in :meth:`anova`, and fit again, until all pass a level.
-
-        A term stays while an interaction holds it. The rows stay the same throughout, so one that lacks a
-        dropped term's value stays out. The final fit's p-values do not allow for the search.
-
-        Parameters
-        ----------
-        alpha : float
-            The level.
-        keep : str or list of str
-            Terms that must stay.
-
-        Returns
-        -------
-        regression
-            A new fitted model. Its ``elimination_`` lists the terms dropped, with their tests.
-        """
-        return backward(self, alpha, keep)
-
-    def equal_across_strata(self, terms: Any = None, *, variance: Variance | None = None) -> TestResult:
-        """Test that the covariates in ``x:strata(g)``, or just ``terms``, act alike in all strata.
-
-        This is the Wald test of Kovacevic and Roberts (2007, section 6), on each stratum's coefficients less
-        the last stratum's.
-        """
-        self._check_fitted()
-        unit, coding = np.eye(len(self.coef_))[self._positions], self._spec.coding
-        blocks = {name: unit[columns[:-1]] - unit[columns[-1]] for name, columns in coding.by_stratum.items()}
-        blocks |= {name: unit[columns] for name, columns in coding.by_stratum_contrasts.items()}
-        if not blocks:
-            raise InputError(
-                "No coefficient varies by stratum. Fit a formula such as '~ x:strata(order) + strata(order)'."
-            )
-        for name in (
-            chosen := list(blocks) if terms is None else [terms] if isinstance(terms, str) else terms
-        ):
-            if name not in blocks:
-                raise InputError(f"{name!r} has no coefficient for each stratum.{suggest(name, blocks)}")
-        names = list(self.coef_.index)
-        matrix = np.vstack([blocks[name] for name in chosen])
-        labels = [label_constraint(row, names) for row in matrix]
-        title = f"Wald test that the effects of {', '.join(chosen)} are equal across strata"
-        return self._inference(variance).test(title, matrix, np.zeros(len(matrix)), labels)
 
 
 def covariates_of(fit: DurationRegression) -> Covariates:

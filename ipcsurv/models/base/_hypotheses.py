@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,19 +14,27 @@ from ipcsurv.numerics._confidence import wald_p
 from ipcsurv.numerics._linalg import independent_columns, invert
 from ipcsurv.report._test_result import TestResult
 
+if TYPE_CHECKING:
+    from ipcsurv.models.base._duration_regression import DurationRegression
+    from ipcsurv.models.base._state import Variance
+
 _MAX_TEXT = 20_000
+
+
+def equations(hypothesis: Any, names: Sequence[str], terms: Mapping[str, Sequence[int]]) -> Floats:
+    """Return a row for each equation: its multiple of each coefficient, and then its right side."""
+    if isinstance(hypothesis, str):
+        hypothesis = [hypothesis]
+    if isinstance(hypothesis, list | tuple) and hypothesis and all(isinstance(h, str) for h in hypothesis):
+        return np.vstack([_parse(text, names, terms) for text in hypothesis])
+    return _from_matrix(hypothesis, len(names))
 
 
 def constraints(
     hypothesis: Any, names: Sequence[str], terms: Mapping[str, Sequence[int]]
 ) -> tuple[Floats, Floats, list[str]]:
     """Return the matrix, the null values and the labels of independent constraints."""
-    if isinstance(hypothesis, str):
-        hypothesis = [hypothesis]
-    if isinstance(hypothesis, list | tuple) and hypothesis and all(isinstance(h, str) for h in hypothesis):
-        both = np.vstack([_parse(text, names, terms) for text in hypothesis])
-    else:
-        both = _from_matrix(hypothesis, len(names))
+    both = equations(hypothesis, names, terms)
     matrix = both[:, :-1]
     kept = independent_columns(matrix @ matrix.T)
     if not kept.any() or independent_columns(both @ both.T).sum() > kept.sum():
@@ -46,6 +54,8 @@ def _parse(text: str, names: Sequence[str], terms: Mapping[str, Sequence[int]]) 
     try:
         # R writes equality as == too, but a name such as I(x == 1)TRUE must keep its own.
         plain = text if any("==" in name for name in names) else text.replace("==", "=")
+        # R's backticks are needless here, but a name that has them keeps them.
+        plain = re.sub(r"`([^`]*)`", lambda found: found[1] if found[1] in names else found[0], plain)
         parsed = DesignInfo(list(names)).linear_constraint(plain)
     except (PatsyError, ValueError, ZeroDivisionError, RecursionError) as error:
         words = re.findall(r"[A-Za-z_.][\w.:]*", text)
@@ -78,6 +88,32 @@ def label_constraint(row: Floats, names: Sequence[str]) -> str:
         if value
     ]
     return " ".join(parts).removeprefix("+ ")
+
+
+def equal_across_strata(
+    self: "DurationRegression", terms: Any = None, *, variance: "Variance | None" = None
+) -> TestResult:
+    """Test that the covariates in ``x:strata(g)``, or just ``terms``, act alike in all strata.
+
+    This is the Wald test of Kovacevic and Roberts (2007, section 6), on each stratum's coefficients less
+    the last stratum's.
+    """
+    self._check_fitted()
+    unit, coding = np.eye(len(self.coef_))[self._positions], self._spec.coding
+    blocks = {name: unit[columns[:-1]] - unit[columns[-1]] for name, columns in coding.by_stratum.items()}
+    blocks |= {name: unit[columns] for name, columns in coding.by_stratum_contrasts.items()}
+    if not blocks:
+        raise InputError(
+            "No coefficient varies by stratum. Fit a formula such as '~ x:strata(order) + strata(order)'."
+        )
+    for name in (chosen := list(blocks) if terms is None else [terms] if isinstance(terms, str) else terms):
+        if name not in blocks:
+            raise InputError(f"{name!r} has no coefficient for each stratum.{suggest(name, blocks)}")
+    names = list(self.coef_.index)
+    matrix = np.vstack([blocks[name] for name in chosen])
+    labels = [label_constraint(row, names) for row in matrix]
+    title = f"Wald test that the effects of {', '.join(chosen)} are equal across strata"
+    return self._inference(variance).test(title, matrix, np.zeros(len(matrix)), labels)
 
 
 def is_testable(covariance: Floats, df: float) -> bool:

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ipcsurv._checks import few
 from ipcsurv._types import Floats
+from ipcsurv.exceptions import InputError
 from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._hypotheses import constraints
+from ipcsurv.models.base._hypotheses import equations, label_constraint
 from ipcsurv.models.base._long_tables import crossed
 from ipcsurv.models.base._regression_state import Covariates
 from ipcsurv.models.base._row_labels import with_labels
@@ -96,7 +99,12 @@ def tested_table(
 def contrast_table(wald: Wald, contrasts: Any, exponentiate: bool) -> pd.DataFrame:
     """Carry out ``Regression.contrast``."""
     names, terms = list(wald.regression.names), wald.regression.terms
+    if isinstance(contrasts, pd.Series | pd.DataFrame):
+        contrasts = _by_name(pd.DataFrame([contrasts]) if contrasts.ndim == 1 else contrasts, names)
     if isinstance(contrasts, Mapping):
+        # Numbers by name, as in {"a": 1, "b": -1}, are one contrast.
+        if contrasts and all(isinstance(value, Real) for value in contrasts.values()):
+            return contrast_table(wald, pd.DataFrame([dict(contrasts)]), exponentiate)
         pairs = list(contrasts.items())
     else:
         listed = isinstance(contrasts, list | tuple | np.ndarray) and len(contrasts) > 0
@@ -104,7 +112,9 @@ def contrast_table(wald: Wald, contrasts: Any, exponentiate: bool) -> pd.DataFra
         pairs = [(None, item) for item in (contrasts if several else [contrasts])]
     matrices, shifts, labels = [], [], []
     for title, item in pairs or [(None, None)]:
-        matrix, null, own = constraints(item, names, terms)
+        both = equations(item, names, terms)
+        matrix, null = both[:, :-1], both[:, -1]
+        own = [label_constraint(row, names) or "0" for row in matrix]
         own = [
             f"{text} {'-' if c > 0 else '+'} {abs(c):g}" if c else text
             for text, c in zip(own, null, strict=True)
@@ -114,6 +124,15 @@ def contrast_table(wald: Wald, contrasts: Any, exponentiate: bool) -> pd.DataFra
         shifts.append(-null)
     keys = pd.DataFrame({"contrast": labels})
     return tested_table(wald, keys, np.vstack(matrices), np.concatenate(shifts), exponentiate)
+
+
+def _by_name(table: pd.DataFrame, names: list[str]) -> Any:
+    """Put labelled multipliers in the order of the coefficients. Any that is left out counts zero times."""
+    if unknown := [name for name in table.columns if name not in names]:
+        raise InputError(f"The contrasts name {few(unknown)}, but the coefficients are {few(names)}.")
+    matrix = table.reindex(columns=names, fill_value=0).to_numpy()
+    is_named = table.index.is_unique and all(isinstance(label, str) for label in table.index)
+    return dict(zip(table.index, matrix, strict=True)) if is_named else matrix
 
 
 def predictor_table(

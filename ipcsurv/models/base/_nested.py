@@ -10,6 +10,7 @@ from scipy import linalg
 from ipcsurv._checks import few
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
+from ipcsurv.formula._response import Response
 from ipcsurv.models.base._estimator import state_of
 from ipcsurv.models.base._likelihood_ratio import ratio_test
 from ipcsurv.models.base._regression_state import Covariates
@@ -73,13 +74,19 @@ def different_rows(first: "Regression", second: "Regression") -> str:
         )
     if hasattr(first, "_covariates") and hasattr(second, "_covariates"):
         one, other = first._covariates.response, second._covariates.response
-        if not (np.allclose(one.stop, other.stop, rtol=1e-7) and np.array_equal(one.status, other.status)):
+        if not np.allclose(_record(one), _record(other), rtol=1e-7, atol=0):
             return (
                 "The fits use different rows or responses. Give both the same table, subset= and left side."
             )
     if not np.allclose(a, b, rtol=1e-9):
         return "The fits use different weights. Give both the same design, weights and dropout model."
     return ""
+
+
+def _record(response: Response) -> Floats:
+    """Return what a likelihood sees of each row. A start of zero is the same as none."""
+    start = np.zeros(len(response.stop)) if response.start is None else response.start
+    return np.column_stack([start, response.left, response.right, response.status])
 
 
 def incomparable(first: "Regression", second: "Regression") -> str:
@@ -89,18 +96,25 @@ def incomparable(first: "Regression", second: "Regression") -> str:
     (kind, options), (other, others) = _likelihood_of(first), _likelihood_of(second)
     if kind != other:
         return f"{type(first).__name__} and {type(second).__name__} have likelihoods of different kinds."
-    return "Partial likelihoods need the same strata, ties and cause." * (options != others)
+    differing = [name for name, value in options.items() if value != others[name]]
+    return f"Their likelihoods differ in {' and '.join(differing)}." * bool(differing)
 
 
-def _likelihood_of(fit: Any) -> tuple[str, tuple[Any, ...]]:
-    """Densities of the durations compare across families, but a partial likelihood only with its like."""
+def _likelihood_of(fit: Any) -> tuple[str, dict[str, Any]]:
+    """Densities of the durations compare across families, but any other likelihood only with its like."""
     options, covariates = vars(state_of(fit).options), getattr(fit, "_covariates", None)
     if covariates is not None and not fit._is_stepwise():
-        return "density", ()
-    if covariates is None or "link" in options:
-        return type(fit).__name__, ()
-    strata = None if covariates.strata is None else pd.factorize(covariates.strata)[0].tobytes()
-    return type(fit).__name__, (options.get("ties"), options.get("cause"), strata)
+        return "density", {}
+    if "ties" not in options:
+        return type(fit).__name__, {"window": repr(options.get("window"))}
+    strata = sorted(fit._spec.strata_columns)
+    if covariates is not None and covariates.strata is not None:
+        strata = pd.factorize(covariates.strata)[0].tobytes()
+    return type(fit).__name__, {
+        "strata": strata,
+        "ties": options["ties"],
+        "cause": getattr(fit, "cause_", None),
+    }
 
 
 def _restatements(large: "Regression", small: "Regression") -> Iterator[tuple[Floats, Floats]]:

@@ -49,11 +49,22 @@ def predicted_curves(
     return curves
 
 
-def plot_standardized(
-    table: pd.DataFrame, ax: "Axes | None", what: str, contrast: str | None, label: Any, **options: Any
+def plot_averages(
+    table: pd.DataFrame,
+    ax: "Axes | None",
+    what: str,
+    contrast: str | None,
+    label: Any,
+    whole: bool,
+    **options: Any,
 ) -> "Axes":
-    """Draw the table of ``standardize``. ``options`` go to ``plot_curves``."""
+    """Draw the table of ``standardize``. ``whole`` curves begin at zero. The rest go to ``plot_curves``."""
     curves = [Curve.of(joined(label, name), part) for name, part in groups_of(table, [table.columns[0]])]
+    # Before the first step nobody has left, and a ratio of incidences is zero over zero.
+    if whole and options["steps"] and table["time"].min() > 0 and (what, contrast) != ("incidence", "ratio"):
+        curves = [
+            curve.from_origin(float(what == "survival" and contrast != "difference")) for curve in curves
+        ]
     if contrast is None:
         return plot_curves(curves, ax, ylabel=f"Standardised {what}", **options)
     against = f"{table.columns[0]}={_text(table['reference'].iloc[0])}"

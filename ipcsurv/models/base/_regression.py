@@ -155,7 +155,8 @@ class Regression(Estimator):
         ----------
         contrasts : str, list, dict or array
             Text in the coefficients' names, such as ``"sexM + 40 * sexM:age"``; a list of such texts; a dict
-            of them, whose keys label the rows; or a matrix with a column for each coefficient.
+            of them, whose keys label the rows; multipliers by name, such as ``{"a": 1, "b": -1}``; or a
+            matrix with a column for each coefficient.
         exponentiate : bool
             Give ratios, such as hazard ratios. Their standard errors are then those of the ratios.
         variance : str or engine, optional

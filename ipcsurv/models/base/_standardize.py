@@ -13,15 +13,18 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._spec import NewData
 from ipcsurv.models.base._long_tables import crossed, keyed
+from ipcsurv.models.base._plot_results import plot_averages
 from ipcsurv.models.base._settings import Setting
 from ipcsurv.models.base._standardized_curves import Averaging, Scenario, Standardized
-from ipcsurv.models.base._state import Variance
+from ipcsurv.models.base._state import FitState, Variance
 from ipcsurv.numerics._lattice import Lattice
 from ipcsurv.numerics._spells import continuations
 from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._interface import dropout_link
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ipcsurv.models.base._duration_regression import DurationRegression
 
 _DEFAULT_TIMES = 101
@@ -29,62 +32,72 @@ _MAX_CELLS = 100_000_000
 
 
 def standardize(
-    fit: "DurationRegression",
-    variable: Any,
-    times: Any,
-    tau: Any,
-    contrast: str | None,
+    self: "DurationRegression",
+    variable: str,
+    times: Any = None,
+    tau: Any = None,
+    contrast: str | None = None,
     *,
-    at: Any,
-    reference: Any,
-    id: Any,
-    extend: bool,
-    band: str,
-    variance: Variance | None,
+    at: Any = None,
+    reference: Any = None,
+    id: Any = None,
+    extend: bool = False,
+    band: str = "pointwise",
+    variance: Variance | None = None,
 ) -> pd.DataFrame:
-    """Carry out ``DurationRegression.standardize``."""
-    check_option("contrast", contrast, (None, "difference", "ratio"))
-    if times is not None and tau is not None:
-        raise InputError("Give times for the curves or tau for the restricted means, one call for each.")
-    if reference is not None and contrast is None:
-        raise InputError("reference is for a comparison. Add contrast='difference' or 'ratio'.")
-    fit._require_fixed_covariates("standardised curves")
-    state, data = fit._state, fit._covariates.data
-    own = Setting.of(variable, data, state.sample.weights, fit._spec)
-    levels = _levels(own, data, at, reference, contrast)
-    rows = _first_rows(fit, id)
-    coded = _code(fit, data.take(rows).reset_index(drop=True), own, levels)
-    along, points, needed, measure = _measure(fit, coded[0], times, tau)
+    """Return covariate-adjusted curves: the average prediction if every spell had one value of a column.
 
-    centre = np.average(coded[0].matrix, axis=0, weights=state.sample.weights[rows])
-    averaging = Averaging(
-        curves=partial(
-            _node_curves, fit, centre, needed, {"extend": True} if extend and fit._is_stepwise() else {}
-        ),
-        scenarios=[_scenario(fit, new, centre) for new in coded],
-        measure=measure,
-        rows=rows,
-        n_strata=1 if fit._spec.strata is None else fit._spec.strata.n,
-        unit=float(np.min(getattr(fit, "scale_", 1.0))),
-        counts_exits=fit._predicts_incidence,
-    )
-    statistic = Standardized(fit._coefficients, averaging, contrast)
+    Each spell counts once, with the weight and the other covariates of its first row. The standard
+    errors allow for the fit, the design, the dropout weights and the averaging.
+
+    Parameters
+    ----------
+    variable : str
+        A column of the data. It may be in ``strata()``.
+    times : float or list, optional
+        By default, up to 101 times that cover the follow-up.
+    tau : float or list, optional
+        Give the area under the curve up to each of these times, the restricted mean, instead.
+    contrast : {None, "difference", "ratio"}
+        Compare each value with ``reference``, and add a ``p_value``.
+    at : value or list, optional
+        By default, every level, or a number's quartiles.
+    reference : value, optional
+        By default, a factor's reference level, or else the first of ``at``.
+    id : array, optional
+        The person or spell of each row of the fit's data. Start-stop rows need it if no design, dropout
+        model or ``cluster()`` says whose they are.
+    extend : bool
+        Carry a step curve on past a stratum's follow-up, where the average is otherwise missing.
+    band, variance
+        As in :meth:`predict_survival`.
+
+    Examples
+    --------
+    >>> import ipcsurv as ip
+    >>> data = {"time": [1, 2, 3, 4, 5, 6], "x": [1, 3, 0, 2, 0, 1], "z": [1, 0, 1, 1, 0, 0]}
+    >>> fit = ip.CoxPH("Surv(time) ~ x + z").fit(data)
+    >>> fit.standardize("z", tau=4)[["z", "tau", "estimate"]].round(2)
+       z  tau  estimate
+    0  0  4.0      3.53
+    1  1  4.0      2.66
+    """
+    self._check_fitted()
+    _check_request(times, tau, contrast, reference)
+    self._require_fixed_covariates("standardised curves")
+    state, data = self._state, self._covariates.data
+    own = Setting.of(variable, data, state.sample.weights, self._spec)
+    levels, rows = _levels(own, data, at, reference, contrast), _first_rows(self, id)
+    coded = _code(self, data.take(rows).reset_index(drop=True), own, levels)
+    along, points, needed, measure = _measure(self, coded[0], times, tau)
+    averaging = _averaging(self, coded, rows, needed, measure, extend)
+    statistic = Standardized(self._coefficients, averaging, contrast)
 
     shown = levels if contrast is None else levels[1:]
     groups, where = crossed(len(shown), points)
     against = {} if contrast is None else {"reference": own.column(levels[:1] * len(groups))}
     keys = keyed(pd.DataFrame({own.name: own.column(shown)}), groups, **against, **{along: where})
-    engine = state.resolve(variance)
-    state.alone(engine).warn_of_baselines(statistic.curves)
-    errors = state.uncertainty(statistic, keys, engine, band=band, along=along)
-    scale = {None: "log-log" if tau is None else "linear", "difference": "linear", "ratio": "positive"}[
-        contrast
-    ]
-    table = state.table(keys, statistic.estimate, errors, scale)
-    if contrast is not None:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = statistic.estimate
-            table["p_value"] = errors.p_values(ratio * np.log(ratio) if contrast == "ratio" else ratio)
+    table = _table(state, statistic, keys, along, contrast, band, variance)
     unknown = np.isnan(statistic.means).any(axis=0)
     if times is None and tau is None:
         return table[~np.tile(unknown, len(shown))].reset_index(drop=True)
@@ -92,9 +105,62 @@ def standardize(
         warn(
             f"There is no estimate at {few(points[unknown])}, which is beyond the follow-up"
             f"{' of some stratum' * (averaging.n_strata > 1)}. Ask for an earlier {along}"
-            f"{', or carry the last value on with extend=True' * fit._is_stepwise()}."
+            f"{', or carry the last value on with extend=True' * self._is_stepwise()}."
         )
     return table
+
+
+def plot_standardized(
+    self: "DurationRegression",
+    variable: str,
+    ax: "Axes | None" = None,
+    *,
+    contrast: str | None = None,
+    conf_int: bool = True,
+    label: str | None = None,
+    variance: Variance | None = None,
+    **options: Any,
+) -> "Axes":
+    """Plot the curves of :meth:`standardize`, which takes ``options``, and return the axes."""
+    if "tau" in options:
+        raise InputError("A restricted mean is no curve. Leave tau out, or print standardize(tau=...).")
+    table = self.standardize(variable, contrast=contrast, variance=variance if conf_int else False, **options)
+    what = "incidence" if self._predicts_incidence else "survival"
+    return plot_averages(
+        table, ax, what, contrast, label, "times" not in options, bands=conf_int, steps=self._is_stepwise()
+    )
+
+
+def _check_request(times: Any, tau: Any, contrast: str | None, reference: Any) -> None:
+    check_option("contrast", contrast, (None, "difference", "ratio"))
+    if isinstance(tau, str):
+        raise InputError(f"tau is a time, not {tau!r}. A comparison goes in contrast=.")
+    if times is not None and tau is not None:
+        raise InputError("Give times for the curves or tau for the restricted means, one call for each.")
+    if reference is not None and contrast is None:
+        raise InputError("reference is for a comparison. Add contrast='difference' or 'ratio'.")
+
+
+def _table(
+    state: FitState,
+    statistic: Standardized,
+    keys: pd.DataFrame,
+    along: str,
+    contrast: str | None,
+    band: str,
+    variance: Variance | None,
+) -> pd.DataFrame:
+    engine, estimate = state.resolve(variance), statistic.estimate
+    state.alone(engine).warn_of_baselines(statistic.curves)
+    errors = state.uncertainty(statistic, keys, engine, band=band, along=along)
+    if contrast is None:
+        return state.table(keys, estimate, errors, "log-log" if along == "time" else "linear")
+    if contrast == "difference":
+        return state.table(keys, estimate, errors, "linear").assign(p_value=errors.p_values(estimate))
+    # A ratio is tested on the scale of its interval, where its error is the standard error over the ratio.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p_values = errors.p_values(estimate * np.log(estimate))
+    return state.table(keys, estimate, errors, "positive").assign(p_value=p_values)
 
 
 def _levels(own: Setting, data: pd.DataFrame, at: Any, reference: Any, contrast: str | None) -> list[Any]:
@@ -119,7 +185,9 @@ def _first_rows(fit: "DurationRegression", id: Any) -> Ints:
         return np.arange(len(sample.weights))
     if id is not None:
         if np.ndim(id) != 1 or len(id) != len(fit._index):
-            raise InputError("id must hold a value for each row of the fit's data, as id=rows['id'] does.")
+            raise InputError(
+                "id must hold a value for each row of the fit's data. Pass a column, as in id=rows['id']."
+            )
         person = pd.factorize(np.asarray(id)[covariates.rows], use_na_sentinel=False)[0]
     elif dropout_link(sample) is not None or (sample.design is not None and sample.design.id is not None):
         person = sample.persons
@@ -151,6 +219,27 @@ def _code(fit: "DurationRegression", spells: pd.DataFrame, own: Setting, levels:
                 "terms, such as log() or cut(), can take."
             )
     return coded
+
+
+def _averaging(
+    fit: "DurationRegression",
+    coded: list[NewData],
+    rows: Ints,
+    times: Floats,
+    measure: sparse.csc_array,
+    extend: bool,
+) -> Averaging:
+    centre = np.average(coded[0].matrix, axis=0, weights=fit._sample.weights[rows])
+    options = {"extend": True} if extend and fit._is_stepwise() else {}
+    return Averaging(
+        curves=partial(_node_curves, fit, centre, times, options),
+        scenarios=[_scenario(fit, new, centre) for new in coded],
+        measure=measure,
+        rows=rows,
+        n_strata=1 if fit._spec.strata is None else fit._spec.strata.n,
+        unit=float(np.min(getattr(fit, "scale_", 1.0))),
+        counts_exits=fit._predicts_incidence,
+    )
 
 
 def _scenario(fit: "DurationRegression", new: NewData, centre: Floats) -> Scenario:
