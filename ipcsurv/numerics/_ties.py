@@ -54,7 +54,7 @@ class Ties:
             spread[self.slots] *= self.mean(squares)
             cross = tied * self.mean(np.multiply(squares, self.share, out=squares))
             tied_spread = tied * self.mean(np.multiply(squares, self.share, out=squares))
-        return Moments(float(events @ logs), spread, cross, tied_spread)
+        return Moments(float(np.einsum("i,i", events, logs)), spread, cross, tied_spread)
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,12 @@ from ipcsurv.models.cox import _terms as terms
 from ipcsurv.models.cox._coefficients import CoxCoefficients
 from ipcsurv.models.cox._curves import METHODS, CoxCurve
 from ipcsurv.models.cox._penalised import PenalisedLikelihood, PenalisedPoint, Penalty, fit_penalised
+from ipcsurv.models.cox._small import maximize_small
 from ipcsurv.models.cox._solve import PILOT_FROM_ROWS, estimable_columns, maximize_from_pilot, null_loglik
 from ipcsurv.models.cox._sparse import SparseLikelihood
 from ipcsurv.models.cox._time_varying import TimeVaryingLikelihood
 from ipcsurv.numerics._linalg import independent_columns
-from ipcsurv.numerics._newton import maximize
+from ipcsurv.numerics._newton import Maximum, maximize
 from ipcsurv.numerics._partial_likelihood import PartialLikelihood
 from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
 from ipcsurv.numerics._ties import Ties
@@ -143,23 +144,38 @@ def fit_cox(frame: ModelFrame, response: Response, sample: Sample, options: Any,
         model = _with_effects(model, effects)
         scales[model.varying] = model.scales
 
+    free, extras = options.init is None and options.iter_max is None, dict[str, Any]()
+    null: float | None = None
     if frame.splines or frame.frailty is not None:
-        if options.init is not None or options.iter_max is not None:
+        if not free:
             raise InputError("A penalised fit chooses its own path. Leave out init and iter_max.")
         coefficients, estimable, extras = _fit_penalised(frame, model, sample, scales, counted)
+    elif free and (found := _by_shortcut(model, sample.weights)):
+        maximum, null = found
+        coefficients = CoxCoefficients(model, sample.weights, maximum, scales)
+        estimable = scale.estimable
     else:
-        (coefficients, estimable), extras = _fit_plain(model, sample.weights, scales, options), {}
-    null = null_loglik(model, sample.weights)
+        coefficients, estimable = _fit_plain(model, sample.weights, scales, options)
     return CoxFit(
         coefficients,
         scale.keeping(estimable),
         response,
         frame.strata,
         frame.rows,
-        null,
+        null_loglik(model, sample.weights) if null is None else null,
         tuple(frame.time_terms),
         **extras,
     )
+
+
+def _by_shortcut(model: PartialLikelihood, weights: Floats) -> tuple[Maximum[Any], float | None] | None:
+    """Fit very few rows or very many, if all goes well. The null log-likelihood may come free."""
+    if type(model) is not PartialLikelihood or not model.x.shape[1]:
+        return None
+    if len(weights) < PILOT_FROM_ROWS:
+        return maximize_small(model, weights)
+    found = maximize_from_pilot(model, weights)
+    return (found, None) if found else None
 
 
 def _is_sparse(frame: ModelFrame) -> bool:
@@ -190,10 +206,7 @@ def _with_effects(plain: PartialLikelihood, effects: dict[int, tuple[Any, Floats
 def _fit_plain(
     model: PartialLikelihood, weights: Floats, scales: Floats, options: Any
 ) -> tuple[CoxCoefficients, Bools]:
-    free, p = options.init is None and options.iter_max is None, len(scales)
-    large = type(model) is PartialLikelihood and len(weights) >= PILOT_FROM_ROWS
-    if free and large and p and (found := maximize_from_pilot(model, weights)):
-        return CoxCoefficients(model, weights, found, scales), np.ones(p, dtype=bool)
+    p = len(scales)
     init = np.zeros(p) if options.init is None else check_points("init", options.init)
     if len(init) != p or not np.isfinite(init).all():
         raise InputError(f"init must have a finite number for each of the {p} coefficients, not {few(init)}.")
