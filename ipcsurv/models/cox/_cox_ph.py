@@ -1,6 +1,6 @@
 """Cox's proportional hazards model."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -137,6 +137,19 @@ class CoxPH(DurationRegression):
 
     def _penalised_df(self) -> float | None:
         return None if self._cox.penalties is None else self._cox.total_df
+
+    def _term_df(self) -> Mapping[str, float]:
+        return {} if self._cox.penalties is None else self._cox.penalties["df"].to_dict()
+
+    def _fitted_risks(self) -> Floats:
+        point = self._cox.coefficients.point
+        return point.model.linear_predictor(point.parameters)
+
+    def _options_with(self, terms: Collection[str]) -> dict[str, Any]:
+        tt, timed = self._fitted.tt, self._cox.time_terms
+        if isinstance(tt, list | tuple) and len(tt) > 1:
+            tt = [function for term, function in zip(timed, tt, strict=True) if term in terms]
+        return {"tt": tt if set(timed) & set(terms) else None, "init": None, "iter_max": None}
 
     def _require_fixed_covariates(self, what: str) -> None:
         self._cox.require_fixed_covariates(what)
