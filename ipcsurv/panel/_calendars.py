@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_size, count, few
+from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout._wave_order import distinct_labels
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._outcomes import label_text
+from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._written import Written, time_names
 from ipcsurv.tables._frames import as_frame, column_name, key_index, require_complete
 from ipcsurv.tables._missing_codes import Missing, is_coded
 
-_MAX_CELLS = 500_000_000
 # Months differ in length, but a step this many times the shortest has skipped a time.
 _SKIP = 1.5
 
@@ -93,12 +93,15 @@ def _lay_out(
     if not len(ids):
         raise InputError("The calendar has no rows.")
     person, people = pd.factorize(key_index(ids))
+    # There are few distinct times, so each is read once.
+    which, distinct = pd.factorize(values)
+    values = pd.Series(distinct, name=values.name)
     clock = Clock.of(values)
     own = clock.read(values, "time")
     if times is None:
         numbers, examples = np.unique(own, return_index=True)
         if clock.kind == "numbers":
-            written.question({values.name: own}, np.empty(0))
+            written.question({values.name: own[which]}, np.empty(0))
         steps = np.diff(numbers)
         # A time that no one has is a gap all the same. Its column is empty, so its label is never used.
         skipped = np.flatnonzero(steps > _SKIP * steps.min(initial=np.inf))
@@ -111,8 +114,8 @@ def _lay_out(
         raise InputError(
             f"{values.name!r} holds {few(values[unlisted].unique())}, which times= lacks. Add it there."
         )
-    check_size("The calendar", len(people) * len(numbers), _MAX_CELLS, "Round the times to weeks or months.")
-    rows = np.full((len(people), len(numbers)), -1)
+    check_grid("The calendar", len(people) * len(numbers), len(ids), "Round the times to weeks or months.")
+    rows, position = np.full((len(people), len(numbers)), -1), position[which]
     rows[person, position] = np.arange(len(ids))
     if (repeated := rows[person, position] != np.arange(len(ids))).any():
         raise InputError(

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_size, count, few
+from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Ints
 from ipcsurv.dropout._wave_order import order_waves
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._outcomes import label_text
+from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._take import take
 from ipcsurv.panel._wide import Layout
 from ipcsurv.tables._frames import column_name, key_index, require_complete
 from ipcsurv.tables._missing_codes import Missing
-
-_MAX_CELLS = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -110,9 +109,8 @@ def long_grid(frame: pd.DataFrame, identity: Identity, wave: Any, listed: Any, m
     if listed is not None and order.known is not None:
         labels, position = order.known, order.known.get_indexer(labels)[position]
     n = int(person.max()) + 1
-    check_size(
-        "The table of people by waves", n * len(labels), _MAX_CELLS, f"Check that {wave!r} labels the waves."
-    )
+    remedy = f"Check that {wave!r} labels the waves."
+    check_grid("The table of people by waves", n * len(labels), len(frame), remedy)
     cell = np.full((n, len(labels)), -1)
     cell[person, position] = np.arange(len(frame))
     repeated = cell[person, position] != np.arange(len(frame))

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_size, count, few
+from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout._wave_order import distinct_labels, order_waves
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
+from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._written import Written
 from ipcsurv.tables._frames import as_frame, column_name, key_index, match_keys, require_complete
 from ipcsurv.tables._missing_codes import suspect_codes
-
-_MAX_CELLS = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -141,7 +140,7 @@ def _widen(
         require_complete(table[names[0]], "Without a 'wave' column, the interview time")
         position = pd.Series(values).groupby(person).rank(method="first").to_numpy(dtype=int) - 1
     width = int(position.max(initial=0)) + 1
-    check_size("The interview times", len(ids) * width, _MAX_CELLS, "Check that 'wave' labels the waves.")
+    check_grid("The interview times", len(ids) * width, len(table), "Check that 'wave' labels the waves.")
     repeated = pd.Index(person * width + position).duplicated()
     if repeated.any():
         raise InputError(

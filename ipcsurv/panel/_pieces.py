@@ -13,12 +13,13 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._interviews import Schedule, is_table, read_schedule
 from ipcsurv.panel._outcomes import Outcomes, label_text, read_outcomes
+from ipcsurv.panel._sizes import check_cut
 from ipcsurv.panel._written import Written, time_names
 from ipcsurv.tables._close_times import match_precision
 from ipcsurv.tables._frames import as_floats, as_frame, as_written, column_name, require_complete
 from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
-_MAX_PIECES = 100_000_000
+_MAX_SPELL_WAVES = 1_000_000_000
 # A share of the length of follow-up. The estimators would merge the two ends of a shorter piece.
 _ROUNDING = 1.5e-8
 
@@ -165,19 +166,16 @@ def cut(spells: Spells) -> Pieces:
     if spells.schedule.ids is None:
         first = np.searchsorted(closes[0], begin, "right")
         sizes = np.where(end > begin, np.maximum(np.searchsorted(opens[0], end) - first, 0), 0)
-        check_size("Each column of the split spells", sizes.sum(), _MAX_PIECES, "Use fewer interviews.")
+        check_cut(sizes.sum(), spells.frame.shape[1])
         spell = np.repeat(np.arange(len(sizes)), sizes)
         wave = np.arange(len(spell)) + np.repeat(first - (np.cumsum(sizes) - sizes), sizes)
     else:
-        check_size(
-            "The table of spells by waves",
-            len(begin) * opens.shape[1],
-            10 * _MAX_PIECES,
-            "Use fewer interviews.",
-        )
+        remedy = "Cut the spells in parts and join them."
+        check_size("The table of spells by waves", len(begin) * opens.shape[1], _MAX_SPELL_WAVES, remedy)
         overlaps = np.empty((len(begin), opens.shape[1]), dtype=bool)
         for wave_at, (opening, closing) in enumerate(zip(opens.T, closes.T, strict=True)):
             overlaps[:, wave_at] = np.maximum(begin, opening[person]) < np.minimum(end, closing[person])
+        check_cut(np.count_nonzero(overlaps), spells.frame.shape[1])
         spell, wave = np.nonzero(overlaps)
     end, closing = end[spell], closes[person[spell], wave]
     lower = np.maximum(begin[spell], opens[person[spell], wave])

@@ -21,7 +21,9 @@ _STATES = {
 _MAX_LINES, _MAX_TICKS = 2000, 20
 
 
-def plot_response(taking_part: Participation, labels: pd.Index, ax: "Axes | None") -> "Axes":
+def plot_response(
+    taking_part: Participation, labels: pd.Index, ax: "Axes | None", title: str | None
+) -> "Axes":
     """Colour each person's waves. Those before the entry and after the last scheduled one stay blank."""
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
@@ -50,6 +52,8 @@ def plot_response(taking_part: Participation, labels: pd.Index, ax: "Axes | None
     texts = [plain(label) for label in labels[ticks].astype(str)]
     ax.set_xticks(ticks, texts, rotation=90 * (sum(map(len, texts)) > 45))
     ax.set(xlabel="Wave", ylabel="People")
+    if title is not None:
+        ax.set_title(plain(title))
     handles = [
         Patch(color=colour, label=name) for k, (name, colour) in enumerate(_STATES.items()) if k in states
     ]

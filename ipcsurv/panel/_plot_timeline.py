@@ -35,6 +35,7 @@ def plot_timeline(
     ax: "Axes | None" = None,
     missing: Any = None,
     time_format: str | None = None,
+    label: str | None = None,
 ) -> "Axes":
     """Draw people's spells on the calendar, cut at the interviews as :func:`split_spells` cuts them.
 
@@ -49,6 +50,8 @@ def plot_timeline(
         How many people to draw, from the top of the table, or their ids. The limit is 200.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
+    label : str, optional
+        The title.
 
     Returns
     -------
@@ -86,6 +89,8 @@ def plot_timeline(
     if read.clock.kind != "numbers":
         _label_dates(ax)
     legend_above(ax, 4)
+    if label is not None:
+        ax.set_title(plain(label))
     return ax
 
 

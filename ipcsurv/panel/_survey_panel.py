@@ -242,9 +242,12 @@ class SurveyPanel:
         """Return who answered, left, came back and went out of scope, and how each column was read."""
         return response_summary(self._tables, self.warnings_)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the patterns of response, with people sorted by their entry and their last interview."""
-        return plot_response(self._tables.participation, self._tables.grid.labels, ax)
+    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+        """Draw the patterns of response, with people sorted by their entry and their last interview.
+
+        ``label`` is the title.
+        """
+        return plot_response(self._tables.participation, self._tables.grid.labels, ax, label)
 
     def dropout(
         self, formula: str | Mapping[Any, str], *, design: Any = None, **options: Any

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_number, check_points, check_size, few
+from ipcsurv._checks import at_rows, check_number, check_points, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._frame import formula_sides, model_frame
 from ipcsurv.formula._syntax import Node, name_node
+from ipcsurv.panel._sizes import check_cut
 from ipcsurv.r._arguments import choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
 from ipcsurv.r._expressions import Context, evaluate, surv_arguments
 from ipcsurv.tables._frames import as_floats
 
-_MAX_CELLS = 500_000_000
 _ROUNDING = 1e-12
 
 
@@ -91,7 +91,7 @@ def survSplit(
     first = np.searchsorted(cuts, begins * (1 + np.sign(begins) * _ROUNDING), "right")
     last = np.searchsorted(cuts, ends * (1 - np.sign(ends) * _ROUNDING), "left")
     sizes = np.where(whole, 1, np.maximum(last - first, 0) + 1)
-    check_size("The split table", sizes.sum() * (len(kept) + 3.0), _MAX_CELLS, "Use fewer cuts or columns.")
+    check_cut(sizes.sum(), len(kept) + 2)
     row = np.repeat(np.arange(len(rows)), sizes)
     step = np.arange(len(row)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     interval, final = first[row] + step, step == sizes[row] - 1

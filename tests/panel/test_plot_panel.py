@@ -70,3 +70,10 @@ def test_the_dropout_plots_show_the_tables(reference):
     for label in ("Unweighted", "Weighted"):
         np.testing.assert_allclose([x for x, _ in marks(ax)[label]], table[f"smd_{label.lower()}"])
     ax.figure.canvas.draw()
+
+
+def test_a_label_is_the_title():
+    panel = ip.SurveyPanel({"id": [1, 1, 2], "wave": [1, 2, 1]}, id="id", wave="wave")
+    spells, options = {"id": [1], "b": [1], "e": [2]}, {"begin": "b", "end": "e", "id": "id"}
+    assert panel.plot(label="Wales").get_title() == "Wales"
+    assert ip.plot_timeline(spells, interviews=[0, 3], label="Wales", **options).get_title() == "Wales"
