@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._types import Bools, Ints
+from ipcsurv._warn import warn
 from ipcsurv.dropout._agreement import SURELY_SOME, check_waves
 from ipcsurv.dropout._placement import SHARED, Placement, cells_of, row_after
 from ipcsurv.dropout._process import CellWeights, DropoutProcess
 from ipcsurv.dropout._rescaled import Rescaled
+from ipcsurv.dropout._whole_or_split import are_pieces as are_pieces
+from ipcsurv.dropout._whole_or_split import have_ended
 from ipcsurv.formula._response import Response
-
-_FEW_ROWS = 5
-_GLANCE = 1_000
 
 
 @dataclass(frozen=True)
@@ -31,41 +31,6 @@ class Weighting:
     reason: str = ""
 
 
-def are_pieces(
-    process: DropoutProcess, placed: Placement, rows: Ints, responses: tuple[Response, ...]
-) -> bool:
-    """Tell spells that were cut at the interviews from whole ones, among the rows at these positions."""
-    if not responses:
-        return True
-    table, response, ended = process.follow_up, responses[0], _ended(responses)
-    cells, person = placed.cells[rows], placed.person[rows]
-    if response.kind == "counting" and response.start is not None:
-        for order in (slice(_GLANCE), None):
-            by = np.lexsort((response.start, cells, person)) if order is None else order
-            who, where, start, stop = person[by], cells[by], response.start[by], response.stop[by]
-            joined = (who[1:] == who[:-1]) & (where[1:] != where[:-1]) & (start[1:] == stop[:-1])
-            if (joined & ~ended[by][:-1]).any():
-                return True
-    inner = ~ended & (placed.step[rows] < placed.last_step)
-    following = row_after(table, cells[inner], person[inner])
-    following = following[following >= 0]
-    stayed = following[~table.lost[following]]
-    if 2 * np.isin(cells_of(stayed), cells).sum() > len(stayed):
-        return True
-    if response.kind == "interval":
-        return False
-    n_lost = len(following) - len(stayed) + np.count_nonzero(process.cell_weights[placed.cells] == 0)
-    if response.kind == "counting" and n_lost < _FEW_ROWS:
-        # Among a handful of start-stop rows, no spell need outlast its wave.
-        return True
-    # One piece of each spell is as often open in any wave. Whole spells are open mostly in the last.
-    last = placed.step[rows] == placed.last_step
-    if len(stayed) <= n_lost or not last.any():
-        return False
-    error = ended.std() * np.sqrt(1.0 / last.sum() + 1.0 / (~last).sum())
-    return bool(ended[~last].mean() - ended[last].mean() < error)
-
-
 def weigh_pieces(process: DropoutProcess, placed: Placement, rows: Ints) -> Weighting:
     """Leave each row the weight of its own wave."""
     check_waves(process, placed, placed.cells[rows])
@@ -76,7 +41,7 @@ def weigh_whole_spells(
     process: DropoutProcess, placed: Placement, rows: Ints, responses: tuple[Response, ...]
 ) -> Weighting:
     """Choose the cells of the rows at these positions, whose responses are given."""
-    process, table, ended = process.for_whole_spells, process.follow_up, _ended(responses)
+    process, table, ended = process.for_whole_spells, process.follow_up, have_ended(responses)
     cells, person = placed.cells[rows], placed.person[rows]
     if table.rejoins:
         return Weighting(process, _path_cells(process, cells, person, ended), "weights are for whole paths")
@@ -85,18 +50,20 @@ def weigh_whole_spells(
         check_waves(process, placed, cells[ended])
         weights = _rescaled(process, placed, rows, ended)
         moved, reason = np.where(ended, cells, cells_of(last_row)), "censored by a loss"
-        note = "a row with no event is weighted as of the last wave"
+        note = "rows are whole spells, so one with no event is weighted as of the last wave"
     else:
         weights, moved, reason = process, cells_of(last_row), "of people who were lost"
         note = (
-            "every row is weighted as of the last wave, since the rows do not tell at which wave a lost "
-            "person's event was first seen"
+            "rows are whole spells, all weighted as of the last wave, since they do not tell at which wave "
+            "a lost person's event was first seen"
         )
+        if process.stack.tilted:
+            warn(
+                "The outcome counts in the wave of its row, but these whole spells seem to carry the last "
+                "wave seen, so the odds ratio acts on the wrong wave. Label each event with the wave that "
+                "revealed it, as SurveyPanel.intervals does."
+            )
     return Weighting(weights, moved, note * bool((moved != cells).any()), reason)
-
-
-def _ended(responses: tuple[Response, ...]) -> Bools:
-    return np.logical_and.reduce([response.status > 0 for response in responses])
 
 
 def _path_cells(process: DropoutProcess, cells: Ints, person: Ints, ended: Bools) -> Ints:

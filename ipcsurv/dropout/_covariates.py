@@ -61,6 +61,7 @@ class Table:
     follow_up: FollowUp
     keys: tuple[Any, Any]
     context: Any
+    spells: str
 
     def covariates(self, formula: str, groups: list[Ints]) -> Iterator[Covariates]:
         """Evaluate a formula once for several groups of rows, so that they share levels and knots."""

@@ -58,6 +58,9 @@ class DropoutModel:
         The link for the chance of being lost.
     max_weight : float, optional
         A cap on the dropout weights, which trades bias for variance.
+    spells : {"auto", "split", "whole"}
+        Whether the analysis rows are cut at the interviews, or each holds a whole spell. The two are weighted
+        differently. By default a fit tells from the rows, and warns if they leave it in doubt.
     waves : list, optional
         The wave labels in time order, if they are text whose order cannot be told.
     context : dict, optional
@@ -113,6 +116,7 @@ class DropoutModel:
         pooled: bool = False,
         link: str = "logit",
         max_weight: float | None = None,
+        spells: str = "auto",
         waves: Any = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
@@ -125,6 +129,7 @@ class DropoutModel:
         self.pooled = pooled
         self.link = link
         self.max_weight = max_weight
+        self.spells = spells
         self.waves = waves
         self.context = context
 

@@ -3,7 +3,7 @@
 A cell is a person in a wave. Two shared cells come first, and row r of the follow-up is cell r + 2.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ class Placement:
     """Each analysis row's cell, its person in the follow-up (or -1), and its wave in half steps.
 
     ``last_step`` is the latest of those, and ``n_waves_before`` counts the rows' waves before the table's.
+    ``spells`` is what the user said of the rows: that they are split, or whole, or nothing.
     """
 
     cells: Ints
@@ -31,13 +32,14 @@ class Placement:
     step: Ints
     last_step: int
     n_waves_before: int
+    spells: str = "auto"
 
 
 def place_rows(table: Table, rows: pd.DataFrame, needed: Bools) -> Placement:
     """Place the rows of an analysis table, which has the dropout table's id and wave columns."""
     ids = column(rows, table.keys[0], "The dropout model's id", "the analysis rows")
     waves = column(rows, table.keys[1], "The dropout model's wave", "the analysis rows")
-    return place(table.follow_up, ids, waves, needed)
+    return replace(place(table.follow_up, ids, waves, needed), spells=table.spells)
 
 
 def place(table: FollowUp, ids: pd.Series, waves: pd.Series, needed: Bools) -> Placement:
@@ -49,7 +51,8 @@ def place(table: FollowUp, ids: pd.Series, waves: pd.Series, needed: Bools) -> P
         part = _place(table, ids[needed], waves[needed], needed)
         cells[needed], person[needed], step[needed] = part.cells, part.person, part.step
         return Placement(cells, person, step, part.last_step, part.n_waves_before)
-    return _place(table, ids, waves, needed) if len(needed) else Placement(*np.empty((3, 0), np.intp), -1, 0)
+    none = np.empty(0, np.intp)
+    return _place(table, ids, waves, needed) if len(needed) else Placement(none, none, none, -1, 0)
 
 
 def _place(table: FollowUp, ids: pd.Series, waves: pd.Series, needed: Bools) -> Placement:

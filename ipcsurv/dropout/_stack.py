@@ -39,11 +39,15 @@ class Block:
 
 @dataclass(frozen=True)
 class Stack:
-    """Blocks in the order in which they are solved, and the people's design weights if the fits use them."""
+    """Blocks in the order in which they are solved, and the people's design weights if the fits use them.
+
+    If it is ``tilted``, the odds of loss depend on the unseen outcome.
+    """
 
     follow_up: FollowUp
     blocks: Sequence[Block]
     person_weights: Floats | None = None
+    tilted: bool = False
 
     @cached_property
     def spans(self) -> list[slice]:

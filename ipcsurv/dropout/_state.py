@@ -16,6 +16,7 @@ from ipcsurv.dropout._covariates import Table, read_outcome
 from ipcsurv.dropout._follow_up import RETURNERS, read_follow_up
 from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._wave_fits import Plan, WaveFit, fit_waves, warn_of_small_chances
+from ipcsurv.dropout._whole_or_split import SPELLS
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula._foreign import formula_text
 from ipcsurv.formula._frame import formula_columns
@@ -105,7 +106,7 @@ def fit_state(options: dict[str, Any], data: pd.DataFrame, design: Any) -> Dropo
     formulas = list(plan.formula.values()) if isinstance(plan.formula, Mapping) else [plan.formula]
     outcome, name = read_outcome(formulas, data, options["context"])
     follow_up = read_follow_up(data[id], data[wave], outcome, name, options["waves"], options["returners"])
-    table = Table(data, follow_up, (id, wave), options["context"])
+    table = Table(data, follow_up, (id, wave), options["context"], options["spells"])
     fits, stack = fit_waves(table, plan, _design_weights(follow_up.ids, id, design))
     chain = Chain.of(stack) if follow_up.rejoins and plan.numerator is None else None
     above = tuple(
@@ -118,7 +119,7 @@ def fit_state(options: dict[str, Any], data: pd.DataFrame, design: Any) -> Dropo
 
 def _read_options(options: dict[str, Any]) -> tuple[Plan, float | None]:
     choices = {"link": LINKS, "pooled": (False, True), "returners": RETURNERS, "method": _METHODS}
-    for name, allowed in choices.items():
+    for name, allowed in (choices | {"spells": SPELLS}).items():
         check_option(name, options[name], allowed)
     balanced, numerator, cap = options["method"] == "balance", options["numerator"], options["max_weight"]
     plan = Plan(options["formula"], options["pooled"], options["link"], balanced, numerator)

@@ -88,7 +88,7 @@ def tilted(dropout: Any, outcome: Floats, odds_ratio: float) -> Any:
             if block.model.balanced
             else [replace(block, power=0), replace(shifted, prior="staying")]
         )
-    stack, solutions = solved(replace(process.stack, blocks=blocks))
+    stack, solutions = solved(replace(process.stack, blocks=blocks, tilted=True))
     if failed := [
         b.rows[0] for b, solution in zip(blocks, solutions, strict=True) if not solution.converged[0]
     ]:

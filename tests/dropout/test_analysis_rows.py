@@ -122,9 +122,8 @@ def test_interval_estimators_recover_the_fit_to_the_panel_with_no_losses(panel, 
 
 def test_the_ipc_variance_of_whole_spells_is_that_of_the_jackknife():
     people, dropout, _ = simulate(4000, seed=1)
-    fit = ip.AFT("Interval(l, r) ~ x + cluster(id %% 50)").fit(
-        coded(people, "event, last seen"), dropout=dropout
-    )
+    design = ip.SurveyDesign(people.eval("psu = id % 50"), id="id", psu="psu")
+    fit = ip.AFT("Interval(l, r) ~ x").fit(coded(people, "event, last seen"), design=design, dropout=dropout)
     process = fit._sample._dropout.process
     nudges = np.random.default_rng(0).standard_normal((len(people), 3))
     up, down = (process.replicate_cell_weights(process.refit(1 + s * nudges)) for s in (1e-5, -1e-5))
