@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Floats
-from ipcsurv.report._style import GREY, axes, legend_above, line_style, plain
+from ipcsurv.report._style import GREY, axes, line_style, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_TICKS = 9
+_MAX_INSIDE = 2
 
 
 def plot_sensitivity(
@@ -26,9 +27,10 @@ def plot_sensitivity(
     ax, tested = axes(ax), "conf_low" not in tables[0]
     names = ["p_value"] if tested else ["estimate", "conf_low", "conf_high"]
     values = np.stack([table[names].to_numpy(dtype=float) for table in tables])
+    drawn = sum(line.get_gid() == "estimate" for line in ax.lines)
     for k, label in enumerate(labels):
-        style = line_style(k)
-        ax.plot(ratios, values[:, k, 0], marker="o", markersize=4, label=plain(label), **style)
+        style = line_style(drawn + k)
+        ax.plot(ratios, values[:, k, 0], "o", markersize=4, label=plain(label), gid="estimate", **style)
         if not tested:
             ax.fill_between(ratios, *values[:, k, 1:].T, color=style["color"], alpha=0.15, linewidth=0)
     ax.axvline(1.0, color=GREY, linewidth=0.8, zorder=0)
@@ -39,6 +41,7 @@ def plot_sensitivity(
     ticks = ratios[:: -(-len(ratios) // _MAX_TICKS)]
     ax.set_xticks(ticks, [f"{ratio:.3g}" for ratio in ticks])
     ax.set_xticks([], minor=True)
-    if any(labels):
-        legend_above(ax, min(len(labels), 3 if max(map(len, labels)) < 14 else 2))
+    if named := len(ax.get_legend_handles_labels()[1]):
+        beside = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)} if named > _MAX_INSIDE else {}
+        ax.legend(frameon=False, **beside)
     return ax

@@ -1,8 +1,9 @@
 """How an answer would move if dropout depended on the outcome that it hides."""
 
+import copy
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from ipcsurv.models.base._regression import Regression, coefficient_table
 from ipcsurv.report._summary import Summary
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.tables._frames import as_frame
+from ipcsurv.variance._replicate import Replicate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,6 +68,11 @@ def sensitivity(
         Gives a table or a test from a fit, as ``lambda fit: fit.survival(52)`` does. By default, a
         regression's coefficients.
 
+    Returns
+    -------
+    Sensitivity
+        With a ``table``, a ``tipping_point()`` and a ``plot()``.
+
     Examples
     --------
     >>> import ipcsurv as ip
@@ -97,6 +104,9 @@ def sensitivity(
     state, table = dropout_state(dropout), as_frame(rows, "rows").copy()
     check_tiltable(state)
     options = estimator.get_params()
+    if isinstance(engine := options["variance"], Replicate) and engine.random_state is None:
+        # The same draws serve every ratio, so that the limits move smoothly with it.
+        options["variance"] = replace(engine, random_state=int(np.random.default_rng().integers(2**63)))
     totals = outcome_by_wave(state, table, outcome, options.get("context"))
     inputs = {"design": design, "weights": weights, "subset": subset}
     # The model at a ratio of one is a copy too, so that fitting the user's again cannot reach this result.
@@ -115,7 +125,10 @@ class _Analysis:
 
     def fit(self, odds_ratio: float) -> Any:
         dropout = tilted(self.dropout, self.outcome, odds_ratio)
-        return self.kind(**self.options).fit(self.rows, dropout=dropout, **self.inputs)
+        options = dict(self.options)
+        if isinstance(options["variance"], Replicate):
+            options["variance"] = copy.deepcopy(options["variance"])
+        return self.kind(**options).fit(self.rows, dropout=dropout, **self.inputs)
 
 
 @versioned
@@ -173,7 +186,7 @@ class Sensitivity:
     def tipping_point(self, null: float = 0.0) -> pd.DataFrame:
         """Find the odds ratio nearest to one at which the conclusion about a null value changes.
 
-        The search stays within the ratios that were tried, and fits again between them.
+        The search runs from one to the furthest ratios that were tried, and fits again between them.
 
         Parameters
         ----------
@@ -199,19 +212,21 @@ class Sensitivity:
             }
         return first[self._keys()].assign(**found)
 
-    def plot(self, ax: "Axes | None" = None, *, null: float | None = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, null: float | None = None, label: object = None) -> "Axes":
         """Draw each estimate and its interval against the odds ratio, and return the axes.
 
-        ``null`` adds a line at that value.
+        ``null`` adds a line at that value. ``label`` heads the legend's entries, for several results on
+        the same axes.
         """
         first, keys = self._aligned(), self._keys()
         if len(first) > _MAX_LINES:
             raise InputError(
                 f"The report has {len(first):,} rows, too many to draw. Report {_MAX_LINES} or fewer."
             )
-        varying = [key for key in keys if first[key].nunique() > 1] or keys
+        varying = [key for key in keys if first[key].nunique() > 1] or (keys if label is None else [])
+        head = [] if label is None else [str(label)]
         labels = [
-            ", ".join(_label(key, value) for key, value in zip(varying, values, strict=True))
+            ", ".join([*head, *(_label(key, value) for key, value in zip(varying, values, strict=True))])
             for values in first[varying].to_numpy(dtype=object)
         ]
         tables = [self._at(ratio) for ratio in self._ratios]
@@ -241,7 +256,7 @@ class Sensitivity:
         def gap(log_ratio: float, column: str) -> float:
             return float(self._at(known.get(log_ratio, float(np.exp(log_ratio))))[column].iloc[row]) - null
 
-        known = {float(np.log(ratio)): ratio for ratio in self._ratios.tolist()}
+        known = {float(np.log(ratio)): ratio for ratio in np.union1d(self._ratios, 1.0).tolist()}
         logs, roots = list(known), []
         for column in columns:
             gaps = np.array([gap(at, column) for at in logs])
