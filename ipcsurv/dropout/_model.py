@@ -249,11 +249,19 @@ class DropoutModel:
         DropoutModel
             A new fitted model, with a formula for each wave unless it is pooled. Its ``elimination_`` lists
             the terms dropped, by ``wave`` and ``step``, with their tests.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> waves = ip.datasets.jobless_panel().waves
+        >>> full = ip.DropoutModel("dropout ~ age + sex", id="id", wave="wave", pooled=True)
+        >>> full.fit(waves).backward().formula
+        'dropout ~ age'
         """
         state, alpha = self._with_models(), check_number("alpha", alpha, 0, 1)
         # Only the last model's troubles matter to the user.
         with warnings.catch_warnings(action="ignore", category=IpcsurvWarning):
-            options, steps = _term_tests.eliminate(state, alpha, _term_tests.check_keep(state, keep))
+            options, steps = _term_tests.eliminate(state, alpha, keep)
         chosen = type(self)(**options).fit(state.table.data, design=state.design)
         chosen.elimination_ = steps
         return chosen
@@ -335,20 +343,27 @@ class DropoutModel:
             raise InputError(f"covariates must be a formula such as '~ age + sex', not {covariates!r}.")
         return _diagnostics.balance(self._with_models(), covariates)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, label: object = None) -> "Axes":
         """Draw the weights of those seen at each wave, and return the axes.
 
-        Each box spans the quartiles and its whiskers the 1st to 99th percentile. Dots are the rest.
+        Each box spans the quartiles and its whiskers the 1st to 99th percentile. Dots are the rest. A
+        second model drawn on the same axes stands beside the first, and ``label`` names each in a legend.
         """
-        labels = self._process.follow_up.order.labels
-        return plot_weights(labels, _diagnostics.weights_seen(self._process), self._process.max_weight, ax)
+        process = self._process
+        weights = _diagnostics.weights_seen(process)
+        return plot_weights(process.follow_up.order.labels, weights, process.max_weight, ax, label)
 
-    def plot_balance(self, ax: "Axes | None" = None, *, covariates: str | None = None) -> "Axes":
-        """Draw the standardised differences of :meth:`balance` by term and wave, and return the axes."""
+    def plot_balance(
+        self, ax: "Axes | None" = None, *, covariates: str | None = None, label: object = None
+    ) -> "Axes":
+        """Draw the standardised differences of :meth:`balance` by term and wave, and return the axes.
+
+        A second model drawn on the same axes adds its weighted differences, and ``label`` names each.
+        """
         table = self.balance(covariates)
         if not len(table):
             raise InputError("The models have no covariates to plot. Name some, as in covariates='~ age'.")
-        return plot_balance(table, ax)
+        return plot_balance(table, ax, label)
 
     def _with_models(self) -> DropoutState:
         if not dropout_state(self).fits:

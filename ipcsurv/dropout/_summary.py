@@ -39,6 +39,8 @@ def summarise(state: DropoutState, warned: list[str]) -> Summary:
         notes = [f"The standard errors are {kind} that takes people as independent."]
     if len(quiet := retention.index[retention["lost"] == 0]):
         notes.append(f"No one is lost at wave {few(quiet)}, so no model uses those rows.")
+    if table["estimate"].isna().any():
+        notes.append("A coefficient is missing where its column adds nothing to that wave's other terms.")
     letter = "z" if np.isinf(state.df) else "t"
     headings = dict(zip(table.columns, ("coef", "se(coef)", letter, f"Pr(>|{letter}|)"), strict=True))
     return Summary(

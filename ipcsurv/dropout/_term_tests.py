@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import few, suggest
-from ipcsurv.dropout._covariates import Covariates
 from ipcsurv.dropout._state import DropoutState, fit_state
 from ipcsurv.dropout._wave_fits import POOLED, WaveFit
-from ipcsurv.exceptions import InputError
+from ipcsurv.formula._elimination import labelled, right_side, terms_to_keep, weakest
 from ipcsurv.numerics._confidence import wald_p
 from ipcsurv.numerics._linalg import independent_columns, invert
 
@@ -52,23 +50,9 @@ def anova(state: DropoutState) -> pd.DataFrame:
     return pd.concat(tables, names=["wave"])
 
 
-def check_keep(state: DropoutState, keep: Any) -> list[str]:
-    """Return the labels of the terms to keep, as the models write them."""
-    known = {"".join(term.split()): term for fit in state.fits for term in fit.covariates.columns}
-    asked = [keep] if isinstance(keep, str) else list(keep)
-    for term in asked:
-        if "".join(str(term).split()) not in known:
-            raise InputError(
-                f"keep names {term!r}, but the terms are {few(known.values())}."
-                f"{suggest(term, known.values())}"
-            )
-    return [known["".join(term.split())] for term in asked]
-
-
-def eliminate(
-    state: DropoutState, alpha: float, keep: Collection[str]
-) -> tuple[dict[str, Any], pd.DataFrame]:
+def eliminate(state: DropoutState, alpha: float, keep: Any) -> tuple[dict[str, Any], pd.DataFrame]:
     """Drop terms from all the waves in step. Return the last model's options, and what was dropped."""
+    keep = terms_to_keep(keep, {k: None for fit in state.fits for k in labelled(fit.covariates.terms)})
     waves, steps = list(dict.fromkeys(fit.group.wave for fit in state.fits)), []
     columns = ["wave", "step", "term", *term_tests(state, state.fits[:1]).columns]
     while True:
@@ -95,27 +79,9 @@ def _weakest_terms(
             not any(fit.basis.kept[covariates.columns[term]].any() for fit in fits) for term in tests.index
         ]
         weakness = tests["p_value"].mask(np.array(idle, dtype=bool), np.inf)
-        weakness = weakness[weakness.index.isin(_removable(covariates, keep)) & (weakness > alpha)]
-        weakest = weakness.idxmax() if len(weakness) else None
-        formulas[wave] = f"{state.outcome} ~ {_right_side(covariates, weakest)}"
-        if weakest is not None:
-            dropped.append({"wave": wave, "term": weakest, **tests.loc[weakest]})
+        is_last = len(tests) == 1 and not covariates.terms.intercept
+        term = None if is_last else weakest(covariates.terms, weakness, alpha, keep)
+        formulas[wave] = f"{state.outcome} ~ {right_side(covariates.terms, [term])}"
+        if term is not None:
+            dropped.append({"wave": wave, "term": term, **tests.loc[term]})
     return formulas, dropped
-
-
-def _labels(covariates: Covariates) -> dict[str, set[int]]:
-    terms = covariates.terms
-    return {":".join(terms.variables[i].text for i in term): set(term) for term in terms.terms}
-
-
-def _removable(covariates: Covariates, keep: Collection[str]) -> list[str]:
-    """List the terms that no interaction holds. A model with no intercept keeps its last one."""
-    labels = _labels(covariates)
-    if not covariates.terms.intercept and len(covariates.columns) == 1:
-        return []
-    return [k for k, own in labels.items() if k not in keep and not any(own < s for s in labels.values())]
-
-
-def _right_side(covariates: Covariates, without: str | None) -> str:
-    labels = [label for label in _labels(covariates) if label != without]
-    return " + ".join(["0"] * (not covariates.terms.intercept) + labels) or "1"

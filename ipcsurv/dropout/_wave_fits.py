@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -188,7 +189,11 @@ def _report(fits: list[WaveFit], failed: list[WaveFit]) -> None:
         warn(
             f"{_naming([fit.group for fit in failed])} did not converge. Use fewer terms.", ConvergenceWarning
         )
-    for names, groups in _by_names(fits, [~fit.basis.kept for fit in fits]).items():
+    # A level, or a missing value, that no one has in some waves is no fault of the model.
+    known = [name for fit in fits for name in compress(fit.covariates.names, fit.basis.kept)]
+    absent = [np.isin(fit.covariates.names, known) & ~fit.covariates.x.any(axis=0) for fit in fits]
+    aliased = [~(fit.basis.kept | lacking) for fit, lacking in zip(fits, absent, strict=True)]
+    for names, groups in _by_names(fits, aliased).items():
         warn(
             f"{_naming(groups)} cannot estimate {few(names)}, which is constant or collinear with earlier "
             "terms there. The coefficient is reported as missing."

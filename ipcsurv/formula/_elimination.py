@@ -1,0 +1,39 @@
+"""One step of backward elimination: which term may leave a right side, and what is left."""
+
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+
+from ipcsurv._checks import few, suggest
+from ipcsurv.exceptions import InputError
+from ipcsurv.formula._terms import Terms
+
+
+def labelled(terms: Terms) -> dict[str, set[int]]:
+    """Return the variables of each term, by its label."""
+    return {":".join(terms.variables[i].text for i in term): set(term) for term in terms.terms}
+
+
+def terms_to_keep(keep: Any, labels: Collection[str]) -> set[str]:
+    """Read ``keep=``, one term or several, whatever their spaces."""
+    known = {"".join(label.split()): label for label in labels}
+    asked = list(keep) if pd.api.types.is_list_like(keep) else [] if keep is None else [keep]
+    for term in asked:
+        if "".join(str(term).split()) not in known:
+            raise InputError(f"keep names {term!r}, but the terms are {few(labels)}.{suggest(term, labels)}")
+    return {known["".join(str(term).split())] for term in asked}
+
+
+def weakest(terms: Terms, p_values: pd.Series, alpha: float, keep: Collection[str]) -> str | None:
+    """Return the term with the largest p-value above ``alpha``, of those that no interaction holds."""
+    labels = labelled(terms)
+    free = [k for k, own in labels.items() if k not in keep and not any(own < s for s in labels.values())]
+    weak = p_values[p_values.index.isin(free) & (p_values > alpha)]
+    return weak.idxmax() if len(weak) else None
+
+
+def right_side(terms: Terms, without: Collection[str | None]) -> str:
+    """Write the terms again, less some."""
+    labels = [label for label in labelled(terms) if label not in without]
+    return " + ".join(["0"] * (not terms.intercept) + labels) or "1"
