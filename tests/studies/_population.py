@@ -16,8 +16,8 @@ SIGMAS = {"weak": 0.5, "strong": 0.1}
 QUARTILES = {"Q1": 0.25, "Q2": 0.5, "Q3": 0.75}
 METHODS = ("Kaplan-Meier", "Oracle", "Cross-validation")
 ESTIMATORS = {"model": "Model-based", "kaplan_meier": "Kaplan-Meier"}
-#: A tenth of the default, so that the bootstrap can be repeated on thousands of samples.
-BOOTSTRAP = {"n_populations": 5, "n_samples": 10}
+#: A twentieth of the default, so that the bootstrap can be repeated on thousands of samples.
+BOOTSTRAP = {"n_populations": 5, "n_samples": 5}
 
 
 class Cell(NamedTuple):
@@ -119,7 +119,7 @@ def bias_and_root_mse(bias, root):
 
 
 def with_truth(table, truth):
-    """Add the truth to a report. Rounding must not make a miss of a tie, and a missing limit is no limit."""
-    limits = {"conf_low": table.conf_low - 1e-9, "conf_high": table.conf_high.fillna(np.inf) + 1e-9}
-    table = table.drop(columns=["bias", "variance"], errors="ignore")
-    return table.assign(truth=np.resize(truth, len(table)), **limits)
+    """Return a report's columns. Rounding must not make a miss of a tie, and a missing limit is no limit."""
+    columns = {name: table[name].to_numpy() for name in ("estimate", "std_error", "conf_low", "conf_high")}
+    low, high = columns["conf_low"] - 1e-9, np.nan_to_num(columns["conf_high"], nan=np.inf) + 1e-9
+    return columns | {"truth": np.resize(truth, len(table)), "conf_low": low, "conf_high": high}

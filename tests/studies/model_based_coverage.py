@@ -33,8 +33,10 @@ def analyse(cell, drawn):
             -np.expm1(-((middle / scale) ** (1 / sigma))),
         ),
     }
-    tables = {name: with_truth(*pair).reset_index(drop=True) for name, pair in reports.items()}
-    return pd.concat(tables, names=["report", "point"]).filter(regex="estimate$|std|conf|truth")
+    parts = [with_truth(*pair) for pair in reports.values()]
+    sizes = [len(part["truth"]) for part in parts]
+    keys = {"report": np.repeat(list(reports), sizes), "point": np.concatenate([*map(np.arange, sizes)])}
+    return pd.DataFrame(keys | {name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
 def distribution_rows(cell, study):
@@ -58,7 +60,7 @@ def other_row(cell, study):
 
 def main():
     harness, rows, others = Harness("model_based_coverage", __doc__, samples=1000), [], []
-    for seed, (covariate, censoring) in enumerate(product(SIGMAS, (0.0, 0.25, 0.5))):
+    for seed, (covariate, censoring) in enumerate(product(reversed(SIGMAS), (0.5, 0.25, 0.0))):
         cell = Cell(covariate, 40, censoring)
         study = harness.run(cell.generate, partial(analyse, cell), seed=seed)
         rows += distribution_rows(cell, study)

@@ -33,7 +33,8 @@ class Population:
 
     def intervals(self, sample):
         table = shared.fit_for_intervals(sample, self.table).bootstrap(COVERAGE_TIMES)
-        return shared.with_truth(table, self.target.cdf(COVERAGE_TIMES))
+        keys = table[["estimator", "time"]]
+        return keys.assign(**shared.with_truth(table, self.target.cdf(COVERAGE_TIMES)))
 
 
 def load(auxiliary):

@@ -18,11 +18,13 @@ from ipcsurv.models.base._duration_regression import DurationRegression
 from ipcsurv.models.base._estimator import Variance
 from ipcsurv.models.base._log_scale import exponentiated
 from ipcsurv.models.base._long_tables import crossed
+from ipcsurv.models.base._row_labels import with_labels
 from ipcsurv.models.base._state import DegreesOfFreedom
 from ipcsurv.models.parametric._aft_residuals import time_residuals
 from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS, describe_times, model_times
 from ipcsurv.models.parametric._location_scale import fit_location_scale
 from ipcsurv.models.parametric._location_scale_curves import Profiles
+from ipcsurv.models.parametric._residuals import by_row, changes_by_row
 from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._engines import ModelBased
@@ -153,7 +155,13 @@ class AFT(DurationRegression):
         return [f"Log(scale[{label}])" for label in strata.labels]
 
     def predict(
-        self, data: Any, *, type: str = "lp", q: Any = None, variance: Variance | None = None
+        self,
+        data: Any,
+        *,
+        type: str = "lp",
+        q: Any = None,
+        centered: bool = False,
+        variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Predict for each row of ``data``, with intervals for the prediction and not for a new duration.
 
@@ -161,42 +169,47 @@ class AFT(DurationRegression):
         ----------
         data : DataFrame
             Covariates and any ``offset()`` columns. Quantiles need the ``strata()`` columns too.
-        type : {"lp", "response", "quantile", "uquantile"}
+        type : {"lp", "response", "quantile", "uquantile", "terms", "expected"}
             The linear predictor; the same on the scale of time, as in R, which is not the mean; or the
             times by which the shares ``q`` of durations have ended; or those on the predictor's scale.
+            The last two are as in :meth:`CoxPH.predict`.
         q : float or list, optional
             For quantiles, shares between 0 and 1. The default is the median.
+        centered : bool
+            Measure terms from the means of the rows fitted, as R does, and not from zero.
         variance : str or engine, optional
             An engine other than the fit's.
 
         Returns
         -------
         DataFrame
-            Quantiles are keyed by ``row``, the position in ``data``, and ``quantile``. The other types have
-            the index of ``data``. A row with a missing value gives missing estimates.
+            Quantiles and terms are keyed as in :meth:`predict_survival`, with ``quantile`` or ``term`` for
+            ``time``. The other types have the index of ``data``. A missing value gives missing estimates.
         """
         self._check_fitted()
-        check_option("type", type, ("lp", "response", "quantile", "uquantile"))
+        check_option("type", type, ("lp", "response", "quantile", "uquantile", "terms", "expected"))
+        if q is not None and not type.endswith("quantile"):
+            raise InputError(f"q has no meaning for type={type!r}. Ask for type='quantile'.")
+        if centered and type != "terms":
+            raise InputError(f"centered has no meaning for type={type!r}. It is for type='terms'.")
+        if type in ("terms", "expected"):
+            return self._predict(data, type, variance, self._covariates.means() if centered else 0.0)
         table = as_frame(data)
         new = self._spec.transform(table, need_strata=type.endswith("quantile"))
         if type.endswith("quantile"):
             shares = check_shares(0.5 if q is None else q)
             rows, at = crossed(len(table), shares)
             keys, z = pd.DataFrame({"row": rows, "quantile": at}), self._distribution.law.quantile(shares)
-        elif q is not None:
-            raise InputError(f"q has no meaning for type={type!r}. Ask for type='quantile'.")
         else:
             keys, z = pd.DataFrame(index=table.index), np.zeros(1)
         known, (rows, z) = np.repeat(new.complete, len(z)), crossed(len(new.matrix), z)
         profiles = self._profiles(new, rows)
         jacobian = profiles.quantile_jacobian(z, self._coefficients.parameters)
         statistic = Derived(self._coefficients, partial(profiles.quantile, z), jacobian)
-        table = self._estimates(keys, statistic, "linear", variance if known.any() else False, known=known)
-        return (
-            table
-            if type in ("lp", "uquantile") or not self._distribution.logarithmic
-            else exponentiated(table)
-        )
+        found = self._estimates(keys, statistic, "linear", variance if known.any() else False, known=known)
+        if type in ("response", "quantile") and self._distribution.logarithmic:
+            found = exponentiated(found)
+        return with_labels(found, table.index) if type.endswith("quantile") else found
 
     def _profiles(self, new: NewData, rows: Ints) -> Profiles:
         cells = len(rows) * len(self.coef_)
@@ -231,17 +244,12 @@ class AFT(DurationRegression):
         if type in ("working", "ldcase", "ldresp", "ldshape", "matrix"):
             raise InputError(f"R's {type!r} residuals are not supported. For influence, use type='dfbetas'.")
         check_option("type", type, ("response", "deviance", "martingale", "dfbeta", "dfbetas"))
+        rows = self._covariates.rows
         if type.startswith("dfbeta"):
-            whole = np.full((len(self._index), len(self.coef_)), np.nan)
-            whole[np.ix_(self._covariates.rows, self._estimable)] = self._coefficients.influence()
-            if type == "dfbetas":
-                whole /= np.sqrt(np.diag(self.vcov(ModelBased(rescale=not self._face_value))))
-            return pd.DataFrame(whole, self._index, self.coef_.index)
-        values = np.full(len(self._index), np.nan)
-        values[self._covariates.rows] = time_residuals(
-            type, self._solution, self._response, self._distribution.logarithmic
-        )
-        return pd.Series(values, self._index, name=type)
+            model = partial(self.vcov, ModelBased(rescale=not self._face_value))
+            return changes_by_row(type, self._regression, rows, self._index, model)
+        values = time_residuals(type, self._solution, self._response, self._distribution.logarithmic)
+        return by_row(values, rows, self._index, type)
 
     def _shows_ratios(self) -> bool:
         return self._distribution.logarithmic

@@ -1,6 +1,7 @@
 """Proportional hazards with a baseline that is constant between cuts."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ from ipcsurv.models.parametric._piecewise_cuts import divide_time
 from ipcsurv.models.parametric._piecewise_hazards import Hazards, breslow_curves
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
 from ipcsurv.models.parametric._plot_baselines import plot_over_steps
+from ipcsurv.models.parametric._residuals import by_row, changes_by_row, count_residuals
 from ipcsurv.numerics._linalg import independent_columns
 from ipcsurv.numerics._newton import maximize
 from ipcsurv.report._plot_curves import Curve
@@ -119,10 +121,15 @@ class PiecewiseExponential(DurationRegression):
     def predict(
         self, data: Any, *, type: str = "lp", centered: bool = False, variance: Variance | None = None
     ) -> pd.DataFrame:
-        """Return the linear predictor or the relative risk of each row, as :meth:`CoxPH.predict` does."""
+        """Predict for each row of ``data``, with the types and options of :meth:`CoxPH.predict`."""
         self._check_fitted()
-        check_option("type", type, ("lp", "risk"))
-        return self._linear_table(data, type == "risk", variance, *self._scale.origin(centered))
+        return self._predict(data, type, variance, *self._scale.origin(centered))
+
+    def _profiled(self) -> Statistic:
+        """Each rate at its own piece's mean covariates, where the coefficients do not move it."""
+        means = self._coefficients.maximum.point.means
+        cells = sparse.csr_array(sparse.identity(len(means)))
+        return Hazards(self._coefficients, self._likelihood, cells, means, 0.0)
 
     def baseline_rates(self, *, centered: bool = False, variance: Variance | None = None) -> pd.DataFrame:
         """Return the baseline hazard in each piece (``start``, ``stop``] of each stratum, with intervals.
@@ -135,13 +142,20 @@ class PiecewiseExponential(DurationRegression):
         pieces, cells = self._pieces, np.arange(len(self._pieces.events))
         strata, at = np.divmod(cells, len(pieces.starts))
         statistic = self._baseline(sparse.csr_array((np.ones(len(cells)), (cells, cells))), strata, centered)
-        std_error = np.where(pieces.events > 0, self._std_errors(statistic, variance), np.nan)
+        keys = keyed(pieces.keys, strata, start=pieces.starts[at], stop=pieces.stops[at])
+        errors = self._uncertainty(statistic, keys, variance, along=())
+        errors = replace(errors, std_error=np.where(pieces.events > 0, errors.std_error, np.nan))
         columns = {"n_events": pieces.events, "exposure": pieces.time_at_risk}
         keys = keyed(pieces.keys, strata, start=pieces.starts[at], stop=pieces.stops[at], **columns)
-        return self._table(keys, statistic.estimate, std_error, "positive")
+        return self._table(keys, statistic.estimate, errors, "positive")
 
     def baseline_hazard(
-        self, times: Any = None, *, centered: bool = False, variance: Variance | None = None
+        self,
+        times: Any = None,
+        *,
+        centered: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Return the cumulative baseline hazard of each stratum, with intervals on the log scale.
 
@@ -152,6 +166,8 @@ class PiecewiseExponential(DurationRegression):
         centered : bool
             By default the covariates are zero. ``True`` puts them at their means, and indicators at zero,
             as in :class:`CoxPH`.
+        band : {"pointwise", "simultaneous"}
+            Whether the intervals hold at each time, or at all of a stratum's times at once.
         variance : str or engine, optional
             An engine other than the fit's.
         """
@@ -165,8 +181,9 @@ class PiecewiseExponential(DurationRegression):
         else:
             strata, at = crossed(len(pieces.labels), check_points("times", times))
         statistic = self._baseline(pieces.time_in_cells(0.0, at, strata), strata, centered)
-        std_error = self._std_errors(statistic, variance)
-        return self._table(keyed(pieces.keys, strata, time=at), statistic.estimate, std_error, "positive")
+        return self._estimates(
+            keyed(pieces.keys, strata, time=at), statistic, "positive", variance, band=band
+        )
 
     def plot_baseline(
         self,
@@ -174,6 +191,8 @@ class PiecewiseExponential(DurationRegression):
         *,
         centered: bool = True,
         conf_int: bool = True,
+        band: str = "pointwise",
+        label: str | None = None,
         variance: Variance | None = None,
     ) -> "Axes":
         """Plot each stratum's cumulative hazard over that of a Cox model, and return the axes.
@@ -181,6 +200,7 @@ class PiecewiseExponential(DurationRegression):
         The two should stay close; where they part, add a cut. Both start at the stratum's first entry,
         before which Cox's has nothing to go on. ``centered`` is as in :meth:`baseline_hazard`, but true by
         default, since far from the data a small difference in the coefficients would pull the two apart.
+        ``label`` names the fit in the legend.
         """
         self._check_fitted()
         pieces, response = self._pieces, self._response
@@ -189,9 +209,10 @@ class PiecewiseExponential(DurationRegression):
         strata, at = crossed(len(last), self._default_times(None))
         at = np.clip(at, first[strata], last[strata])
         statistic = self._baseline(pieces.time_in_cells(first[strata], at, strata), strata, centered)
-        std_error = self._std_errors(statistic, variance if conf_int else False)
-        table = self._table(pd.DataFrame({"time": at}), statistic.estimate, std_error, "positive")
-        curves = [Curve.of(pieces.labels[s] or "Piecewise", part) for s, part in table.groupby(strata)]
+        keys, variance = pd.DataFrame({"stratum": strata, "time": at}), variance if conf_int else False
+        table = self._estimates(keys, statistic, "positive", variance, band=band)
+        names = [", ".join(filter(None, (label, name))) or "Piecewise" for name in pieces.labels]
+        curves = [Curve.of(names[s], part) for s, part in table.groupby(strata)]
         cox = breslow_curves(
             self._likelihood,
             self._sample.weights,
@@ -203,7 +224,27 @@ class PiecewiseExponential(DurationRegression):
             Curve("", np.r_[low, times, high], np.r_[0.0, hazard, hazard.max(initial=0.0)])
             for low, high, (times, hazard) in zip(first, last, cox, strict=True)
         ]
-        return plot_over_steps(curves, steps, ax, ylabel="Cumulative baseline hazard", bands=conf_int)
+        ax = plot_over_steps(curves, steps, ax, ylabel="Cumulative baseline hazard", bands=conf_int)
+        ax.set_ylabel(ax.get_ylabel() + self._scale.describe_origin(centered))
+        return ax
+
+    def residuals(self, type: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Return residuals with the index of the data, missing in rows that the fit left out.
+
+        Parameters
+        ----------
+        type : {"martingale", "deviance", "dfbeta", "dfbetas"}
+            The event less the cumulative hazard over the row; the same made more symmetric, as in
+            :class:`CoxPH`; or the approximate change in each coefficient that the row brings, its weight
+            included, and that over the model-based error.
+        """
+        self._check_fitted()
+        check_option("type", type, ("martingale", "deviance", "dfbeta", "dfbetas"))
+        rows, point = self._covariates.rows, self._coefficients.maximum.point
+        if type.startswith("dfbeta"):
+            return changes_by_row(type, self._regression, rows, self._index, partial(self.vcov, "model"))
+        expected = point.risk * self._likelihood.exposure.by_row(point.rates)
+        return by_row(count_residuals(type, self._response.status > 0, expected), rows, self._index, type)
 
     def _survival(self, new: NewData, rows: Ints, times: Floats) -> Statistic:
         matrix, offset, strata = self._scale.rows(new)

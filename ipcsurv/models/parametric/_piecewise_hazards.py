@@ -1,5 +1,6 @@
 """Rates, cumulative hazards and survival from a piecewise exponential fit, as the engines see them."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,17 +9,16 @@ from scipy import sparse
 from ipcsurv._types import Floats, Ints
 from ipcsurv.formula._response import Response
 from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.base._parts import Parts
 from ipcsurv.models.base._proportional import LARGEST_LOG_RISK
-from ipcsurv.models.parametric._piecewise_influence import CellInfluence, scale_rows
+from ipcsurv.models.parametric._cell_influence import CellInfluence, diagonal, scale_rows
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
-from ipcsurv.numerics._influence import Influence, LowRank
+from ipcsurv.numerics._influence import Influence
 from ipcsurv.numerics._newton import maximize
 from ipcsurv.numerics._partial_likelihood import PartialLikelihood, Ties
 from ipcsurv.numerics._risk_sets import risk_sets
 from ipcsurv.numerics._sums import divide
 from ipcsurv.variance._contract import Statistic
-
-# The largest log relative risk whose square is still a number.
 
 
 class Hazards(Statistic):
@@ -65,32 +65,37 @@ class Hazards(Statistic):
         rates = divide(likelihood.events_by_cell(weights), at_risk)
         return np.array([self._value(*each) for each in zip(refitted, rates.T, at_risk.T, strict=True)])
 
-    def _influence(self) -> Influence:
+    def _parts(self) -> Parts:
         """A rate is events over exposure, so a row moves it by its own events less those expected of it."""
         likelihood, point, weights = self._likelihood, self._point, self._coefficients.weights
-        exposure, events = likelihood.exposure, likelihood.events
-        n_cells, cells = exposure.n_cells, np.arange(exposure.n_cells)
-        ended = sparse.csr_array((weights[events], (events, likelihood.event_cells)), (len(weights), n_cells))
-        parts = sparse.hstack([ended, scale_rows(exposure.parts, weights * point.risk)], format="csr")
-        unit = sparse.csr_array((np.ones(n_cells), (cells, cells)))
-        spread = sparse.vstack([unit, exposure.spread @ scale_rows(unit, -point.rates)], format="csr")
-        loadings = scale_rows(self._by_rate.T.tocsr(), divide(1.0, point.at_risk))
-        first_cells = np.append(cells, exposure.spread.indices[exposure.spread.indptr[:-1]])
-        direct = CellInfluence(parts, spread, loadings, first_cells // exposure.n_pieces)
-        slopes = self._coefficients.inverse_information @ self._jacobian.T
-        return LowRank(self._coefficients.row_scores(), slopes, direct)
+        exposure, events, n_cells = likelihood.exposure, likelihood.events, len(point.rates)
 
-    def _rate_variances(self) -> Floats:
-        return divide(self._point.rates, self._point.at_risk)
+        def row_parts() -> sparse.csr_array:
+            where = events, likelihood.event_cells
+            ended = sparse.csr_array((weights[events], where), (len(weights), n_cells))
+            return sparse.hstack([ended, scale_rows(exposure.parts, weights * point.risk)], format="csr")
+
+        by_events = diagonal(divide(1.0, point.at_risk))
+        spread = sparse.vstack(
+            [by_events, exposure.spread @ scale_rows(by_events, -point.rates)], format="csr"
+        )
+        first_cells = np.append(np.arange(n_cells), exposure.spread.indices[exposure.spread.indptr[:-1]])
+        strata, k = first_cells // exposure.n_pieces, len(self.estimate)
+        own = CellInfluence(
+            row_parts, spread, lambda some: self._by_rate[some].T, k, exposure.n_pieces, strata
+        )
+        noise = diagonal(np.sqrt(point.rates * point.at_risk))
+        model = replace(own, parts=lambda: noise, spread=by_events, strata=strata[:n_cells])
+        return Parts(self._jacobian, own, model)
+
+    def _influence(self) -> Influence:
+        return self._parts().influence(self._coefficients)
 
     def _model_covariance(self) -> Floats:
-        direct = self._by_rate @ scale_rows(self._by_rate.T.tocsr(), self._rate_variances())
-        return direct.toarray() + self._jacobian @ self._coefficients.inverse_information @ self._jacobian.T
+        return self._parts().model_covariance(self._coefficients)
 
     def _model_variances(self) -> Floats:
-        slopes = self._jacobian @ self._coefficients.inverse_information
-        direct = self._by_rate.multiply(self._by_rate) @ self._rate_variances()
-        return direct + np.einsum("kp,kp->k", slopes, self._jacobian)
+        return self._parts().model_variances(self._coefficients)
 
 
 def breslow_curves(

@@ -1,4 +1,4 @@
-"""Data and checks that the tests of AFT and PiecewiseExponential share."""
+"""Data and checks that the tests of the parametric models share."""
 
 import json
 from functools import cache
@@ -15,6 +15,8 @@ _FIXTURES = Path(__file__).parents[2] / "fixtures" / "parametric"
 _REAL = {
     "lung": ("survival", "cancer"),
     "unemployment": ("Ecdat", "UnempDur"),
+    "veteran": ("survival", "veteran"),
+    "mgus2": ("survival", "mgus2"),
     "tobin": ("survival", "tobin"),
     "channing": ("boot", "channing"),
 }

@@ -1,0 +1,54 @@
+"""The tables of a discrete-time fit that other regressions do not share."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._types import Bools
+from ipcsurv.formula._spec import Spec
+from ipcsurv.models.base._state import FitState, Variance
+from ipcsurv.models.parametric._discrete_periods import period_bounds
+from ipcsurv.tables._frames import as_frame
+from ipcsurv.variance._contract import Statistic
+
+
+def hazard_table(
+    state: FitState,
+    keys: pd.DataFrame,
+    statistic: Statistic,
+    known: Bools,
+    link: str,
+    band: str,
+    variance: Variance | None,
+) -> pd.DataFrame:
+    """Return the hazards of the ``known`` rows, with intervals on the scale of the link."""
+    errors = state.uncertainty(statistic, keys, variance if known.any() else False, band=band, known=known)
+    hazard = np.full(len(keys), np.nan)
+    hazard[known] = statistic.estimate
+    errors = replace(errors, std_error=np.where((hazard > 0) & (hazard < 1), errors.std_error, np.nan))
+    if link == "logit":
+        return state.table(keys, hazard, errors, "logit")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rates = replace(errors, std_error=errors.std_error / (1 - hazard))
+        table = state.table(keys, -np.log1p(-hazard), rates, "positive")
+    limits = {name: -np.expm1(-table[name]) for name in ("conf_low", "conf_high")}
+    return table.assign(estimate=hazard, std_error=errors.std_error, **limits)
+
+
+def expected_table(
+    state: FitState, spec: Spec, data: Any, total: Callable[..., Statistic], variance: Variance | None
+) -> pd.DataFrame:
+    """Return the number of events expected of each row. ``total`` sums the hazards between two times."""
+    table = as_frame(data)
+    new, (observed, (response,)) = spec.transform(table), spec.responses(table)
+    known = new.complete & observed
+    start, stop = (
+        1.0 * times[known[observed]] for times in period_bounds(response, np.flatnonzero(observed))
+    )
+    statistic = total(new, np.flatnonzero(known[new.complete]), start, stop)
+    keys = pd.DataFrame({"row": np.arange(len(table))}, table.index)
+    found = state.estimates(keys, statistic, "positive", variance if known.any() else False, known=known)
+    return found.drop(columns="row")
