@@ -53,7 +53,7 @@ class Subsample:
         """Return what the second phase adds to the variance that ``first`` gives of weighted values.
 
         With D the second phase's own variance and Q the first's, as matrices, that is D less their
-        elementwise product (Särndal, Swensson and Wretman, 1992, section 9.3).
+        elementwise product (Särndal, Swensson and Wretman, 1992).
         """
         sizes, left = self.sizes, 1 - self.chances
         shared = self.fixed * by_group(left, self.stratum_of_unit, len(sizes)) / np.maximum(sizes - 1, 1)

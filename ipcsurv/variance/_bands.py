@@ -12,7 +12,8 @@ from ipcsurv.variance._engines import Robust
 from ipcsurv.variance._sample import Sample
 
 _DRAWS = 20_000
-_MAX_POINTS = 300
+_MAX_POINTS, _MIN_POINTS = 300, 60
+_GRID_CELLS = 30_000_000
 _BATCH_COLUMNS = 1200
 _MAX_MODEL_COLUMNS = 2000
 # Siegmund's constant: a maximum seen at steps of standard deviation s falls short by this times s.
@@ -49,7 +50,8 @@ def band_levels(
         # The whole matrix would be too large, and the sandwich estimates the same correlations.
         engine = Robust()
     levels = np.full(len(curves), level)
-    grids = [spaced(curve, _MAX_POINTS) for curve in curves]
+    affordable = _GRID_CELLS // (len(sample.weights) * len(curves))
+    grids = [spaced(curve, min(max(affordable, _MIN_POINTS), _MAX_POINTS)) for curve in curves]
     noise = np.random.default_rng(0).standard_normal(
         (max(map(len, grids), default=0), _DRAWS), dtype=np.float32
     )
