@@ -19,6 +19,7 @@ from ipcsurv.models.multistate._fine_gray import FineGray
 from ipcsurv.models.multistate._multi_state import MultiState
 from ipcsurv.models.multistate._multi_state_cox import MultiStateCox
 from ipcsurv.models.parametric._aft import AFT
+from ipcsurv.models.parametric._discrete import DiscreteHazard
 from ipcsurv.models.parametric._piecewise import PiecewiseExponential
 from ipcsurv.models.population._model_based_cdf import ModelBasedCDF
 from ipcsurv.panel._changes import merge_changes
@@ -38,6 +39,7 @@ __all__ = [
     "BivariateDensity",
     "CoxPH",
     "CumulativeIncidence",
+    "DiscreteHazard",
     "DropoutModel",
     "FineGray",
     "IntervalDensity",
