@@ -3,7 +3,7 @@
 from ipcsurv._checks import check_size
 
 _MAX_GRID, _SPARSE = 30_000_000, 4
-_MAX_CUT = 350_000_000
+_MAX_CUT = 250_000_000
 # The columns that cutting adds, and the arrays that it works with.
 _WORKING_COLUMNS = 12
 
