@@ -1,6 +1,7 @@
 """Events over person-time, by group and by stretch of duration."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ from scipy import sparse
 
 from ipcsurv._checks import check_number, check_points, check_size, few
 from ipcsurv._types import Floats, Ints
-from ipcsurv.analysis._ratios import Ratios
+from ipcsurv._warn import warn
+from ipcsurv.analysis._ratios import Ratios, question_one_unit
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._frame import ModelFrame
 from ipcsurv.formula._response import Response
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Estimator, Variance
+from ipcsurv.models.base._estimator import DegreesOfFreedom, Estimator, Variance, state_of
 from ipcsurv.models.base._long_tables import crossed, keyed
 from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._interface import is_weighted, weight_scale
@@ -59,6 +61,7 @@ def rates(
     DataFrame
         ``n_events`` and ``exposure`` are counted without sampling weights, and ``weighted_events`` and
         ``weighted_exposure`` with them, if there are any. A rate of zero has no interval.
+        :meth:`Summary.from_table` exports the table for a paper.
 
     Examples
     --------
@@ -86,7 +89,9 @@ class Rates(Estimator):
         response, groups, sample = self._one_response(frame), frame.groups(), self._sample
         if frame.offset is not None:
             raise FormulaError("rates() has no use for offset(). Remove it, or use PiecewiseExponential.")
-        self._count_events(response.status > 0, response, required=False)
+        self.n_events_ = self._count(response.status > 0)
+        if not self.n_events_:
+            warn(f"There are no events in {response.label}. Check the coding of the event, and any subset.")
         per, edges = check_number("per", self.per), _edges(self.cuts)
         events, exposure = _by_stretch(response, edges, groups.codes, groups.n)
         self._ratios = ratios = Ratios(events, exposure, sample.weights, counts=True)
@@ -99,7 +104,10 @@ class Rates(Estimator):
             given = sample.weights * weight_scale(sample)
             columns |= {"weighted_events": events.T @ given, "weighted_exposure": exposure.T @ given}
         table = self._estimates(keyed(groups.keys, codes, **columns), ratios, "positive")
-        table.loc[columns["n_events"] == 0, ["std_error", "conf_low", "conf_high"]] = np.nan
+        stretches = [f"({a:g}, {b:g}]" for a, b in pairwise(edges)]
+        names = pd.Index([f"{label} {stretch}".strip() for label in groups.labels for stretch in stretches])
+        alone = question_one_unit(ratios, state_of(self), columns["n_events"] > 0, names)
+        table.loc[alone | (columns["n_events"] == 0), ["std_error", "conf_low", "conf_high"]] = np.nan
         table[["estimate", "std_error", "conf_low", "conf_high"]] *= per
         self.table_ = table
 

@@ -4,11 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from ipcsurv._types import Floats, Ints
+from ipcsurv._checks import few
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import VarianceWarning
+from ipcsurv.models.base._isolation import groups_in_one_unit
+from ipcsurv.models.base._state import FitState
 from ipcsurv.numerics._influence import Influence, Squares
+from ipcsurv.survey._interface import variance_units
 from ipcsurv.variance._contract import Statistic
+from ipcsurv.variance._engines import ModelBased
+from ipcsurv.variance._interface import unit_of
 
 
 @dataclass(frozen=True)
@@ -46,12 +55,19 @@ class SparseInfluence(Influence):
 class Ratios(Statistic):
     """The weighted total of each column of ``top`` over that of ``bottom``. Both are rows by ratios.
 
-    The model-based variance is Poisson's if ``top`` ``counts`` events, and otherwise that of a mean.
+    The model-based variance is Poisson's if ``top`` ``counts`` events, and otherwise that of a mean,
+    times ``correction``.
     """
 
     def __init__(
-        self, top: sparse.csr_array, bottom: sparse.csr_array, weights: Floats, counts: bool
+        self,
+        top: sparse.csr_array,
+        bottom: sparse.csr_array,
+        weights: Floats,
+        counts: bool,
+        correction: Floats | float = 1.0,
     ) -> None:
+        self._correction = correction
         self._top, self._bottom, self._weights, self._counts = top, bottom, weights, counts
         self.totals: Floats = bottom.T @ weights
         self.estimate = self.reestimate(weights[:, None])[0]
@@ -64,6 +80,11 @@ class Ratios(Statistic):
         """Return the weighted mean of the squared distances of the rows from each mean."""
         return self._slopes().power(2).T @ self._weights * self.totals
 
+    def in_one_unit(self, units: Ints) -> Bools:
+        """Mark the ratios whose rows all lie in one unit."""
+        entries = self._bottom.tocoo()
+        return groups_in_one_unit(entries.col, entries.shape[1], units[entries.row])
+
     def _slopes(self) -> sparse.csr_array:
         """Return the derivative of each ratio in each row's weight."""
         residuals = self._top - self._bottom.multiply(np.nan_to_num(self.estimate))
@@ -75,8 +96,31 @@ class Ratios(Statistic):
     def _model_covariance(self) -> Floats:
         if self._counts:
             return np.diag(self._model_variances())
-        slopes = self._slopes()
-        return (slopes.T @ slopes.multiply(self._weights[:, None])).toarray()
+        slopes, root = self._slopes(), np.sqrt(self._correction)
+        return (slopes.T @ slopes.multiply(self._weights[:, None])).toarray() * np.outer(root, root)
 
     def _model_variances(self) -> Floats:
-        return self.estimate / self.totals if self._counts else self._slopes().power(2).T @ self._weights
+        if self._counts:
+            return self.estimate / self.totals
+        return self._slopes().power(2).T @ self._weights * self._correction
+
+
+def question_one_unit(ratios: Ratios, state: FitState, asked: Bools, names: pd.Index) -> Bools:
+    """Mark, among those ``asked`` about, the ratios whose rows lie in one unit, and so show no variance.
+
+    The fit has warned of whole groups already. This finds a late stretch, or a variable that few answered.
+    """
+    sample, kind = state.sample, unit_of(state.engine, state.sample)
+    if isinstance(state.engine, ModelBased) or not asked.any():
+        return np.zeros(len(asked), dtype=bool)
+    units = sample.clusters if kind == "cluster" and sample.clusters is not None else sample.persons
+    if kind == "design" and sample.design is not None:
+        units = variance_units(sample.design)[units]
+    alone = asked & ratios.in_one_unit(units)
+    if alone.any() and not state.alone(state.engine).message:
+        warn(
+            f"All the rows behind {few(names[alone])} lie in one PSU or cluster, so there is no standard "
+            "error there. Merge groups, or use variance='model', which ignores the clustering.",
+            VarianceWarning,
+        )
+    return alone

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import TYPE_CHECKING
@@ -183,8 +183,7 @@ class Coding:
     def _describe(self, part: _Part, columns: Sequence[str]) -> list[Part]:
         """Describe each level or column of a variable, including the one that is omitted."""
         node, shape = self._variables[part.variable], self._shapes[part.variable]
-        used = [name for name in dict.fromkeys(node.names()) if name in columns]
-        whole = Part(node.text, used[0] if len(used) == 1 else None, _is_plain(node))
+        whole = part_of(node, columns)
         if shape.levels is None:
             many = len(shape.suffixes) > 1
             suffixes = ("Value", "Missing") if node.calls("withNA") else shape.suffixes
@@ -194,6 +193,12 @@ class Coding:
         return [
             whole._replace(suffix=f"Contrast {name[len(node.text) :].lstrip('.')}") for name in part.names
         ]
+
+
+def part_of(node: Node, columns: Collection[str]) -> Part:
+    """Say which of the data's columns a variable stands for, so that it can take that column's labels."""
+    used = [name for name in dict.fromkeys(node.names()) if name in columns]
+    return Part(node.text, used[0] if len(used) == 1 else None, _is_plain(node))
 
 
 def _is_plain(node: Node) -> bool:

@@ -39,11 +39,11 @@ def number_column(values: list[float], digits: int = 4) -> list[str]:
 def interval_texts(rows: list[list[float]]) -> list[str]:
     """Write each estimate with its two limits as ``1.25 [1.10, 1.42]``."""
     texts = number_column([value for row in rows for value in row], 3)
-    written = [_apart(row, texts[3 * k : 3 * k + 3]) for k, row in enumerate(rows)]
+    written = [apart(row, texts[3 * k : 3 * k + 3]) for k, row in enumerate(rows)]
     return [row[0] if row[1:] == ["NA", "NA"] else "{} [{}, {}]".format(*row) for row in written]
 
 
-def _apart(values: list[float], texts: list[str]) -> list[str]:
+def apart(values: list[float], texts: list[str]) -> list[str]:
     """Give more decimals to numbers that end in two limits, if rounding closed the interval."""
     low, high = values[-2:]
     if not 1e-9 * max(abs(low), abs(high), 1.0) < high - low < math.inf or float(texts[-2]) < float(
@@ -89,7 +89,7 @@ def cells(table: pd.DataFrame, shorten: bool = True) -> tuple[Cells, list[bool]]
             at = len(columns) - table.shape[1] + position
             limits = table.iloc[:, position : position + 2].to_numpy(dtype=float).tolist()
             for row, pair in zip(rows[1:], limits, strict=True):
-                row[at : at + 2] = _apart(pair, row[at : at + 2])
+                row[at : at + 2] = apart(pair, row[at : at + 2])
     if hidden > 0:
         rows.append([f"({hidden:,} more in .table)"] + [""] * (len(columns) - 1))
     return rows, left

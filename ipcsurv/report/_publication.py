@@ -2,15 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, Protocol
 
 import pandas as pd
 
 from ipcsurv._checks import check_count
 from ipcsurv.exceptions import InputError
 from ipcsurv.report._effects import Effects
-from ipcsurv.report._sheet import Model, Sheet, plain_sheet, relabelled, side_by_side_sheet, stacked_sheet
+from ipcsurv.report._sheet import Model, Sheet, paper_sheet, relabelled, side_by_side_sheet, stacked_sheet
 from ipcsurv.tables._labels import Labels
+
+
+class Layout(Protocol):
+    """A main table that knows its own variables and levels, and so how to label them."""
+
+    def frame(self, table: pd.DataFrame, labels: Labels) -> pd.DataFrame: ...
+
+    def sheet(self, title: str, labels: Labels, digits: int | None) -> Sheet: ...
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,8 @@ class Page:
     notes: Sequence[str]
     warnings: Sequence[str]
     effects: Mapping[Any, Effects]
+    layout: Layout | None = None
+    conf_level: float | None = None
 
 
 def published_frame(page: Page, exponentiate: bool | None, reference_rows: bool, labels: Any) -> pd.DataFrame:
@@ -35,7 +46,7 @@ def published_frame(page: Page, exponentiate: bool | None, reference_rows: bool,
         frames = {key: model.frame for key, model in models.items()}
         frame = frames[""] if "" in frames else pd.concat(frames, names=[page.table.index.names[0], "term"])
     else:
-        frame = relabelled(page.table, names)
+        frame = (relabelled if page.layout is None else page.layout.frame)(page.table, names)
     names.check_used(_names_in(page.table))
     return frame
 
@@ -48,28 +59,34 @@ def published_sheets(
     exponentiate: bool | None = None,
     reference_rows: bool = True,
     labels: Any = None,
-    digits: int = 2,
+    digits: int | None = None,
     title: str | None = None,
     notes: bool = True,
 ) -> list[Sheet]:
     """Lay out the main table, and with ``notes`` the others. ``split`` gives each limit its own column."""
-    check_count("digits", digits, 0, 10)
+    places = 2 if digits is None else check_count("digits", digits, 0, 10)
     names, heading = Labels.read(labels), (page.title if notes else "") if title is None else str(title)
     models = _models(page, exponentiate, reference_rows, names)
     remarks = [f"{name}: {text}" for name, text in page.facts.items()]
+    # Notes on the printed columns, or that point to a method, mean nothing in a paper.
+    said = [note for note in page.notes if "exp(coef)" not in note and "()" not in note]
+    paper = partial(paper_sheet, labels=names, digits=digits, split=split, conf_level=page.conf_level)
     if not models:
-        main = plain_sheet(heading, relabelled(page.tables.get("", page.table), names))
-        remarks = [*page.notes, *remarks]
+        main = (
+            paper(heading, page.tables.get("", page.table))
+            if page.layout is None
+            else page.layout.sheet(heading, names, digits)
+        )
+        remarks = [*said, *remarks]
     elif any(model.facts for model in models.values()):
-        main = side_by_side_sheet(heading, {str(key): model for key, model in models.items()}, digits)
+        main = side_by_side_sheet(heading, {str(key): model for key, model in models.items()}, places)
         remarks = [*_legend(models), *remarks]
     else:
         outer = page.table.index.names[0]
         named = {"" if key == "" else f"{names.name(outer)} {key}": model for key, model in models.items()}
-        main = stacked_sheet(heading, named, digits, split)
-        # Notes on the printed columns, or that point to a method, mean nothing in a paper.
-        remarks += [note for note in page.notes if "exp(coef)" not in note and "()" not in note]
-    others = [plain_sheet(name, relabelled(t, names)) for name, t in page.tables.items() if name and notes]
+        main = stacked_sheet(heading, named, places, split)
+        remarks += said
+    others = [paper(name, table) for name, table in page.tables.items() if name and notes]
     names.check_used(_names_in(page.table))
     remarks += [f"Warning: {text}" for text in page.warnings]
     return [replace(main, notes=remarks if notes else []), *others]

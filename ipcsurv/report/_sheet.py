@@ -8,10 +8,25 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from ipcsurv.report._format import cells
+from ipcsurv.report._format import apart, cells
 from ipcsurv.tables._labels import Labels
 
 _REFERENCE = "Reference"
+_HEADINGS = {
+    **dict.fromkeys(("std_error", "std.err"), "SE"),
+    **dict.fromkeys(("n_events", "n_event", "n.event", "events"), "Events"),
+    **dict.fromkeys(("n_risk", "n.risk"), "At risk"),
+    **dict.fromkeys(("p_value", "Pr(>|z|)", "Pr(>|t|)"), "p"),
+    **{name: name.capitalize() for name in ("estimate", "time", "median", "survival", "statistic")},
+    **{
+        "exposure": "Time at risk",
+        "odds_ratio": "Odds ratio",
+        "fmi": "FMI",
+        "df_denominator": "Denominator df",
+    },
+    **{"weighted_events": "Weighted events", "weighted_exposure": "Weighted time at risk"},
+}
+_ESTIMATE = re.compile(r"estimate|std.err(or)?|conf_(low|high)|(lower|upper) \.\d+|median|survival|incidence")
 
 
 class Cell(NamedTuple):
@@ -57,6 +72,42 @@ def plain_sheet(title: str, table: pd.DataFrame, shorten: bool = False) -> Sheet
             rows.append(Row(found, "ruled" if ruled else "plain"))
         ruled = not any(line)
     return Sheet(title, texts[0], left, rows)
+
+
+def paper_sheet(
+    title: str, table: pd.DataFrame, labels: Labels, digits: int | None, split: bool, conf_level: float | None
+) -> Sheet:
+    """Lay out any table under plain headings, with one column for an interval unless ``split``."""
+    sheet, names = plain_sheet(title, relabelled(table, labels)), list(map(str, table.columns))
+    lead = len(sheet.header) - len(names)
+    for j, name in enumerate(names, lead):
+        if sheet.header[j] == name:
+            sheet.header[j] = _HEADINGS.get(name, name)
+        for cells_of_row in (row.cells for row in sheet.rows):
+            number = cells_of_row[j].number
+            if number is not None and (name == "p_value" or name.startswith("Pr(")):
+                cells_of_row[j] = _p_cell(number)
+            elif number is not None and digits is not None and _ESTIMATE.fullmatch(name):
+                cells_of_row[j] = _rounded(number, digits)
+    for j, name in reversed(list(enumerate(names[:-1], lead))):
+        low = re.fullmatch(r"conf_low|lower (\.\d+)", name)
+        if low and re.match("conf_high|upper ", names[j - lead + 1]):
+            level = float(low[1]) if low[1] else conf_level
+            _join_limits(sheet, j, "CI" if level is None else f"{100 * level:g}% CI", split)
+    return sheet
+
+
+def _join_limits(sheet: Sheet, j: int, heading: str, split: bool) -> None:
+    if split:
+        sheet.header[j : j + 2] = f"{heading} lower", f"{heading} upper"
+        return
+    sheet.header[j : j + 2], sheet.left[j : j + 2] = [heading], [False]
+    for row in sheet.rows:
+        low, high = row.cells[j : j + 2]
+        texts = [low.text, high.text]
+        if low.number is not None and high.number is not None:
+            texts = apart([low.number, high.number], texts)
+        row.cells[j : j + 2] = [Cell("" if texts == ["NA", "NA"] else ", ".join(texts))]
 
 
 def relabelled(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
@@ -153,9 +204,12 @@ def _numbers(row: Any, digits: int, split: bool) -> list[Cell]:
     estimate, low, high = (_rounded(value, places) for value in (row.estimate, row.conf_low, row.conf_high))
     if math.isnan(width):
         return [estimate, *blank]
-    shown = "" if math.isnan(row.p_value) else "<0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"
-    p = Cell(shown, _finite(row.p_value))
+    p = _p_cell(row.p_value)
     return [estimate, low, high, p] if split else [estimate, Cell(f"{low.text}, {high.text}"), p]
+
+
+def _p_cell(p: float) -> Cell:
+    return Cell("" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}", _finite(p))
 
 
 def _rounded(value: float, places: int) -> Cell:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ipcsurv._checks import suggest
+from ipcsurv._checks import check_number, suggest
 from ipcsurv._pickling import versioned
 from ipcsurv.exceptions import InputError
 from ipcsurv.report import _markup as markup
@@ -14,8 +14,9 @@ from ipcsurv.report._effects import Effects
 from ipcsurv.report._format import text_table
 from ipcsurv.report._latex import latex_text, with_definitions
 from ipcsurv.report._office import write_docx, write_excel
-from ipcsurv.report._publication import Page, published_frame, published_sheets
+from ipcsurv.report._publication import Layout, Page, published_frame, published_sheets
 from ipcsurv.report._sheet import Sheet, plain_sheet
+from ipcsurv.tables._frames import as_frame
 
 _OPTIONS = ("exponentiate", "reference_rows", "labels", "digits", "title", "notes")
 _WIDTH = 100
@@ -25,7 +26,8 @@ _WIDTH = 100
 class Summary:
     """A fit's results, which print in a terminal, show as HTML in a notebook and export for a paper.
 
-    Summaries come from ``summary()`` and :func:`~ipcsurv.compare_fits`; the constructor is private.
+    Summaries come from ``summary()``, :func:`~ipcsurv.compare_fits` and :meth:`from_table`; the constructor
+    is private.
 
     Attributes
     ----------
@@ -46,13 +48,50 @@ class Summary:
         notes: Sequence[str] = (),
         warnings: Sequence[str] = (),
         effects: Mapping[Any, Effects] | None = None,
+        layout: Layout | None = None,
+        conf_level: float | None = None,
     ) -> None:
         # Facts head the page, ``shown`` stands in for the table under R's headings, and notes follow.
         self.table = table
         self.warnings = tuple(warnings)
         main = table if shown is None else shown
         tables = ({"": main} if len(main) else {}) | dict(sections or {})
-        self._page = Page(title, table, dict(facts or {}), tables, list(notes), self.warnings, effects or {})
+        self._page = Page(
+            title,
+            table,
+            dict(facts or {}),
+            tables,
+            list(notes),
+            self.warnings,
+            effects or {},
+            layout,
+            conf_level,
+        )
+
+    @classmethod
+    def from_table(cls, table: Any, title: str = "", *, conf_level: float = 0.95) -> "Summary":
+        """Make a summary of any report's table, such as rates or contrasts, so that it can be exported.
+
+        Parameters
+        ----------
+        table : DataFrame
+            The table, or the columns of it that you want.
+        title : str
+            Its heading.
+        conf_level : float
+            The level at which its intervals were made. It only heads their column.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> rates = ip.rates("Surv(years) ~ 1", {"years": [1, 2, 3, 4]})
+        >>> print(ip.Summary.from_table(rates).to_markdown(digits=2))
+        | Events | Time at risk | Estimate |   SE |     95% CI |
+        | -----: | -----------: | -------: | ---: | ---------: |
+        |      4 |           10 |     0.40 | 0.20 | 0.15, 1.07 |
+        """
+        level = check_number("conf_level", conf_level, 0, 1)
+        return cls(str(title), as_frame(table, "table").copy(), conf_level=level)
 
     @property
     def _notes(self) -> list[str]:
@@ -110,8 +149,9 @@ class Summary:
         ----------
         exponentiate, reference_rows, labels
             As in :meth:`to_frame`.
-        digits : int, default 2
-            The decimals of a regression's estimates. A narrow interval gets more.
+        digits : int, optional
+            The decimals of the estimates. By default a regression's have two, and others what their size
+            needs. A narrow interval gets more.
         title : str, optional
             In place of the summary's own.
         notes : bool, default True

@@ -98,6 +98,13 @@ class Labels:
                 return found
         return None
 
+    def level_of(self, part: Part) -> str:
+        """Label a dummy's level, by its variable or by the name of its coefficient."""
+        if part.level is None:
+            return part.suffix
+        column = part.column if part.plain else None
+        return self.level(part.level, part.text, column) or self.find(part.text + part.level) or part.level
+
     def check_used(self, known: list[str]) -> None:
         if (self.names or self.levels) and not self.used:
             warn(

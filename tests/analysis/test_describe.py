@@ -78,7 +78,7 @@ def test_counts_stand_for_copies():
     copies = people.loc[people.index.repeat(people["n"])]
     counted = ip.describe("~ x + g", people, freq_weights="n").table
     pd.testing.assert_frame_equal(counted, ip.describe("~ x + g", copies).table)
-    assert_allclose(counted["std_error"][0], copies["x"].std(ddof=0) / np.sqrt(8))
+    assert_allclose(counted["std_error"][0], copies["x"].sem())
 
 
 def test_dropout_weights_restore_the_first_wave(design, dropout):
@@ -139,3 +139,56 @@ def test_pyears(reference):
     with pytest.warns(DataWarning, match="3 person-years lie outside"):
         table = ip.r.pyears("Surv(t) ~ tcut(age, c(30, 40))", {"age": [38], "t": [5]}, scale=1)
     assert table[["pyears", "event"]].to_numpy().tolist() == [[2, 0]]
+
+
+def test_the_published_table_takes_labels():
+    people = {"age": [20, 30, 40, 60, None], "job": [1, 1, 2, 1, 2], "g": list("FFMMM")}
+    summary = ip.describe("~ age + factor(job)", people, by="g")
+    labels = {"age": "Age", "job": ("Job", {1: "Manual"}), "g": ("Sex", {"F": "Women"})}
+    lines = summary.to_markdown(labels=labels, digits=0, notes=False).splitlines()
+    assert [[cell.strip() for cell in line.split("|")[1:4]] for line in lines[:1] + lines[2:]] == [
+        ["", "Women", "Sex=M"],
+        ["n", "2", "3"],
+        ["Age", "25 (7)", "50 (14)"],
+        ["&emsp;(missing)", "0", "1"],
+        ["Job", "", ""],
+        ["&emsp;Manual", "2 (100.0%)", "1 (33.3%)"],
+        ["&emsp;2", "0 (0.0%)", "2 (66.7%)"],
+    ]
+    frame = summary.to_frame(labels=labels)
+    assert frame.loc[1, ["Sex", "variable", "level"]].tolist() == ["Women", "Job", "Manual"]
+
+
+def test_terms_taken_a_few_at_a_time(design, monkeypatch):
+    whole = ip.describe(["age", "region", "x1"], design=design, by="sex")
+    monkeypatch.setattr("ipcsurv.analysis._means._BLOCK_CELLS", 2 * design.n)
+    parts = ip.describe("~ age + region + x1", design=design, by="sex")
+    pd.testing.assert_frame_equal(parts.table, whole.table)
+
+
+def test_what_rests_on_one_person_or_psu_has_no_error():
+    data = pd.DataFrame({"t": [1, 2, 3, 4, 20, 25, 30], "psu": [1, 2, 3, 4, 4, 4, 4]})
+    design = ip.SurveyDesign(data.assign(late=data.t.where(data.t > 10)), psu="psu")
+    with pytest.warns(VarianceWarning, match=r"\(10, inf\]' lie in one PSU"):
+        assert ip.rates("Surv(t) ~ 1", design=design, cuts=[10])["std_error"].isna().tolist() == [False, True]
+    with pytest.warns(VarianceWarning, match="'late' lie in one PSU"):
+        assert ip.describe("~ t + late", design=design).table["conf_low"].isna().tolist() == [False, True]
+    assert ip.describe("~ t", data, by="psu").table["std_error"].isna().tolist() == [True] * 3 + [False]
+
+
+@pytest.mark.parametrize("returners", ["drop", "bridge"])
+def test_those_who_died_keep_their_last_weight(returners):
+    # Person 1 is lost at wave 2 and person 2 at wave 3. Person 3 dies before wave 3, and 6 before wave 2.
+    waves = {"id": [1, 2, 3, 4, 5, 2, 4, 5], "wave": [2] * 5 + [3] * 3, "lost": [1, 0, 0, 0, 0, 1, 0, 0]}
+    dropout = ip.DropoutModel("lost ~ 1", id="id", wave="wave", returners=returners).fit(waves)
+    summary = ip.describe("~ age", {"id": range(1, 7), "age": [1, 2, 30, 40, 50, 6]}, dropout=dropout, wave=3)
+    assert_allclose(summary.table["estimate"], np.average([30, 40, 50], weights=[1, 1.5, 1.5]))
+    assert "does not follow 1 person" in repr(summary)
+    with pytest.raises(InputError, match="waves, 2 to 3"):
+        ip.describe("~ age", {"id": [1], "age": [1]}, dropout=dropout, wave=4)
+
+
+def test_a_moving_group_is_cut_at_an_exact_time():
+    spells = {"t": [7 / 12, 1], "age": [20.1, 20.1]}
+    table = ip.r.pyears("Surv(t) ~ tcut(age, 20.1 + c(0, 7/12, 9))", spells, scale=1)
+    assert table["event"].tolist() == [1, 1]

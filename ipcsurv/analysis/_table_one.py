@@ -1,0 +1,89 @@
+"""Laying a description out: a line for each term, and a column for each group."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._types import Floats
+from ipcsurv.report._format import number_column
+from ipcsurv.report._sheet import Cell, Row, Sheet, relabelled
+from ipcsurv.tables._labels import Labels, Part
+
+
+@dataclass(frozen=True)
+class TableOne:
+    """``whole`` has a row for each of the ``terms`` in each of the ``groups``. The last group is everyone.
+
+    A term with a level is a share, and any other a mean.
+    """
+
+    whole: pd.DataFrame
+    terms: Sequence[Part]
+    groups: Sequence[Sequence[Part]]
+    sizes: Sequence[int]
+    spread: str
+
+    def printed(self) -> pd.DataFrame:
+        """Return the table for a terminal."""
+        lines = list(self._lines(Labels(), None))
+        names = [f"{term.text}: {level}" if level else term.text for term, level, _ in lines]
+        return pd.DataFrame([cells for *_, cells in lines], names, self._headings(Labels()))
+
+    def frame(self, table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
+        """Put the labels into the long table."""
+        terms, at = list(self.terms) * (len(table) // len(self.terms)), table.columns.get_loc("term")
+        own = table.iloc[:, at:].assign(
+            variable=[labels.variable(term) for term in terms],
+            level=[labels.level_of(term) for term in terms],
+        )
+        return pd.concat([relabelled(table.iloc[:, :at], labels), own], axis=1)
+
+    def sheet(self, title: str, labels: Labels, digits: int | None) -> Sheet:
+        """Lay the table out for a paper, with each factor's levels under its name."""
+        rows, previous = [], None
+        for term, level, texts in self._lines(labels, digits):
+            cells, name = [Cell(text) for text in texts], labels.variable(term)
+            if level and term.text != previous:
+                rows.append(Row([Cell(name), *[Cell("")] * len(cells)], "heading"))
+            rows.append(Row([Cell(level or name), *cells], "indented" if level else "plain"))
+            previous = term.text
+        return Sheet(title, ["", *self._headings(labels)], [True] + [False] * len(self.sizes), rows)
+
+    def _headings(self, labels: Labels) -> list[str]:
+        def heading(part: Part) -> str:
+            level = labels.level_of(part)
+            return f"{labels.variable(part)}={level}" if level == part.level else level
+
+        return [", ".join(map(heading, group)) or "All" for group in self.groups]
+
+    def _lines(self, labels: Labels, digits: int | None) -> Iterator[tuple[Part, str, list[str]]]:
+        yield Part("n"), "", [f"{size:,}" for size in self.sizes]
+        width = len(self.terms)
+        columns = {
+            name: self.whole[name].to_numpy() for name in ("estimate", "std_error", "sd", "n", "n_missing")
+        }
+        for j, term in enumerate(self.terms):
+            estimate, error, sd, n, missing = (values[j::width] for values in columns.values())
+            if term.level is None:
+                cells = _pairs(estimate, sd if self.spread == "sd" else error, digits)
+            elif self.spread == "sd":
+                cells = [f"{k:,} ({100 * p:.1f}%)" for k, p in zip(n, estimate, strict=True)]
+            else:
+                cells = [f"{100 * p:.1f}% ({100 * e:.1f})" for p, e in zip(estimate, error, strict=True)]
+            cells = [
+                "NA" if np.isnan(value) else cell.replace("nan", "NA")
+                for value, cell in zip(estimate, cells, strict=True)
+            ]
+            yield term, labels.level_of(term) or "(blank)" * (term.level is not None), cells
+            if missing.any() and (j + 1 == width or self.terms[j + 1].text != term.text):
+                yield term, labels.name("(missing)"), [f"{k:,}" for k in missing]
+
+
+def _pairs(first: Floats, second: Floats, digits: int | None) -> list[str]:
+    texts = [
+        number_column(values.tolist(), 3) if digits is None else [f"{value:.{digits}f}" for value in values]
+        for values in (first, second)
+    ]
+    return [f"{a} ({b})" for a, b in zip(*texts, strict=True)]
