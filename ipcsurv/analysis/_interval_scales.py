@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ipcsurv._types import Floats
+from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._confidence import CONF_TYPES, limits
+
+_MAX_MIXED = 2_000
 
 
 class Link(NamedTuple):
@@ -34,7 +36,21 @@ LINKS = {
 }
 
 
-def scale_of(estimate: Floats, margin: Floats, low: Floats, high: Floats) -> str | None:
+def scales_of(
+    estimate: Floats, margin: Floats, low: Floats, high: Floats, by_row: bool
+) -> dict[str | None, Ints]:
+    """Sort the columns of arrays of files by estimates under their scales. Most tables have only one."""
+    arrays, width = (estimate, margin, low, high), estimate.shape[1]
+    whole = _scale_of(*(values.ravel() for values in arrays))
+    if whole is not None or not by_row or width > _MAX_MIXED:
+        return {whole: np.arange(width)}
+    each = np.array([_scale_of(*(values[:, j] for values in arrays)) for j in range(width)], dtype=object)
+    if None in each:
+        return {None: np.arange(width)}
+    return {scale: np.flatnonzero(each == scale) for scale in dict.fromkeys(each)}
+
+
+def _scale_of(estimate: Floats, margin: Floats, low: Floats, high: Floats) -> str | None:
     """Name the scale on which ``estimate +- margin`` gives these limits, if any does."""
     given = np.array([low, high])
     known = np.isfinite(given)

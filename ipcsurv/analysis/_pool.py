@@ -10,7 +10,7 @@ from ipcsurv._checks import count, few
 from ipcsurv._pickling import versioned
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.analysis import _rubin
-from ipcsurv.analysis._pooled_tables import pooled_estimates, pooled_test, pooled_tests
+from ipcsurv.analysis._pooled_tables import is_count, pooled_estimates, pooled_test, pooled_tests
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.models.base._estimator import Estimator, state_of
 from ipcsurv.models.base._hypotheses import constraints, is_testable
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SCALE_NAMES = {"linear": "their own", "plain": "their own", "positive": "the log", None: "their own"}
+#: The options that say what is estimated.
+_DEFINING = ("dist", "link", "ties", "cause", "kappa", "tt", "baseline", "shared")
 
 
 def pool(fits: Iterable[Any], report: Callable[[Any], Any] | None = None) -> "Pooled | TestResult":
@@ -74,7 +76,9 @@ def pool(fits: Iterable[Any], report: Callable[[Any], Any] | None = None) -> "Po
     if isinstance(results[0], TestResult):
         return pooled_test(results)
     tables = [result.table if isinstance(result, Summary) else result for result in results]
-    return Pooled(listed, tables, report is None)
+    # A curve's summary with no times lists its medians.
+    medians = isinstance(results[0], Summary) and "events" in tables[0] and "time" not in tables[0]
+    return Pooled(listed, tables, report is None, medians)
 
 
 def _checked(fits: Any) -> list[Any]:
@@ -91,6 +95,11 @@ def _checked(fits: Any) -> list[Any]:
         ("estimators", [type(fit).__name__ for fit in listed]),
         ("formulas", ["".join(str(state.options.formula).split()) for state in states]),
         ("confidence levels", [state.options.conf_level for state in states]),
+        ("kinds of weights", [", ".join(sorted(state.facts)).lower() or "none" for state in states]),
+        *(
+            (f"values of {name}", [str(getattr(state.options, name, None)) for state in states])
+            for name in _DEFINING
+        ),
     ):
         if len(set(values)) > 1:
             raise InputError(
@@ -113,7 +122,7 @@ class Pooled:
         What the fits and the pooling warned of.
     """
 
-    def __init__(self, fits: list[Any], tables: list[Any], of_coefficients: bool) -> None:
+    def __init__(self, fits: list[Any], tables: list[Any], of_coefficients: bool, of_quantiles: bool) -> None:
         self._fits, self._of_coefficients = fits, of_coefficients
         self._level = state_of(fits[0]).options.conf_level
         self.warnings_ = list(dict.fromkeys(text for fit in fits for text in fit.warnings_))
@@ -121,8 +130,9 @@ class Pooled:
         columns = set(getattr(tables[0], "columns", ()))
         with keeping_warnings(self.warnings_):
             if columns >= {"estimate", "std_error", "conf_low", "conf_high"}:
-                self.table, scale = pooled_estimates(tables, self._df, self._level)
-                self._rule = f"Rubin's rules, on {_SCALE_NAMES.get(scale, f'the {scale}')} scale"
+                self.table, scales = pooled_estimates(tables, self._df, self._level, of_quantiles)
+                named = " or ".join(_SCALE_NAMES.get(scale, f"the {scale}") for scale in scales)
+                self._rule = f"Rubin's rules, on {named} scale"
             elif columns >= {"statistic", "df", "p_value"}:
                 self.table, self._rule = pooled_tests(tables), "the tests' statistics, combined"
             else:
@@ -154,7 +164,15 @@ class Pooled:
             notes.append(f"For results that repeat, impute about {needed} files: one for each 1% missing.")
         title = f"Pooled {type(first).__name__} fits"
         effects = {"": effects_of(first, self.table)} if self._of_coefficients else None
-        return Summary(title, self.table, facts=facts, notes=notes, warnings=self.warnings_, effects=effects)
+        return Summary(
+            title,
+            self.table,
+            facts=facts,
+            notes=notes,
+            warnings=self.warnings_,
+            effects=effects,
+            conf_level=self._level,
+        )
 
     def vcov(self) -> pd.DataFrame:
         """Return the coefficients' total covariance, within and between the files."""
@@ -189,14 +207,19 @@ class Pooled:
         if "estimate" not in table:
             raise InputError("Tests have no estimates to plot. Pool a report that has them.")
         keys = [name for name in table.columns[: table.columns.get_loc("estimate")] if name != "time"]
+        keys = [name for name in keys if not is_count(name)]
         names = table[keys].apply(lambda column: f"{column.name}=" + column.astype(str))
-        names = pd.Series([", ".join(filter(None, (label, *row))) for row in names.to_numpy()], table.index)
-        if "time" in table and table["time"].nunique() > 1:
+        is_curve = "time" in table and table["time"].nunique() > 1
+        lead = [label] if is_curve and label else []
+        names = pd.Series([", ".join([*lead, *row]) for row in names.to_numpy()], table.index)
+        if is_curve:
             curves = [Curve.of(name, part) for name, part in table.groupby(names, sort=False)]
             shares = bool(table["estimate"].dropna().between(0, 1).all())
             return plot_curves(curves, ax, ylabel="Pooled estimate", probability=shares)
         ratio = ratio_name(self._fits[0]) if self._of_coefficients else None
-        return plot_forest(table.set_index(names) if keys else table, ax, ratio=ratio, level=self._level)
+        return plot_forest(
+            table.set_index(names) if keys else table, ax, ratio=ratio, level=self._level, label=label
+        )
 
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         if not self._of_coefficients:

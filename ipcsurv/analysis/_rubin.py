@@ -31,7 +31,7 @@ class CombinedTest:
 
     @property
     def p_value(self) -> float:
-        return wald_p(self.statistic * self.df, int(self.df), self.df_denominator)
+        return wald_p(self.statistic * self.df, self.df, self.df_denominator)  # type: ignore[arg-type]
 
 
 def rubin(estimates: Floats, std_errors: Floats, complete_df: Floats) -> Combined:

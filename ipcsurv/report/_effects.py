@@ -72,7 +72,7 @@ class Effects:
             heading = f"{move}: {heading}"
         for column in columns:
             name = prefix + column.name + suffix
-            level = _TIMES.join(filter(None, (_level(part, labels) for part in column.parts)))
+            level = _TIMES.join(filter(None, map(labels.level_of, column.parts)))
             if level:
                 level = (labels.find(name, column.name) if name != term else None) or level
             yield name, heading, level, column.reference
@@ -87,10 +87,3 @@ class Effects:
                 return prefix, columns, suffix
         suffixes = [name.removeprefix(term) for name in names]
         return "", [ColumnLabel(n, (Part(term, suffix=s),)) for n, s in zip(names, suffixes, strict=True)], ""
-
-
-def _level(part: Part, labels: Labels) -> str:
-    if part.level is None:
-        return part.suffix
-    column = part.column if part.plain else None
-    return labels.level(part.level, part.text, column) or labels.find(part.text + part.level) or part.level

@@ -10,7 +10,15 @@ import pandas as pd
 from ipcsurv._checks import check_count
 from ipcsurv.exceptions import InputError
 from ipcsurv.report._effects import Effects
-from ipcsurv.report._sheet import Model, Sheet, paper_sheet, relabelled, side_by_side_sheet, stacked_sheet
+from ipcsurv.report._sheet import (
+    HEADINGS,
+    Model,
+    Sheet,
+    paper_sheet,
+    relabelled,
+    side_by_side_sheet,
+    stacked_sheet,
+)
 from ipcsurv.tables._labels import Labels
 
 
@@ -39,12 +47,17 @@ class Page:
     layout: Layout | None = None
     conf_level: float | None = None
 
+    @property
+    def outer(self) -> str:
+        """What tells the several models of one table apart."""
+        return str(self.table.index.names[0] or self.table.columns[0])
+
 
 def published_frame(page: Page, exponentiate: bool | None, reference_rows: bool, labels: Any) -> pd.DataFrame:
     names = Labels.read(labels)
     if models := _models(page, exponentiate, reference_rows, names):
         frames = {key: model.frame for key, model in models.items()}
-        frame = frames[""] if "" in frames else pd.concat(frames, names=[page.table.index.names[0], "term"])
+        frame = frames[""] if "" in frames else pd.concat(frames, names=[page.outer, "term"])
     else:
         frame = (relabelled if page.layout is None else page.layout.frame)(page.table, names)
     names.check_used(_names_in(page.table))
@@ -82,8 +95,8 @@ def published_sheets(
         main = side_by_side_sheet(heading, {str(key): model for key, model in models.items()}, places)
         remarks = [*_legend(models), *remarks]
     else:
-        outer = page.table.index.names[0]
-        named = {"" if key == "" else f"{names.name(outer)} {key}": model for key, model in models.items()}
+        outer = names.find(page.outer) or HEADINGS.get(page.outer, page.outer)
+        named = {"" if key == "" else f"{outer} {key}": model for key, model in models.items()}
         main = stacked_sheet(heading, named, places, split)
         remarks += said
     others = [paper(name, table) for name, table in page.tables.items() if name and notes]
@@ -117,5 +130,6 @@ def _legend(models: Mapping[Any, Model]) -> list[str]:
 
 
 def _names_in(table: pd.DataFrame) -> list[str]:
-    is_terms = "term" in table.index.names
-    return list(map(str, table.index.get_level_values("term") if is_terms else table.columns))
+    if "term" in table.index.names:
+        return list(map(str, table.index.get_level_values("term")))
+    return list(map(str, table.get("term", table.columns)))

@@ -12,7 +12,7 @@ from ipcsurv.report._format import apart, cells
 from ipcsurv.tables._labels import Labels
 
 _REFERENCE = "Reference"
-_HEADINGS = {
+HEADINGS = {
     **dict.fromkeys(("std_error", "std.err"), "SE"),
     **dict.fromkeys(("n_events", "n_event", "n.event", "events"), "Events"),
     **dict.fromkeys(("n_risk", "n.risk"), "At risk"),
@@ -82,7 +82,7 @@ def paper_sheet(
     lead = len(sheet.header) - len(names)
     for j, name in enumerate(names, lead):
         if sheet.header[j] == name:
-            sheet.header[j] = _HEADINGS.get(name, name)
+            sheet.header[j] = HEADINGS.get(name, name)
         for cells_of_row in (row.cells for row in sheet.rows):
             number = cells_of_row[j].number
             if number is not None and (name == "p_value" or name.startswith("Pr(")):

@@ -131,3 +131,47 @@ def test_pooled_coefficients_are_published_as_ratios(cox):
     pooled = ip.pool(cox)
     frame = pooled.summary().to_frame(exponentiate=True, reference_rows=False)
     assert_allclose(frame["conf_low"], np.exp(pooled.table["conf_low"]))
+
+
+def test_a_ratio_against_its_own_reference_has_no_test(files):
+    fits = [ip.CoxPH("Surv(time, status) ~ wt.loss").fit(file) for file in files]
+    table = ip.pool(fits, lambda fit: fit.effect("wt.loss", at=[0, 1], reference=0)).table
+    assert_allclose(table["p_value"], [np.nan, ip.pool(fits).table["p_value"].item()])
+    with pytest.raises(InputError, match="at= and reference="):
+        ip.pool(fits, lambda fit: fit.effect("wt.loss"))
+
+
+def test_each_row_of_a_table_keeps_its_own_scale(cox):
+    def both(fit):
+        return pd.concat([fit.contrast("sex", exponentiate=ratio) for ratio in (False, True)])
+
+    table = ip.pool(cox, both).table[["estimate", "conf_low", "p_value"]].to_numpy()
+    assert_allclose(table[1], [*np.exp(table[0, :2]), table[0, 2]])
+
+
+def test_a_curves_summary_pools_its_medians(curves):
+    shown = ["estimate", "conf_low", "conf_high"]
+    expected = ip.pool(curves, ip.KaplanMeier.median).table[shown]
+    assert_allclose(ip.pool(curves, ip.KaplanMeier.summary).table[shown], expected)
+
+
+def test_rao_and_scotts_test_is_pooled_as_the_chi_squared_with_its_p_value(files):
+    fits = [ip.CoxPH(MODEL).fit(file, weights="age") for file in files]
+    small = ip.CoxPH("Surv(time, status) ~ sex").fit(files[0], weights="age")
+
+    def chi_squared(fit):
+        p = fit.anova(small).p_value
+        return ip.TestResult(name="", statistic=stats.chi2.isf(p, 2), df=2, p_value=p)
+
+    assert_allclose(numbers(ip.pool(fits, lambda fit: fit.anova(small))), numbers(ip.pool(fits, chi_squared)))
+
+
+def test_fits_that_estimate_different_things(files):
+    laws = [
+        ip.AFT(MODEL, dist=dist).fit(file)
+        for dist, file in zip(["weibull", "lognormal"], files, strict=False)
+    ]
+    with pytest.raises(InputError, match="different values of dist"):
+        ip.pool(laws)
+    with pytest.raises(InputError, match="different kinds of weights"):
+        ip.pool([laws[0], ip.AFT(MODEL).fit(files[1], weights="age")])

@@ -196,3 +196,22 @@ def test_slips(fit, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "docx", None)
     with pytest.raises(ImportError, match=r"ipcsurv\[word\]"):
         summary.to_docx(tmp_path / "t.docx")
+
+
+def test_the_moves_of_a_multi_state_model_are_labelled():
+    summary = BY_NAME["MultiStateCox"].fit(DATA).summary()
+    frame = summary.to_frame(labels={"group": ("Group", {"a": "First"}), "(s0)": "Jobless", "1": "Job"})
+    assert frame.loc["groupa_(s0):1", ["variable", "level", "reference"]].tolist() == [
+        "Jobless \N{RIGHTWARDS ARROW} Job: Group",
+        "First",
+        True,
+    ]
+
+
+def test_any_table_is_published_with_one_column_for_its_interval():
+    table = ip.CoxPH("Surv(time, event) ~ x", conf_level=0.9).fit(DATA).contrast("10 * x")
+    summary = ip.Summary.from_table(table, "Ten units", conf_level=0.9)
+    title, _, header, _, line = summary.to_markdown(digits=1, labels={"estimate": "Log ratio"}).splitlines()
+    assert title == "**Ten units**"
+    assert [cell.strip() for cell in header.split("|")[2:-1]] == ["Log ratio", "SE", "90% CI", "p"]
+    assert f"{table.conf_low[0]:.1f}, {table.conf_high[0]:.1f} | <0.001 |" in line
