@@ -5,7 +5,7 @@ drift is common to all rows up to a rate, so a PSU's total changes its form only
 or ends, and sums of squares are running sums over those change points.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -14,17 +14,17 @@ import numpy as np
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._change_points import ChangePoints
+from ipcsurv.numerics._change_points import Pairs, RunningSquares
 from ipcsurv.numerics._influence import Dense, Influence, Squares, apply_squares
-from ipcsurv.numerics._risk_sets import RiskSets
-from ipcsurv.numerics._sums import rows_by, sum_by
+from ipcsurv.numerics._risk_sets import RiskSets, picks
+from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics._threads import BLOCK_ROWS, total_blocks
 
 _CHUNK_CELLS = 1_000_000
-_BLOCK_ROWS = 100_000
 _FEW_COLUMNS = 3
+_FEW_LOADINGS = 64
 _WIDEST_RANGE = 1e7
 _MAX_DIRECT = 2_000_000_000
-Pairs = list[tuple[int, int]]
 
 
 @dataclass(frozen=True)
@@ -104,22 +104,59 @@ class ProcessInfluence(Influence):
         return result
 
     def project(self, loadings: Floats) -> Floats:
+        if self._has_few_slots and loadings.shape[1] <= _FEW_LOADINGS:
+            owner = self.owner
+            return self._in_blocks(
+                lambda rows: loadings[rows] if owner is None else loadings.take(owner[rows], 0)
+            )
         exposed = self.risk.at_risk(loadings, self.rate, self.owner)
-        result = np.zeros((len(self.slots), loadings.shape[1]))
-        for part in self.components:
-            steps = self.risk.at_events(loadings, part.jump, self.owner) - part.drift[:, None] * exposed
-            result += part.factor[:, None] * self._path(steps)[self.slots]
+        return self._read(
+            exposed, (self.risk.at_events(loadings, p.jump, self.owner) for p in self.components)
+        )
+
+    def project_made(self, make: Callable[[slice], Floats]) -> Floats:
+        if self._has_few_slots and self.owner is None:
+            return self._in_blocks(make)
+        return self.project(make(slice(None)))
+
+    @property
+    def _has_few_slots(self) -> bool:
+        return len(self.risk.times) <= BLOCK_ROWS // 16 < len(self.rate) and not self.risk.exact
+
+    def _in_blocks(self, make: Callable[[slice], Floats]) -> Floats:
+        """Total the loadings over exits, entries and jumps in one pass, while a block is in the cache."""
+        risk, m, jumps = self.risk, len(self.risk.times), np.zeros((len(self.components), len(self.rate)))
+        jumps[:, risk.event_rows] = [part.jump for part in self.components]
+
+        def totals(rows: slice) -> Floats:
+            leave, rate = risk.leave[rows], self.rate[rows]
+            entries = [(leave + m * k, jump[rows]) for k, jump in enumerate(jumps, start=1)]
+            return picks([(leave, rate), (risk.enter[rows], -rate), *entries], m * (1 + len(jumps))).T @ make(
+                rows
+            )
+
+        changes, *events = np.split(total_blocks(totals, len(self.rate), BLOCK_ROWS // 2), 1 + len(jumps))
+        exposed = np.cumsum(changes[::-1], axis=0)[::-1]
+        exposed[risk.bounds[:-1]] = 0.0
+        return self._read(exposed, events)
+
+    def _read(self, exposed: Floats, events: Iterable[Floats]) -> Floats:
+        """Finish a projection, from the loadings' totals at risk and over each component's jumps."""
+        result = np.zeros((len(self.slots), exposed.shape[1]))
+        for part, own in zip(self.components, events, strict=True):
+            result += part.factor[:, None] * self._path(own - part.drift[:, None] * exposed)[self.slots]
         return result.T
 
     def variances(self, terms: Sequence[Squares]) -> Floats:
         if len(self.slots) <= _FEW_COLUMNS:
             return Dense(self.to_array()).variances(terms)
-        result, heavy = np.zeros(len(self.slots)), self._heavy_rows()
+        if self.owner is not None:
+            terms = [Squares(term.codes[self.owner], term.coefficients) for term in terms]
+        if not len(heavy := self._heavy_rows()):
+            return self._running_variances(terms)
+        result = np.zeros(len(self.slots))
         for term in terms:
-            groups = term.codes if self.owner is None else term.codes[self.owner]
-            if not len(heavy):
-                result += self._running_variances(groups, term.coefficients)
-                continue
+            groups = term.codes
             apart = np.isin(groups, groups[heavy])
             remedy = "Some risks or weights dwarf the rest. Ask for fewer times, or check for outliers."
             check_size(
@@ -132,7 +169,7 @@ class ProcessInfluence(Influence):
                 result[columns] += term.coefficients[labels] @ totals**2
             if not apart.all():
                 rest = np.flatnonzero(~apart)
-                result += self._only(rest)._running_variances(groups[rest], term.coefficients)
+                result += self._only(rest)._running_variances([Squares(groups[rest], term.coefficients)])
         return result
 
     def _heavy_rows(self) -> Ints:
@@ -156,22 +193,29 @@ class ProcessInfluence(Influence):
         components = [replace(part, jump=part.jump[numbers[places]]) for part in self.components]
         return ProcessInfluence(risk, self.rate[rows], components, self.slots, self.cumulative)
 
-    def _running_variances(self, groups: Ints, coefficients: Floats) -> Floats:
+    def _running_variances(self, terms: Sequence[Squares]) -> Floats:
+        """Return the variances under terms that group the rows."""
         factors, result = [part.factor for part in self.components], np.zeros(len(self.slots))
         pairs = list(combinations_with_replacement(range(len(factors)), 2))
-        if pairs := [(a, b) for a, b in pairs if (factors[a] * factors[b]).any()]:
-            few_cells = len(coefficients) * len(self.risk.times) <= len(groups)
-            method = self._squares_by_cell if few_cells else self._squares_in_blocks
-            for (a, b), by_slot in zip(pairs, method(groups, coefficients, pairs), strict=True):
+        if not (pairs := [(a, b) for a, b in pairs if (factors[a] * factors[b]).any()]):
+            return result
+        most = len(self.rate) // len(self.risk.times)
+        found = [self._squares_by_cell(term, pairs) for term in terms if len(term.coefficients) <= most]
+        if rest := [term for term in terms if len(term.coefficients) > most]:
+            jumps, drifts = zip(*((part.jump, part.drift) for part in self.components), strict=True)
+            squares = RunningSquares(self.risk, self.rate, jumps, drifts, rest)
+            found.append(squares.cumulative(pairs) if self.cumulative else squares.single(pairs))
+        for by_pair in found:
+            for (a, b), by_slot in zip(pairs, by_pair, strict=True):
                 result += (1 + (a != b)) * factors[a] * factors[b] * by_slot[self.slots]
         return result
 
     def _path(self, steps: Floats) -> Floats:
         return self.risk.accumulate(steps) if self.cumulative else steps
 
-    def _squares_by_cell(self, groups: Ints, coefficients: Floats, pairs: Pairs) -> list[Floats]:
+    def _squares_by_cell(self, term: Squares, pairs: Pairs) -> list[Floats]:
         """Square the groups' totals directly, when there are fewer groups times slots than rows."""
-        risk, shape = self.risk, (len(self.risk.times), len(coefficients))
+        risk, groups, shape = self.risk, term.codes, (len(self.risk.times), len(term.coefficients))
 
         def table(slots: Ints, owners: Ints, values: Floats) -> Floats:
             return sum_by(slots * shape[1] + owners, values, shape[0] * shape[1]).reshape(shape)
@@ -184,44 +228,4 @@ class ProcessInfluence(Influence):
             )
             for part in self.components
         ]
-        return [(totals[a] * totals[b]) @ coefficients for a, b in pairs]
-
-    def _squares_in_blocks(self, groups: Ints, coefficients: Floats, pairs: Pairs) -> list[Floats]:
-        """Add up blocks of whole groups, which fit the cache. Each block costs a pass over the slots."""
-        n_blocks = len(groups) // max(_BLOCK_ROWS, 2 * len(self.risk.times))
-        if n_blocks < 2:
-            return self._squares_by_change(groups, coefficients, pairs)
-        width = -(-len(coefficients) // n_blocks)
-        total = np.zeros((len(pairs), len(self.risk.times)))
-        for block, rows in enumerate(rows_by(groups // width, n_blocks)):
-            if len(rows):
-                first = block * width
-                own = coefficients[first : first + width]
-                total += self._only(rows)._squares_by_change(groups[rows] - first, own, pairs)
-        return list(total)
-
-    def _squares_by_change(self, groups: Ints, coefficients: Floats, pairs: Pairs) -> list[Floats]:
-        """Follow the sum of squares from slot to slot.
-
-        With T a group's total and B its rate at risk, a slot with drift d takes T to T - B d, and then adds
-        the jumps. So the sum of T squared needs only the sums of B T and of B squared.
-        """
-        points = ChangePoints(self.risk, self.rate, groups, coefficients)
-        rates_squared = points.rates_squared()
-        drifts = [part.drift for part in self.components]
-        jumps = [points.at_exits(part.jump) for part in self.components]
-        if not self.cumulative:
-            return [
-                points.single_slots(drifts[a], jumps[a], drifts[b], jumps[b], rates_squared) for a, b in pairs
-            ]
-        totals, products = [], []
-        for drift, jump in zip(drifts, jumps, strict=True):
-            totals.append(points.totals(self.risk.accumulate(drift), jump))
-            change = points.by_slot(points.change * totals[-1] + points.before * jump)
-            products.append(points.earlier(change - drift * rates_squared))
-        squares = []
-        for a, b in pairs:
-            steps = points.by_slot(jumps[a] * (totals[b] - jumps[b]) + jumps[b] * totals[a])
-            steps += drifts[a] * (drifts[b] * rates_squared - products[b]) - drifts[b] * products[a]
-            squares.append(self.risk.accumulate(steps))
-        return squares
+        return [(totals[a] * totals[b]) @ term.coefficients for a, b in pairs]
