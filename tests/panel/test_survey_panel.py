@@ -530,3 +530,12 @@ def test_a_misspelt_column_is_named():
             panel = wide_panel(wide.rename(columns={"income_3": slip}))
     assert "Missing at every interview of a wave: income (3)" in str(panel.summary())
     wide_panel(wide.rename(columns={"income_3": "outcome_3"}))
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_rows_record_their_rule_if_anyone_returns(rule):
+    spells, times = {"id": [0], "begin": 12, "end": 38}, {"begin": "begin", "end": "end"}
+    panel = panel_of(returners=rule)
+    rows = ip.merge_changes(panel.split(spells, **times), {"id": [0], "t": 0, "z": 1}, id="id", time="t")
+    assert rows.attrs == panel.intervals("week > 30").attrs == {"returners": rule}
+    assert not panel_of(long_file(["xxxx", "xxd."]), returners=rule).split(spells, **times).attrs
