@@ -37,14 +37,14 @@ class Paths:
         is_current = np.diff(quantity, append=k) > 0
         # The terms are each quantity's own time, then the stretches' starts, then their stops.
         ends = np.where(is_current, quantity, k + n + stretch)
-        where = np.concatenate([ends, k + stretch]), np.tile(quantity, 2)
-        signs = sparse.csc_array((np.repeat([1.0, -1.0], len(quantity)), where), (k + 2 * n, k))
+        # Nothing has accrued at a start of minus infinity, so that is no term, and the stop stands in.
+        opened = np.isfinite(self.start)
+        counted = opened[stretch]
+        where = np.concatenate([ends, k + stretch[counted]]), np.concatenate([quantity, quantity[counted]])
+        signs = sparse.csc_array((np.repeat([1.0, -1.0], [len(ends), counted.sum()]), where), (k + 2 * n, k))
         rows = np.concatenate([self.rows[first + np.maximum(begun - 1, 0)], self.rows, self.rows])
-        return (
-            rows,
-            np.concatenate([times, self.start, np.where(np.isinf(self.stop), self.start, self.stop)]),
-            signs,
-        )
+        starts = np.where(opened, self.start, self.stop)
+        return rows, np.concatenate([times, starts, np.where(np.isinf(self.stop), starts, self.stop)]), signs
 
 
 class Accrued(Statistic):
