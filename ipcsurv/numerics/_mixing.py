@@ -12,11 +12,14 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._column_influence import ByColumns
 from ipcsurv.numerics._influence import Dense, Influence, LowRank, Squares, apply_squares
 from ipcsurv.numerics._process_influence import Component, ProcessInfluence
+from ipcsurv.numerics._process_pairs import pair_covariances, pairs_within, runs
 from ipcsurv.numerics._risk_sets import RiskSets
 from ipcsurv.numerics._sums import running_after, sum_by
 
 _CHUNK_CELLS = 2_000_000
 _MAX_DENSE_CELLS = 100_000_000
+# The covariance at a pair of slots costs about as much as writing out this many influence values.
+_PAIR_COST = 100
 
 
 def _chunks(columns: int, height: int) -> Iterator[slice]:
@@ -126,6 +129,10 @@ class _MixedProcess(ByColumns):
         column = np.repeat(np.arange(k), np.diff(matrix.indptr))
         is_last = np.diff(column, append=k) > 0
         anchors, anchor = np.unique(matrix.indices[~is_last], return_inverse=True)
+        pairs = (np.diff(matrix.indptr).astype(float) ** 2).sum()
+        is_slow = min(len(anchors), k) * self._height > _PAIR_COST * (pairs + len(process.rate))
+        if is_slow and not (process.risk.exact or len(process._heavy_rows())):
+            return self._variances_by_pairs(terms)
         if len(anchors) >= k:
             return super().variances(terms)
         result = np.zeros(k)
@@ -138,10 +145,25 @@ class _MixedProcess(ByColumns):
             covariance = process.project(apply_squares(terms, process.take(anchors[chunk]).to_array()))
             here = np.flatnonzero((chunk.start <= anchor) & (anchor < chunk.stop))
             for piece in _chunks(len(here), np.diff(matrix.indptr).max()):
-                pairs = doubled[:, column[here[piece]]].tocoo()
-                own = here[piece][pairs.col]
-                products = value[own] * pairs.data * covariance[anchor[own] - chunk.start, pairs.row]
+                others = doubled[:, column[here[piece]]].tocoo()
+                own = here[piece][others.col]
+                products = value[own] * others.data * covariance[anchor[own] - chunk.start, others.row]
                 result += sum_by(column[own], products, k)
+        return result
+
+    def _variances_by_pairs(self, terms: Sequence[Squares]) -> Floats:
+        """Find the covariance of each column's own entries, as when every row has its own start and stop."""
+        matrix, process, k = self.matrix, self.process, self.shape[1]
+        sizes, n_slots = np.diff(matrix.indptr).astype(np.intp), len(process.risk.times)
+        column, slots = np.repeat(np.arange(k), sizes), process.slots[matrix.indices].astype(np.int64)
+        result = sum_by(column, matrix.data**2 * process.variances(terms)[matrix.indices], k)
+        for some in runs(sizes**2, 2 * _CHUNK_CELLS):
+            i, j = pairs_within(matrix.indptr[some], sizes[some])
+            i, j = i[i < j], j[i < j]
+            keys, places = np.unique(slots[i] * n_slots + slots[j], return_inverse=True)
+            for term in terms:
+                covariances = pair_covariances(process, term, *np.divmod(keys, n_slots))[places]
+                result += sum_by(column[i], 2 * matrix.data[i] * matrix.data[j] * covariances, k)
         return result
 
 

@@ -12,6 +12,7 @@ from ipcsurv._checks import check_number, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.formula._spec import Spec
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.base._estimator import Estimator, Variance, state_of
 from ipcsurv.models.base._hypotheses import constraints
@@ -308,6 +309,11 @@ def regression_of(fit: Regression) -> RegressionState:
     return fit._regression
 
 
+def spec_of(fit: Regression) -> Spec | None:
+    """Return the formula as it was fitted, with its levels and knots."""
+    return getattr(fit, "_spec", None)
+
+
 def coefficient_table(fit: Regression) -> pd.DataFrame:
     """Return the table of the fit's summary."""
     return fit._inference().table()
@@ -320,7 +326,7 @@ def ratio_name(fit: Regression) -> str | None:
 
 def effects_of(fit: Regression, table: pd.DataFrame, facts: Mapping[str, str] | None = None) -> Effects:
     """Say what the rows of a fit's table of coefficients stand for, so that it can be published."""
-    spec = getattr(fit, "_spec", None)
+    spec = spec_of(fit)
     columns = {} if spec is None else spec.column_labels()
     return Effects(
         table, ratio_name(fit), fit._fitted.conf_level, fit._regression.terms, columns, facts or {}
