@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ipcsurv._types import Bools, Floats
+from ipcsurv._types import Bools, Floats, Ints
 
 # What pandas.read_sas makes of a zero in a transport file.
 _SAS_ZERO = 2.0**-260
@@ -20,6 +20,7 @@ _YEAR_STEP = 2.0**-13
 # A multiple of each of the denominators, and of 10,000.
 _GRID = 2_730_000.0
 _BLOCK = 16_384  # So many values stay in the cache between passes.
+_NONE = np.empty(0, dtype=np.intp)
 
 
 def written_floats(values: Any) -> Floats:
@@ -30,21 +31,27 @@ def written_floats(values: Any) -> Floats:
     """
     numbers = np.asarray(values, dtype=float)
     flat = numbers.reshape(-1)
-    spare = flat.view(np.uint64).astype(np.uint32)
-    spare += _STIRRED
-    spare &= _SPARE_BITS
-    single = spare < 2 * _STIRRED
-    if not single.any():
+    starts = range(0, len(flat), _BLOCK)
+    found = [start + at for start in starts if len(at := _maybe_single(flat[start : start + _BLOCK]))]
+    if not found:
         return numbers
-    at = np.flatnonzero(single & (flat != np.rint(flat)) & (flat == flat))
-    if not len(at):
-        return numbers
+    at = np.concatenate(found)
     result = flat.copy()
     with np.errstate(all="ignore"):
         stored = flat[at]
         between = _between_years(stored)
         result[at] = _in_days(stored, _simplest(stored)) if between is None else between
     return result.reshape(numbers.shape)
+
+
+def _maybe_single(block: Floats) -> Ints:
+    """Return the positions of the fractions that have no more digits than single precision holds."""
+    spare = block.view(np.uint64).astype(np.uint32)
+    spare += _STIRRED
+    spare &= _SPARE_BITS
+    if spare.min() >= 2 * _STIRRED or not (fraction := block != np.rint(block)).any():
+        return _NONE
+    return np.flatnonzero(fraction & (spare < 2 * _STIRRED) & (block == block))
 
 
 def _simplest(numbers: Floats) -> Floats:

@@ -63,8 +63,11 @@ def question_numbers(nodes: Sequence[Node], scope: Scope, rows: Ints | None, tim
     """Look for an agency's codes in the rows used of each column that these expressions take as a number."""
     for name, cut in dict.fromkeys(use for node in nodes for use in _measured(node)):
         values = _column(name, scope, rows)
-        if values is None or all(_is_measured(float(end)) for end in (values.min(), values.max())):
+        if values is None:
             continue
+        low, high = float(values.min()), float(values.max())
+        if (_is_measured(low) and _is_measured(high)) or (low >= 0 and high < 8):
+            continue  # An indicator or a short scale holds no code.
         column, codes = name_node(name).text, suspect_codes(values)
         if codes and not _set_apart(values, codes, cut):
             _warn_of_codes(name, values, codes, "a number")
@@ -187,6 +190,9 @@ def _follows(values: object, response: Response) -> bool:
     if not isinstance(values, np.ndarray) or values.ndim != 1:
         return False
     stop = response.stop
+    glance = [value for _, value in sorted(zip(stop[:12].tolist(), values[:12].tolist(), strict=True))]
+    if glance != sorted(glance):
+        return False
     if values[0] == stop[0] and np.array_equal(values, stop):
         return bool(np.ptp(stop) > 0)
     for step in (max(len(stop) // 40, 1), 1):

@@ -62,6 +62,8 @@ class Scope:
         self.memory = memory or Memory()
         self.context = (context or {}) if memory is None else memory.context
         self._read: dict[str, Value] = {}
+        #: The columns taken from the table so far. Taking one from pandas is slow beside a small fit.
+        self.taken: dict[str, pd.Series] = {}
 
     def site(self, node: Node) -> Site:
         return Site(node, self.memory.calls, self.fitting, self.keep)
@@ -151,7 +153,9 @@ class Scope:
             table = "the data" if self.fitting else "the new data"
             hint = suggest(name, self.labels) or f" Its columns are {few(self.labels)}."
             raise FormulaError(f"{name!r} is not a column of {table}.{hint}")
-        return self.data[self.labels[name]]
+        if name not in self.taken:
+            self.taken[name] = self.data[self.labels[name]]
+        return self.taken[name]
 
     def _lookup(self, name: str) -> Value:
         if not self.is_column(name):

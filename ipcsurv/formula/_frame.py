@@ -17,6 +17,7 @@ from ipcsurv.formula._doubts import question_event, question_numbers, question_o
 from ipcsurv.formula._evaluate import ArrayScope, Scope
 from ipcsurv.formula._grouping import Grouping, group_by
 from ipcsurv.formula._left_side import ResponseOptions, read_outcome, read_response, response_nodes
+from ipcsurv.formula._memory import COPIES, check_room
 from ipcsurv.formula._parser import parse_expression, parse_formula
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._right_side import Column, Variable, complete_rows, read_variable, total_offset
@@ -35,7 +36,8 @@ class ModelFrame:
 
     ``incomplete`` holds the positions of the kept rows that were dropped for missing values, and
     ``missing`` counts them for each variable that has any. ``columns`` holds the right side's variables
-    under their positions in ``spec.terms``. ``data`` is the table that was read, and not a copy.
+    under their positions in ``spec.terms``. ``data`` is the table that was read, and not a copy,
+    and ``taken`` holds those of its columns that were read.
     """
 
     n_input: int
@@ -51,15 +53,17 @@ class ModelFrame:
     columns: dict[int, Column]
     spec: Spec
     data: pd.DataFrame
+    taken: dict[str, pd.Series]
     frailty: Frailty | None = None
 
-    def matrix(self) -> Floats:
-        """Build the design matrix, in Fortran order. The caller owns it."""
+    def matrix(self, copies: int = COPIES) -> Floats:
+        """Build the design matrix, in Fortran order. The caller owns it, and needs room for ``copies``."""
+        check_room(len(self.rows), len(self.names), copies)
         return self.spec.coding.matrix(self.columns, len(self.rows))
 
-    def pop_matrix(self) -> Floats:
+    def pop_matrix(self, copies: int = COPIES) -> Floats:
         """Build the design matrix, and empty ``columns``, which would take as much memory again."""
-        matrix = self.matrix()
+        matrix = self.matrix(copies)
         self.columns.clear()
         return matrix
 
@@ -202,6 +206,7 @@ def model_frame(
         columns=columns,
         spec=Spec(left, terms, shapes, strata and strata.template(), scope.memory, baseline, options),
         data=data,
+        taken=scope.taken,
         frailty=_frailty([variables[i] for i in terms.special(*FRAILTY)], scope, chosen, len(rows)),
     )
 

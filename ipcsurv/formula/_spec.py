@@ -1,5 +1,6 @@
 """What a fit keeps of its formula, so that new data are coded in the same way."""
 
+import sys
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from ipcsurv.formula._right_side import Column, Shape, complete_rows, read_varia
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._terms import Terms
 from ipcsurv.tables._labels import ColumnLabel
+
+_BASES = ("ns", "bs", "poly", "cr", "cc", "pspline")
 
 
 class NewData(NamedTuple):
@@ -61,6 +64,15 @@ class Spec:
         """Return the terms that are calls of one of the language's own functions."""
         found = [] if function in self.memory.context else self.terms.special(function)
         return [self.terms.variables[i].text for i in found]
+
+    def bases(self) -> dict[str, str]:
+        """Write out what each spline or polynomial learnt from the data, for comparing two fits."""
+        with np.printoptions(precision=10, threshold=sys.maxsize):
+            return {
+                text: repr(learnt)
+                for (text, what), learnt in self.memory.calls.items()
+                if not what and text.partition("(")[0].rpartition("::")[2] in _BASES
+            }
 
     def column_labels(self) -> dict[str, list[ColumnLabel]]:
         """Say which variables and levels each term's columns stand for, and which level is the reference."""

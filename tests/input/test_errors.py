@@ -10,6 +10,7 @@ from tests.input.checks import (
     BAD_ROWS,
     DATA,
     NO_CLUSTERS,
+    NO_COEFFICIENTS,
     NO_TIMES,
     NO_WEIGHTS,
     ONLY_GROUPS,
@@ -156,6 +157,18 @@ def test_past_a_limit(subject):
     }
     if subject.name in too_large:
         refuses(subject.but(**too_large[subject.name]), DATA, "past the limit")
+
+
+@check(NO_COEFFICIENTS | {"CoxPH": "it holds such a factor sparse, as its own tests show"})
+def test_a_factor_with_more_levels_than_memory_allows(subject, monkeypatch):
+    monkeypatch.setattr("ipcsurv.formula._memory.memory_limit", lambda: 1e8)
+    data = pd.concat([DATA] * 50, ignore_index=True).assign(
+        id=lambda d: d.index, town=lambda d: d.index % 999
+    )
+    with pytest.raises(
+        InputError, match=r"6,000 rows and 99\d columns.*past the limit.*0.1 GB.*merge levels"
+    ):
+        subject.but(right="factor(town)").fit(data)
 
 
 @check(NO_TIMES)
