@@ -161,7 +161,7 @@ class Pooled:
         if "fmi" in self.table and (needed := int(100 * np.nan_to_num(self.table["fmi"].max()))) > len(
             self._fits
         ):
-            notes.append(f"For results that repeat, impute about {needed} files: one for each 1% missing.")
+            notes.append(f"For results that repeat, impute about {needed} files: one for each 1% of fmi.")
         title = f"Pooled {type(first).__name__} fits"
         effects = {"": effects_of(first, self.table)} if self._of_coefficients else None
         return Summary(

@@ -98,7 +98,7 @@ def published_sheets(
         outer = names.find(page.outer) or HEADINGS.get(page.outer, page.outer)
         named = {"" if key == "" else f"{outer} {key}": model for key, model in models.items()}
         main = stacked_sheet(heading, named, places, split)
-        remarks += said
+        remarks += [note for note in said if "fmi" not in note]
     others = [paper(name, table) for name, table in page.tables.items() if name and notes]
     names.check_used(_names_in(page.table))
     remarks += [f"Warning: {text}" for text in page.warnings]

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from ipcsurv.report._format import apart, cells
+from ipcsurv.report._format import apart, cells, number_column
 from ipcsurv.tables._labels import Labels
 
 _REFERENCE = "Reference"
@@ -17,7 +17,10 @@ HEADINGS = {
     **dict.fromkeys(("n_events", "n_event", "n.event", "events"), "Events"),
     **dict.fromkeys(("n_risk", "n.risk"), "At risk"),
     **dict.fromkeys(("p_value", "Pr(>|z|)", "Pr(>|t|)"), "p"),
-    **{name: name.capitalize() for name in ("estimate", "time", "median", "survival", "statistic")},
+    **{name: name.capitalize() for name in ("estimate", "median", "survival", "incidence", "occupancy")},
+    **{name: name.capitalize() for name in ("time", "start", "stop", "quantile", "cause", "state", "wave")},
+    **{name: name.capitalize() for name in ("contrast", "statistic", "observed", "expected", "bias")},
+    **{"term": "", "coef": "Coefficient", "se(coef)": "SE"},
     **{
         "exposure": "Time at risk",
         "odds_ratio": "Odds ratio",
@@ -26,7 +29,9 @@ HEADINGS = {
     },
     **{"weighted_events": "Weighted events", "weighted_exposure": "Weighted time at risk"},
 }
-_ESTIMATE = re.compile(r"estimate|std.err(or)?|conf_(low|high)|(lower|upper) \.\d+|median|survival|incidence")
+_ESTIMATE = re.compile(
+    r"estimate|std.err(or)?|conf_(low|high)|(lower|upper) \.\d+|median|survival|incidence|occupancy"
+)
 
 
 class Cell(NamedTuple):
@@ -80,6 +85,7 @@ def paper_sheet(
     """Lay out any table under plain headings, with one column for an interval unless ``split``."""
     sheet, names = plain_sheet(title, relabelled(table, labels)), list(map(str, table.columns))
     lead = len(sheet.header) - len(names)
+    sheet.header[:lead] = [HEADINGS.get(name, name) for name in sheet.header[:lead]]
     for j, name in enumerate(names, lead):
         if sheet.header[j] == name:
             sheet.header[j] = HEADINGS.get(name, name)
@@ -93,8 +99,19 @@ def paper_sheet(
         low = re.fullmatch(r"conf_low|lower (\.\d+)", name)
         if low and re.match("conf_high|upper ", names[j - lead + 1]):
             level = float(low[1]) if low[1] else conf_level
+            if digits is None:
+                own = [k for k, other in enumerate(names, lead) if _ESTIMATE.fullmatch(other)]
+                _same_decimals([row.cells for row in sheet.rows], own)
             _join_limits(sheet, j, "CI" if level is None else f"{100 * level:g}% CI", split)
     return sheet
+
+
+def _same_decimals(rows: list[list[Cell]], columns: list[int]) -> None:
+    """Write the estimates, their errors and their limits with one count of decimals."""
+    places = [(row, k) for row in rows for k in columns if row[k].number is not None]
+    numbers = [row[k].number or 0.0 for row, k in places]
+    for (row, k), text, number in zip(places, number_column(numbers, 3), numbers, strict=True):
+        row[k] = Cell(text, number)
 
 
 def _join_limits(sheet: Sheet, j: int, heading: str, split: bool) -> None:
@@ -118,7 +135,8 @@ def relabelled(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
         if items.dtype.kind == "f" and not labels.levels.keys() & {str(name), variable}:
             return items
         found = [
-            labels.level(item, str(name), variable) or (labels.find(item) if isinstance(item, str) else None)
+            labels.level(item, str(name), variable)
+            or (labels.find(item) or labels.joined(item) if isinstance(item, str) else None)
             for item in items
         ]
         return [new or old for new, old in zip(found, items, strict=True)] if any(found) else items

@@ -83,12 +83,13 @@ class Labels:
         """Label ``factor(sex)`` as its column, and put the column's label inside ``log(age)``."""
         if found := self.find(part.text):
             return found
+        text = part.text[2:-1] if re.fullmatch(r"I\([^()]*\)", part.text) else part.text
         if part.column is None:
-            return part.text
+            return text
         found = self.find(part.column)
         if part.plain:
             return found or part.column
-        return part.text if found is None else _replace_word(part.text, part.column, found)
+        return text if found is None else _replace_word(text, part.column, found)
 
     def level(self, value: Any, *variables: str | None) -> str | None:
         """Return the label of a variable's level, if it has one."""
@@ -96,6 +97,15 @@ class Labels:
             if (found := self.levels.get(variable or "", {}).get(_key(value))) is not None:
                 self.used = True
                 return found
+        return None
+
+    def joined(self, text: str) -> str | None:
+        """Label a level that is written together with its variable, as ``sex=M`` or ``factor(sex)M``."""
+        for name, levels in self.levels.items():
+            for stem in (f"{name}=", f"factor({name})", f"C({name})", name):
+                if text.startswith(stem) and (found := levels.get(text.removeprefix(stem))) is not None:
+                    self.used = True
+                    return found if stem.endswith("=") else f"{self.name(name)}: {found}"
         return None
 
     def level_of(self, part: Part) -> str:

@@ -40,6 +40,9 @@ def in_years(subject, data, times, store):
         scaled["cuts"] = times(np.array([4, 7]))
     years = data.assign(**{name: store(name, data[name]) for name in TIME_COLUMNS})
     late = subject if subject.name in NO_ENTRY else with_surv(subject, "entry, time, event")
+    if subject.kind is ip.DiscreteHazard:
+        fit = with_surv(subject, "12 * entry, 12 * time, event").fit(years)
+        return curve(fit, 12 * times(np.array([1, 2, 4, 5, 7, 8]))).estimate
     fit, at = late.but(**scaled | {"variance": False}).fit(years), times(np.array([1, 2, 4, 5, 7, 8]))
     return curve(fit, at).estimate
 

@@ -70,8 +70,8 @@ def test_sas_rows_with_another_design(subject):
 
 @check(NO_ENTRY)
 def test_rows_cut_in_two(subject):
-    cut = DATA.time / 2
-    rows = pd.concat([DATA.assign(entry=0, time=cut, event=0, cause=0), DATA.assign(entry=cut)])
+    cut = DATA.time // 2 if subject.kind is ip.DiscreteHazard else DATA.time / 2
+    rows = pd.concat([DATA.assign(entry=0, time=cut, event=0, cause=0)[cut > 0], DATA.assign(entry=cut)])
     inputs = {"design": design_of(DATA), "dropout": dropout_of(DATA)}
     same(subject.numbers(with_surv(subject, "entry, time, event").fit(rows, **inputs)), clean(subject.name))
 
@@ -123,7 +123,7 @@ def test_decimal_times_in_float32(subject):
     same(results(subject.but(left), data), clean(subject.name))
 
 
-@check(NO_ENTRY)
+@check(NO_ENTRY | {"DiscreteHazard": "its times are whole periods"})
 def test_entry_at_an_event_time(subject):
     assert DATA.entry.isin(DATA.time[DATA.event == 1]).sum() > 10
     late = with_surv(subject, "entry, time, event")
@@ -151,6 +151,9 @@ def test_late_entry_is_refused(subject):
 @check(NO_TIMES)
 def test_time_zero(subject):
     subject = with_surv(subject)
+    if subject.kind is ip.DiscreteHazard:
+        refuses(subject, spoilt(time=0, event=1), "no time at risk", BAD_ROWS, "Surv(time + 1, event)")
+        return
     if subject.kind is ip.AFT:
         # R's survreg refuses this too, on a logarithmic scale.
         refuses(subject, spoilt(time=0, event=1), "time zero", BAD_ROWS, "use CoxPH")

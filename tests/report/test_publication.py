@@ -215,3 +215,11 @@ def test_any_table_is_published_with_one_column_for_its_interval():
     assert title == "**Ten units**"
     assert [cell.strip() for cell in header.split("|")[2:-1]] == ["Log ratio", "SE", "90% CI", "p"]
     assert f"{table.conf_low[0]:.1f}, {table.conf_high[0]:.1f} | <0.001 |" in line
+
+
+def test_levels_written_with_their_variable_are_labelled():
+    labels = {"group": ("Group", {"b": "Second"})}
+    test = BY_NAME["KaplanMeier"].fit(DATA).logrank()
+    assert test.summary().to_frame(labels=labels).index.tolist() == ["group=a", "Second"]
+    terms = ip.Summary.from_table({"term": ["groupb", "factor(group)b", "groups"]}).to_frame(labels=labels)
+    assert terms["term"].tolist() == ["Group: Second", "Group: Second", "groups"]
