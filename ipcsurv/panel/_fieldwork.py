@@ -10,10 +10,9 @@ import pandas as pd
 from ipcsurv._checks import check_number, check_option, count, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
-from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._frame import evaluate_mask
-from ipcsurv.formula._parser import parse_expression
+from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
+from ipcsurv.panel._conditions import condition, names_in, question_hidden_codes
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._response import RULES, Participation
 from ipcsurv.panel._written import Written
@@ -63,36 +62,14 @@ class Fieldwork:
     notes: list[str]
 
 
-def names_in(expression: Any, role: str) -> list[str]:
-    """Return the names that an R expression uses."""
-    if not isinstance(expression, str):
-        raise InputError(
-            f"{role} must be an R expression in a string, such as 'status == 3', not a "
-            f"{type(expression).__name__}. To use a mask, make it a column and give its name."
-        )
-    return list(parse_expression(expression.strip().removeprefix("~")).names())
-
-
-def condition(
-    grid: Grid, expression: str, role: str, context: Mapping[str, Any] | None, value: bool = True
-) -> Bools:
-    """Mark the people and waves at which an R expression has this value, and is not missing."""
-    table = grid.with_persons(names_in(expression, role))
-    text = expression.strip().removeprefix("~")
-    if text in table.columns and table[text].dropna().isin([0, 1]).all():
-        return grid.spread(table[text].isin([int(value), value]).to_numpy(dtype=bool), False)
-    try:
-        return grid.spread(evaluate_mask(text if value else f"!({text})", table, context), False)
-    except FormulaError as error:
-        raise FormulaError(f"In {role}={expression!r}: {error}") from None
-
-
 def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
     """Work out each person's interviews, and refuse or question those that cannot be right."""
     if len(grid.labels) < 2:
         raise InputError(f"A panel needs two or more waves, but the file has only {few(grid.labels)}.")
     times, clock = _times(grid, options.time, written)
     seen, notes = grid.cell >= 0, []
+    for role in ("responded", "out_of_scope", "last_wave"):
+        question_hidden_codes(getattr(options, role), role, written.missing)
     if options.responded is not None:
         seen &= condition(grid, options.responded, "responded", options.context)
         if times is not None and (undated := seen & np.isnan(times)).any():
@@ -107,8 +84,6 @@ def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
         outside = condition(grid, options.out_of_scope, "out_of_scope", options.context)
         if (both := seen & outside).any():
             notes.append(f"out_of_scope is true at {count(both.sum(), 'interview')}, which are not used.")
-        if not outside.any():
-            _question_scope(options.out_of_scope, written)
         seen &= ~outside
     if not seen.any():
         raise InputError("No one has an interview. Check time=, responded=, out_of_scope= and missing=.")
@@ -184,22 +159,6 @@ def _check_times(grid: Grid, times: Floats, clock: Clock, written: Written) -> N
             f"{count((steps == 0).sum(), 'interview')} ({_pairs(grid, steps == 0)}) have the same "
             f"{clock.name!r} as the one before, so they cover no time. Correct them if they are copies."
         )
-
-
-def _question_scope(expression: str, written: Written) -> None:
-    """The codes are gone by the time that the expression is evaluated."""
-    tokens = set(expression.replace("(", " ").replace(")", " ").replace(",", " ").replace("=", " ").split())
-    for name in names_in(expression, "out_of_scope"):
-        hidden = [
-            code
-            for code in written.missing.codes(name) or ()
-            if {str(code), repr(code), f'"{code}"'} & tokens
-        ]
-        if hidden:
-            warn(
-                f"out_of_scope={expression!r} is never true, because missing= has turned {few(hidden)} into "
-                f"a missing value. Give missing= as a dict by column, without that code for {name!r}."
-            )
 
 
 def _due(grid: Grid, last_wave: Any, seen: Bools, context: Mapping[str, Any] | None) -> Bools:

@@ -13,7 +13,8 @@ from ipcsurv._warn import keeping_warnings
 from ipcsurv.dropout._model import DropoutModel
 from ipcsurv.dropout._wave_order import distinct_labels
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._fieldwork import Options, names_in, read_fieldwork
+from ipcsurv.panel._conditions import names_in
+from ipcsurv.panel._fieldwork import Options, read_fieldwork
 from ipcsurv.panel._grid import Grid, Identity, long_grid, wide_grid
 from ipcsurv.panel._onsets import onset_intervals
 from ipcsurv.panel._plot_response import plot_response

@@ -11,7 +11,8 @@ from ipcsurv._checks import few
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._fieldwork import Fieldwork, Options, names_in
+from ipcsurv.panel._conditions import names_in
+from ipcsurv.panel._fieldwork import Fieldwork, Options
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._interviews import Schedule
 from ipcsurv.panel._pieces import check_spells

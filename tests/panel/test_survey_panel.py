@@ -360,6 +360,8 @@ def test_a_varying_column_of_the_spells_gives_way_to_the_lagged_one():
         (lambda w: w.assign(week_2=w["week_1"]), {}, "have the same 'week' as the one before"),
         (lambda w: w.assign(ok_1=1, ok_2=1, ok_3=0, ok_4=1), {"responded": "ok"}, "have no time"),
         (lambda w: w, {"out_of_scope": "pay == -5"}, "missing= has turned -5"),
+        (lambda w: w, {"out_of_scope": "dead %in% c(1, -5)"}, "missing= has turned -5"),
+        (lambda w: w, {"responded": "week > 0 & !(pay %in% c(-5))"}, "missing= has turned -5"),
     ],
 )
 def test_doubtful_files_are_questioned(change, options, message):

@@ -1,0 +1,57 @@
+"""The R expressions that say what is true of a person at a wave."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ipcsurv._checks import few
+from ipcsurv._types import Bools
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula._frame import evaluate_mask
+from ipcsurv.formula._parser import parse_expression
+from ipcsurv.panel._grid import Grid
+from ipcsurv.tables._missing_codes import Missing
+
+_LITERAL = r"""-?\d+(?:\.\d+)?|"[^"]*"|'[^']*'"""
+# A variable, and the value or values that it is to equal.
+_MATCH = re.compile(rf"([\w.]+|`[^`]+`)\s*(?:==|%in%)\s*(c\((?:{_LITERAL}|[\s,:])*\)|{_LITERAL})")
+
+
+def names_in(expression: Any, role: str) -> list[str]:
+    """Return the names that an R expression uses."""
+    if not isinstance(expression, str):
+        raise InputError(
+            f"{role} must be an R expression in a string, such as 'status == 3', not a "
+            f"{type(expression).__name__}. To use a mask, make it a column and give its name."
+        )
+    return list(parse_expression(expression.strip().removeprefix("~")).names())
+
+
+def condition(
+    grid: Grid, expression: str, role: str, context: Mapping[str, Any] | None, value: bool = True
+) -> Bools:
+    """Mark the people and waves at which an R expression has this value, and is not missing."""
+    table = grid.with_persons(names_in(expression, role))
+    text = expression.strip().removeprefix("~")
+    if text in table.columns and table[text].dropna().isin([0, 1]).all():
+        return grid.spread(table[text].isin([int(value), value]).to_numpy(dtype=bool), False)
+    try:
+        return grid.spread(evaluate_mask(text if value else f"!({text})", table, context), False)
+    except FormulaError as error:
+        raise FormulaError(f"In {role}={expression!r}: {error}") from None
+
+
+def question_hidden_codes(expression: Any, role: str, missing: Missing) -> None:
+    """The codes are gone by the time that an expression is evaluated, so it cannot find one."""
+    for quoted, listed in _MATCH.findall(expression) if isinstance(expression, str) else ():
+        name = quoted.strip("`")
+        sought = {literal.strip("\"'") for literal in re.findall(_LITERAL, listed)}
+        codes = missing.codes(name) or ()
+        if hidden := [
+            code for code in codes if (code if isinstance(code, str) else f"{code:.15g}") in sought
+        ]:
+            warn(
+                f"{role}={expression!r} cannot find {few(hidden)}, because missing= has turned {few(hidden)} "
+                f"into a missing value. Give missing= as a dict by column, without that code for {name!r}."
+            )
