@@ -9,7 +9,8 @@ from contextvars import ContextVar
 
 from ipcsurv.exceptions import DataWarning, IpcsurvWarning
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+# The package's context managers run beneath a frame of contextlib.
+_OURS = (os.path.dirname(__file__) + os.sep, contextmanager.__code__.co_filename)
 _KEPT: ContextVar[list[str] | None] = ContextVar("kept_warnings", default=None)
 
 
@@ -21,7 +22,7 @@ def warn(message: str, category: type[IpcsurvWarning] = DataWarning) -> None:
             return
         kept.append(message)
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
