@@ -44,8 +44,9 @@ def run_study(
         Takes a sample. It returns a table with a row for each quantity, such as ``fit.survival(times)`` or
         ``fit.summary().table``, to which it has added a column ``truth``. The study reads ``truth``,
         ``estimate``, ``std_error``, ``conf_low``, ``conf_high`` and ``p_value``, where they are present. The
-        other columns and the index name the quantity. A test, a Series of estimates or one number will do
-        too, and a dict of any of these compares several methods.
+        other columns, but for a test's statistic and degrees of freedom, name the quantity with the index, so
+        they must be the same in every sample. A test, a Series of estimates or one number will do too, and a
+        dict of any of these compares several methods.
     n_samples : int
         The number of samples. A longer study with the same seed begins with the same samples.
     alpha : float
@@ -53,7 +54,8 @@ def run_study(
     random_state : int, numpy.random.Generator or None
         The seed. One seed gives the same numbers for any ``n_jobs`` and any joblib backend.
     n_jobs : int or None
-        The number of joblib workers, or -1 for every core. With several, each analysis runs in series.
+        The number of joblib workers, or -1 for every core. With several, each analysis runs in series. Use
+        processes: threads take turns, so that each warning is put down to the right sample.
     progress : bool or None
         Show a progress bar. ``None`` shows one after two seconds, on a terminal or in a notebook.
 
