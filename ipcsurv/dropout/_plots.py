@@ -78,10 +78,10 @@ def plot_balance(table: pd.DataFrame, ax: "Axes | None", label: object) -> "Axes
     if not drawn:
         ax.axvspan(-_NEGLIGIBLE, _NEGLIGIBLE, color=GREY, alpha=0.1, linewidth=0)
         ax.axvline(0.0, color=GREY, linewidth=0.8)
+        ax.hlines(height, before, after, color=GREY, linewidth=0.7)
         ax.plot(before, height, "s", color=COLOURS[1], markerfacecolor="white", label="Unweighted")
     elif labels != [text.get_text() for text in ax.get_yticklabels()]:
         raise InputError("These axes show other terms or waves. Give both plots the same covariates=.")
-    ax.hlines(height, before, after, color=GREY, linewidth=0.7, zorder=1)
     # The second colour and marker are the unweighted points'.
     style = (drawn + bool(drawn)) % len(COLOURS)
     name = "Weighted" if label is None else plain(label)

@@ -14,11 +14,12 @@ from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._placement import CERTAIN, LOST, SHARED, place
 from ipcsurv.dropout._stack import Stack
 from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics._threads import in_blocks
 
 # Keeps finite the weight of someone whom a replicate leaves out, so that zero times it is zero.
 _LARGEST_WEIGHT = 1e30
 MAX_CELLS = 250_000_000
-_CHUNK = 4096
+_CHUNK = 8192
 
 
 class CellWeights(ABC):
@@ -151,19 +152,33 @@ class DropoutProcess(CellWeights):
 
     def log_weight_gradient(self, cells: Ints) -> Floats:
         self._check_size(len(cells))
-        table, rows, blocks = self.follow_up, np.maximum(cells - SHARED, 0), self.stack.blocks
+        table, blocks = self.follow_up, self.stack.blocks
         # Each wave reaches the terms of the blocks begun by then. A fixed weight, placed last, reaches none.
         begins = [table.wave[block.rows[0]] * (not self._pooled) for block in blocks]
         reached = np.repeat(begins, [len(b.coefficients) for b in blocks]) <= np.c_[: len(table.by_wave)]
         reached = np.vstack([reached, np.zeros(self.n_terms)])
-        fixed = (cells < SHARED) | self.cell_capped[cells] | self._unseen[rows]
-        waves = np.where(fixed, -1, table.wave[rows])
-        gradient = self._slopes.take(rows if self._pooled else table.person[rows], axis=0)
-        if self.chain is not None:
-            gradient -= self.chain.gradient(self.coefficients)[table.wave[rows], self.chain.cohort[rows]]
-        for first in range(0, len(cells), _CHUNK):
-            gradient[first : first + _CHUNK] *= reached.take(waves[first : first + _CHUNK], axis=0)
+        waves, owners = self._reach
+        slopes, gradient = self._slopes, np.empty((len(cells), self.n_terms))
+        chained = None if self.chain is None else self.chain.gradient(self.coefficients)
+
+        def fill(block: slice) -> None:
+            own, part = cells[block], gradient[block]
+            slopes.take(owners.take(own), axis=0, out=part, mode="clip")
+            if self.chain is not None and chained is not None:
+                rows = np.maximum(own - SHARED, 0)
+                part -= chained[table.wave[rows], self.chain.cohort[rows]]
+            part *= reached.take(waves.take(own), axis=0)
+
+        in_blocks(fill, len(cells), _CHUNK)
         return gradient
+
+    @cached_property
+    def _reach(self) -> tuple[Ints, Ints]:
+        """Each cell's wave, or -1 if its weight is fixed, and its row of ``_slopes``."""
+        table, shared = self.follow_up, np.full(SHARED, -1)
+        waves = np.where(self.row_capped | self._unseen, -1, table.wave)
+        owners = np.arange(len(waves)) if self._pooled else table.person
+        return np.concatenate([shared, waves]), np.concatenate([shared, owners])
 
     @cached_property
     def _pooled(self) -> bool:
