@@ -19,7 +19,8 @@ from ipcsurv.dropout._state import dropout_state
 from ipcsurv.dropout._tilt import check_tiltable, outcome_by_wave, tilted
 from ipcsurv.exceptions import InputError, IpcsurvWarning
 from ipcsurv.models.base._estimator import Estimator
-from ipcsurv.models.base._regression import Regression, coefficient_table
+from ipcsurv.models.base._regression import Regression, coefficient_table, effects_of
+from ipcsurv.report._effects import Effects
 from ipcsurv.report._summary import Summary
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.tables._frames import as_frame
@@ -149,6 +150,7 @@ class Sensitivity:
         self._analysis, self._outcome, self._ratios = analysis, outcome, ratios
         self._report: Callable[[Any], Any] | None = report
         self._tables: dict[float, pd.DataFrame] = {}
+        self._effects: dict[float, Effects] = {}
         self.warnings_: list[str] = list(analysis.dropout.warnings_)
         # Each fit would repeat the warnings of the one before.
         with warnings.catch_warnings(record=True) as said:
@@ -181,7 +183,16 @@ class Sensitivity:
         }
         title = f"Sensitivity of {self._analysis.kind.__name__} to dropout"
         notes = ["A ratio of 1 is the ordinary fit. The data cannot tell which ratio is true."]
-        return Summary(title, self.table, facts=facts, notes=notes, warnings=self.warnings_)
+        effects = {f"{r:g}": self._effects[r] for r in self._ratios.tolist() if r in self._effects}
+        return Summary(
+            title,
+            self.table,
+            facts=facts,
+            notes=notes,
+            warnings=self.warnings_,
+            effects=effects,
+            conf_level=self._analysis.options["conf_level"],
+        )
 
     def tipping_point(self, null: float = 0.0) -> pd.DataFrame:
         """Find the odds ratio nearest to one at which the conclusion about a null value changes.
@@ -236,7 +247,11 @@ class Sensitivity:
         if ratio not in self._tables:
             if self._report is None:
                 raise InputError("A pickle does not keep the report function. Call sensitivity() again.")
-            self._tables[ratio] = _as_table(self._report(self._analysis.fit(ratio)))
+            fit = self._analysis.fit(ratio)
+            result = self._report(fit)
+            self._tables[ratio] = _as_table(result)
+            if self._report is coefficient_table:
+                self._effects[ratio] = effects_of(fit, result)
         return self._tables[ratio]
 
     def _aligned(self) -> pd.DataFrame:

@@ -158,6 +158,12 @@ def test_the_plot_draws_the_table(curve):
     assert len({line.get_color() for line in lines}) == 3
 
 
+def test_a_regression_is_published_as_ratios():
+    result = run(odds_ratios=[1, 2])
+    text = result.summary().to_frame(exponentiate=True).to_string()
+    assert text.count("Odds ratio") == 2 and f"{np.exp(result.table['estimate'].iloc[-1]):.2f}" in text
+
+
 def test_a_subset_does_not_hide_the_outcomes_of_the_others():
     km, report = ip.KaplanMeier("Surv(start, stop, event) ~ g"), at_two
     both, one = (run(km, 3, report=report, subset=subset).table for subset in (None, "g == 1"))
