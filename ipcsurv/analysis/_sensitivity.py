@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,11 +19,13 @@ from ipcsurv.analysis._plot_sensitivity import plot_sensitivity
 from ipcsurv.dropout._state import dropout_state
 from ipcsurv.dropout._tilt import check_tiltable, outcome_by_wave, tilted
 from ipcsurv.exceptions import InputError, IpcsurvWarning
-from ipcsurv.models.base._estimator import Estimator
+from ipcsurv.formula._parser import parse_formula
+from ipcsurv.models.base._estimator import Estimator, state_of
 from ipcsurv.models.base._regression import Regression, coefficient_table, effects_of
 from ipcsurv.report._effects import Effects
 from ipcsurv.report._summary import Summary
 from ipcsurv.report._test_result import TestResult
+from ipcsurv.survey._interface import describe_design
 from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._replicate import Replicate
 
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
 
 _MEASURES = ("estimate", "std_error", "conf_low", "conf_high", "statistic", "df", "df_denominator", "p_value")
 _MAX_LINES = 24
+_MAX_CODES = 20
 
 
 def sensitivity(
@@ -64,7 +68,7 @@ def sensitivity(
     odds_ratios : list of float
         The ratios to try, for one unit of the outcome.
     design, weights, subset
-        As in the estimator's ``fit``.
+        As in the estimator's ``fit``. Give them here even if it is already fitted.
     report : function, optional
         Gives a table or a test from a fit, as ``lambda fit: fit.survival(52)`` does. By default, a
         regression's coefficients.
@@ -108,11 +112,44 @@ def sensitivity(
     if isinstance(engine := options["variance"], Replicate) and engine.random_state is None:
         # The same draws serve every ratio, so that the limits move smoothly with it.
         options["variance"] = replace(engine, random_state=int(np.random.default_rng().integers(2**63)))
+    _check_not_codes(outcome, options["formula"], table)
     totals = outcome_by_wave(state, table, outcome, options.get("context"))
     inputs = {"design": design, "weights": weights, "subset": subset}
+    _check_repeated(estimator, inputs)
     # The model at a ratio of one is a copy too, so that fitting the user's again cannot reach this result.
     analysis = _Analysis(type(estimator), options, table, tilted(dropout, totals, 1.0), totals, inputs)
     return Sensitivity(analysis, report or coefficient_table, np.unique(ratios), outcome)
+
+
+def _check_not_codes(outcome: Any, formula: Any, rows: pd.DataFrame) -> None:
+    """An event coded 1 and 2, or by cause, would be totalled as if its codes were amounts."""
+    left, _ = parse_formula(formula)
+    if left is None or not isinstance(outcome, str) or outcome not in rows or outcome not in left.names():
+        return
+    values = rows[outcome].dropna().unique()
+    if len(values) <= _MAX_CODES and all(isinstance(v, Real) for v in values) and set(values) - {0, 1}:
+        raise InputError(
+            f"The outcome {outcome!r} holds {few(sorted(values))}, which would be totalled as amounts. If "
+            f"they are codes, say which counts, as in outcome='{outcome} == {max(values):g}'. If they are "
+            f"amounts, write outcome='I({outcome})'."
+        )
+
+
+def _check_repeated(estimator: Estimator, inputs: dict[str, Any]) -> None:
+    """Only the options of a fitted estimator are used, so what its ``fit`` had must be given again."""
+    if not estimator.__sklearn_is_fitted__():
+        return
+    state = state_of(estimator)
+    had = {
+        "design": state.sample.design is not None,
+        "weights": "Weights" in state.facts,
+        "subset": "outside the subset" in state.left_out,
+    }
+    if lacking := [f"{name}=" for name, given in had.items() if given and inputs[name] is None]:
+        warn(
+            f"The estimator was last fitted with {' and '.join(lacking)}, which this call lacks, so a ratio "
+            "of 1 is not that fit. Give sensitivity() the same, or an estimator that is not fitted."
+        )
 
 
 @dataclass(frozen=True)
@@ -176,8 +213,10 @@ class Sensitivity:
 
     def summary(self) -> Summary:
         """Return the table, with what was fitted and assumed."""
+        design = self._analysis.inputs["design"]
         facts = {
             "Formula": str(self._analysis.options["formula"]),
+            **({} if design is None else {"Design": describe_design(design)}),
             "Dropout": dropout_state(self._analysis.dropout).process.description,
             "Assumed": f"each unit of {self._outcome} in a wave multiplies the odds of loss by odds_ratio",
         }

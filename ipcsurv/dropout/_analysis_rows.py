@@ -16,7 +16,6 @@ from ipcsurv.dropout._agreement import SURELY_SOME, check_waves
 from ipcsurv.dropout._placement import SHARED, Placement, cells_of, row_after
 from ipcsurv.dropout._process import CellWeights, DropoutProcess
 from ipcsurv.dropout._rescaled import Rescaled
-from ipcsurv.dropout._whole_or_split import are_pieces as are_pieces
 from ipcsurv.dropout._whole_or_split import have_ended
 from ipcsurv.formula._response import Response
 

@@ -213,7 +213,7 @@ class BinaryModel:
         for _ in range(_MAX_ITERATIONS):
             score = (weights * terms.slope) @ self.x
             information = self._information(weights * terms.curvature, products)
-            step = np.linalg.solve(information, score[:, :, None])[:, :, 0]
+            step = _steps(information, score)
             decrement = np.einsum("bp,bp->b", step, score)
             last_step[active] = step
             done = np.abs(decrement) < tolerance
@@ -235,3 +235,13 @@ class BinaryModel:
                 step[worse] /= 2.0
             coefficients[active], loglik = trial, reached
         return BinaryFit(coefficients, converged, last_step)
+
+
+def _steps(information: Floats, score: Floats) -> Floats:
+    """Solve each system. A singular one, as when a single row's odds dwarf the rest, gives NaN."""
+    try:
+        return np.linalg.solve(information, score[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:
+        if len(score) == 1:
+            return np.full(score.shape, np.nan)
+        return np.vstack([_steps(information[k : k + 1], score[k : k + 1]) for k in range(len(score))])

@@ -1,7 +1,7 @@
 """Evaluating formulas on a dropout table."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._frame import ModelFrame, model_frame
 from ipcsurv.formula._terms import Terms
+from ipcsurv.tables._labels import ColumnLabel
 
 _LEFT_SIDE = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~""")
 
@@ -28,6 +29,7 @@ class Covariates:
     names: list[str]
     columns: dict[str, list[int]]
     terms: Terms
+    labels: Mapping[str, Sequence[ColumnLabel]]
 
 
 def read_outcome(formulas: list[Any], data: pd.DataFrame, context: Any) -> tuple[Floats, str]:
@@ -55,13 +57,17 @@ def read_outcome(formulas: list[Any], data: pd.DataFrame, context: Any) -> tuple
 
 @dataclass(frozen=True)
 class Table:
-    """A checked dropout table, on which formulas can be evaluated. ``keys`` are its id and wave columns."""
+    """A checked dropout table, on which formulas can be evaluated.
+
+    ``keys`` are its id and wave columns. ``spells`` and ``returners`` are the model's options.
+    """
 
     data: pd.DataFrame
     follow_up: FollowUp
     keys: tuple[Any, Any]
     context: Any
     spells: str
+    returners: str
 
     def covariates(self, formula: str, groups: list[Ints]) -> Iterator[Covariates]:
         """Evaluate a formula once for several groups of rows, so that they share levels and knots."""
@@ -75,11 +81,12 @@ class Table:
                 "A dropout formula takes no strata() or cluster(). Use factor() for groups; give clusters "
                 "to the survey design."
             )
+        labels = frame.spec.column_labels()
         x, position = frame.matrix(), np.cumsum(keep) - 1
         for rows in groups:
             own = position[source[rows]]
             offset = np.zeros(len(own)) if frame.offset is None else frame.offset[own]
-            yield Covariates(rows, x[own], offset, list(frame.names), frame.terms, frame.spec.terms)
+            yield Covariates(rows, x[own], offset, list(frame.names), frame.terms, frame.spec.terms, labels)
 
     def _missing_covariate(self, frame: ModelFrame, keep: Bools) -> InputError:
         lost, lacking = np.zeros((2, len(keep)), dtype=bool)

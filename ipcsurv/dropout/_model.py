@@ -275,7 +275,9 @@ class DropoutModel:
             By wave: ``at_risk``, of whom ``joined`` have their first row there, ``lost``, ``seen``,
             ``loss_rate``, and ``retention``, the share of the original people who remain. Each cohort
             is followed from its own first wave, and counts only while it is in the field. If people
-            rejoin, ``lost`` counts each miss, and ``retention`` is the share who answered.
+            rejoin, ``lost`` counts each miss, and ``retention`` is the share who answered. If gaps are
+            bridged, only those interviewed at the wave before are at risk, and ``seen`` counts those of them
+            who answer at this wave or later.
         """
         return _diagnostics.retention(self._process)
 

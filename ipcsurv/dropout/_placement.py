@@ -10,6 +10,7 @@ import pandas as pd
 
 from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Bools, Ints
+from ipcsurv._warn import warn
 from ipcsurv.dropout._covariates import Table
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.exceptions import InputError
@@ -37,6 +38,11 @@ class Placement:
 
 def place_rows(table: Table, rows: pd.DataFrame, needed: Bools) -> Placement:
     """Place the rows of an analysis table, which has the dropout table's id and wave columns."""
+    if (rule := rows.attrs.get("returners", table.returners)) != table.returners:
+        warn(
+            f"The rows were cut with returners={rule!r}, but the dropout model has "
+            f"returners={table.returners!r}, so its weights do not suit them. Make both from one SurveyPanel."
+        )
     ids = column(rows, table.keys[0], "The dropout model's id", "the analysis rows")
     waves = column(rows, table.keys[1], "The dropout model's wave", "the analysis rows")
     return replace(place(table.follow_up, ids, waves, needed), spells=table.spells)

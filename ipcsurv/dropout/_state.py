@@ -106,7 +106,7 @@ def fit_state(options: dict[str, Any], data: pd.DataFrame, design: Any) -> Dropo
     formulas = list(plan.formula.values()) if isinstance(plan.formula, Mapping) else [plan.formula]
     outcome, name = read_outcome(formulas, data, options["context"])
     follow_up = read_follow_up(data[id], data[wave], outcome, name, options["waves"], options["returners"])
-    table = Table(data, follow_up, (id, wave), options["context"], options["spells"])
+    table = Table(data, follow_up, (id, wave), options["context"], options["spells"], options["returners"])
     fits, stack = fit_waves(table, plan, _design_weights(follow_up.ids, id, design))
     chain = Chain.of(stack) if follow_up.rejoins and plan.numerator is None else None
     above = tuple(

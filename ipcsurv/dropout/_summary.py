@@ -10,9 +10,13 @@ from ipcsurv._checks import count, few
 from ipcsurv.dropout import _diagnostics
 from ipcsurv.dropout._state import DropoutState
 from ipcsurv.dropout._wave_fits import WaveFit
-from ipcsurv.numerics._confidence import two_sided_p
+from ipcsurv.numerics._confidence import critical_value, two_sided_p
+from ipcsurv.report._effects import Effects
 from ipcsurv.report._summary import Summary
 from ipcsurv.survey._interface import describe_design
+
+_LEVEL = 0.95
+_RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio"}
 
 
 def summarise(state: DropoutState, warned: list[str]) -> Summary:
@@ -51,7 +55,25 @@ def summarise(state: DropoutState, warned: list[str]) -> Summary:
         sections={"Retention and weights": by_wave},
         notes=notes,
         warnings=warned,
+        effects=_effects(state, table),
     )
+
+
+def _effects(state: DropoutState, table: pd.DataFrame) -> dict[Any, Effects]:
+    """Give each model's coefficients with their limits, for publication."""
+    margin = critical_value(_LEVEL, state.df) * table["std_error"].where(table["statistic"].notna())
+    table = table.assign(conf_low=table["estimate"] - margin, conf_high=table["estimate"] + margin)
+    ends, ratio = np.cumsum([len(fit.covariates.names) for fit in state.fits]), _RATIOS.get(state.plan.link)
+    return {
+        fit.label: Effects(
+            table.iloc[end - len(fit.covariates.names) : end].droplevel("wave"),
+            ratio,
+            _LEVEL,
+            fit.covariates.columns,
+            fit.covariates.labels,
+        )
+        for fit, end in zip(state.fits, ends, strict=True)
+    }
 
 
 def describe_data(state: DropoutState) -> str:

@@ -31,7 +31,7 @@ def check_tiltable(state: DropoutState) -> None:
     if state.process.follow_up.rejoins:
         raise InputError(
             "The weights of people who rejoin depend on the waves that they missed, whose outcomes are "
-            "unseen. For a sensitivity analysis, fit the dropout model with returners='drop'."
+            "unseen. For a sensitivity analysis, read the panel with returners='drop' or 'bridge'."
         )
 
 
@@ -48,6 +48,12 @@ def outcome_by_wave(state: DropoutState, rows: pd.DataFrame, outcome: Any, conte
         counted[SHARED + fit.block.rows] = ~table.lost[fit.block.rows]
     if not counted[cells].any():
         raise InputError("No analysis row is in a wave that has a dropout model. Label the waves alike.")
+    if outcome in rows and pd.api.types.infer_dtype(rows[outcome]) in ("string", "categorical"):
+        raise InputError(
+            f"outcome must be a number for each row, but {outcome!r} holds "
+            f"{few(rows[outcome].dropna().unique())}. Say which of them counts, as in "
+            f"outcome=\"{outcome} == '...'\"."
+        )
     text = f"`{outcome}`" if outcome in rows and not outcome.isidentifier() else outcome.lstrip("~ ")
     frame = model_frame(f"{text} ~ 1", rows, context=context, keep=counted[cells])
     if frame.outcome is None:

@@ -15,20 +15,27 @@ def labelled(terms: Terms) -> dict[str, set[int]]:
     return {":".join(terms.variables[i].text for i in term): set(term) for term in terms.terms}
 
 
+def _key(label: Any) -> tuple[str, ...]:
+    """Identify a term whatever its spaces and the order of its variables, which a refit may change."""
+    return tuple(sorted("".join(str(label).split()).split(":")))
+
+
 def terms_to_keep(keep: Any, labels: Collection[str]) -> set[str]:
-    """Read ``keep=``, one term or several, whatever their spaces."""
-    known = {"".join(label.split()): label for label in labels}
+    """Read ``keep=``, one term or several."""
+    known = {_key(label): label for label in labels}
     asked = list(keep) if pd.api.types.is_list_like(keep) else [] if keep is None else [keep]
     for term in asked:
-        if "".join(str(term).split()) not in known:
+        if _key(term) not in known:
             raise InputError(f"keep names {term!r}, but the terms are {few(labels)}.{suggest(term, labels)}")
-    return {known["".join(str(term).split())] for term in asked}
+    return {known[_key(term)] for term in asked}
 
 
 def weakest(terms: Terms, p_values: pd.Series, alpha: float, keep: Collection[str]) -> str | None:
     """Return the term with the largest p-value above ``alpha``, of those that no interaction holds."""
-    labels = labelled(terms)
-    free = [k for k, own in labels.items() if k not in keep and not any(own < s for s in labels.values())]
+    labels, kept = labelled(terms), set(map(_key, keep))
+    free = [
+        k for k, own in labels.items() if _key(k) not in kept and not any(own < s for s in labels.values())
+    ]
     weak = p_values[p_values.index.isin(free) & (p_values > alpha)]
     return weak.idxmax() if len(weak) else None
 

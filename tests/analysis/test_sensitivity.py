@@ -160,8 +160,15 @@ def test_the_plot_draws_the_table(curve):
 
 def test_a_regression_is_published_as_ratios():
     result = run(odds_ratios=[1, 2])
-    text = result.summary().to_frame(exponentiate=True).to_string()
+    text = result.summary().to_markdown()
     assert text.count("Odds ratio") == 2 and f"{np.exp(result.table['estimate'].iloc[-1]):.2f}" in text
+
+
+def test_a_fitted_estimator_needs_its_design_and_subset_again():
+    fit = ip.CoxPH(COX.formula).fit(ROWS, design=DESIGN, dropout=DROPOUT, subset="x > -1")
+    with pytest.warns(DataWarning, match="last fitted with design= and subset=, which"):
+        run(fit, 1, design=None)
+    assert_allclose(run(fit, 1, subset="x > -1").table["estimate"], fit.coef_)
 
 
 def test_a_subset_does_not_hide_the_outcomes_of_the_others():
@@ -187,6 +194,9 @@ def test_it_prints_and_pickles_and_leaves_its_inputs_alone(curve):
         ({"report": lambda fit: fit.coef_}, "Return the report whole"),
         ({"odds_ratios": [0, 1]}, "positive and finite"),
         ({"odds_ratios": 1e200, "outcome": "stop"}, "nearer to 1"),
+        ({"odds_ratios": 9, "outcome": "exp(stop + x)"}, "smaller scale"),
+        ({"rows": ROWS.assign(event=ROWS["event"] + 1)}, "as in outcome='event == 2'"),
+        ({"rows": ROWS.assign(why="job"), "outcome": "why"}, "Say which of them counts"),
         ({"outcome": "evnt"}, "Did you mean 'event'"),
         ({"outcome": "stop > 99"}, "is 0 for everyone seen"),
         ({"outcome": "ifelse(g == 1, NA, event)"}, "every stayer needs one"),

@@ -128,6 +128,16 @@ def test_rejoin_weights_by_hand():
     assert set(found.balance()["wave"]) == set(found.coef_.index)
 
 
+def test_rows_cut_under_another_rule_warn():
+    long = WAVES.query("dropout == 0")[["id", "wave", "x"]]
+    dropped, bridged = (
+        ip.SurveyPanel(long, id="id", wave="wave", returners=how) for how in ("drop", "bridge")
+    )
+    rows = dropped.split(dropped.persons.assign(begin=0, end=np.nan), begin="begin", end="end")
+    with pytest.warns(DataWarning, match="cut with returners='drop', but the dropout model has"):
+        ip.KaplanMeier("Surv(start, stop, x > 1) ~ 1").fit(rows, dropout=bridged.dropout("dropout ~ x"))
+
+
 def test_a_bridged_gap_keeps_the_weight_of_its_first_wave():
     # Person 1 is seen at waves 1, 4 and 5. One in four is lost at wave 2, and one in three at wave 5.
     pairs = [(1, 2), (1, 5), *((i, wave) for i in (2, 3) for wave in range(2, 6)), (4, 2)]

@@ -85,6 +85,19 @@ def test_elimination_drops_an_aliased_term_first_and_leaves_a_model_standing():
         aliased.backward(keep=["xx"])
 
 
+def test_a_kept_interaction_stays_when_a_refit_renames_it():
+    chosen = model(WAVES, "dropout ~ g:z + z + x + I(x^2)", pooled=True).backward(1e-30, keep="g:z")
+    assert len(chosen.coef_.columns) == 3
+
+
+def test_the_summary_is_published_as_odds_ratios_by_wave(waves):
+    fit = model(waves, "dropout ~ age + sex")
+    table = fit.summary().to_frame(exponentiate=True, reference_rows=True)
+    assert table["reference"].sum() == 5
+    limits = table.xs("sexM", level="term")[["conf_low", "conf_high"]]
+    assert_allclose(np.log(limits), [fit.results_[k].conf_int().loc["sexM"] for k in range(2, 7)], rtol=1e-5)
+
+
 def test_a_level_that_one_wave_lacks_is_only_noted():
     waves = WAVES.assign(z=WAVES["z"].mask((WAVES["wave"] > 2) & (WAVES["id"] % 4 == 0)))
     fit = model(waves, "dropout ~ withNA(z)")
