@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from tests.bench.speed import data
-from tests.bench.speed.sides import Run, run, versions
+from tests.bench.speed.sides import Run, Stopped, run, versions
 from tests.bench.speed.worker import COVARIATES, write_table
 from tests.studies.harness import RESULTS, csv_table
 
 MILLION, LONG_LIMIT = 1_000_000, 600
-TURNS, SCALE_RUNS = 4, 5
+TURNS, SCALE_RUNS = 2, 2
 NAMES = {"cox": "Cox", "km": "Kaplan-Meier"}
 R_FUNCTIONS = {
     "cox": "svycoxph",
@@ -25,6 +25,7 @@ R_FUNCTIONS = {
     "svykm": "svykm",
     "replicates": "svycoxph",
     "small": "coxph",
+    "tt": "coxph",
 }
 # These take no strata of the design, so their errors are checked against our sandwich over PSUs.
 CLUSTERS_ONLY = {("R", "km"), ("survival", "km"), ("survival", "cox")}
@@ -58,8 +59,9 @@ def difference(one, other):
 
 
 def line(label, side, result, base, gap=None):
-    if not isinstance(result, Run):
-        return [label, side, result, "", "", ""]
+    if isinstance(result, Stopped):
+        least = f"over {result.seconds / base.seconds:,.0f}" if result.seconds else ""
+        return [label, side, result.reason, least, "", ""]
     ratio = result.seconds / base.seconds
     cells = [
         f"{result.seconds:.3g}",
@@ -72,8 +74,10 @@ def line(label, side, result, base, gap=None):
 def race(label, work, sides, folder, limit):
     """Run one work on every side, and check that each rival's answer is ours."""
     base = ours(work, folder)
-    clustered = ours(f"{work} clusters", folder) if work in NAMES else None
+    clustered = run("ipcsurv", f"{work} clusters", folder, LONG_LIMIT, 0) if work in NAMES else None
     lines = [line(label, "ipcsurv", base, base)]
+    if work == "cox":
+        lines.append(line("", "five-pass floor", ours("floor", folder), base))
     for side in sides:
         result, gap = run(side, work, folder, limit), None
         if isinstance(result, Run):
@@ -87,41 +91,52 @@ def race(label, work, sides, folder, limit):
     return lines
 
 
-def large(limit, **options):
-    with stored(rows=data.spell_rows(MILLION, **options)) as folder:
+def large(limit, size, **options):
+    with stored(rows=data.spell_rows(size(MILLION), **options)) as folder:
         sides = ["R", "survival", "statspai"]
         return [row for work, name in NAMES.items() for row in race(name, work, sides, folder, limit)]
 
 
-def weekly(limit):
-    return csv_table("A million rows with weekly times", HEADER, large(limit))
+def weekly(limit, size):
+    return csv_table("A million rows with weekly times", HEADER, large(limit, size))
 
 
-def distinct(limit):
-    return csv_table("A million rows with all times distinct", HEADER, large(limit, distinct=True))
+def distinct(limit, size):
+    return csv_table("A million rows with all times distinct", HEADER, large(limit, size, distinct=True))
 
 
-def strata(limit):
-    return csv_table("A million rows in 5,000 model strata", HEADER, large(limit, model_strata=5000))
+def strata(limit, size):
+    return csv_table(
+        "A million rows in 5,000 model strata", HEADER, large(limit, size, model_strata=size(5000))
+    )
 
 
-def small(limit):
+def small(limit, size):
     with stored(rows=data.whole_spells(200)) as folder:
         lines = race("Cox, 200 rows", "small", ["lifelines", "R", "survival", "statspai"], folder, limit)
-    with stored(rows=data.whole_spells(3000)) as folder:
-        lines += race("Kaplan-Meier, 3,000 rows", "svykm", ["R"], folder, LONG_LIMIT)
+    with stored(rows=data.whole_spells(size(1000))) as folder:
+        lines += race("Kaplan-Meier, 1,000 rows", "svykm", ["R"], folder, LONG_LIMIT)
     return csv_table("Small samples", HEADER, lines)
 
 
-def replicates(limit):
-    rows = data.spell_rows(48_000)
-    with stored(rows=rows, multipliers=data.bootstrap_multipliers(rows, 500)) as folder:
+def replicates(limit, size):
+    rows = data.spell_rows(size(48_000))
+    with stored(rows=rows, multipliers=data.bootstrap_multipliers(rows, size(500))) as folder:
         lines = race("Cox", "replicates", ["R"], folder, LONG_LIMIT)
     return csv_table("500 bootstrap replicates of 48,000 rows", HEADER, lines)
 
 
-def ipc(limit):
-    rows, lines = data.spell_rows(MILLION), []
+def terms(limit, size):
+    with stored(rows=data.whole_spells(size(5000))) as folder:
+        lines = race("``tt()``, 5,000 rows", "tt", ["R"], folder, LONG_LIMIT)
+    with stored(rows=data.spell_rows(size(100_000), model_strata=size(2000))) as folder:
+        levels = ours("levels", folder)
+    lines.append(line("2,000 levels, 100,000 rows", "ipcsurv", levels, levels))
+    return csv_table("An effect that changes with time, and a large factor", HEADER, lines)
+
+
+def ipc(limit, size):
+    rows, lines = data.spell_rows(size(MILLION)), []
     with stored(rows=rows, waves=data.dropout_waves(rows)) as folder:
         for (scope, words), work in product(SCOPES.items(), NAMES):
             name = f"{NAMES[work]}, {words}"
@@ -130,12 +145,12 @@ def ipc(limit):
     return csv_table("A million rows with 15 dropout terms", ["Work", "Engine", *HEADER[2:-1]], lines)
 
 
-def scale(limit):
+def scale(limit, size):
     lines = []
     for times, options in (("weekly", {}), ("distinct", {"distinct": True})):
         runs = {}
         for n in (MILLION, 10 * MILLION):
-            with stored(rows=data.spell_rows(n, **options)) as folder:
+            with stored(rows=data.spell_rows(size(n), **options)) as folder:
                 runs |= {(work, n): ours(work, folder, SCALE_RUNS) for work in NAMES}
         for work, name in NAMES.items():
             one, ten = runs[work, MILLION], runs[work, 10 * MILLION]
@@ -155,19 +170,23 @@ def scale(limit):
     return csv_table("Ten million rows, against one million", header, lines)
 
 
-PARTS = {part.__name__: part for part in (weekly, distinct, strata, small, replicates, ipc, scale)}
+PARTS = {part.__name__: part for part in (weekly, distinct, strata, small, replicates, ipc, scale, terms)}
 DISAGREEMENTS = []
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--limit", type=float, default=90, help="the seconds after which a rival is stopped")
+    parser.add_argument("--limit", type=float, default=45, help="the seconds after which a rival is stopped")
     parser.add_argument("--output", type=Path, default=RESULTS, help="the folder for the tables")
+    parser.add_argument("--shrink", type=int, default=1, help="divide the sizes, to try the command")
     options = parser.parse_args()
+    if options.shrink != 1 and options.output == RESULTS:
+        parser.error("--shrink needs --output, since the tables' titles give the full sizes")
+    options.output.mkdir(parents=True, exist_ok=True)
     (options.output / "bench_versions.rst").write_text(f"The rivals are {versions()}.\n")
     for name in options.parts:
-        text = PARTS[name](options.limit) + "\n"
+        text = PARTS[name](options.limit, lambda n: max(n // options.shrink, 50)) + "\n"
         (options.output / f"bench_{name}.rst").write_text(text)
         print(text, flush=True)
     if DISAGREEMENTS:

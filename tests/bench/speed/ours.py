@@ -7,7 +7,7 @@ import numpy as np
 
 import ipcsurv as ip
 from ipcsurv.variance import Replicate
-from tests.bench.speed.worker import RESPONSE, RIGHT, at_check_times, main
+from tests.bench.speed.worker import COVARIATES, RESPONSE, RIGHT, at_check_times, main
 
 
 def design_of(table, **options):
@@ -82,7 +82,39 @@ def small(rows):
     return work
 
 
+def time_varying(rows):
+    def work():
+        fit = ip.CoxPH("Surv(stop, event) ~ x1 + x2 + x3 + tt(x1)", tt="x * log(t + 20)").fit(rows)
+        return fit.coef_, fit.se_
+
+    return work
+
+
+def many_levels(rows):
+    def work():
+        fit = ip.CoxPH(f"{RESPONSE} ~ x1 + x2 + factor(group)").fit(design=design_of(rows))
+        return fit.coef_, fit.se_
+
+    return work
+
+
+def floor(rows):
+    """Five passes of exp(Xb) and X'WX in plain NumPy: Newton's arithmetic, with no risk sets or errors."""
+    x, weights = np.ascontiguousarray(rows[COVARIATES]), rows["weight"].to_numpy()
+
+    def work():
+        for step in range(5):
+            rate = weights * np.exp(x @ np.full(x.shape[1], 0.01 * step))
+            squares = x.T @ (x * rate[:, None])
+        return squares[0], squares[1]
+
+    return work
+
+
 WORKS = {
+    "tt": time_varying,
+    "levels": many_levels,
+    "floor": floor,
     "svykm": svykm,
     "replicates": partial(replicates, "refit"),
     "linearized": partial(replicates, "linearized"),

@@ -40,12 +40,14 @@ work <- switch(arguments[1],
                               combined.weights = FALSE, degf = ncol(by_row) - 1)
     coefficients(svycoxph(model(counting), replicated))
   },
+  tt = function() coefficients(coxph(Surv(stop, event) ~ x1 + x2 + x3 + tt(x1), rows,
+                                     tt = function(x, t, ...) x * log(t + 20))),
   small = function() coefficients(coxph(model(quote(Surv(stop, event))), rows))
 )
 
 before <- peak()
 seconds <- c()
-while (length(seconds) < 200 && sum(seconds) < if (length(seconds) != 1) 6 else 18) {
+while (length(seconds) < 500 && sum(seconds) < if (length(seconds) != 1) 3 else 9) {
   begin <- Sys.time()
   values <- work()
   seconds <- c(seconds, as.numeric(Sys.time() - begin, units = "secs"))

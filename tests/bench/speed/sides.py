@@ -11,6 +11,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[3]
 RIVALS = ("survival", "statspai", "lifelines")
 MEMORY_GB = 12
+_START = 4  # the seconds allowed for imports and for reading the data
 _ENVIRONMENT = ROOT / ".bench" / "rivals"
 
 
@@ -22,6 +23,14 @@ class Run:
     before: float
     peak: float
     values: list
+
+
+@dataclass(frozen=True)
+class Stopped:
+    """Why a side gave no answer, and the seconds that it had if it ran out of time."""
+
+    reason: str
+    seconds: float = 0.0
 
 
 def rivals_python():
@@ -42,7 +51,7 @@ def versions():
 
 
 def run(side, work, folder, limit, fewest=1):
-    """Return a ``Run``, or why the side gave no answer. A Python side runs at least ``fewest`` times."""
+    """Return a ``Run`` or a ``Stopped``. A Python side runs at least ``fewest`` times; 0 means once."""
     if side == "R":
         command = ["Rscript", Path(__file__).with_name("rival.R"), work]
     elif side == "ipcsurv":
@@ -54,7 +63,7 @@ def run(side, work, folder, limit, fewest=1):
     command += [folder, str(fewest)]
     try:
         done = subprocess.run(
-            command, cwd=ROOT, env=environment, capture_output=True, timeout=limit, preexec_fn=_cap
+            command, cwd=ROOT, env=environment, capture_output=True, timeout=limit + _START, preexec_fn=_cap
         )
         output, errors = done.stdout, done.stderr.decode()
     except subprocess.TimeoutExpired as expired:
@@ -62,9 +71,9 @@ def run(side, work, folder, limit, fewest=1):
     if results := [line for line in output.splitlines() if line.startswith(b"{") and line.endswith(b"}")]:
         return Run(**json.loads(results[-1]))
     if errors is None:
-        return f"over {limit:g} s"
+        return Stopped(f"over {limit:g} s", limit)
     if side != "ipcsurv" and any(word in errors for word in ("allocat", "MemoryError")):
-        return f"over {MEMORY_GB} GB"
+        return Stopped(f"over {MEMORY_GB} GB")
     raise RuntimeError(f"{side} failed at {work}:\n{errors[-2000:]}")
 
 

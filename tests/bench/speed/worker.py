@@ -14,7 +14,7 @@ RIGHT = " + ".join(COVARIATES)
 RESPONSE = "Surv(start, stop, event)"
 CHECK_TIMES = [10, 40, 100]
 # Every side runs once, and again until it has had these seconds or these runs. Its best time counts.
-SECONDS, RUNS = 6, 200
+SECONDS, RUNS = 3, 500
 
 
 def write_table(table, path):
@@ -58,3 +58,5 @@ def main(works):
         values = [np.asarray(part, dtype=float).tolist() for part in (estimate, std_error)]
         result = {"seconds": min(seconds), "before": before, "peak": peak_megabytes(), "values": values}
         print(json.dumps(result), flush=True)
+        if not fewest:
+            break
