@@ -23,7 +23,7 @@ def plot_baselines(
     names = [""] if cox.strata is None else cox.strata.labels
     parts = table.groupby(cox.risk.stratum[cox.risk.own_times()[0]])
     curves = [
-        Curve.of(", ".join(filter(None, (label, names[s]))), part).from_origin(0.0) for s, part in parts
+        Curve.of(": ".join(filter(None, (label, names[s]))), part).from_origin(0.0) for s, part in parts
     ]
     ax = plot_curves(curves, ax, ylabel="Cumulative baseline hazard", bands=bands, probability=False)
     ax.set_ylabel(ax.get_ylabel() + cox.scale.describe_origin(centered))

@@ -1,4 +1,4 @@
-"""The routes that only large fits take give the answers of the plain one: sparse, piloted and on threads."""
+"""The routes that large and small fits take give the answers of the plain one."""
 
 import threading
 import tracemalloc
@@ -101,6 +101,19 @@ def test_a_piloted_fit_is_the_plain_one(monkeypatch, options):
     assert_allclose([*fit.se_, fit.loglik_], expected[3:], rtol=5e-7)
 
 
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("weights", ["weights", "freq_weights"])
+def test_a_fit_from_the_small_table_is_the_plain_one(monkeypatch, ties, weights):
+    rows, found = table("simulated")[:150], []
+    original = _fit.maximize_small
+    for shortcut in (lambda *given: original(*given) or pytest.fail("not small"), lambda *_: None):
+        monkeypatch.setattr(_fit, "maximize_small", shortcut)
+        model = ip.CoxPH(f"{LEFT}x + kind + strata(h) + offset(o)", ties=ties)
+        fit = model.fit(rows, **{weights: 1 + rows["row"] % 3})
+        found.append([*fit.coef_, *fit.se_, fit.loglik_, cox_of(fit).null_loglik])
+    assert_allclose(*found, rtol=1e-9)
+
+
 def test_a_pilot_leaves_collinear_and_separated_terms_to_the_full_fit(monkeypatch):
     rows = spell_rows(6000)
     monkeypatch.setattr(_fit, "PILOT_FROM_ROWS", 1)
@@ -145,6 +158,9 @@ def test_workers_start_no_threads_of_their_own(monkeypatch):
         joblib.delayed(_threads.thread_count)() for _ in range(2)
     )
     assert counts == [1, 1]
+    # With one thread allowed to a worker, joblib would hide a fault here.
+    with joblib.parallel_config("loky", inner_max_num_threads=2):
+        assert joblib.Parallel(2)([joblib.delayed(_threads.thread_count)()]) == [1]
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert set(_threads.on_threads(lambda _: threading.current_thread(), range(9))) == {
         threading.current_thread()

@@ -14,6 +14,8 @@ import ipcsurv as ip
 from ipcsurv import r
 from ipcsurv.exceptions import ConvergenceWarning, InputError, VarianceError
 from ipcsurv.models.cox import _fit, _time_varying
+from ipcsurv.models.cox._cox_ph import cox_of
+from ipcsurv.variance import Replicate
 from tests.fixtures.core.cases import same
 from tests.fixtures.core.cases import table as core_table
 from tests.r import examples
@@ -160,6 +162,45 @@ def test_a_penalised_fit_ignores_the_scale_of_sampling_weights_and_has_every_rep
     assert "pspline(x, df = 3): theta" in str(fit.summary())
     assert_allclose(fit.residuals("dfbeta").groupby(ROWS["psu"]).sum().pow(2).sum(), fit.se_**2)
     assert list(fit.ph_test(variance="model").table.index) == ["pspline(x, df = 3)", "kind", "GLOBAL"]
+
+
+TERMS = {
+    "tt": ("x + tt(x) + kind + strata(h)", {"tt": "x * log(t + 2)"}),
+    "pspline": ("pspline(x, df = 3) + kind", {}),
+    "both": ("tt(x) + pspline(x, df = 2)", {"tt": "x * sqrt(t)"}),
+}
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_a_rows_influence_is_the_derivative_of_a_refit(name):
+    right, options = TERMS[name]
+    statistic = cox_of(ip.CoxPH(LATE + right, **options).fit(ROWS, weights="w")).coefficients
+    nudge = np.random.default_rng(0).normal(size=len(ROWS))
+    up, down = statistic.reestimate(statistic.weights[:, None] * (1 + np.outer(nudge, [1e-3, -1e-3])))
+    assert_allclose(nudge @ statistic.influence(), (up - down) / 2e-3, rtol=1e-4, atol=1e-5)
+
+
+def test_a_step_in_time_is_the_fit_of_split_rows_under_a_design_and_dropout(reference):
+    dropout = ip.DropoutModel("dropout ~ age + jstat", id="id", wave="wave").fit(reference.waves)
+    design = ip.SurveyDesign(reference.persons, id="id", weights="weight", strata="region", psu="psu")
+    inputs, parts = {"design": design, "dropout": dropout}, r.survSplit(f"{LATE}.", reference.rows, cut=[20])
+    fit = ip.CoxPH(f"{LATE}x1 + tt(x1)", tt="x * (t > 20)").fit(reference.rows, **inputs)
+    split = ip.CoxPH(f"{LATE}x1 + I(x1 * (start >= 20))").fit(parts, **inputs)
+    for engine in ("naive", "ipc", Replicate(n=3, random_state=0)):
+        assert_allclose(fit.vcov(engine), split.vcov(engine), rtol=1e-5)
+
+
+def test_a_spline_with_almost_no_penalty_is_its_basis_under_a_design():
+    design = ip.SurveyDesign(ROWS, weights="w", strata="region", psu="psu")
+    low, high = ROWS["x"].min(), ROWS["x"].max()
+    free = ip.CoxPH(f"{LATE}kind + pspline(x, theta = 1e-10, nterm = 3)").fit(design=design)
+    knots = f"c({low + (high - low) / 3}, {low + 2 * (high - low) / 3})"
+    plain = ip.CoxPH(f"{LATE}kind + bs(x, knots = {knots})").fit(design=design)
+    for ours, expected in zip(
+        *(f.predict_survival(ROWS[:3], [5, 12]).T.values for f in (free, plain)), strict=True
+    ):
+        assert_allclose(ours, expected, rtol=1e-5)
+    assert_allclose(free.se_[:2], plain.se_[:2], rtol=1e-5)
 
 
 @pytest.mark.parametrize("case", R["started"], ids=lambda case: str(case["iter_max"]))
