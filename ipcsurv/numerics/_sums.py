@@ -27,6 +27,13 @@ def sum_by(codes: Ints, values: Floats, n: int) -> Floats:
 
 def running(values: Floats, bounds: Ints, operation: np.ufunc = np.add) -> Floats:
     """Accumulate down the rows, starting afresh at each of ``bounds``, which ends with the row count."""
+    sizes = np.diff(bounds)
+    if values.ndim == 1 and len(sizes) > 200 and sizes.max() < min(500, 4 * sizes.mean()):
+        # Many short segments are quicker as the rows of one padded table.
+        filled = np.arange(sizes.max()) < sizes[:, None]
+        table = np.zeros(filled.shape, values.dtype)
+        table[filled] = values
+        return operation.accumulate(table, axis=1, out=table)[filled]
     result = np.empty_like(values)
     for start, stop in pairwise(bounds.tolist()):
         operation.accumulate(values[start:stop], axis=0, out=result[start:stop])

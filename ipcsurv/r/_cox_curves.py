@@ -23,7 +23,7 @@ from ipcsurv.variance._contract import Statistic
 _MAX_JACOBIAN_CELLS = 100_000_000
 _METHODS = {1: "product-limit", 2: "breslow"}
 _TIES = {1: "breslow", 2: "efron"}
-_PATHS = "Each row of newdata is one curve, with covariates that stay fixed."
+_PATHS = "For covariates that change along a path of rows, use fit.predict_survival(newdata, id=...)."
 
 
 @r_function()
@@ -69,7 +69,7 @@ def basehaz(fit: CoxPH, newdata: Any = None, centered: bool = True) -> pd.DataFr
     "survfit",
     individual=_PATHS,
     id=_PATHS,
-    start_time="Divide each curve by its value at that time.",
+    start_time="Use fit.predict_survival(newdata, given=...).",
     influence="A variance engine of your own is given the influence values. See ipcsurv.variance.Engine.",
     na_action="Leave the rows with missing values out of newdata.",
     type="Use stype.",

@@ -6,7 +6,7 @@ import numpy as np
 
 from ipcsurv._checks import check_number, check_points, few
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.cox._cox_ph import CoxPH
+from ipcsurv.models.cox._cox_ph import CoxPH, with_variance
 from ipcsurv.models.multistate._multi_state_cox import MultiStateCox
 from ipcsurv.models.parametric._aft import AFT
 from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS
@@ -19,8 +19,8 @@ from ipcsurv.r._arguments import (
     iteration_limit,
     r_function,
 )
-from ipcsurv.r._cases import Cases, read_table
-from ipcsurv.r._expressions import Context
+from ipcsurv.r._cases import FACE_VALUE, Cases, read_table
+from ipcsurv.r._expressions import Context, has_special
 from ipcsurv.r._multistate import coxph_moves
 
 _COX_REFUSED = {
@@ -122,7 +122,11 @@ def coxph(
         variance = cases.choose_variance(robust, cluster, id, usual=cases.has_fractional_weights())
         if robust:
             cases.require_people(cluster, id)
-        fit = cases.fit(CoxPH, ties=_ties(ties, method), variance=variance, **options)
+        # A penalty is set against the weights at face value, whichever variance is asked for.
+        penalised = any(has_special(cases.formula, name) for name in ("pspline", "frailty", "frailty.gamma"))
+        first = FACE_VALUE if penalised and weights is not None else variance
+        fit = cases.fit(CoxPH, ties=_ties(ties, method), variance=first, **options)
+        fit = fit if first is variance else with_variance(fit, variance)
     if not singular_ok and len(aliased := fit.coef_.index[fit.coef_.isna()]):
         raise InputError(f"singular_ok=False, and no coefficient can be estimated for {few(aliased)}.")
     return fit

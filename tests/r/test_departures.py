@@ -82,5 +82,5 @@ def test_the_censoring_level_is_never_offered_as_the_event():
     event = pd.Categorical(["censor", "job", "study", "job"], ["censor", "job", "study"])
     data = pd.DataFrame({"t": [1, 2, 3, 4], "event": event, "x": [0, 1, 0, 1]})
     with pytest.raises(InputError, match='event == "job"') as caught:
-        coxph("Surv(t, event) ~ x", data)
+        ip.CoxPH("Surv(t, event) ~ x").fit(data)
     assert 'event == "censor"' not in str(caught.value)

@@ -64,6 +64,7 @@ class Checks:
             return diagnostics.martingale_residuals(fit.point)
         if type == "deviance":
             return diagnostics.deviance_residuals(fit.point)
+        fit.check_row_scores()
         if type == "score":
             return fit.row_scores()[:, : len(fit.scales)] * fit.scales / sample.weights[:, None]
         dfbeta = fit.influence() / (sample.weights * weight_scale(sample))[:, None]

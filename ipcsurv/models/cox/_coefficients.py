@@ -8,6 +8,7 @@ import numpy as np
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Floats
+from ipcsurv.formula._memory import memory_limit
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint
 from ipcsurv.models.cox._row_scores import RowScores
@@ -18,7 +19,9 @@ from ipcsurv.numerics._newton import Maximum
 from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
 from ipcsurv.numerics._threads import on_threads, row_blocks
 
-_MAX_DENSE_CELLS = 100_000_000
+# Reports on a sparse fit hold this many copies of its rows' scores at their peak.
+_COPIES = 10
+_MAX_DENSE_CELLS = 500_000_000
 _TASK_CELLS = 200_000
 # A replicate is solved to this share of its distance from the full fit. With few events the steps shrink less
 # evenly, so that the next one is harder to foresee, and the share is smaller.
@@ -53,11 +56,17 @@ class CoxCoefficients(Coefficients):
         point = self.point
         if not isinstance(point, SparsePoint):
             return point
-        self._check_width(len(self.parameters), "Put a factor with so many levels in strata().")
+        self.check_row_scores()
         return point.some(slice(None))
 
+    def check_row_scores(self) -> None:
+        """Refuse to write out a sparse fit's scores if the memory would not hold them."""
+        if isinstance(self.point, SparsePoint):
+            self._check_width(len(self.parameters), "Put a factor with so many levels in strata().")
+
     def _check_width(self, columns: int, remedy: str) -> None:
-        check_size("The rows' scores", len(self.weights) * columns, _MAX_DENSE_CELLS, remedy)
+        limit = min(memory_limit() / (8 * _COPIES), _MAX_DENSE_CELLS)
+        check_size("The rows' scores", len(self.weights) * columns, limit, remedy)
 
     def _penalty_scores(self) -> Any:
         """Return the rows' shares in the gradient of a frailty's penalty, if there is one."""

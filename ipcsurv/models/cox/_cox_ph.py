@@ -45,8 +45,8 @@ class CoxPH(DurationRegression):
     tt : str, function or list, optional
         What ``tt(x)`` stands for: an R expression such as ``"x * log(t + 20)"``, or a function of the arrays
         ``x`` and ``t``. A list has one for each ``tt()`` term.
-    init : list of float, optional
-        The coefficients from which Newton's method starts.
+    init : list, dict or Series, optional
+        The coefficients from which Newton's method starts. Given by name, any that are left out are zero.
     iter_max : int, optional
         The most steps that it may take. With 0 the model is evaluated at ``init``.
     variance, conf_level, df, context
@@ -134,6 +134,11 @@ class CoxPH(DurationRegression):
         if self._cox.frailties is not None and variance is not False:
             check_frailty_engine(engine, self._sample)
         return engine
+
+    def _with_variance(self, variance: Variance) -> "CoxPH":
+        twin = self._under(variance)
+        twin.variance = variance
+        return twin
 
     def _penalised_df(self) -> float | None:
         return None if self._cox.penalties is None else self._cox.total_df
@@ -299,7 +304,8 @@ class CoxPH(DurationRegression):
         Returns
         -------
         TestResult
-            The test of all terms together. Its ``table`` has a row for each term, and ``GLOBAL``.
+            The test of all terms together. Its ``table`` has a row for each term, and ``GLOBAL``. A term has
+            a degree of freedom for each column, even a ``pspline()``, whose trend is not penalised.
         """
         return self._checks().ph_test(transform, self._resolve(variance))
 
@@ -355,6 +361,11 @@ class CoxPH(DurationRegression):
             return [*first, *super()._summary_notes()]
         ratio = 2 * (self.loglik_ - self._null_loglik) if self._true_likelihood else None
         return [*first, self._describe_loglik(self.loglik_), *notes.penalty_notes(cox, ratio)]
+
+
+def with_variance(fit: CoxPH, variance: Variance) -> CoxPH:
+    """Return a fit with the same estimates, and another engine for its errors."""
+    return fit._with_variance(variance)
 
 
 def cox_of(fit: CoxPH) -> CoxFit:

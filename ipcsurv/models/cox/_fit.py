@@ -1,6 +1,6 @@
 """Fitting Cox's model to a model frame, and what the fit keeps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -132,7 +132,7 @@ def fit_cox(frame: ModelFrame, response: Response, sample: Sample, options: Any,
     transforms = terms.time_transforms(frame, options.tt, options.context)
     if transforms and frame.frailty is not None:
         raise InputError("tt() and frailty() cannot be in one model. Use cluster() in place of frailty().")
-    matrix = frame.sparse_matrix() if not transforms and _is_sparse(frame) else frame.pop_matrix()
+    matrix = frame.sparse_matrix() if not transforms and _is_sparse(frame) else frame.pop_matrix(4)
     effects = {j: (function, matrix[:, j].copy()) for j, function in transforms.items()}
     # A piloted fit makes few passes that want rows, so a copy by rows would cost more than it saves.
     x, offset, scale = working_matrix(frame, sample, matrix, in_place=len(frame.rows) >= PILOT_FROM_ROWS)
@@ -155,7 +155,7 @@ def fit_cox(frame: ModelFrame, response: Response, sample: Sample, options: Any,
         coefficients = CoxCoefficients(model, sample.weights, maximum, scales)
         estimable = scale.estimable
     else:
-        coefficients, estimable = _fit_plain(model, sample.weights, scales, options)
+        coefficients, estimable = _fit_plain(model, sample.weights, scales, frame.names, options)
     return CoxFit(
         coefficients,
         scale.keeping(estimable),
@@ -204,12 +204,10 @@ def _with_effects(plain: PartialLikelihood, effects: dict[int, tuple[Any, Floats
 
 
 def _fit_plain(
-    model: PartialLikelihood, weights: Floats, scales: Floats, options: Any
+    model: PartialLikelihood, weights: Floats, scales: Floats, names: list[str], options: Any
 ) -> tuple[CoxCoefficients, Bools]:
     p = len(scales)
-    init = np.zeros(p) if options.init is None else check_points("init", options.init)
-    if len(init) != p or not np.isfinite(init).all():
-        raise InputError(f"init must have a finite number for each of the {p} coefficients, not {few(init)}.")
+    init = np.zeros(p) if options.init is None else _starting_values(options.init, names)
     first = model.evaluate(np.zeros(p), weights)
     estimable = estimable_columns(first)
     if not estimable.all():
@@ -226,6 +224,20 @@ def _fit_plain(
     if stopped:
         maximum = replace(maximum, diverging=np.zeros(estimable.sum(), dtype=bool))
     return CoxCoefficients(model, weights, maximum, scales[estimable], stopped), estimable
+
+
+def _starting_values(init: Any, names: list[str]) -> Floats:
+    """Read values in the coefficients' order, or by name, when those left out start at zero."""
+    if isinstance(init, Mapping) or (isinstance(init, pd.Series) and init.index.dtype.kind == "O"):
+        if unknown := [name for name in dict(init) if name not in names]:
+            raise InputError(f"init names {few(unknown)}, but the coefficients are {few(names)}.")
+        init = [init.get(name, 0.0) for name in names]
+    values = check_points("init", init)
+    if len(values) != len(names) or not np.isfinite(values).all():
+        raise InputError(
+            f"init must have a finite number for each of the {len(names)} coefficients, not {few(values)}."
+        )
+    return values
 
 
 def _under(model: PartialLikelihood, weights: Floats) -> Callable[[Floats], Any]:

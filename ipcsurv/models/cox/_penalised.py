@@ -109,7 +109,7 @@ class PenalisedPoint:
         inverse, found = invert(self.information), []
         for block in blocks:
             sandwich = inverse[block] @ self.plain.information @ inverse[:, block]
-            found.append(float(np.vdot(invert(inverse[np.ix_(block, block)]), sandwich)))
+            found.append(max(0.0, float(np.vdot(invert(inverse[np.ix_(block, block)]), sandwich))))
         return found
 
 

@@ -1,5 +1,6 @@
 """From ``tt()``, ``pspline()`` and ``frailty()`` in a formula to what the likelihood takes."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from ipcsurv._checks import check_number, check_size, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceError
-from ipcsurv.formula._frame import ModelFrame, evaluate_numbers
+from ipcsurv.formula._frame import ModelFrame, evaluate_numbers, expression_names
 from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint, Penalty, Roughness
 from ipcsurv.numerics._sums import sum_by
 from ipcsurv.variance._contract import BuiltIn
@@ -82,10 +83,28 @@ def time_transforms(
             f"tt= has {len(functions)} functions for {few(terms)}. Give one, or one for each term."
         )
     functions *= len(terms) // len(functions)
+    for function in functions:
+        _check_names(function, frame, context)
     return {
         column: TimeTransform(label, function, context)
         for (label, column), function in zip(terms.items(), functions, strict=True)
     }
+
+
+def _check_names(function: Any, frame: ModelFrame, context: Mapping[str, Any] | None) -> None:
+    """Catch a column named in place of ``x`` or ``t``, and a function that takes the two in reverse."""
+    if isinstance(function, str):
+        names = [name for name in expression_names(function) if name not in ("x", "t", *(context or ()))]
+        if columns := [name for name in names if name in frame.data]:
+            raise InputError(
+                f"tt= cannot see the column {few(columns)}. Write x for the variable inside tt(), and t for "
+                "the time, as in tt='x * log(t + 20)'."
+            )
+    elif inspect.isfunction(function) and list(inspect.signature(function).parameters)[:1] in (
+        ["t"],
+        ["time"],
+    ):
+        raise InputError("tt= is called with the covariate first and the time second. Write lambda x, t: ...")
 
 
 def roughness(

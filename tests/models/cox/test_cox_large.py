@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ipcsurv as ip
-from ipcsurv.exceptions import ConvergenceWarning
+from ipcsurv.exceptions import ConvergenceWarning, InputError
 from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.cox import _fit, _sparse
+from ipcsurv.models.cox import _coefficients, _fit, _sparse
 from ipcsurv.models.cox._cox_ph import cox_of
 from ipcsurv.numerics import _threads
 from ipcsurv.variance import Replicate
@@ -69,6 +69,16 @@ def test_a_sparse_fit_under_dropout_and_replicates(monkeypatch):
     dense = covariances()
     force_sparse(monkeypatch)
     assert_allclose(covariances(), dense, rtol=1e-6, atol=1e-12)
+
+
+def test_a_sparse_fit_refuses_reports_that_the_memory_would_not_hold(monkeypatch):
+    force_sparse(monkeypatch)
+    fit = ip.CoxPH(f"{LEFT}x + kind").fit(table("simulated"))
+    monkeypatch.setattr(_coefficients, "memory_limit", lambda: 1000)
+    for report in (fit.ph_test, lambda: fit.residuals("dfbeta")):
+        with pytest.raises(InputError, match=r"in strata\(\)"):
+            report()
+    assert fit.residuals().sum() == pytest.approx(0, abs=1e-8)
 
 
 def test_many_levels_need_no_array_of_rows_by_levels():

@@ -222,6 +222,11 @@ def test_starting_values_and_a_limit_on_the_steps(case):
     same(fit.residuals()[:6], case["martingale"])
 
 
+def test_starting_values_are_matched_by_name():
+    for init in (pd.Series({"o": 0.1, "x": 0.0}), {"o": 0.1}, pd.Series([0, 0.1])):
+        assert_allclose(ip.CoxPH(f"{LATE}x + o", init=init, iter_max=0).fit(ROWS).coef_, [0, 0.1])
+
+
 def test_harmless_arguments_change_nothing():
     lung, formula = table("lung"), "Surv(time, status) ~ age"
     stored = {"x": True, "y": False, "model": True, "init": [0.1]}
@@ -244,6 +249,9 @@ def varying(tt, right="x + tt(x)"):
 REFUSALS = {
     "needs tt=": lambda: varying(None),
     r"has no tt\(\) term": lambda: varying("x * t", "x"),
+    "cannot see the column 'stop'": lambda: varying("x * stop"),
+    "covariate first": lambda: varying(lambda t, x: x * np.log(t)),
+    "init names 'z'": lambda: ip.CoxPH(f"{LATE}x", init={"z": 1}).fit(ROWS),
     "has 2 functions": lambda: varying(["x * t", "x"]),
     "must be an R expression": lambda: varying(3),
     "depend on the other rows": lambda: varying("x * (t - mean(t))"),
