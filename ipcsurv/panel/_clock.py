@@ -1,5 +1,6 @@
 """Calendar time as numbers, whether the user holds numbers, dates or periods."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,9 +44,12 @@ class Clock:
             return np.full(len(values), np.nan)
         values = _typed(values)
         if _kind(values) == "text":
+            examples, remedy = values.dropna().unique()[:3], ""
+            if written := re.fullmatch(r"\d{4}-\d\d(-\d\d)?", examples[0]):
+                remedy = f", or pass time_format={'YYYYMMDD' if written[1] else 'YYYYMM'!r}"
             raise InputError(
-                f"{role} ({values.name!r}) holds text such as {few(values.dropna().unique()[:3])}. "
-                "Convert it with pandas.to_datetime or pandas.to_numeric."
+                f"{role} ({values.name!r}) holds text such as {few(examples)}. "
+                f"Convert it with pandas.to_datetime or pandas.to_numeric{remedy}."
             )
         if _kind(values) != self.kind:
             raise InputError(

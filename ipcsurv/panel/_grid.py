@@ -53,7 +53,8 @@ class Identity:
 class Grid:
     """``cell[i, t]`` is the row of ``records`` for person i at wave t, or -1 if the file has none.
 
-    ``persons`` holds the id and any columns that the file itself gives once for each person.
+    ``persons`` holds the id and any columns that the file itself gives once for each person. ``n_codes``
+    counts the values of each variable that were read as missing.
     """
 
     identity: Identity
@@ -61,6 +62,7 @@ class Grid:
     cell: Ints
     records: pd.DataFrame
     persons: pd.DataFrame
+    n_codes: dict[Any, int]
 
     @property
     def ids(self) -> pd.Series:
@@ -125,7 +127,9 @@ def long_grid(frame: pd.DataFrame, identity: Identity, wave: Any, listed: Any, m
     keys = {identity.name: ids} | {name: frame[name] for name in identity.parts}
     persons = pd.DataFrame({name: take(values, first) for name, values in keys.items()})
     records = frame.drop(columns=list(identity.parts)).reset_index(drop=True)
-    return Grid(identity, labels, cell, missing.blank_frame(records, spare=[wave]), persons)
+    records = missing.blank_frame(records, spare=[wave])
+    n_codes = {name: frame[name].count() - values.count() for name, values in records.items()}
+    return Grid(identity, labels, cell, records, persons, n_codes)
 
 
 def wide_grid(frame: pd.DataFrame, identity: Identity, layout: Layout, missing: Missing) -> Grid:
@@ -146,10 +150,14 @@ def wide_grid(frame: pd.DataFrame, identity: Identity, layout: Layout, missing: 
             f"such as {next(iter(layout.columns[clashes[0]].values()))!r}. Rename or drop one."
         )
     persons = missing.blank_frame(persons, spare=identity.parts)
+    n_codes = {name: frame[name].count() - values.count() for name, values in persons.items()}
     persons = pd.DataFrame({identity.name: ids} | dict(persons.items())).reset_index(drop=True)
     records = layout.stack(frame, missing)
+    for stem, found in layout.columns.items():
+        n_codes[stem] = sum(frame[name].count() for name in found.values()) - records[stem].count()
     rows = np.where(records.notna().any(axis=1).to_numpy(), np.arange(len(records)), -1)
-    return Grid(identity, layout.labels, rows.reshape(len(layout.labels), -1).T.copy(), records, persons)
+    cell = rows.reshape(len(layout.labels), -1).T.copy()
+    return Grid(identity, layout.labels, cell, records, persons, n_codes)
 
 
 def _other_key(frame: pd.DataFrame, identity: Identity, key: Ints) -> str:

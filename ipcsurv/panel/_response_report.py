@@ -63,6 +63,8 @@ def response_summary(tables: Tables, warnings: Sequence[str]) -> Summary:
         notes.append(f"Columns of the person: {_names(fixed)}.")
     if tables.varying:
         notes.append(f"Columns that vary, lagged to the latest earlier interview: {_names(tables.varying)}.")
+    if coded := [f"{name} ({n:,})" for name, n in tables.grid.n_codes.items() if n]:
+        notes.append(f"Codes read as missing: {_names(coded)}.")
     if blank := _blank_waves(tables):
         notes.append(f"Missing at every interview of a wave: {_names(blank)}.")
     return Summary("Survey panel: response by wave", table, facts=facts, notes=notes, warnings=warnings)

@@ -201,8 +201,8 @@ def _join(stem: str, parts: list[pd.Series]) -> pd.Series:
     kinds: Mapping[bool, Any] = {_is_text(part): part.name for part in reversed(parts)}
     if len(kinds) > 1:
         raise InputError(
-            f"{stem!r} holds text in {kinds[True]!r} but not in {kinds[False]!r}. Convert them to one type, "
-            "for instance with pandas.to_numeric, or drop them."
+            f"{stem!r} holds text in {kinds[True]!r} but not in {kinds[False]!r}. If the text is a code for "
+            "no answer, add it to missing=. If not, convert them to one type, or drop them."
         )
     return pd.concat(parts, ignore_index=True).rename(stem)
 

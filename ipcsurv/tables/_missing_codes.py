@@ -64,6 +64,8 @@ class Missing:
         coded = is_coded(values, codes)
         if not coded.any():
             return values
+        if values.dtype.kind not in "iuf" and (restored := _numbers_among_labels(values, coded)) is not None:
+            return restored
         if isinstance(values.dtype, pd.CategoricalDtype):
             return values.cat.remove_categories(list(values[coded].unique()))
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
@@ -97,7 +99,23 @@ def is_coded(values: pd.Series, codes: Collection[Any]) -> Bools:
     numeric = [float(code) for code in codes if isinstance(code, numbers.Real)]
     if values.dtype.kind in "iuf":
         return np.isin(as_written(values).to_numpy(float, na_value=np.nan), numeric)
-    return as_written(values).isin([*codes, *(f"{code:.15g}" for code in numeric)]).to_numpy(dtype=bool)
+    position, labels = pd.factorize(as_written(values))
+    labels = pd.Index(labels.astype(object), dtype=object)
+    spellings = {*codes, *(f"{code:.15g}{tail}" for code in numeric for tail in ("", ".0"))}
+    return np.append(labels.isin(spellings), False)[position]
+
+
+def _numbers_among_labels(values: pd.Series, coded: Bools) -> pd.Series | None:
+    """One "Refused" makes a reader take a whole quantity as text, or as a categorical. Undo that."""
+    if all(_number(code) is not None for code in values[coded].unique()):
+        return None
+    position, labels = pd.factorize(values.mask(coded))
+    labels = pd.Series(labels.astype(object), dtype=object)
+    found = pd.to_numeric(labels, errors="coerce").to_numpy(dtype=float)
+    # A leading zero or a great length marks an identifier.
+    if not (np.abs(found) <= _EXACT).all() or labels.astype(str).str.match(r"0\d|True|False").any():
+        return None
+    return pd.Series(np.append(found, np.nan)[position], values.index, name=values.name)
 
 
 def _listed(codes: Any) -> tuple[Any, ...]:

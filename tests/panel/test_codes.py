@@ -242,3 +242,32 @@ def test_a_forgotten_event_column_is_pointed_out(column, advice):
         ip.split_spells(spells, **options)
     assert ip.split_spells(spells, **options, **advice)["event"].tolist() in ([1, 0], ["job", "censored"])
     ip.split_spells(spells.assign(end=[5, None]), **options)
+
+
+@pytest.mark.parametrize("dtype", [object, "category", "string", "arrow"])
+def test_a_number_is_a_number_once_its_text_codes_are_read(dtype):
+    if dtype == "arrow":
+        dtype = pd.ArrowDtype(pytest.importorskip("pyarrow").string())
+    text = {"pay_2": ["7.5", "Refused", "-4.0"], "area": ["01", ".", "02"], "sex": ["F", "M", "."]}
+    wide = pd.DataFrame(text).astype(dtype).assign(id=[1, 2, 3], pay_1=[5, 6, -4], t_1=0, t_2=1)
+    panel = ip.SurveyPanel.from_wide(
+        wide, id="id", pattern="{name}_{wave}", time="t", missing=[-4, "Refused", "."]
+    )
+    np.testing.assert_array_equal(panel.interviews["pay"], [5, 7.5, 6, np.nan, np.nan, np.nan])
+    assert panel.persons["area"].dropna().tolist() == ["01", "02"]
+    assert "Codes read as missing: area (1), sex (1), pay (3)." in str(panel.summary())
+
+
+def test_a_factor_with_numeric_codes_stays_a_factor():
+    long = pd.DataFrame({"id": [1, 2, 1], "wave": [1, 1, 2], "race": pd.Categorical([1, -4, 1])})
+    panel = ip.SurveyPanel(long, id="id", wave="wave", missing=[-4])
+    assert panel.persons["race"].cat.categories.tolist() == [1]
+    assert "Codes read as missing: race (1)." in str(panel.summary())
+
+
+def test_the_advice_on_dates_in_text_works():
+    spells = {"begin": ["2001-01-10"], "end": ["2001-03-01"]}
+    options = {"begin": "begin", "end": "end", "interviews": ["2001-01-01", "2002-01-01"], "unit": "day"}
+    with pytest.raises(InputError, match="time_format='YYYYMMDD'"):
+        ip.split_spells(spells, **options)
+    assert ip.split_spells(spells, time_format="YYYYMMDD", **options)["stop"].tolist() == [50]
