@@ -1,5 +1,7 @@
 """Grouped sums, running sums and searches, written for millions of rows."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -7,9 +9,6 @@ from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._threads import in_blocks
-
-_BUCKETS = 16_384
-_SEARCH_ROWS = 250_000
 
 
 def sum_by(codes: Ints, values: Floats, n: int) -> Floats:
@@ -83,22 +82,36 @@ def count_at_most(grid: np.ndarray, values: np.ndarray) -> Ints:
 
         in_blocks(look_up, len(values))
     else:
-        in_blocks(
-            lambda rows: np.copyto(counts[rows], _search(grid, values[rows])), len(values), _SEARCH_ROWS
+        search = (
+            _searcher(grid)
+            if 1000 <= len(grid) <= 8 * len(values)
+            else partial(grid.searchsorted, side="right")
         )
+        in_blocks(lambda rows: np.copyto(counts[rows], search(values[rows])), len(values))
     return counts
 
 
-def _search(grid: np.ndarray, values: np.ndarray) -> Ints:
-    if len(grid) < 1000:
-        return np.searchsorted(grid, values, side="right")
-    # Binary searches in a long grid miss the cache, unless the values come roughly in order.
+def _searcher(grid: np.ndarray) -> Callable[[np.ndarray], Ints]:
+    """Return a search that starts from a table of even buckets, since a binary one waits on memory."""
     low, high = float(grid[1]), float(grid[-2])  # the ends may be infinite
-    rough = ((np.clip(values, low, high) - low) * (_BUCKETS / (high - low))).astype(np.int32)
-    order = sort_by(rough, _BUCKETS + 1)
-    counts = np.empty(len(values), dtype=np.intp)
-    counts[order] = np.searchsorted(grid, values[order], side="right")
-    return counts
+    scale = len(grid) / (high - low) if high > low else 0.0
+
+    def bucket(values: np.ndarray) -> Ints:
+        return ((np.clip(values, low, high) - low) * scale).astype(np.intp)
+
+    sizes = np.bincount(bucket(grid))
+    below = np.cumsum(sizes) - sizes
+
+    def search(values: np.ndarray) -> Ints:
+        counts = below.take(bucket(values), mode="clip")
+        for step in (16, 8, 4, 2, 1):
+            counts += step * (grid.take(counts + (step - 1), mode="clip") <= values)
+        crowded = np.flatnonzero(~(grid.take(counts, mode="clip") > values))
+        crowded = crowded[np.argsort(values[crowded])]
+        counts[crowded] = np.searchsorted(grid, values[crowded], side="right")
+        return counts
+
+    return search
 
 
 def divide(top: Floats | float, bottom: Floats) -> Floats:

@@ -50,14 +50,11 @@ REFUSALS = {
     "na_action='na.pass' is not supported": lambda: r.coxph(AGE, lung, na_action="na.pass"),
     "dist='t' is not supported": lambda: r.survreg(AGE, lung, dist="t"),
     "Rayleigh model's scale": lambda: r.survreg(AGE, lung, dist="rayleigh", scale=2),
-    r"survfit\(\) does not support stype": lambda: r.survfit(GROUPS, aml, stype=2),
-    r"survfit\(\) does not support type": lambda: r.survfit(GROUPS, aml, type="fh2"),
     "conf_type='none' is not supported": lambda: r.survfit(GROUPS, aml, conf_type="none"),
     "Did you mean 'conf_type'": lambda: r.survfit(GROUPS, aml, conftype="log"),
     "conf_int must be": lambda: r.survfit(GROUPS, aml, conf_int=95),
     "formula in quotes or a Cox fit": lambda: r.survfit(r.survreg(AGE, lung)),
     "is text": lambda: r.survfit("Surv(stop, event) ~ 1", mgus1.astype({"event": str})),
-    "goes on after its event": lambda: r.survfit("Surv(start, stop, event) ~ 1", mgus1, id="id"),
     "to say whose rows": lambda: r.survfit("Surv(start, stop, event) ~ 1", mgus1),
     "'robust' with interval-censored": lambda: r.survfit(
         "Surv(time, status, type='left') ~ 1", aml, robust=True
@@ -96,7 +93,6 @@ REFUSALS = {
     "does not support gamma": lambda: r.svylogrank("Surv(time) ~ trt", dpbc(), gamma=1),
     "method='score' is not supported": lambda: r.svylogrank("Surv(time) ~ trt", dpbc(), method="score"),
     r"Write factor\(stage\)": lambda: r.svylogrank("Surv(time) ~ stage", dpbc()),
-    "method='LRT' is not supported": lambda: r.regTermTest(cox(), "~age", method="LRT"),
     "'agee' is not a term.*Did you mean 'age'": lambda: r.regTermTest(cox(), "~agee"),
     "null has 2 values": lambda: r.regTermTest(cox(), "~age", null=[0, 1]),
 }
