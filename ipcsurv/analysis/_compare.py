@@ -61,16 +61,14 @@ def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool 
         index=[*terms, "", *next(iter(facts.values()))],
     )
     formulas = {name: state_of(fit).options.formula for name, fit in named.items()}
+    head = formulas if len(set(formulas.values())) > 1 else {"Formula": next(iter(formulas.values()))}
     return Summary(
         "Comparison of fits",
         table,
-        facts=formulas if len(set(formulas.values())) > 1 else {"Formula": next(iter(formulas.values()))},
+        facts=head | _caution(named),
         shown=shown,
         effects={name: effects_of(fit, tables[name], facts[name]) for name, fit in named.items()},
-        notes=[
-            _legend(named) if exponentiate else "Coefficients, with standard errors in brackets.",
-            *_caution(named),
-        ],
+        notes=[_legend(named) if exponentiate else "Coefficients, with standard errors in brackets."],
         warnings=[f"{name}: {text}" for name, fit in named.items() for text in fit.warnings_],
     )
 
@@ -147,11 +145,13 @@ def _against(before: Regression | None, fit: Regression) -> str:
     return p_text(large.anova(small).p_value)
 
 
-def _caution(named: dict[str, Regression]) -> list[str]:
+def _caution(named: dict[str, Regression]) -> dict[str, str]:
+    """Return a line for the head, which every export keeps, if the AICs do not all compare."""
     (first, fit), *others = named.items()
-    faults = ((name, incomparable(fit, other)) for name, other in others)
-    notes = [f"The AICs of {first} and {name} cannot be compared. {fault}" for name, fault in faults if fault]
-    return notes[:1]
+    for name, other in others:
+        if fault := incomparable(fit, other):
+            return {"Note": f"The AICs of {first} and {name} cannot be compared. {fault}"}
+    return {}
 
 
 def _legend(named: dict[str, Regression]) -> str:

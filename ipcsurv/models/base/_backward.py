@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_number, few, suggest
+from ipcsurv._checks import check_number
 from ipcsurv._warn import keeping_warnings, warn
-from ipcsurv.exceptions import InputError, IpcsurvWarning, VarianceError
+from ipcsurv.exceptions import IpcsurvWarning, VarianceError
+from ipcsurv.formula._elimination import labelled, right_side, terms_to_keep, weakest
 from ipcsurv.formula._frame import model_frame
-from ipcsurv.formula._terms import Terms
 from ipcsurv.models.base._one_unit import find_one_unit
 from ipcsurv.variance._interface import dropout_link
 
@@ -68,52 +68,26 @@ def growing_fits(fit: R) -> list[R]:
     return [*(_refit(fit, fit, terms[k:]) for k in range(len(terms))), fit]
 
 
-def _labelled(terms: Terms) -> dict[str, frozenset[str]]:
-    """Give each term its variables, which identify it if a shorter formula writes them in another order."""
-    parts = ([terms.variables[i].text for i in term] for term in terms.terms)
-    return {":".join(texts): frozenset(texts) for texts in parts}
-
-
-def _kept(fit: "DurationRegression", keep: Any) -> set[frozenset[str]]:
+def _kept(fit: "DurationRegression", keep: Any) -> set[str]:
     """Return the terms that the user keeps, and the main effects on which stabilised weights rely."""
-    terms, kept = fit._spec.terms, set()
-    labels = _labelled(terms)
-    for term in keep if pd.api.types.is_list_like(keep) else [keep]:
-        if not (found := {own for label, own in labels.items() if _pieces(label) == _pieces(term)}):
-            raise InputError(f"keep names {term!r}, but the terms are {few(labels)}.{suggest(term, labels)}")
-        kept |= found
-    link = dropout_link(fit._sample)
+    terms, link = fit._spec.terms, dropout_link(fit._sample)
     needed = set(() if link is None else link.process.stabilised_by)
     main = (terms.variables[term[0]] for term in terms.terms if len(term) == 1)
-    return kept | {frozenset([node.text]) for node in main if needed & set(node.names())}
+    return terms_to_keep(keep, labelled(terms)) | {node.text for node in main if needed & set(node.names())}
 
 
-def _pieces(label: Any) -> list[str]:
-    return sorted("".join(str(label).split()).split(":"))
-
-
-def _weakest(
-    fit: "DurationRegression", tests: pd.DataFrame, alpha: float, kept: set[frozenset[str]]
-) -> str | None:
-    """Return the term to drop, of those that no interaction holds.
-
-    One with no estimate at all goes first. One that cannot be tested stays.
-    """
-    labels = _labelled(fit._spec.terms)
+def _weakest(fit: "DurationRegression", tests: pd.DataFrame, alpha: float, kept: set[str]) -> str | None:
+    """Return the term to drop. One with no estimate at all goes first, and one that has no test stays."""
     if len(tests) == 1 and not (fit._spec.terms.intercept or fit._spec.baseline):
         return None
-    held = kept | {own for own in labels.values() if any(own < other for other in labels.values())}
-    free = [term for term in tests.index if term in labels and labels[term] not in held]
-    weakness = tests["p_value"].mask(tests["df"] == 0, np.inf)[free]
-    return weakness.idxmax() if (weakness > alpha).any() else None
+    return weakest(fit._spec.terms, tests["p_value"].mask(tests["df"] == 0, np.inf), alpha, kept)
 
 
 def _refit(fit: R, latest: R, without: Collection[str]) -> R:
     """Fit the terms of ``latest``, less some, to the rows and weights of ``fit``. Warnings are only kept."""
     state, covariates, spec = fit._state, fit._covariates, latest._spec
-    terms = [label for label in _labelled(spec.terms) if label not in without]
-    right = " + ".join(["0"] * (not spec.terms.intercept) + terms) or "1"
-    formula = f"{spec.left and spec.left.text} ~ {right}"
+    terms = [label for label in labelled(spec.terms) if label not in without]
+    formula = f"{spec.left and spec.left.text} ~ {right_side(spec.terms, without)}"
     options = {**vars(state.options), **fit._options_with(terms), "formula": formula}
     new = type(fit)(**options)
     new._fitted, new.n_, new.df_, new.warnings_ = SimpleNamespace(**options), fit.n_, fit.df_, []

@@ -1,6 +1,6 @@
 """Linear combinations of a regression's coefficients: contrasts, and the tables of linear predictors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -23,6 +23,8 @@ from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._contract import Statistic
 
 _BLOCK_CELLS = 2_000_000
+_CODED_CELLS = 10_000_000
+_MANY_COLUMNS = 100
 
 
 class Linear(Statistic):
@@ -81,8 +83,12 @@ def _quadratic_forms(matrix: Any, covariance: Floats) -> Floats:
     result, step = np.empty(matrix.shape[0]), max(_BLOCK_CELLS // max(len(covariance), 1), 1)
     for first in range(0, len(result), step):
         block = matrix[first : first + step]
-        block = block.toarray() if sparse.issparse(block) else block
-        result[first : first + step] = np.einsum("ij,ij->i", block @ covariance, block)
+        # So many columns come from a factor, and are nearly all zeros.
+        if sparse.issparse(block) or len(covariance) > _MANY_COLUMNS:
+            block = sparse.csr_array(block)
+            result[first : first + step] = block.multiply(block @ covariance).sum(axis=1)
+        else:
+            result[first : first + step] = np.einsum("ij,ij->i", block @ covariance, block)
     return result
 
 
@@ -139,17 +145,33 @@ def predictor_table(
     wald: Wald, covariates: Covariates, data: Any, exponentiate: bool, centre: Floats | float, shift: float
 ) -> pd.DataFrame:
     """Return each row's linear predictor, relative to ``centre`` and an offset of ``shift``."""
-    table = as_frame(data)
-    new = covariates.spec.transform(table, need_strata=False)
-    matrix, offset = covariates.placed(new.matrix - centre, wald.regression.estimable), new.offset
-    keys = pd.DataFrame(index=table.index)
-    added = 0.0 if offset is None else offset - shift
-    return linear_table(wald, keys, matrix, added, exponentiate=exponentiate, known=new.complete)
+    parts = []
+    for _, block in _row_blocks(as_frame(data), len(covariates.positions)):
+        new = covariates.spec.transform(block, need_strata=False)
+        matrix = covariates.placed(new.matrix - centre, wald.regression.estimable)
+        keys, added = pd.DataFrame(index=block.index), 0.0 if new.offset is None else new.offset - shift
+        parts.append(linear_table(wald, keys, matrix, added, exponentiate=exponentiate, known=new.complete))
+    return pd.concat(parts)
+
+
+def _row_blocks(table: pd.DataFrame, width: int) -> Iterator[tuple[int, pd.DataFrame]]:
+    """Yield each block's first position and rows. There is one block unless the design matrix is large."""
+    step = max(_CODED_CELLS // max(width, 1), 1)
+    return ((first, table.iloc[first : first + step]) for first in range(0, max(len(table), 1), step))
 
 
 def terms_table(wald: Wald, covariates: Covariates, data: Any, centre: Floats | float) -> pd.DataFrame:
     """Return each term's share of each row's linear predictor, relative to ``centre``."""
-    table, regression = as_frame(data), wald.regression
+    table = as_frame(data)
+    blocks = _row_blocks(table, len(covariates.positions))
+    parts = [_terms_of(wald, covariates, block, first, centre) for first, block in blocks]
+    return with_labels(pd.concat(parts, ignore_index=True), table.index)
+
+
+def _terms_of(
+    wald: Wald, covariates: Covariates, table: pd.DataFrame, first: int, centre: Floats | float
+) -> pd.DataFrame:
+    regression = wald.regression
     new, terms = covariates.spec.transform(table, need_strata=False), regression.estimable_terms
     matrix, places = (
         covariates.placed(new.matrix - centre, regression.estimable),
@@ -157,10 +179,9 @@ def terms_table(wald: Wald, covariates: Covariates, data: Any, centre: Floats | 
     )
     columns, owner = places[[j for own in terms.values() for j in own]], np.arange(len(terms))
     owner = np.repeat(owner, [len(own) for own in terms.values()]).astype(np.intp)
-    where = (np.arange(len(matrix))[:, None] * len(terms) + owner).ravel(), np.tile(columns, len(matrix))
-    loadings = sparse.csr_array(
-        (matrix[:, columns].ravel(), where), (len(matrix) * len(terms), matrix.shape[1])
-    )
+    rows, entries = np.nonzero(values := matrix[:, columns])
+    where = rows * len(terms) + owner[entries], columns[entries]
+    loadings = sparse.csr_array((values[rows, entries], where), (len(matrix) * len(terms), matrix.shape[1]))
     rows, labels = crossed(len(table), np.array(list(terms), dtype=object))
-    keys = pd.DataFrame({"row": rows, "term": labels})
-    return with_labels(linear_table(wald, keys, loadings, known=new.complete[rows]), table.index)
+    keys = pd.DataFrame({"row": first + rows, "term": labels})
+    return linear_table(wald, keys, loadings, known=new.complete[rows])

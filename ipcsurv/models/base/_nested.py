@@ -12,9 +12,10 @@ from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._response import Response
 from ipcsurv.models.base._estimator import state_of
-from ipcsurv.models.base._likelihood_ratio import ratio_test
+from ipcsurv.models.base._likelihood_ratio import n_parameters, ratio_test
 from ipcsurv.models.base._regression_state import Covariates
 from ipcsurv.models.base._state import Variance
+from ipcsurv.numerics._confidence import wald_p
 from ipcsurv.numerics._sums import sum_by
 from ipcsurv.report._test_result import TestResult
 from ipcsurv.variance._interface import weight_scale
@@ -38,9 +39,7 @@ def nested_test(large: "Regression", small: Any, variance: Variance | None) -> T
     if fault := different_rows(large, small):
         raise InputError(fault)
     if large._penalised_df() is not None or small._penalised_df() is not None:
-        raise InputError(
-            "Penalised fits have no likelihood ratio test here. Use anova() or aic(), or fit ns()."
-        )
+        return _penalised_test(large, small, wald.engine.name)
     fit, (p_large, p_small) = large._coefficients, (int(each._estimable.sum()) for each in (large, small))
     if p_small >= p_large:
         raise InputError(
@@ -62,6 +61,25 @@ def nested_test(large: "Regression", small: Any, variance: Variance | None) -> T
     raise InputError(
         f"The fits are not nested: {cause}. Fit both alike, with more terms in one, or use aic()."
     )
+
+
+def _penalised_test(large: Any, small: Any, engine: str) -> TestResult:
+    """Refer the likelihood ratio to the difference in effective degrees of freedom, as R does."""
+    if engine != "model" or not large._true_likelihood:
+        raise InputError(
+            "Penalised fits have a likelihood ratio test only for independent rows, with variance='model'. "
+            "Fit ns() for a spline or cluster() for a frailty, or read the Wald tests of fit.anova()."
+        )
+    lost = [name for name in small._covariates.columns if name not in large._covariates.columns]
+    if fault := incomparable(large, small) or f"This fit does not use {few(lost)}." * bool(lost):
+        raise InputError(f"The fits are not nested. {fault} Fit both alike, with more terms in one.")
+    if (df := n_parameters(large) - n_parameters(small)) <= 0:
+        raise InputError("smaller has no fewer degrees of freedom. Call larger.anova(smaller), or use aic().")
+    ratio, title = (
+        max(2 * (large.loglik_ - small.loglik_), 0.0),
+        "Likelihood ratio test on the effective degrees of freedom",
+    )
+    return TestResult(name=title, statistic=ratio, df=df, p_value=wald_p(ratio, df, np.inf), engine=engine)
 
 
 def different_rows(first: "Regression", second: "Regression") -> str:

@@ -70,7 +70,7 @@ def survival_table(
 def expected_table(fit: "DurationRegression", data: Any, variance: Variance | None) -> pd.DataFrame:
     """Return the cumulative hazard over each row's own time at risk."""
     table = as_frame(data)
-    new, (start, stop) = fit._spec.transform(table), _times_of(fit._covariates, table, "type='expected'")
+    new, (start, stop) = fit._spec.transform(table), times_of(fit._covariates, table, "type='expected'")
     known = new.complete & ~np.isnan(stop)
     units = np.flatnonzero(known)
     paths = Paths(units, units, start[units], stop[units])
@@ -84,7 +84,7 @@ def onsets(covariates: Covariates, table: pd.DataFrame, given: Any, id: Any) -> 
     lasted = _condition(table, given)
     if id is None:
         return pd.Series(np.where(np.isinf(lasted), 0.0, lasted))
-    start = np.maximum(_times_of(covariates, table, "A path")[0], lasted)
+    start = np.maximum(times_of(covariates, table, "A path")[0], lasted)
     return pd.Series(start).groupby(column(table, id, "id").to_numpy()).min()
 
 
@@ -183,7 +183,7 @@ def _along_rows(
     path, labels = pd.factorize(ids)
     if (path < 0).any():
         raise InputError(f"id is missing in {at_rows(path < 0)}. Fill in these values.")
-    start, stop = _times_of(covariates, table, "A path")
+    start, stop = times_of(covariates, table, "A path")
     lacking = ~complete | np.isnan(stop) | np.isnan(given)
     rows = np.flatnonzero(~np.isin(path, path[lacking]))
     rows = rows[np.lexsort((start[rows], path[rows]))]
@@ -201,7 +201,7 @@ def _along_rows(
     return pd.DataFrame({ids.name: labels}), Paths(path[rows], rows, start[rows], stop[rows])
 
 
-def _times_of(covariates: Covariates, table: pd.DataFrame, what: str) -> tuple[Floats, Floats]:
+def times_of(covariates: Covariates, table: pd.DataFrame, what: str) -> tuple[Floats, Floats]:
     """Read each row's start and stop as the formula does. The event plays no part, so it may be absent."""
     if covariates.response.kind == "interval" or covariates.spec.left is None:
         raise InputError(f"{what} needs exact or right-censored times. Use predict_survival(data, times).")

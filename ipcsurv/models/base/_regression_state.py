@@ -70,8 +70,8 @@ class Covariates:
     @classmethod
     def of(cls, frame: ModelFrame, positions: Ints) -> "Covariates":
         # From pandas 3 on, a column is copied only if the user later changes it.
-        lazy, read = int(pd.__version__.partition(".")[0]) >= 3, set(_names(frame.spec))
-        found = {str(name): frame.data[name] for name in frame.data.columns if str(name) in read}
+        lazy, names = int(pd.__version__.partition(".")[0]) >= 3, map(str, frame.data.columns.tolist())
+        found = {name: frame.taken[name] for name in names if name in frame.taken}
         columns = found if lazy else {name: values.copy() for name, values in found.items()}
         strata = None if frame.strata is None else frame.strata.codes
         return cls(frame.spec, positions, columns, frame.rows, frame.responses[0], strata)
@@ -102,8 +102,3 @@ class Covariates:
         whole = np.zeros((len(matrix), int(estimable.sum())))
         whole[:, (np.cumsum(estimable) - 1)[self.positions[known]]] = matrix[:, known]
         return whole
-
-
-def _names(spec: Spec) -> list[str]:
-    nodes = [*spec.terms.variables, *([] if spec.left is None else [spec.left])]
-    return [name for node in nodes for name in node.names()]

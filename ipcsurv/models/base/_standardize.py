@@ -208,7 +208,8 @@ def _first_rows(fit: "DurationRegression", id: Any) -> Ints:
 
 def _code(fit: "DurationRegression", spells: pd.DataFrame, own: Setting, levels: list[Any]) -> list[NewData]:
     cells = len(levels) * len(spells) * len(fit.coef_)
-    check_size("The covariates to average over", cells, _MAX_CELLS, "Give fewer values in at=.")
+    remedy = "Give fewer values in at=, or put a factor with many levels in strata()."
+    check_size("The covariates to average over", cells, _MAX_CELLS, remedy)
     coded = []
     for level in levels:
         column = own.column([level]).repeat(len(spells)).reset_index(drop=True)

@@ -13,7 +13,7 @@ from scipy import integrate
 import ipcsurv as ip
 from ipcsurv import r
 from ipcsurv.exceptions import DataWarning, InputError, VarianceError
-from ipcsurv.models.base import _predict_survival
+from ipcsurv.models.base import _linear, _predict_survival
 from tests.models.small_panel import PERSONS, ROWS, Weighting
 
 FIRST = ROWS[ROWS["start"] == 0].merge(PERSONS[["id", "w"]])
@@ -23,6 +23,7 @@ MODELS = {
     "piecewise": lambda right: ip.PiecewiseExponential(f"Surv(stop, event) ~ {right}", cuts=[2, 4]),
     "weibull": lambda right: ip.AFT(f"Surv(stop, event) ~ {right}"),
     "logistic": lambda right: ip.AFT(f"Surv(stop, event) ~ {right}", dist="logistic"),
+    "discrete": lambda right: ip.DiscreteHazard(f"Surv(stop, event) ~ {right}", link="logit"),
     "fine-gray": lambda right: ip.FineGray(f"Surv(stop, cause) ~ {right}"),
 }
 NEW = pd.DataFrame({"x": [-1, 1], "sex": list("FM"), "order": [1, 2], "o": 0.1}, ["Ann", "Bob"])
@@ -55,7 +56,7 @@ def test_a_restricted_mean_is_the_area_under_a_smooth_curve(name):
     assert_allclose(area, integrate.simpson(curve, x=times), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["cox", "piecewise", "weibull", "fine-gray"])
+@pytest.mark.parametrize("name", ["cox", "piecewise", "weibull", "discrete", "fine-gray"])
 def test_the_model_based_error_adds_the_spread_of_the_predictions_to_their_covariance(name):
     fit, n = MODELS[name](RIGHT).fit(FIRST), len(FIRST)
     each = fit._survival(fit._spec.transform(FIRST.assign(sex="M")), np.arange(n), np.full(n, 4.0))
@@ -128,7 +129,7 @@ def test_a_table_of_fits_shows_the_criteria():
         assert shown in text
     assert f"{large.anova(small).p_value:.4f}" in text
     assert "cannot be compared" not in text
-    assert "different kinds" in " ".join(str(ip.compare_fits([small, fitted("weibull", "x")])).split())
+    assert "different kinds" in ip.compare_fits([small, fitted("weibull", "x")]).to_markdown()
 
 
 def test_every_contrast_asked_for_is_given_however_it_is_written():
@@ -177,13 +178,14 @@ def test_penalised_terms_count_as_the_summary_has_them():
     assert f"Concordance = {fit.concordance().iloc[0, 0]:.3f}" in str(fit.summary())
 
 
-@pytest.mark.parametrize("name", ["cox", "piecewise", "weibull"])
+@pytest.mark.parametrize("name", ["cox", "piecewise", "weibull", "discrete"])
 def test_conditions_and_paths_are_ratios_of_curves(name, monkeypatch):
     fit = fitted(name)
     curves = fit.predict_survival(NEW, [2, 5])["estimate"].to_numpy()
     given = fit.predict_survival(NEW, [1, 5], given=2)
     assert_allclose(given["estimate"], [1, curves[1] / curves[0], 1, curves[3] / curves[2]])
-    assert_allclose(fit.predict(NEW.assign(stop=5), type="expected")["estimate"], -np.log(curves[1::2]))
+    if name != "discrete":  # which adds up the chances of its periods
+        assert_allclose(fit.predict(NEW.assign(stop=5), type="expected")["estimate"], -np.log(curves[1::2]))
     whole = fit.predict_survival(FIRST, [3, 5], given="order")
     monkeypatch.setattr(_predict_survival, "_BLOCK_CELLS", 1)
     pd.testing.assert_frame_equal(fit.predict_survival(FIRST, [3, 5], given="order"), whole)
@@ -204,6 +206,15 @@ def test_predictions_join_to_the_index(name):
     for table in (fit.predict_survival(new, [2, 5]), fit.predict(new, type="terms")):
         assert table.join(new, on="name")["x"].tolist() == new["x"].take(table["row"]).tolist()
     assert list(fit.predict_survival(new.reset_index(drop=True), 2))[-1] == "conf_high"
+
+
+@pytest.mark.parametrize("kind", ["risk", "terms"])
+def test_a_wide_matrix_is_coded_in_blocks(kind, monkeypatch):
+    data = FIRST.assign(x=FIRST["x"].mask(FIRST.index == 30)).set_index("id")
+    whole = fitted("cox").predict(data, type=kind, centered=True)
+    monkeypatch.setattr(_linear, "_CODED_CELLS", 100)
+    monkeypatch.setattr(_linear, "_MANY_COLUMNS", 1)
+    pd.testing.assert_frame_equal(fitted("cox").predict(data, type=kind, centered=True), whole)
 
 
 def legend(ax):

@@ -43,6 +43,14 @@ def test_nested_fits(name, fits):
     assert_allclose([small.aic(), large.aic()], expected["aic"], rtol=1e-9)
 
 
+def test_a_penalised_fit_is_tested_on_its_effective_degrees_of_freedom():
+    large = cox("pspline(age, theta = 0.8)")
+    test = large.anova(cox("age"))
+    assert_allclose([test.statistic, test.df, test.p_value], list(R["penalised"].values()), rtol=1e-6)
+    with pytest.raises(ip.exceptions.InputError, match="does not use 'sex'"):
+        large.anova(cox("sex"))
+
+
 def test_the_working_likelihood_ratio_and_the_penalty_under_a_design():
     large, expected = cox("x1 + sex + age + region", design=DESIGN), R["rao_scott"]["design_df"]
     test = large.anova(small := cox("x1 + age", design=DESIGN))

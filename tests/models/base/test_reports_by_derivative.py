@@ -1,6 +1,7 @@
 """The errors of effects and predictions, against refits of the whole analysis under perturbed weights."""
 
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipcsurv as ip
+from ipcsurv.numerics._influence import Dense
+from ipcsurv.variance import IPCAdjusted, Replicate, Robust, Statistic
 from tests.models.small_panel import (
     ROWS,
     SIZES,
@@ -23,36 +26,71 @@ SURV = "Surv(start, stop, event) ~ x * sex + offset(o) + strata(order)"
 MODELS = {
     "cox": lambda **options: ip.CoxPH(SURV, **options),
     "piecewise": lambda **options: ip.PiecewiseExponential(SURV, cuts=[3, 8], **options),
+    "discrete": lambda **options: ip.DiscreteHazard(SURV, baseline="~ log(t)", link="logit", **options),
+    "fine-gray": lambda **options: ip.FineGray(SURV.replace("event", "cause"), **options),
     "aft": lambda **options: ip.AFT(SURV, **options),
 }
 NEW = pd.DataFrame({"x": [-1, 0.5, 1], "sex": list("FMM"), "order": [1, 2, 1], "o": 0.1, "id": [7, 7, 8]})
-NEW = NEW.assign(start=[0, 4, 2], stop=[4, 11, 9], lasted=[1, 3, 6])
+NEW = NEW.assign(start=[0, 4, 2], stop=[4, 11, 9], lasted=[1, 3, 6], event=0)
 SPELL = ROWS["id"] * 10 + ROWS["order"]
 
 
 def reports(fit, **options):
     common = options | {"id": SPELL}
     tables = [
-        fit.contrast("sexM + x:sexM", exponentiate=True, **options),
-        fit.effect("x", at=[1], reference=0, **options),
+        fit.contrast("sexM + x:sexM", **options),
+        fit.predict(NEW, type="terms", **options),
         fit.standardize("sex", [2, 7], **common),
         fit.standardize("order", tau=8.5, contrast="difference", **common),
         fit.standardize("x", 6, contrast="ratio", at=[0, 1, 2], **common),
-        fit.predict_survival(NEW, [2, 7, 9], given="lasted", **options),
-        fit.predict_survival(NEW, [3, 6, 8, 9], id="id", **options),
-        fit.predict(NEW, type="expected", **options),
-        fit.predict(NEW, type="terms", **options),
     ]
+    if not isinstance(fit, ip.FineGray):
+        tables += [
+            fit.predict_survival(NEW, [2, 7, 9], given="lasted", **options),
+            fit.predict_survival(NEW, [3, 6, 8, 9], id="id", **options),
+            fit.predict(NEW, type="expected", **options),
+        ]
     return pd.concat(tables)[["estimate", "std_error"]]
 
 
-def by_weights(name):
-    def estimates(by_person):
-        weights = WEIGHTING.weights(by_person)
-        fit = MODELS[name](variance=False).fit(ROWS, weights=weights)
-        return reports(fit)["estimate"].to_numpy()
+def refitted(name, weights):
+    return reports(MODELS[name](variance=False).fit(ROWS, weights=weights))["estimate"].to_numpy()
 
-    return estimates
+
+class Change:
+    """An engine whose standard errors are the sizes of some change in the estimates."""
+
+    def __init__(self, change):
+        self.change = change
+
+    def covariance(self, statistic, sample):
+        return np.outer(change := self.change(statistic, sample), change)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_influence_and_replicates_follow_refits_under_other_weights(name):
+    rng = np.random.default_rng(0)
+    weights, step = rng.uniform(1, 5, len(ROWS)), rng.uniform(-1e-4, 1e-4, len(ROWS))
+    fit = MODELS[name]().fit(ROWS, weights=weights)
+    expected = np.abs(refitted(name, weights * (1 + step)) - refitted(name, weights * (1 - step))) / 2
+    found = reports(fit, variance=Change(lambda statistic, _: step @ statistic.influence()))
+    assert_allclose(found["std_error"], expected, rtol=1e-6, atol=1e-13)
+
+    far = rng.uniform(0.3, 2, len(ROWS))
+    replicate = Change(lambda each, sample: each.reestimate(np.c_[sample.weights * far])[0] - each.estimate)
+    expected = np.abs(refitted(name, weights * far) - found["estimate"])
+    assert_allclose(reports(fit, variance=replicate)["std_error"], expected, rtol=1e-6, atol=1e-8)
+
+
+class WrittenOut(Statistic):
+    def __init__(self, statistic):
+        self.estimate, self.values = statistic.estimate, statistic.influence()
+
+    def reestimate(self, weights):
+        raise AssertionError("A linearised engine refits nothing.")
+
+    def _influence(self):
+        return Dense(self.values)
 
 
 @cache
@@ -60,20 +98,33 @@ def surveyed(name):
     return MODELS[name]().fit(ROWS, **WEIGHTING.arguments())
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_linearised_errors_are_derivatives_in_the_weights(name):
-    expected = np.sqrt(np.diag(stratified_covariance(psu_derivatives(by_weights(name), 1e-4))))
-    assert_allclose(reports(surveyed(name))["std_error"], expected, rtol=1e-6, atol=1e-9)
+@pytest.mark.parametrize(
+    ("name", "engine"),
+    [
+        ("cox", IPCAdjusted()),
+        ("cox", Robust()),
+        ("piecewise", IPCAdjusted()),
+        ("discrete", Replicate("jackknife", method="linearized")),
+    ],
+)
+def test_the_engines_see_the_influence_that_would_be_written_out(name, engine):
+    written = SimpleNamespace(
+        covariance=lambda statistic, sample: engine.covariance(WrittenOut(statistic), sample)
+    )
+    fit = surveyed(name)
+    assert_allclose(reports(fit, variance=engine), reports(fit, variance=written), rtol=1e-7, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["piecewise", "aft"])
-def test_the_jackknife_refits_everything(name):
-    estimates = by_weights(name)
-    found = reports(surveyed(name), variance="jackknife")
-    # Ratios from the coefficients take their errors on the log scale.
-    deviations = np.array([estimates(each) for each in jackknife_multipliers()]) - estimates(np.ones(N))
-    expected = np.sqrt((1 - 1 / SIZES) @ deviations**2)
-    assert_allclose(found["std_error"][3:], expected[3:], rtol=1e-5, atol=1e-9)
+def test_a_standardised_difference_allows_for_the_design_and_the_dropout_models():
+    def difference(fit):
+        return fit.standardize("sex", 7, contrast="difference", id=SPELL)
+
+    def estimate(by_person):
+        fit = MODELS["cox"](variance=False).fit(ROWS, weights=WEIGHTING.weights(by_person))
+        return difference(fit)["estimate"].to_numpy()
+
+    expected = np.sqrt(stratified_covariance(psu_derivatives(estimate, 1e-4))[0])
+    assert_allclose(difference(surveyed("cox"))["std_error"], expected, rtol=1e-6)
 
 
 def by_pairs(risk, weights):
