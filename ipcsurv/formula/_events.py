@@ -162,6 +162,9 @@ def _censoring_label(name: str, event: Value, states: Factor, censored: Any) -> 
         if isinstance(event, Logical | Factor) and not is_text:
             return states.labels[0]
         if is_text and "0" not in states.labels:
+            said = [label for label in states.labels if label.casefold().startswith("cens")]
+            if len(said) == 1 and said[0].casefold() in ("censored", "censor"):
+                return said[0]
             raise InputError(
                 f"The event {name!r} is text, with the values {few(states.labels)}. "
                 "Name the one that means no event with censored=."

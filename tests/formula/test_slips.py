@@ -230,3 +230,12 @@ def test_a_function_that_fills_gaps_from_other_rows(spells):
     )
     with pytest.raises(FormulaError, match="depends on the other rows"):
         fit.predict({"x": [np.nan, 30]})
+
+
+def test_text_that_says_censored_is_censored():
+    def read(*exits):
+        return model_frame("Surv(t, exit) ~ 1", pd.DataFrame({"t": 1, "exit": exits}), multistate=True)
+
+    assert read("job", "censored", "study").responses[0].status.tolist() == [1, 0, 2]
+    with pytest.raises(InputError, match="censored="):
+        read("job", "censored", "censored by loss")
