@@ -20,6 +20,7 @@ from ipcsurv.models.base._regression import (
     effects_of,
     ratio_name,
     regression_of,
+    spec_of,
 )
 from ipcsurv.report._plot_curves import Curve, plot_curves
 from ipcsurv.report._plot_estimates import plot_forest
@@ -109,6 +110,12 @@ def _checked(fits: Any) -> list[Any]:
     return listed
 
 
+def _moving_bases(fits: list[Any]) -> list[str]:
+    """Name the splines and polynomials whose columns differ between the fits."""
+    first, *others = ({} if (spec := spec_of(fit)) is None else spec.bases() for fit in fits)
+    return [name for name, learnt in first.items() if any(other[name] != learnt for other in others)]
+
+
 @versioned
 class Pooled:
     """A report, combined over imputed files. It comes from :func:`pool`; the constructor is private.
@@ -139,6 +146,12 @@ class Pooled:
                 raise InputError(
                     "report must give a test, or a table with estimate, std_error, conf_low and conf_high. "
                     "Return the report whole, and choose its columns after pooling."
+                )
+            if of_coefficients and (moved := _moving_bases(fits)):
+                warn(
+                    f"The knots or polynomials of {few(moved)} come from each file's own values, so a "
+                    "coefficient means something else in each, and the pooled ones mislead. Fix them with "
+                    "knots= and Boundary.knots=, or raw = TRUE. Or pool fit.effect(..., at=, reference=)."
                 )
             if all(table.equals(tables[0]) for table in tables[1:]):
                 warn(

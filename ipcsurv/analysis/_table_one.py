@@ -81,9 +81,13 @@ class TableOne:
                 yield term, labels.name("(missing)"), [f"{k:,}" for k in missing]
 
 
-def _pairs(first: Floats, second: Floats, digits: int | None) -> list[str]:
+def _pairs(means: Floats, spreads: Floats, digits: int | None) -> list[str]:
+    """Write each mean with its spread, to the decimals that give a typical spread three figures."""
+    real = spreads[spreads > 1e-9 * np.abs(means)]
+    if digits is None and len(real):
+        digits = max(2 - int(np.floor(np.log10(np.median(real)))), 0)
     texts = [
         number_column(values.tolist(), 3) if digits is None else [f"{value:.{digits}f}" for value in values]
-        for values in (first, second)
+        for values in (means, spreads)
     ]
     return [f"{a} ({b})" for a, b in zip(*texts, strict=True)]

@@ -10,7 +10,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._basis_matrices import b_splines, natural_splines, polynomial_recurrence, polynomials
 from ipcsurv.formula._call import MAX_CELLS, Site
-from ipcsurv.formula._values import Matrix, Value, as_numbers, flag, one_count
+from ipcsurv.formula._values import Logical, Matrix, Value, as_numbers, flag, one_count, one_number
 
 MAX_DEGREE = 20
 MAX_DF = 200
@@ -106,6 +106,45 @@ def ns(
     numbers, whole = as_numbers(x, "x"), flag(intercept, "intercept")
     inner, ends = site.remember(lambda: _knots(numbers, df, knots, Boundary_knots, 1 + whole))
     return basis(numbers, len(inner) + 1 + whole, lambda v: natural_splines(v, inner, ends, whole))
+
+
+def nsk(
+    site: Site,
+    x: Value,
+    df: Value | None = None,
+    knots: Value | None = None,
+    intercept: Value | None = None,
+    b: Value | None = None,
+    Boundary_knots: Value | None = None,
+) -> Matrix:
+    """Make a natural spline whose coefficients are its heights at the knots, above that at the first."""
+    numbers, whole = as_numbers(x, "x"), flag(intercept, "intercept")
+
+    def learn() -> tuple[Floats, Floats]:
+        known, share = finite_values(numbers), 0.05 if b is None else one_number(b, "b")
+        if not 0 <= share < 0.5:
+            raise FormulaError(
+                "b, the share of x beyond each boundary knot, must be at least 0 and under 0.5."
+            )
+        ends = quantiles(known, np.array([share, 1 - share]))
+        if isinstance(Boundary_knots, Logical):
+            ends = (
+                np.array([known.min(), known.max()]) if flag(Boundary_knots, "Boundary.knots") else ends[:0]
+            )
+        elif Boundary_knots is not None:
+            ends = np.sort(as_numbers(Boundary_knots, "Boundary.knots"))
+        if knots is None:
+            return _knots(numbers, df, None, ends, 1 + whole)
+        # A boundary knot counts only if it lies beyond the others.
+        given = as_numbers(knots, "knots")
+        every = np.unique(np.r_[ends[:1][ends[:1] < given.min()], given, ends[1:][ends[1:] > given.max()]])
+        return _knots(numbers, None, every[1:-1], every[[0, -1]], 1 + whole)
+
+    inner, ends = site.remember(learn)
+    heights = np.linalg.inv(natural_splines(np.r_[ends[0], inner, ends[1]], inner, ends, True))[
+        :, 1 - whole :
+    ]
+    return basis(numbers, heights.shape[1], lambda v: natural_splines(v, inner, ends, True) @ heights)
 
 
 def bs(

@@ -241,6 +241,7 @@ FUNCTIONS: dict[str, Function] = {
     "interaction": _factors.interaction,
     "poly": _bases.poly,
     "ns": _bases.ns,
+    "nsk": _bases.nsk,
     "bs": _bases.bs,
     "scale": _transforms.scale,
     "center": _transforms.center,
@@ -273,7 +274,7 @@ SMOOTH = (
     *_NUMPY_MATHEMATICS,
     *("I", "log", "round", "np.power", "np.square", "scale", "center", "standardize", "cut"),
     *("pmin", "pmax", "np.minimum", "np.maximum", "np.clip"),
-    *("poly", "ns", "bs", "cr", "cc", "pspline", "tt"),
+    *("poly", "ns", "nsk", "bs", "cr", "cc", "pspline", "tt"),
 )
 
 _FRAILTY = "The only random effect is the gamma frailty(id). cluster(id) also allows for clustering."

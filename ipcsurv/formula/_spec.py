@@ -18,7 +18,7 @@ from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._terms import Terms
 from ipcsurv.tables._labels import ColumnLabel
 
-_BASES = ("ns", "bs", "poly", "cr", "cc", "pspline")
+_BASES = ("ns", "nsk", "bs", "poly", "cr", "cc", "pspline")
 
 
 class NewData(NamedTuple):

@@ -11,6 +11,8 @@ from ipcsurv.report._sheet import Cell, Row, Sheet
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _WIDEST = 60
+# The characters that fit across an upright page in Word.
+_UPRIGHT = 90
 
 
 def _require(module: str, package: str, extra: str) -> Any:
@@ -43,8 +45,10 @@ def _rules(lines: list[Row], i: int) -> list[str]:
     return ["top"] * (i == 0 or lines[i].kind == "ruled") + ["bottom"] * (i in (0, len(lines) - 1))
 
 
-def _widths(sheet: Sheet) -> list[int]:
-    columns = zip(*([len(cell.text) for cell in row.cells] for row in _lines(sheet)), strict=True)
+def _widths(sheet: Sheet, wrap: bool = False) -> list[int]:
+    """Count each column's characters. With ``wrap``, a heading may take a line for each word."""
+    header = [max(map(len, text.split() if wrap and text.strip() else [text])) for text in sheet.header]
+    columns = zip(header, *([len(cell.text) for cell in row.cells] for row in sheet.rows), strict=True)
     return [min(max(lengths) + 4, _WIDEST) for lengths in columns]
 
 
@@ -96,10 +100,18 @@ def _number_format(text: str) -> str:
 def write_docx(sheets: Sequence[Sheet], path: Any) -> None:
     """Write each sheet as a Word table with three rules, whose header repeats on each page."""
     target, document = _target(path, ".docx"), _require("docx", "python-docx", "word").Document()
+    from docx.enum.section import WD_ORIENT
     from docx.shared import Pt
 
     properties = document.core_properties
     properties.author = properties.comments = ""
+    if any(sum(_widths(sheet, wrap=True)) > _UPRIGHT for sheet in sheets):
+        page = document.sections[0]
+        page.orientation, page.page_width, page.page_height = (
+            WD_ORIENT.LANDSCAPE,
+            page.page_height,
+            page.page_width,
+        )
     for sheet in sheets:
         if sheet.title:
             paragraph = document.add_paragraph()
@@ -118,7 +130,8 @@ def _word_table(document: Any, sheet: Sheet) -> None:
     from docx.oxml.ns import qn
     from docx.shared import Pt
 
-    lines, widths, section = _lines(sheet), _widths(sheet), document.sections[0]
+    lines, section = _lines(sheet), document.sections[0]
+    widths = _widths(sheet, wrap=sum(_widths(sheet)) > _UPRIGHT)
     table = document.add_table(len(lines), len(widths))
     room = section.page_width - section.left_margin - section.right_margin
     unit = min(Pt(5.6), room / sum(widths))

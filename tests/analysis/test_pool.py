@@ -175,3 +175,11 @@ def test_fits_that_estimate_different_things(files):
         ip.pool(laws)
     with pytest.raises(InputError, match="different kinds of weights"):
         ip.pool([laws[0], ip.AFT(MODEL).fit(files[1], weights="age")])
+
+
+def test_a_spline_whose_knots_move_with_the_file():
+    files = [people().assign(z=np.random.default_rng(seed).uniform(size=120)) for seed in range(2)]
+    with pytest.warns(DataWarning, match=r"knots or polynomials of 'ns\(z, 2\)' come"):
+        ip.pool([ip.CoxPH("Surv(time, event) ~ ns(z, 2) + poly(x, 2)").fit(file) for file in files])
+    fixed = "Surv(time, event) ~ ns(z, knots = 0.5, Boundary.knots = c(0, 1))"
+    assert ip.pool([ip.CoxPH(fixed).fit(file) for file in files]).warnings_ == []

@@ -223,3 +223,12 @@ def test_levels_written_with_their_variable_are_labelled():
     assert test.summary().to_frame(labels=labels).index.tolist() == ["group=a", "Second"]
     terms = ip.Summary.from_table({"term": ["groupb", "factor(group)b", "groups"]}).to_frame(labels=labels)
     assert terms["term"].tolist() == ["Group: Second", "Group: Second", "groups"]
+
+
+@pytest.mark.parametrize(("columns", "on_its_side"), [(3, False), (10, True)])
+def test_a_wide_word_table_turns_the_page(tmp_path, columns, on_its_side):
+    docx = pytest.importorskip("docx")
+    table = {f"The estimate in group {k}": [123.456] for k in range(columns)}
+    ip.Summary.from_table(table).to_docx(tmp_path / "t.docx")
+    page = docx.Document(tmp_path / "t.docx").sections[0]
+    assert (page.page_width > page.page_height) == on_its_side
