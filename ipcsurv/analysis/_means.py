@@ -26,7 +26,7 @@ from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._interface import is_weighted
 
 _BLOCK_CELLS = 2_000_000
-_MAX_CELLS = 500_000_000
+_MAX_CELLS = 100_000_000
 
 
 @dataclass(frozen=True)

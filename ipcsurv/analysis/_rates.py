@@ -20,7 +20,7 @@ from ipcsurv.models.base._long_tables import crossed, keyed
 from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._interface import is_weighted, weight_scale
 
-_MAX_PIECES = 50_000_000
+_MAX_PIECES = 20_000_000
 
 
 def rates(
@@ -105,7 +105,7 @@ class Rates(Estimator):
             columns |= {"weighted_events": events.T @ given, "weighted_exposure": exposure.T @ given}
         table = self._estimates(keyed(groups.keys, codes, **columns), ratios, "positive")
         stretches = [f"({a:g}, {b:g}]" for a, b in pairwise(edges)]
-        names = pd.Index([f"{label} {stretch}".strip() for label in groups.labels for stretch in stretches])
+        names = pd.MultiIndex.from_product([groups.labels, stretches])
         alone = question_one_unit(ratios, state_of(self), columns["n_events"] > 0, names)
         table.loc[alone | (columns["n_events"] == 0), ["std_error", "conf_low", "conf_high"]] = np.nan
         table[["estimate", "std_error", "conf_low", "conf_high"]] *= per

@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ipcsurv._checks import at_rows, check_size, few
+from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._basis_matrices import b_splines, natural_splines, polynomial_recurrence, polynomials
-from ipcsurv.formula._call import MAX_CELLS, Site
+from ipcsurv.formula._call import Site
+from ipcsurv.formula._memory import check_room
 from ipcsurv.formula._values import Logical, Matrix, Value, as_numbers, flag, one_count, one_number
 
 MAX_DEGREE = 20
@@ -34,7 +35,7 @@ def finite_values(x: Floats) -> Floats:
 
 def basis(x: Floats, width: int, compute: Callable[[Floats], Floats]) -> Matrix:
     """Compute a basis where x is finite. Elsewhere each column is x itself: missing or infinite."""
-    check_size("The basis", len(x) * width, MAX_CELLS, "Ask for fewer degrees of freedom.")
+    check_room(len(x), width, 4, "The basis", "Ask for fewer degrees of freedom.")
     finite = np.isfinite(x)
     values = compute(np.where(finite, x, 0.0))
     values[~finite] = x[~finite, None]

@@ -14,7 +14,6 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._syntax import Node
 
-MAX_CELLS = 500_000_000
 MAX_VECTOR = 10_000
 
 T = TypeVar("T")

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ipcsurv._checks import check_size, few
+from ipcsurv._checks import few
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._call import MAX_CELLS
 from ipcsurv.formula._contrasts import MAX_POLYNOMIAL_LEVELS, contrast_matrix, reference_level
 from ipcsurv.formula._grouping import Grouping
+from ipcsurv.formula._memory import COPIES, check_room
 from ipcsurv.formula._right_side import Column, Shape
 from ipcsurv.formula._syntax import Node, name_node
 from ipcsurv.formula._terms import Terms
@@ -116,8 +116,8 @@ class Coding:
                 slopes = self.by_stratum if parts[strata[0]].omitted is None else self.by_stratum_contrasts
                 slopes.setdefault(":".join(pieces), []).append(positions[-1])
 
-    def matrix(self, values: Mapping[int, Column], n: int) -> Floats:
-        check_size("The design matrix", n * len(self.names), MAX_CELLS, "Use fewer terms or levels.")
+    def matrix(self, values: Mapping[int, Column], n: int, copies: int = 3) -> Floats:
+        check_room(n, len(self.names), copies)
         matrix = np.empty((n, len(self.names)), order="F")
         columns = iter(matrix.T)
         if self.intercept:
@@ -142,7 +142,7 @@ class Coding:
         from scipy.sparse import csr_array
 
         width = self.entries_a_row(values)
-        check_size("The design matrix", n * width, MAX_CELLS / 4, "Use fewer terms.")
+        check_room(n, width, COPIES)
         positions, entries = np.zeros((n, width), dtype=np.int32), np.ones((n, width))
         filled = first = int(self.intercept)
         for parts in self._parts:

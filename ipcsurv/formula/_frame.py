@@ -17,7 +17,7 @@ from ipcsurv.formula._doubts import question_event, question_numbers, question_o
 from ipcsurv.formula._evaluate import ArrayScope, Scope
 from ipcsurv.formula._grouping import Grouping, group_by
 from ipcsurv.formula._left_side import ResponseOptions, read_outcome, read_response, response_nodes
-from ipcsurv.formula._memory import COPIES, check_room
+from ipcsurv.formula._memory import COPIES
 from ipcsurv.formula._parser import parse_expression, parse_formula
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._right_side import Column, Variable, complete_rows, read_variable, total_offset
@@ -58,8 +58,7 @@ class ModelFrame:
 
     def matrix(self, copies: int = COPIES) -> Floats:
         """Build the design matrix, in Fortran order. The caller owns it, and needs room for ``copies``."""
-        check_room(len(self.rows), len(self.names), copies)
-        return self.spec.coding.matrix(self.columns, len(self.rows))
+        return self.spec.coding.matrix(self.columns, len(self.rows), copies)
 
     def pop_matrix(self, copies: int = COPIES) -> Floats:
         """Build the design matrix, and empty ``columns``, which would take as much memory again."""

@@ -5,27 +5,25 @@ from contextlib import suppress
 from pathlib import Path
 
 from ipcsurv._checks import check_size, count
-from ipcsurv.formula._call import MAX_CELLS
 
 #: The most copies of its design matrix that a fit and its standard errors hold at once.
 COPIES = 9
-_ALWAYS_FITS = 5_000_000
+_ALWAYS_FITS, _MAX_CELLS = 5_000_000, 500_000_000
+_FEWER = "Use fewer terms or merge levels. CoxPH can fit a factor with thousands of levels."
 _CONTAINER = Path("/sys/fs/cgroup/memory.max")
 
 
-def check_room(n_rows: int, n_columns: int, copies: int) -> None:
-    """Refuse a dense matrix if so many copies of it are more than the memory."""
+def check_room(
+    n_rows: int, n_columns: int, copies: int, what: str = "The design matrix", remedy: str = _FEWER
+) -> None:
+    """Refuse a matrix if so many copies of it are more than the memory."""
     if n_rows * n_columns <= _ALWAYS_FITS:
         return
-    limit = min(MAX_CELLS, (memory := memory_limit()) / (8 * copies))
-    size = f"The design matrix, with {count(n_rows, 'row')} and {count(n_columns, 'column')},"
-    why = f"That is the limit for this model in {memory / 1e9:.1f} GB of memory. " * (limit < MAX_CELLS)
-    check_size(
-        size,
-        n_rows * n_columns,
-        limit,
-        f"{why}Use fewer terms or merge levels. CoxPH can fit a factor with thousands of levels.",
-    )
+    memory = memory_limit()
+    limit = min(_MAX_CELLS, memory / (8 * copies))
+    size = f"{what}, with {count(n_rows, 'row')} and {count(n_columns, 'column')},"
+    why = f"That is the limit for this model in {memory / 1e9:.1f} GB of memory. " * (limit < _MAX_CELLS)
+    check_size(size, n_rows * n_columns, limit, why + remedy)
 
 
 def memory_limit() -> float:

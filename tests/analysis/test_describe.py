@@ -169,7 +169,7 @@ def test_terms_taken_a_few_at_a_time(design, monkeypatch):
 def test_what_rests_on_one_person_or_psu_has_no_error():
     data = pd.DataFrame({"t": [1, 2, 3, 4, 20, 25, 30], "psu": [1, 2, 3, 4, 4, 4, 4]})
     design = ip.SurveyDesign(data.assign(late=data.t.where(data.t > 10)), psu="psu")
-    with pytest.warns(VarianceWarning, match=r"\(10, inf\]' lie in one PSU"):
+    with pytest.warns(VarianceWarning, match=r"\(10, inf\]'\) lie in one PSU"):
         assert ip.rates("Surv(t) ~ 1", design=design, cuts=[10])["std_error"].isna().tolist() == [False, True]
     with pytest.warns(VarianceWarning, match="'late' lie in one PSU"):
         assert ip.describe("~ t + late", design=design).table["conf_low"].isna().tolist() == [False, True]

@@ -1,5 +1,6 @@
 """Every ipcsurv command in the phrasebook runs."""
 
+import csv
 import re
 from pathlib import Path
 
@@ -22,12 +23,30 @@ def simulated():
     return pd.DataFrame(columns | {f"rw{j}": w * rng.choice([0.5, 1.5], 120) for j in range(1, 9)})
 
 
+def examples():
+    """Return the names that the page's introduction promises."""
+    df = simulated()
+    first = df.assign(t0=0.0, t=df.t / 2, now="idle", to="work")
+    moves = pd.concat([first, df.assign(t0=df.t / 2, now="work", to=np.where(df.d, "idle", "censored"))])
+    fits = [ip.CoxPH("Surv(t, d) ~ x").fit(df.assign(x=df.x.mask(df.id < 9, value))) for value in (-1, 1)]
+    tables = {"df": df, "new": df.head(2), "moves": moves, "changes": {"id": [1], "month": [0.5], "z": [1]}}
+    return tables | {"ip": ip, "fits": fits, "totals": [1200, 500], "counts": {1: 700, 2: 500}}
+
+
+def column(language, position):
+    rows = [line.strip() for line in SECTIONS[language].splitlines() if " | " in line]
+    return [row[position] for row in csv.reader(rows, delimiter="|", skipinitialspace=True)]
+
+
 @pytest.mark.parametrize("language", ["R", "Stata", "SAS"])
 def test_our_commands_run(language):
-    df = simulated()
-    names = {"ip": ip, "df": df, "new": df.head(2), "totals": [1200, 500], "counts": {1: 700, 2: 500}}
-    cells = [row.split("\n     - ")[2].split("\n\n")[0] for row in SECTIONS[language].split("   * - ")[1:]]
-    commands = [command for cell in cells for command in re.findall(r"``(.+?)``", cell)]
+    names = examples()
+    commands = [command for cell in column(language, 2) for command in re.findall(r"``(.+?)``", cell)]
     assert len(commands) > 20
     for command in commands:
         exec(f"ip.KaplanMeier({command} + '~ 1').fit(df)" if command[0] == '"' else command, names)
+
+
+def test_every_r_name_has_a_row():
+    called = {name.replace(".", "_") for name in re.findall(r"([\w.]+)\(", " ".join(column("R", 1)))}
+    assert set(ip.r.__all__) <= called
