@@ -18,7 +18,8 @@ from ipcsurv.numerics._threads import in_blocks
 
 # Keeps finite the weight of someone whom a replicate leaves out, so that zero times it is zero.
 _LARGEST_WEIGHT = 1e30
-MAX_CELLS = 250_000_000
+# A curve's variance holds one table of rows by terms, and several of people by terms.
+MAX_ROW_CELLS, MAX_PERSON_CELLS = 120_000_000, 40_000_000
 _CHUNK = 8192
 
 
@@ -135,7 +136,7 @@ class DropoutProcess(CellWeights):
 
     @cached_property
     def person_influence(self) -> Floats:
-        self._check_size(len(self.ids))
+        self._check_size(len(self.ids), MAX_PERSON_CELLS)
         return self.stack.pull_back(np.eye(self.n_terms))
 
     def adjustment(self, cells: Ints, values: Floats) -> Floats:
@@ -151,7 +152,7 @@ class DropoutProcess(CellWeights):
         return self.stack.pull_back(direct, table.accumulate_backwards(totals))
 
     def log_weight_gradient(self, cells: Ints) -> Floats:
-        self._check_size(len(cells))
+        self._check_size(len(cells), MAX_ROW_CELLS)
         table, blocks = self.follow_up, self.stack.blocks
         # Each wave reaches the terms of the blocks begun by then. A fixed weight, placed last, reaches none.
         begins = [table.wave[block.rows[0]] * (not self._pooled) for block in blocks]
@@ -189,7 +190,7 @@ class DropoutProcess(CellWeights):
         """The gradient of the log factors: by person, or by row so far if pooled."""
         table, stack = self.follow_up, self.stack
         n = len(table.person if self._pooled else table.ids)
-        self._check_size(n)
+        self._check_size(n, MAX_ROW_CELLS if self._pooled else MAX_PERSON_CELLS)
         slopes = np.zeros((n, self.n_terms))
         for block, span, slope in zip(stack.blocks, stack.spans, stack.slopes, strict=True):
             rows = block.rows if self._pooled else table.person[block.rows]
@@ -213,9 +214,9 @@ class DropoutProcess(CellWeights):
         weights[:, failed] = np.nan
         return weights
 
-    def _check_size(self, n: int) -> None:
+    def _check_size(self, n: int, limit: int) -> None:
         remedy = 'Use fewer terms, ask for fewer times, or use variance="bootstrap".'
-        check_size("The derivatives of the dropout weights", n * self.n_terms, MAX_CELLS, remedy)
+        check_size("The derivatives of the dropout weights", n * self.n_terms, limit, remedy)
 
     def _log_weights(self, coefficients: Floats) -> Floats:
         logs = self.follow_up.accumulate(self.stack.log_factors(coefficients))

@@ -23,7 +23,7 @@ from ipcsurv.formula._frame import formula_columns
 from ipcsurv.numerics._influence import Dense, Squares
 from ipcsurv.survey._base import Design
 from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import residual_maps, roster_of, square_terms
+from ipcsurv.survey._interface import residual_maps, roster_of, second_phase, square_terms
 from ipcsurv.tables._frames import column_name, match_keys
 
 _METHODS = ("likelihood", "balance")
@@ -79,9 +79,8 @@ class DropoutState:
 def _design_covariance(values: Floats, design: Any) -> Floats:
     """Return the covariance of the totals of people's weighted influence values."""
     if isinstance(design, SurveyDesign):
-        for basis, loadings in residual_maps(design):
-            values = values - basis @ (loadings.T @ values)
-        return Dense(values).covariance(square_terms(design))
+        phases = filter(None, [(design, square_terms(design)), second_phase(design)])
+        return np.sum([_calibrated(values, own).covariance(terms) for own, terms in phases], axis=0)
     unweighted = values / np.where(design.weights > 0, design.weights, np.inf)[:, None]
     totals = np.asarray(design.replicate_weights()).T @ unweighted - values.sum(axis=0)
     worked = np.isfinite(totals).all(axis=1)
@@ -89,6 +88,12 @@ def _design_covariance(values: Floats, design: Any) -> Floats:
     totals = totals if design.mse else totals - totals[rscales > 0].mean(axis=0)
     scale = design.scale * design.rscales.sum() / rscales.sum()
     return Dense(totals).covariance([Squares(np.arange(len(totals)), scale * rscales)])
+
+
+def _calibrated(values: Floats, design: Design) -> Dense:
+    for basis, loadings in residual_maps(design):
+        values = values - basis @ (loadings.T @ values)
+    return Dense(values)
 
 
 def fit_state(options: dict[str, Any], data: pd.DataFrame, design: Any) -> DropoutState:

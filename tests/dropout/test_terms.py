@@ -40,6 +40,18 @@ def test_replicates_give_a_design_weighted_fit_the_same_errors(waves, design):
     assert_allclose(model(waves, FORMULA, design.replicate("jackknife")).se_, R["se"], rtol=1e-6)
 
 
+@pytest.mark.parametrize("kind", ["two-phase", "calibrated"])
+def test_the_error_of_a_share_lost_is_that_of_any_share(reference, design, kind):
+    if kind == "two-phase":
+        design = ip.TwoPhaseDesign(design, subset="id %% 3 == 0")
+    else:
+        design = design.calibrate("~ age", {"(Intercept)": 40_000, "age": 1_600_000})
+    first = reference.waves.query("wave == 2")
+    share = ip.KaplanMeier("Surv(wave, dropout) ~ 1").fit(first, design=design).survival(2)
+    expected = share.eval("std_error / (estimate * (1 - estimate))")
+    assert_allclose(model(first, "dropout ~ 1", design).se_.iloc[0], expected, rtol=1e-6)
+
+
 def test_terms_are_tested_within_and_across_waves(waves):
     table = model(waves, FORMULA).anova()
     assert table.index.unique("wave").tolist() == [2, 3, 4, 5, 6, "all"]
