@@ -24,7 +24,7 @@ def coxph_moves(
         raise InputError("A multi-state coxph() needs id=, to say whose (start, stop] rows these are.")
     censored = censoring_level(cases)
     cases.options = {"baseline": True, "multistate": True, "censored": censored}
-    variance = cases.choose_variance(robust, cluster, id, usual=cases.has_fractional_weights())
+    variance = cases.choose_variance(robust, cluster, id, usual=True)
     columns = history_columns(cases, id, istate)
     return cases.fit(MultiStateCox, censored=censored, ties=ties, variance=variance, **columns)
 

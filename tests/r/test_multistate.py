@@ -70,3 +70,24 @@ def test_pseudo():
     by_cause = r.pseudo(r.survfit("Surv(stop, event) ~ 1", FIRST), [3, 9])
     same(by_cause[2][:12], np.array(R["pseudo"]["incidence"])[:, :, 2])
     assert list(r.pseudo(fit, 3, data_frame=True)) == ["time", "pseudo"]
+
+
+@pytest.mark.parametrize("name", ["mgus", "weighted", "efron"])
+def test_coxph_fits_a_model_for_each_move(name):
+    if name == "mgus":
+        fit = r.coxph("Surv(etime, event) ~ age + sex", mgus(), id="id")
+    else:
+        right, more = ("x + strata(g)", {"ties": "efron"}) if name == "efron" else ("x + g", {"cluster": "home"})
+        fit = r.coxph(f"Surv(start, stop, to) ~ {right}", HISTORIES, "w", id="id", istate="now", **more)
+    case, ours = R["cox"][name], np.argsort(fit.coef_.to_numpy())
+    theirs = np.argsort(case["coef"])
+    same(fit.coef_.iloc[ours], np.array(case["coef"])[theirs])
+    same(fit.se_.iloc[ours], np.sqrt(np.diag(case["var"]))[theirs])
+    same(fit.loglik_, case["loglik"][1])
+
+
+def test_coxph_refuses_what_a_multi_state_fit_cannot_do():
+    with pytest.raises(InputError, match="needs id="):
+        r.coxph("Surv(start, stop, to) ~ x", HISTORIES, istate="now")
+    with pytest.raises(InputError, match="does not support 'init'"):
+        r.coxph("Surv(stop, event) ~ x", FIRST, init=[0, 0])

@@ -39,6 +39,7 @@ class Lines:
     label: str | None = None
     labels: Any = None
     colors: Any = None
+    since: float = 0.0
 
     def __post_init__(self) -> None:
         known = {str(key) for keys in (*self._group_keys(), *self._series_keys()) for key in keys}
@@ -86,7 +87,7 @@ class Lines:
     def cut(self, table: pd.DataFrame, origin: Floats | float) -> list[Curve]:
         """Cut a table of all event times into lines that span the follow-up.
 
-        ``origin`` is the value at time zero, or for each line its estimate and limits there.
+        ``origin`` is the value at the time ``since``, or for each line its estimate and limits there.
         """
         series, shown = self.series or [None], list(self.shown or self.series) or [None]
         keys = self._series_keys() or [()]
@@ -103,7 +104,7 @@ class Lines:
             k = shown.index(own)
             words = ["" if self.label is None else str(self.label), groups[group]]
             words += [str(own if names[k] is None else names[k])] * self._several
-            ends = [0.0, *origins[position]], [self.risk.last_time[group], *part[-1, 1:]]
+            ends = [self.since, *origins[position]], [self.risk.last_time[group], *part[-1, 1:]]
             curve = Curve(": ".join(filter(None, words)), *np.vstack([ends[0], part, ends[1]]).T)
             lines.append(replace(curve, colour=by_group[group] if by_series[k] is None else by_series[k]))
         return lines

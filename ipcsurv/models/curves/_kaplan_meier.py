@@ -198,7 +198,9 @@ class KaplanMeier(Curves):
             n, events = (sum_by(groups.codes, c, groups.n).astype(int) for c in (cases, cases * ended))
             table = keyed(groups.keys, np.arange(groups.n), n=n, events=events)
             table = table.join(self.median()[list(self._result_columns)])
-            shown = table.drop(columns="std_error").rename(columns=self._headings("median"))
+            # One person may have several start-stop rows.
+            size = {} if self._curves.response.start is None else {"n": "rows"}
+            shown = table.drop(columns="std_error").rename(columns=self._headings("median") | size)
         else:
             table = self.risk_table(times).join(self.survival(times)[list(self._result_columns)])
             shown = table.rename(columns=self._headings("survival"))

@@ -33,6 +33,11 @@ class Histories:
         return risk_sets(self.start, self.stop, self.targets >= 0, self.groups, self.n_groups)
 
     @cached_property
+    def since(self) -> float:
+        """The time at which the histories open."""
+        return 0.0 if self.start is None else max(float(self.start.min()), 0.0)
+
+    @cached_property
     def cells(self) -> Ints:
         """Each row's pair of a group and a state."""
         return self.groups * self.n_states + self.origins
@@ -153,9 +158,9 @@ class AalenJohansen:
         return noise_influence(self.chain, *map(np.concatenate, parts), readings)
 
 
-def areas(risk: RiskSets, groups: Ints, limits: Floats, states: Ints, n_states: int) -> Any:
-    """Return the readings that integrate a state's share from time zero to each limit."""
-    begins = np.maximum(risk.times, 0.0)
+def areas(data: Histories, groups: Ints, limits: Floats, states: Ints) -> Any:
+    """Return the readings that integrate a state's share from the opening to each limit."""
+    risk, n_states, begins = data.risk, data.n_states, np.maximum(data.risk.times, data.since)
     ends = np.append(begins[1:], np.inf)
     ends[risk.bounds[1:] - 1] = np.inf
     sizes = np.diff(risk.bounds)[groups]

@@ -121,6 +121,7 @@ class MultiState(Estimator):
         histories = states.histories(response, groups.codes, groups.n)
         estimate = AalenJohansen(histories, self._sample.weights, states.shares(self.initial))
         self._occupancies = Occupancies(response, groups, states, estimate, frame.rows)
+        self._occupancies.question(self._sample.freq_weights)
         self.states_ = list(states.names)
 
     @property
@@ -141,7 +142,7 @@ class MultiState(Estimator):
         return self._estimates(keys, statistic, self._fitted.conf_type, variance, band=band)
 
     def time_in_state(self, tau: Any, *, variance: Variance | None = None) -> pd.DataFrame:
-        """Return the mean time spent in each state, from zero to each time ``tau``."""
+        """Return the mean time spent in each state, from the first row's start to each time ``tau``."""
         statistic, keys = self._paths.areas(tau)
         return self._estimates(keys, statistic, "linear", variance)
 
@@ -185,10 +186,11 @@ class MultiState(Estimator):
         if variance is not None:
             return self._under(variance).summary(times)
         table = self.occupancy(self._typical_times() if times is None else times)
-        given = self._fitted.initial
+        given, since = self._fitted.initial, self._paths.estimate.histories.since
+        start = "the states of those at risk at the first move" if given is None else str(given)
         facts = {
             "Moves": describe_moves(self.transitions()),
-            "Start": "the states of those at risk at the first move" if given is None else str(given),
+            "Start": start + f", from time {since:.13g}" * bool(since),
             "Interval scale": self._fitted.conf_type,
         }
         return self._summary(table, facts, shown=table.rename(columns=self._headings("occupancy")))
@@ -215,7 +217,7 @@ class MultiState(Estimator):
         paths, errors = self._paths, variance if conf_int and not stacked else False
         names, risk = paths.states.names, paths.estimate.histories.risk
         shown = paths.states.chosen(state)
-        lines = Lines(risk, paths.groups, names, shown, label, labels, colors)
+        lines = Lines(risk, paths.groups, names, shown, label, labels, colors, paths.estimate.histories.since)
         tables = Counts.of(paths.response, paths.groups.codes, self._sample).beneath(risk_table)
         origins = self.occupancy(-np.inf, variance=errors)[["estimate", "conf_low", "conf_high"]].to_numpy()
         curves = lines.cut(self.occupancy(band=band, variance=errors), origins)

@@ -132,7 +132,7 @@ class MultiStateCox(Regression):
         filled = np.bincount(data.cells, minlength=data.n_groups * data.n_states) > 0
         cells = np.maximum(np.cumsum(filled) - 1, 0)
         x, offset, centring = centre_by_stratum(
-            frame.pop_matrix(), frame.offset, cells[data.cells], filled.sum()
+            frame.pop_matrix(3 + 3 * len(data.moves)), frame.offset, cells[data.cells], filled.sum()
         )
         if self._fitted.ties == "efron":
             counts = np.ones(len(weights)) if self._sample.freq_weights is None else self._sample.freq_weights
@@ -307,6 +307,7 @@ class MultiStateCox(Regression):
         table, shown = as_frame(data), self._fits.states.chosen(state)
         options = {"initial": initial, "band": band, "variance": variance if conf_int else False}
         predicted = self.predict_occupancy(table, np.unique(self._fits.histories.risk.times), **options)
+        predicted["time"] = predicted["time"].clip(lower=self._fits.histories.since)
         return plot_occupancy(predicted, table.index, shown, ax, label, conf_int)
 
     def _summary_facts(self) -> dict[str, str]:

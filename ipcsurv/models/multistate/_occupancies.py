@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_number, check_points, check_size
-from ipcsurv._types import Bools, Ints
+from ipcsurv._checks import check_number, check_points, check_size, few
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import InputError
 from ipcsurv.formula._grouping import Grouping
 from ipcsurv.formula._response import Response
 from ipcsurv.models.base._long_tables import crossed, keyed
@@ -26,6 +28,7 @@ from ipcsurv.variance._sample import Sample
 
 _MAX_AREA_CELLS = 50_000_000
 _MOVES_SHOWN = 12
+_FEW_STARTERS = 30
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,23 @@ class Occupancies:
     estimate: AalenJohansen
     rows: Ints
 
+    def question(self, cases: Floats | None) -> None:
+        """Warn if the rows' clock, or the few rows at the start, cannot give the shares."""
+        data = self.estimate.histories
+        self.states.question_clocks()
+        if self.estimate.start.given is not None or data.start is None or not np.ptp(data.origins):
+            return
+        cases = np.ones(len(data.stop)) if cases is None else cases
+        starters = data.starting_weights(cases).sum(axis=1)
+        most = np.maximum.reduceat(data.risk.at_risk(cases), data.risk.bounds[:-1])
+        if len(thin := np.flatnonzero((starters < _FEW_STARTERS) & (starters < most / 10))):
+            where = f" in {few([self.groups.labels[g] for g in thin])}" * bool(self.groups.parts)
+            warn(
+                f"The shares at the start rest on only {starters[thin].min():.0f} of the rows{where}, since "
+                "most enter after the first move. Start at a later time: keep the rows that stop after it "
+                "with subset=, and raise earlier starts to it with pmax(). Or give initial=."
+            )
+
     def shares(self, times: Any, extend: bool = False) -> tuple[Statistic, pd.DataFrame]:
         states, at, keys = self._by_state(times)
         readings = reading(at.slots, states, self.estimate.path.shape)
@@ -46,10 +66,14 @@ class Occupancies:
     def areas(self, tau: Any) -> tuple[Statistic, pd.DataFrame]:
         risk = self.estimate.histories.risk
         states, at, keys = self._by_state([check_number("tau", float(t)) for t in check_points("tau", tau)])
+        if (since := self.estimate.histories.since) >= at.times.min():
+            raise InputError(
+                f"tau is a time on the rows' clock, which opens at {since:.13g}. Give a later tau."
+            )
         size = np.diff(risk.bounds)[at.groups].sum()
         check_size("The table of times by areas", size, _MAX_AREA_CELLS, "Ask for fewer values of tau.")
         warn_past_follow_up(risk, self.groups, at.groups[~self._known(at)])
-        readings = areas(risk, at.groups, at.times, states, len(self.states.names))
+        readings = areas(self.estimate.histories, at.groups, at.times, states)
         return PathReadings(self.estimate, readings, at.groups, np.ones(len(keys), dtype=bool)), keys
 
     def hazards(self, times: Any, extend: bool) -> tuple[Statistic, pd.DataFrame]:

@@ -36,6 +36,7 @@ def occupancy_table(
     check_option("conf_type", scale, CONF_TYPES)
     table, states, column = as_frame(data), fits.states, state.options.state
     new = fits.spec.transform(table)
+    states.question_clocks()
     times = np.unique(fits.histories.risk.times)[1:] if times is None else check_points("times", times)
     starts = [states.shares(initial)] * len(new.matrix)
     if initial is None and column in table:
@@ -54,8 +55,8 @@ def occupancy_table(
 def plot_occupancy(
     table: pd.DataFrame, index: pd.Index, shown: Sequence[Any], ax: "Axes | None", label: Any, bands: bool
 ) -> "Axes":
-    """Draw some states of ``occupancy_table``, whose first time is minus infinity."""
-    table = table[table["state"].isin(shown)].assign(time=lambda part: part["time"].clip(lower=0.0))
+    """Draw some states of ``occupancy_table``."""
+    table = table[table["state"].isin(shown)]
     curves = []
     for (row, name), part in table.groupby(["row", "state"], sort=False):
         own = row_label(index, row) if len(index) > 1 else None

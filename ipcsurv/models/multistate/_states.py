@@ -1,7 +1,7 @@
 """Reading the state that each row is in, and checking that a person's rows make one history."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,18 +27,33 @@ from ipcsurv.variance._sample import Sample
 FIRST_STATE = "(s0)"
 _MAX_STATES = 30
 _MAX_STEP_CELLS = 25_000_000
+_ONE_CLOCK = "If the rows are episodes that were split at the interviews, split them with origin='entry'."
 _OWN_CLOCKS = (
-    "If time starts again with each stay, leave out id=, give state=, and add cluster() to the formula."
+    "For a MultiStateCox in which time starts again with each stay, leave out id=, give state=, and add "
+    "cluster() or a design."
 )
 
 
 @dataclass(frozen=True)
 class States:
-    """The states in the data's own values, and each row's origin and target, which is -1 if it has none."""
+    """The states in the data's own values, and each row's origin and target, which is -1 if it has none.
+
+    ``own_clocks`` says that time seems to start again after a move.
+    """
 
     names: list[Any]
     origins: Ints
     targets: Ints
+    own_clocks: bool = False
+
+    def question_clocks(self) -> None:
+        """Warn, before shares in the states are given, if the rows are not on one clock."""
+        if self.own_clocks:
+            warn(
+                "Time seems to start again with each stay, but the shares in the states need one clock for a "
+                f"person's whole history, as in Surv(begin, end, event). They are wrong otherwise. "
+                f"{_ONE_CLOCK}"
+            )
 
     def histories(self, response: Response, groups: Ints, n_groups: int) -> Histories:
         k = len(self.names)
@@ -113,6 +128,8 @@ def read_states(table: pd.DataFrame, frame: ModelFrame, sample: Sample, options:
         _cluster_by(people[rows], sample, options.id)
     elif options.state is None and response.start is not None:
         _question_returns(response, sample)
+    elif np.isin(states.targets[states.targets != origins], origins).any():
+        return replace(states, own_clocks=_restarts(response, sample))
     return states
 
 
@@ -172,7 +189,8 @@ def _check_histories(states: States, response: Response, people: Ints, rows: Int
     if (overlap := start < response.stop[earlier]).any():
         raise InputError(
             f"Rows of one id overlap in {at_rows(np.sort(rows[later[overlap]]))}. A person's rows must "
-            f"follow one another on one clock, as Surv(start, stop, event). {_OWN_CLOCKS}"
+            f"follow one another on one clock, as Surv(start, stop, event). "
+            f"{_ONE_CLOCK} {_OWN_CLOCKS}"
         )
     arrived = np.where(states.targets[earlier] < 0, states.origins[earlier], states.targets[earlier])
     if (jumps := (start == response.stop[earlier]) & (states.origins[later] != arrived)).any():
@@ -183,6 +201,14 @@ def _check_histories(states: States, response: Response, people: Ints, rows: Int
             "state during a row, and the event is the state moved to at its end, in the same labels. Check "
             "both, and that censored= is not the label of a state."
         )
+
+
+def _restarts(response: Response, sample: Sample) -> bool:
+    """Say whether no row starts late, or the rows of one of the design's people overlap."""
+    if response.start is None or not np.ptp(response.start):
+        return True
+    earlier, later = _in_order(response, sample.persons)
+    return bool((response.start[later] < response.stop[earlier]).any())
 
 
 def _question_labels(labels: list[str]) -> None:

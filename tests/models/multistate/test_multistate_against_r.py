@@ -5,7 +5,7 @@ import pytest
 
 import ipcsurv as ip
 from tests.fixtures.core.cases import same
-from tests.fixtures.multistate.cases import EXITS, HISTORIES, R, mgus, myeloid
+from tests.fixtures.multistate.cases import EXITS, HISTORIES, R, aged, mgus, myeloid
 
 MOVES, KNOWN = "Surv(start, stop, to) ~ ", {"id": "id", "state": "now"}
 NEW = {"x": [0, 1], "g": ["u", "v"]}
@@ -15,8 +15,11 @@ NEW_MGUS = {"age": [60, 80], "sex": ["F", "M"]}
 def occupancies(name):
     if name == "mgus":
         return ip.MultiState("Surv(etime, event) ~ sex", variance="robust").fit(mgus())
-    if name == "myeloid":
-        return ip.MultiState("Surv(start, stop, event) ~ trt", id="id").fit(myeloid())
+    if name.startswith("myeloid"):
+        model = ip.MultiState("Surv(start, stop, event) ~ trt", id="id")
+        return model.fit(myeloid(), weights=None if name == "myeloid" else "w")
+    if name == "aged":
+        return ip.MultiState("Surv(start, stop, event) ~ sex", id="id").fit(aged(), weights="w")
     right = "g" if name == "given" else "1"
     # R 3.5 takes the shares at the start as known.
     initial = dict(zip("abc", np.reshape(R["occupancy"][name]["p0"], (-1, 3))[0], strict=True))
@@ -56,11 +59,20 @@ def test_the_covariance_over_households():
     same(fit.vcov(20), R["households"])
 
 
+def test_pseudo_values_of_the_shares():
+    found = ip.MultiState("Surv(start, stop, event) ~ 1", id="id").fit(myeloid()).pseudo_values([90, 365])
+    same(found["pseudo"][:120], np.swapaxes(R["pseudo"]["occupancy"], 1, 2))
+
+
 def cox(name, **options):
     if name == "mgus":
         return ip.MultiStateCox("Surv(etime, event) ~ age + sex", id="id", **options).fit(mgus())
     if name == "myeloid":
         return ip.MultiStateCox("Surv(start, stop, event) ~ trt", id="id", **options).fit(myeloid())
+    if name in ("aged", "myeloid_weighted"):
+        right, data = ("sex + hgb", aged()) if name == "aged" else ("trt + sex", myeloid())
+        model = ip.MultiStateCox(f"Surv(start, stop, event) ~ {right} + cluster(clinic)", id="id")
+        return model.fit(data, weights="w")
     right = {"weighted": "x + g + cluster(home)", "efron": "x + strata(g)"}.get(name, "x + g")
     options |= {"efron": {"ties": "efron"}, "shared": {"shared": "g"}}.get(name, {})
     return ip.MultiStateCox(MOVES + right, **KNOWN, **options).fit(
@@ -83,6 +95,7 @@ def test_cox_coefficients(name):
     assert sorted(names) == sorted(fit.coef_.index)
     same(fit.coef_[names], case["coef"])
     same(fit.vcov("robust" if case["naive"] else "model").loc[names, names], case["var"])
+    same(fit.concordance()[["estimate", "std_error"]].iloc[0], case["concordance"])
     if name in ("mgus", "myeloid", "plain"):
         same(fit.loglik_, case["loglik"][1])
         same(fit.vcov("model").loc[names, names], case["naive"] or case["var"])
@@ -99,6 +112,7 @@ def test_predicted_occupancy(name, new):
 
 FINE_GRAY = {
     "mgus": ("Surv(etime, event) ~ age + sex", {"cause": "pcm"}),
+    "aged": ("Surv(start, stop, event) ~ sex", {"cause": "pcm"}),
     "breslow": ("Surv(stop, cause) ~ x + g", {"cause": 2, "ties": "breslow"}),
     "late": ("Surv(start, stop, cause) ~ x + g", {}),
     "counts": ("Surv(start, stop, cause) ~ x + g", {"ties": "breslow"}),
@@ -109,10 +123,11 @@ FINE_GRAY = {
 def test_fine_gray_is_coxph_on_the_rows_of_finegray(name):
     (formula, options), case = FINE_GRAY[name], R["fine_gray"][name]
     model = ip.FineGray(formula, variance="model", **options)
-    fit = model.fit(mgus() if name == "mgus" else EXITS, freq_weights="k" if name == "counts" else None)
+    data, new = {"mgus": (mgus(), NEW_MGUS), "aged": (aged(), NEW_MGUS)}.get(name, (EXITS, NEW))
+    fit = model.fit(data, freq_weights="k" if name == "counts" else None)
     same(fit.coef_, case["coef"])
     same(fit.cov_, case["naive"])
-    found = fit.predict_incidence(NEW_MGUS if name == "mgus" else NEW, case["times"])
+    found = fit.predict_incidence(new, case["times"])
     same(found["estimate"], np.transpose(case["incidence"]))
     same(found["std_error"], np.transpose(case["std_error"]))
     if name == "counts":
