@@ -55,7 +55,8 @@ def survfit(formula: str | CoxPH | MultiStateCox, *args: Any, **keywords: Any) -
         A row for each curve, by default the point of ``basehaz(fit)``. Without the ``strata()`` columns,
         each row has a curve in each stratum.
     se_fit : bool
-        Compute standard errors and intervals.
+        Compute a Cox fit's standard errors and intervals. With a formula, it and ``influence`` have no
+        effect, since a report computes only what it shows.
     stype : {1, 2}
         The product-limit curve, which for a Cox fit is Kalbfleisch and Prentice's, or the exponential of the
         cumulative hazard.
@@ -94,9 +95,7 @@ def survfit(formula: str | CoxPH | MultiStateCox, *args: Any, **keywords: Any) -
     timefix=TIMEFIX,
     etype="Make the event a factor whose first level is censoring.",
     error="R no longer uses it either.",
-    se_fit=_ESTIMATES_ALONE,
     conf_lower="Both limits come from conf_type.",
-    influence="A variance engine of your own is given the influence values. See ipcsurv.variance.Engine.",
 )
 def _survfit_formula(
     formula: str,
@@ -122,6 +121,7 @@ def _survfit_formula(
     type: str | None = None,
     context: Context = None,
 ) -> KaplanMeier | CumulativeIncidence | MultiState | Turnbull:
+    check_flags(se_fit=se_fit)
     cases = Cases(formula, read_table(data), weights, subset, na_action, context)
     options: dict[str, Any] = {
         "conf_level": check_number("conf_int", conf_int, 0, 1),

@@ -77,7 +77,9 @@ def test_coxph_fits_a_model_for_each_move(name):
     if name == "mgus":
         fit = r.coxph("Surv(etime, event) ~ age + sex", mgus(), id="id")
     else:
-        right, more = ("x + strata(g)", {"ties": "efron"}) if name == "efron" else ("x + g", {"cluster": "home"})
+        right, more = (
+            ("x + strata(g)", {"ties": "efron"}) if name == "efron" else ("x + g", {"cluster": "home"})
+        )
         fit = r.coxph(f"Surv(start, stop, to) ~ {right}", HISTORIES, "w", id="id", istate="now", **more)
     case, ours = R["cox"][name], np.argsort(fit.coef_.to_numpy())
     theirs = np.argsort(case["coef"])

@@ -106,4 +106,5 @@ class GrayScores:
 
 
 def _untied(events: Floats, at_risk: Floats) -> Floats:
-    return np.where(events > 1, 1 - divide(events - 1, at_risk - 1), 1.0)
+    """The pool that a nearly exhausted group implies can be smaller than the events, hence the floor."""
+    return np.where(events > 1, 1 - divide(events - 1, np.maximum(at_risk, events) - 1), 1.0)

@@ -181,7 +181,7 @@ class MultiStateCox(Regression):
 
     def by_move(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the summary's table keyed by ``from_state``, ``to_state`` and ``term``, shared terms too."""
-        fits, table = self._fits, self.summary(variance=variance).table
+        fits, table = self._fits, self._inference(variance).table()
         origins, targets = fits.histories.moves.repeat(len(fits.spec.names), axis=0).T
         keys = {"from_state": fits.states.values(origins), "to_state": fits.states.values(targets)}
         frame = pd.DataFrame(keys | {"term": fits.spec.names * len(fits.layout.moves)})

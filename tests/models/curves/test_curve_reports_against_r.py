@@ -61,3 +61,12 @@ def test_stype_and_ctype(case):
     else:
         # And here R multiplies it by survival once too often.
         same(curve["std_error"] * curve["estimate"], case["std_error"])
+
+
+def test_grays_variance_stays_positive_when_a_group_is_exhausted_among_ties():
+    """R's correction for ties turns negative on such data, and with it the statistic."""
+    rng, group = np.random.default_rng(0), np.arange(6000) % 2
+    time = np.ceil(100 * rng.exponential(np.exp(-3 * (group + 0.3 * rng.normal(size=6000)))))
+    data = {"time": time, "cause": 1 + (rng.random(6000) < 0.1), "group": group}
+    data["cause"][:6] = 0
+    assert ip.CumulativeIncidence("Surv(time, cause) ~ group").fit(data).gray_test(1).p_value < 0.001

@@ -26,6 +26,8 @@ MOVES, CAUSES = "Surv(start, stop, to) ~ ", "Surv(start, stop, cause) ~ "
 SHARES = partial(ip.MultiState, MOVES + "sex", state="now")
 COX = partial(ip.MultiStateCox, MOVES + "x + offset(o) + strata(sex)", state="now", ties="efron")
 FINE_GRAY = partial(ip.FineGray, CAUSES + "x + offset(o) + strata(sex)")
+# The rows are stays on clocks of their own, which tries the arithmetic as well as any.
+pytestmark = pytest.mark.filterwarnings("ignore:Time seems to start again")
 CURVE = partial(ip.KaplanMeier, "Surv(start, stop, event) ~ sex", method="exponential", ties="efron")
 
 
@@ -42,25 +44,39 @@ REPORTS = {
     "predicted occupancy": (COX, lambda fit, **v: fit.predict_occupancy(NEW, TIMES, **v)),
     "fine-gray": (FINE_GRAY, coefficients),
     "predicted incidence": (FINE_GRAY, lambda fit, **v: fit.predict_incidence(NEW, TIMES, **v)),
+    "standardised incidence": (
+        FINE_GRAY,
+        lambda fit, **v: fit.standardize("x", TIMES, at=[0, 1], id=ROWS.id, **v),
+    ),
+    "time lost": (FINE_GRAY, lambda fit, **v: fit.standardize("sex", None, 6, "ratio", id=ROWS.id, **v)),
     "exponential curve": (CURVE, lambda fit, **v: fit.survival(TIMES, **v)),
 }
 
 
-@pytest.mark.parametrize("name", REPORTS)
-def test_the_sandwich_and_the_replicates_are_those_of_refits(name):
+def refitted(name, weighting, by_person):
+    model, report = REPORTS[name]
+    fit = model(variance=False).fit(ROWS, weights=weighting.weights(by_person))
+    return report(fit)["estimate"].to_numpy()
+
+
+@pytest.mark.parametrize("name", ["occupancy", "shared", "fine-gray"])
+def test_the_sandwich_is_that_of_refits(name):
     (model, report), weighting = REPORTS[name], panel.Weighting()
-    fit = model().fit(ROWS, **weighting.arguments())
-    report(fit, variance=(probe := Probe()))
+    expected = panel.stratified_covariance(panel.psu_derivatives(partial(refitted, name, weighting)))
+    found = report(model().fit(ROWS, **weighting.arguments()))
+    assert_allclose(found["std_error"], np.sqrt(np.diag(expected)), rtol=1e-6, atol=1e-9)
 
-    def estimates(by_person):
-        weights = weighting.weights(by_person)
-        return report(model(variance=False).fit(ROWS, weights=weights))["estimate"].to_numpy()
 
-    expected = np.sqrt(np.diag(panel.stratified_covariance(panel.psu_derivatives(estimates))))
-    assert_allclose(report(fit)["std_error"], expected, rtol=1e-6, atol=1e-9)
-    some = np.random.default_rng(0).uniform(0.5, 1.5, (2, panel.N))
-    refitted = probe.statistic.reestimate(np.column_stack([weighting.weights(each) for each in some]))
-    assert_allclose(refitted, [estimates(each) for each in some], rtol=1e-6, atol=1e-9)
+@pytest.mark.parametrize("name", REPORTS)
+def test_the_replicates_are_refits_and_the_influence_is_their_derivative(name):
+    (model, report), weighting, rng = REPORTS[name], panel.Weighting(), np.random.default_rng(0)
+    report(model().fit(ROWS, **weighting.arguments()), variance=(probe := Probe()))
+    statistic, by_person = probe.statistic, rng.uniform(0.5, 1.5, panel.N)
+    found = statistic.reestimate(weighting.weights(by_person)[:, None])[0]
+    assert_allclose(found, refitted(name, weighting, by_person), rtol=1e-6, atol=1e-9)
+    directions, weights = rng.normal(size=(len(ROWS), 2)), probe.sample.weights[:, None]
+    up, down = (statistic.reestimate(weights * (1 + step * directions)) for step in (1e-4, -1e-4))
+    assert_allclose(directions.T @ statistic.influence(), (up - down) / 2e-4, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["occupancy", "predicted occupancy", "predicted incidence"])
