@@ -141,7 +141,7 @@ class CoxPH(DurationRegression):
         return twin
 
     def _penalised_df(self) -> float | None:
-        return None if self._cox.penalties is None else self._cox.total_df
+        return self._cox.total_df
 
     def _term_df(self) -> Mapping[str, float]:
         return {} if self._cox.penalties is None else self._cox.penalties["df"].to_dict()

@@ -50,19 +50,11 @@ class CoxFit:
     time_terms: tuple[str, ...] = ()
     penalties: pd.DataFrame | None = None
     frailties: pd.Series | None = None
+    total_df: float | None = None  # with a penalty, the sum of every term's effective degrees of freedom
 
     @property
     def risk(self) -> RiskSets:
         return self.coefficients.point.risk
-
-    @property
-    def total_df(self) -> float:
-        """The number of parameters, with each penalised term at its effective degrees of freedom."""
-        whole = len(self.coefficients.parameters)
-        if self.penalties is None:
-            return whole
-        penalised = sum(len(penalty.columns) for penalty in self.coefficients.maximum.point.penalties)
-        return whole - penalised + float(self.penalties["df"].sum())
 
     def marginal_loglik(self) -> float | None:
         """Return the penalised log-likelihood with any frailties integrated out."""
@@ -271,6 +263,10 @@ def _fit_penalised(
     start = model.evaluate(np.zeros(model.x.shape[1]), weights)
     likelihood, maximum = fit_penalised(PenalisedLikelihood(model, tuple(penalties)), start)
     extras: dict[str, Any] = {"penalties": terms.penalty_table(maximum.point, labels)}
+    position = np.cumsum(estimable) - 1
+    others = [position[js][estimable[js]] for label, js in frame.terms.items() if label not in labels]
+    blocks = [block for block in others if len(block)]
+    extras["total_df"] = extras["penalties"]["df"].sum() + sum(maximum.point.degrees_of_freedom(blocks))
     if frame.frailty is not None:
         keys = groups.keys
         index = pd.Index(keys.iloc[:, 0]) if keys.shape[1] == 1 else pd.Index(groups.labels)

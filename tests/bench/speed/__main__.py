@@ -114,7 +114,7 @@ def strata(limit, size):
 def small(limit, size):
     with stored(rows=data.whole_spells(200)) as folder:
         lines = race("Cox, 200 rows", "small", ["lifelines", "R", "survival", "statspai"], folder, limit)
-    with stored(rows=data.whole_spells(size(1000))) as folder:
+    with stored(rows=data.whole_spells(1000)) as folder:
         lines += race("Kaplan-Meier, 1,000 rows", "svykm", ["R"], folder, LONG_LIMIT)
     return csv_table("Small samples", HEADER, lines)
 

@@ -95,6 +95,7 @@ def test_a_fixed_penalty_against_r(case):
     labels = [term for term in fit.anova().index if term not in fit.penalties_.index]
     same(sorted(fit.penalties_["df"]), sorted(case["df"], key=lambda df: -df)[: len(fit.penalties_)][::-1])
     assert len(labels) + len(fit.penalties_) == len(case["df"])
+    same(cox_of(fit).total_df, sum(case["df"]))
     if case["frailties"]:
         same(np.log(fit.frailties_), case["frailties"])
     if case["new"]:
