@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_size
+from ipcsurv._memory import grown
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._chain import Chain
 from ipcsurv.dropout._follow_up import FollowUp
@@ -20,6 +21,7 @@ from ipcsurv.numerics._threads import in_blocks
 _LARGEST_WEIGHT = 1e30
 # A curve's variance holds one table of rows by terms, and several of people by terms.
 MAX_ROW_CELLS, MAX_PERSON_CELLS = 120_000_000, 40_000_000
+_MOST_CELLS = 250_000_000
 _CHUNK = 8192
 
 
@@ -216,7 +218,9 @@ class DropoutProcess(CellWeights):
 
     def _check_size(self, n: int, limit: int) -> None:
         remedy = 'Use fewer terms, ask for fewer times, or use variance="bootstrap".'
-        check_size("The derivatives of the dropout weights", n * self.n_terms, limit, remedy)
+        check_size(
+            "The derivatives of the dropout weights", n * self.n_terms, grown(limit, _MOST_CELLS), remedy
+        )
 
     def _log_weights(self, coefficients: Floats) -> Floats:
         logs = self.follow_up.accumulate(self.stack.log_factors(coefficients))
