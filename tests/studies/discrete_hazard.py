@@ -44,7 +44,7 @@ def analyse(panel):
     dropout = fit_dropout(panel, "dropout ~ x2 + jstat")
     fits = {
         "adjusted": ip.DiscreteHazard(FORMULA).fit(rows, design=design, dropout=dropout),
-        "unadjusted": ip.DiscreteHazard(FORMULA).fit(rows, design=design),
+        "unadjusted": ip.DiscreteHazard(FORMULA, variance=False).fit(rows, design=design),
     }
     truth = [*panel.true_coef, *survival(PERIODS), 1 - survival(8) / survival(7)]
     columns, values = ["estimate", "std_error", "conf_low", "conf_high"], []
@@ -66,10 +66,10 @@ def main():
     for name in NAMES:
         ours, naive = table.loc["adjusted", name], table.loc["unadjusted", name]
         ratios = (number(value / ours.sd, 2) for value in (ours.bias, ours.mean_std_error))
-        unadjusted = number(naive.bias / naive.sd, 2), percent(naive.coverage)
-        rows.append([name, *ratios, percent(ours.coverage, COVERAGE_TARGET), *unadjusted])
-    header = ["Estimate", "Bias / SD", "Mean SE / SD", "% coverage"]
-    header += ["Design weights alone: bias / SD", "Design weights alone: % coverage"]
+        rows.append(
+            [name, *ratios, percent(ours.coverage, COVERAGE_TARGET), number(naive.bias / naive.sd, 2)]
+        )
+    header = ["Estimate", "Bias / SD", "Mean SE / SD", "% coverage", "Bias / SD without dropout weights"]
     title = f"{harness.samples:,} simulated panels of {N_PSUS} PSUs and {N_PSUS * PSU_SIZE:,} people"
     harness.write(csv_table(title, header, rows))
 

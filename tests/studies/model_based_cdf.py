@@ -11,9 +11,9 @@ from tests.studies.harness import Harness, csv_table, number
 
 CENSORING = (0.0, 0.1, 0.25, 0.5)
 SIZES = (20, 40)
+#: The cells that are run, unless ``--whole 1`` asks for all of the paper's.
+USUAL = ((40,), (0.25, 0.5))
 LAWS = {"minimum": "Weibull", "maximum": "Mirrored"}
-# The cells that are held to a ratio of 1.8 get more populations.
-MORE = 4
 
 # The paper's figures, by covariate and sample size, across the censoring rates.
 PAPER_RATIOS = {
@@ -65,10 +65,11 @@ def ratio_table(studies):
     rows = []
     for covariate, n, (position, censoring) in product(SIGMAS, SIZES, enumerate(CENSORING)):
         cells = [Cell(covariate, n, censoring, errors) for errors in LAWS]
+        if cells[0] not in studies:
+            continue
         ours = [text for cell in cells for text in shared.ratios(studies[cell], "grid")]
         paper = number(PAPER_RATIOS[covariate, n][position], 2)
-        sizes = " and ".join(dict.fromkeys(f"{len(studies[cell].seeds):,}" for cell in cells))
-        rows.append([*cells[0].labels, sizes, paper, *ours])
+        rows.append([*cells[0].labels, f"{len(studies[cells[0]].seeds):,}", paper, *ours])
     columns = [f"{law}, {method.lower()}" for law in LAWS.values() for method in METHODS[1:]]
     return csv_table(
         "Table 1: Kaplan-Meier's mean squared error over the model's, ± its Monte Carlo standard error",
@@ -82,6 +83,8 @@ def quartile_table(name, covariate, studies):
     for (row, quartile), n, (position, censoring) in product(
         enumerate(QUARTILES), SIZES, enumerate(CENSORING)
     ):
+        if Cell(covariate, n, censoring) not in studies:
+            continue
         paper = np.array(PAPER_QUARTILES[covariate, n][row].split(), float).reshape(4, 2, 2) / 1000
         their_naive, their_model = (shared.bias_and_root_mse(*pair) for pair in paper[position])
         naive, *models = shared.quartile_errors(studies[Cell(covariate, n, censoring, "maximum")], quartile)
@@ -94,11 +97,12 @@ def quartile_table(name, covariate, studies):
 
 
 def main():
-    harness, studies = Harness("model_based_cdf", __doc__, samples=250), {}
+    harness, studies = Harness("model_based_cdf", __doc__, samples=250, whole=0), {}
+    sizes, rates = (SIZES, CENSORING) if harness.options.whole else USUAL
     for seed, parts in enumerate(product(reversed(SIGMAS), reversed(SIZES), CENSORING, LAWS)):
         cell = Cell(*parts)
-        held = (cell.covariate, cell.n, cell.errors) == ("strong", 40, "minimum")
-        harness.samples = harness.options.samples * (MORE if held else 1)
+        if cell.n not in sizes or cell.censoring not in rates:
+            continue
         grid = np.linspace(*cell.quantiles([0.05, 0.95]), 30)
         studies[cell] = harness.run(cell.generate, partial(analyse, grid), seed=seed)
     harness.write(

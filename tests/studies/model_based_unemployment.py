@@ -49,9 +49,9 @@ def load(auxiliary):
 
 
 def main():
-    harness = Harness("model_based_unemployment", __doc__, samples=500)
+    harness = Harness("model_based_unemployment", __doc__, samples=300)
     # Each sample's intervals cost a bootstrap, so they get fewer samples.
-    many, fewer = harness.samples, max(2 * harness.samples // 5, 2)
+    many, fewer = harness.samples, max(2 * harness.samples // 3, 2)
     ratios, quartiles, intervals = [], [], []
     for seed, (auxiliary, label) in enumerate(AUXILIARIES.items()):
         population, harness.samples = load(auxiliary), many

@@ -197,11 +197,24 @@ class BivariateDensity(Density):
         band: str = "pointwise",
         variance: Variance | None = None,
     ) -> pd.DataFrame:
-        """Return P(T2 > t) for people whose first event comes at each time in ``first_at``.
+        """Return P(T2 > t) for people whose first event comes at a given time.
 
-        With ``waiting``, they are those who had not had the second event by then, as in
-        :meth:`precursor_test`. The table is keyed by the groups, ``first_at`` and ``time``. It is missing
-        past a horizon, and where the first time has no density. The other options are as in :meth:`density`.
+        Parameters
+        ----------
+        first_at : float or list
+            Times of the first event, each of which gets a curve.
+        times : float or list, optional
+            Times of the second event, from the common origin. By default, 51 that span the grid.
+        waiting : bool
+            Take only those who had not had the second event by ``first_at``, as :meth:`precursor_test` does.
+        band, variance
+            As in :meth:`density`.
+
+        Returns
+        -------
+        DataFrame
+            A long table keyed by the groups, ``first_at`` and ``time``. An estimate is missing past a
+            horizon, and where the first time has no density.
         """
         self._check_fitted()
         starts, given = (
@@ -281,7 +294,9 @@ class BivariateDensity(Density):
             _biased=self._settings.diagonal and self._settings.degree == 0,
         )
 
-    def plot(self, ax: Any = None, *, group: str | None = None, levels: int = 8) -> "Axes":
+    def plot(
+        self, ax: Any = None, *, group: str | None = None, levels: int = 8, label: str | None = None
+    ) -> "Axes":
         """Plot the contours of the density beside those that independence would give.
 
         Parameters
@@ -292,6 +307,8 @@ class BivariateDensity(Density):
             With groups, which to draw, as in ``"sex=F"``.
         levels : int
             About how many contours to draw.
+        label : str, optional
+            A name for this fit, which is added to the titles.
 
         Returns
         -------
@@ -307,7 +324,8 @@ class BivariateDensity(Density):
         joint = density.joint(np.tile(first, _PLOT_POINTS), np.repeat(second, _PLOT_POINTS))
         independent = density.marginal(1, second) * density.marginal(0, first).T
         surface = Surface(first, second, joint.reshape(independent.shape), independent)
-        return plot_contours(surface, ax, labels=self._groups.times, levels=levels, group=group)
+        name = ", ".join(filter(None, (label, group))) or None
+        return plot_contours(surface, ax, labels=self._groups.times, levels=levels, group=name)
 
     def plot_marginals(
         self,

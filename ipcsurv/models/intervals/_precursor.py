@@ -49,16 +49,16 @@ class PrecursorTest(TestResult):
         line = super()._line() + f", for the most extreme of {rows}, allowing for all" * (rows > 1)
         return line + _BIAS_NOTE * self._biased
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot Q against kappa with pointwise limits, and return the axes."""
+    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+        """Plot Q against kappa with pointwise limits, named by ``label``, and return the axes."""
         if self.table is None or self.table["kappa"].dtype.kind != "f":
             raise InputError(
                 "Q cannot be plotted against a function. Give precursor_test() a list of numbers."
             )
         size = len(self.table) // len(self._groups)
         curves = [
-            Curve.of(label, self.table.iloc[i * size : (i + 1) * size], "kappa")
-            for i, label in enumerate(self._groups)
+            Curve.of(", ".join(filter(None, (label, group))), self.table[i * size : (i + 1) * size], "kappa")
+            for i, group in enumerate(self._groups)
         ]
         return plot_against_kappa(curves, ax, self._level)
 

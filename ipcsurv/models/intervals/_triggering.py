@@ -11,9 +11,11 @@ from ipcsurv._checks import check_number, check_option, check_points, count
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.formula._spec import Spec
 from ipcsurv.models.base._estimator import Variance
 from ipcsurv.models.base._log_scale import exponentiated
 from ipcsurv.models.base._regression import Regression
+from ipcsurv.models.base._row_labels import with_labels
 from ipcsurv.models.base._state import DegreesOfFreedom
 from ipcsurv.models.intervals._plot_profile import plot_likelihood_profile
 from ipcsurv.models.intervals._triggering_estimates import TriggeringEstimates
@@ -138,6 +140,10 @@ class TriggeringModel(Regression):
         }
         self._store(estimates, names, np.concatenate([np.ones(q, dtype=bool), kept, kept]), terms)
 
+    @property
+    def _spec(self) -> Spec:
+        return self._model.spec
+
     def _check_right_side(self, frame: ModelFrame) -> None:
         if frame.strata is not None:
             raise FormulaError("TriggeringModel takes no strata(). Enter the variable as a factor.")
@@ -175,9 +181,10 @@ class TriggeringModel(Regression):
         """
         self._check_fitted()
         check_option("type", type, ("lp", "rate"))
+        data = as_frame(data)
         keys, statistic, known = self._model.log_hazards(data)
         table = self._estimates(keys, statistic, "linear", variance if known.any() else False, known=known)
-        return table if type == "lp" else exponentiated(table)
+        return with_labels(table if type == "lp" else exponentiated(table), data.index)
 
     def predict_survival(
         self,
@@ -210,7 +217,8 @@ class TriggeringModel(Regression):
         Returns
         -------
         DataFrame
-            A long table keyed by ``row``, the position in ``data``, ``event`` (1 or 2) and ``time``.
+            A long table keyed by ``row``, the position in ``data``, ``event`` (1 or 2) and ``time``. If the
+            index of ``data`` is not those positions, a last column holds its labels.
         """
         self._check_fitted()
         check_option("conf_type", conf_type, CONF_TYPES)
@@ -219,10 +227,11 @@ class TriggeringModel(Regression):
             raise InputError("times must be finite.")
         if first_at is not None and first_at not in (0, np.inf):
             check_number("first_at, unless it is zero or infinite,", first_at)
+        data = as_frame(data)
         keys, statistic, known = self._model.survival(data, times, first_at)
-        return self._estimates(
-            keys, statistic, conf_type, variance if known.any() else False, band=band, known=known
-        )
+        variance = variance if known.any() else False
+        table = self._estimates(keys, statistic, conf_type, variance, band=band, known=known)
+        return with_labels(table, data.index)
 
     def plot_survival(
         self,

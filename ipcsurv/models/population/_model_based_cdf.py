@@ -152,8 +152,6 @@ class ModelBasedCDF(Estimator):
             Whole numbers: how many sampled units each row stands for.
         subset : str or array of bool, optional
             An R expression, which selects from both tables, or a mask, which selects from the sample alone.
-        band : {"pointwise", "simultaneous"}
-            Whether the limits hold at each time, or at all of ``times`` at once.
         """
         _options.forget(self)
         inputs = Inputs(design, dropout, weights, freq_weights, subset)
@@ -210,6 +208,8 @@ class ModelBasedCDF(Estimator):
             By default, the sample's event times.
         estimator : {"model", "kaplan_meier"}
             The model-based estimate, or Efron's Kaplan-Meier from the sample alone.
+        band : {"pointwise", "simultaneous"}
+            Whether the limits hold at each time, or at all of ``times`` at once.
         variance : {"bootstrap", False}, optional
             By default, the estimator's.
 
