@@ -118,7 +118,7 @@ class AFT(DurationRegression):
 
         times = times if frame.offset is None else times.rescale(frame.offset, 1.0)
         terms = [[0]] if frame.has_intercept else list(frame.terms.values())
-        self._solution = fit = fit_location_scale(law, times, frame.matrix(), terms, weights, strata, scale)
+        self._solution = fit = fit_location_scale(law, times, frame.matrix(4), terms, weights, strata, scale)
         reported = fit.units.reported(len(scale_names))
 
         self._keep_formula(frame, np.arange(len(frame.names)))
