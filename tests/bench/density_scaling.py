@@ -1,4 +1,4 @@
-"""How the densities' cost grows with the rows, and what a precursor test costs in single fits.
+"""How the densities' cost grows with the rows, and what a first and a second precursor test cost.
 
 Run as ``python -m tests.bench.density_scaling``.
 """
@@ -41,29 +41,26 @@ def fit(model, data):
     return fitted
 
 
-def fit_and_test(model, data):
-    return fit(model, data).precursor_test(KAPPA)
-
-
 def case(model, dates, n):
     return partial(fit, model, people(n, dates))
 
 
 def precursor(repeats):
     rows = []
-    for n, dates, name in product((57, 500, 10_000), DATES, list(MODELS)[2:]):
+    for n, dates, name in product((57, 500), DATES, list(MODELS)[2:]):
         data = people(n, dates)
         one = min(milliseconds(partial(fit, MODELS[name], data)) for _ in range(repeats))
-        whole = milliseconds(partial(fit_and_test, MODELS[name], data))
-        rows.append([name, dates, f"{n:,}", f"{one:.1f}", f"{whole:.0f}", f"{whole / one:.0f}"])
-    header = ["Estimator", "Dates", "Rows", "Fit", "Fit and test", "In single fits"]
+        test = fit(MODELS[name], data).precursor_test
+        first, second = (milliseconds(partial(test, kappa)) for kappa in (KAPPA, 2 * KAPPA))
+        rows.append([name, dates, f"{n:,}", f"{one:.1f}", f"{first:.0f}", f"{second / first:.2f}"])
+    header = ["Estimator", "Dates", "Rows", "Fit", "First test", "Second test / first"]
     return csv_table("CPU milliseconds for a precursor test with 500 replicates", header, rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, default=4, help="how many powers of ten, from 1,000 rows")
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=1)
     options = parser.parse_args()
     cases = {f"{name}: {dates}": partial(case, MODELS[name], dates) for dates in DATES for name in MODELS}
     text = f"{scaling_table(cases, options.sizes, options.repeats)}\n\n{precursor(options.repeats)}\n"

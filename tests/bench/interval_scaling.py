@@ -54,7 +54,7 @@ def scaling_table(cases, n_sizes, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, default=4, help="how many powers of ten, from 1,000 rows")
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=1)
     options = parser.parse_args()
     cases = {f"Turnbull: {scheme}": partial(turnbull, scheme) for scheme in SCHEMES}
     cases["TriggeringModel: two covariates"] = partial(triggering, None)

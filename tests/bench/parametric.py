@@ -68,7 +68,7 @@ def time_r(calls, data, repeats):
 
 def main():
     rows = [("Model", "Rows", "ipcsurv (s)", "R (s)", "R / ipcsurv")]
-    for n, repeats in ((500, 100), (1_000_000, 1)):
+    for n, repeats in ((500, 200), (100_000, 1)):
         data = simulate(n)
         theirs = time_r([call for _, call in CASES.values()], data, repeats)
         for (name, (model, _)), peer in zip(CASES.items(), theirs, strict=True):

@@ -3,6 +3,7 @@
 import resource
 import sys
 import time
+from functools import partial
 
 import numpy as np
 
@@ -51,11 +52,13 @@ def main():
             )
             previous[label] = best
         if size <= 1_000_000:
-            spent = seconds(estimate(*data, BANDWIDTHS["given"]).bootstrap)
+            model = estimate(*data, BANDWIDTHS["given"])
+            spent, again = seconds(model.bootstrap), seconds(partial(model.quantile, variance="bootstrap"))
             growth = f"{spent / previous['bootstrap']:.2f}" if "bootstrap" in previous else ""
             rows.append(
                 [f"{size:,}", "bootstrap, 50 x 10", f"{spent:.2f}", growth, f"{peak_megabytes():.0f}"]
             )
+            rows.append([f"{size:,}", "a second report", f"{again:.2f}", "", f"{peak_megabytes():.0f}"])
             previous["bootstrap"] = spent
     title = "ModelBasedCDF with a simulated sample of 1,000; a fit includes 100 times and the quartiles"
     header = ["Population", "Work", "CPU seconds", "Ratio to a tenth of the population", "Peak MB so far"]

@@ -145,11 +145,13 @@ class DiscreteHazard(DurationRegression):
         """Predict for each row of ``data``, as :meth:`CoxPH.predict` does.
 
         The linear predictor leaves out the baseline. ``"expected"`` totals the hazards of the row's own
-        periods, so ``data`` then needs the formula's left side.
+        periods, so ``data`` then needs the formula's times.
         """
         self._check_fitted()
         if type == "expected":
-            return expected_table(self._state, self._spec, data, partial(self._total, "expected"), variance)
+            return expected_table(
+                self._state, self._covariates, data, partial(self._total, "expected"), variance
+            )
         return self._predict(data, type, variance, *self._baseline.scale.origin(centered))
 
     def baseline_hazard(

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Bools
-from ipcsurv.formula._spec import Spec
+from ipcsurv.models.base._predict_survival import times_of
+from ipcsurv.models.base._regression_state import Covariates
 from ipcsurv.models.base._state import FitState, Variance
-from ipcsurv.models.parametric._discrete_periods import period_bounds
 from ipcsurv.tables._frames import as_frame
 from ipcsurv.variance._contract import Statistic
 
@@ -39,16 +39,17 @@ def hazard_table(
 
 
 def expected_table(
-    state: FitState, spec: Spec, data: Any, total: Callable[..., Statistic], variance: Variance | None
+    state: FitState,
+    covariates: Covariates,
+    data: Any,
+    total: Callable[..., Statistic],
+    variance: Variance | None,
 ) -> pd.DataFrame:
     """Return the number of events expected of each row. ``total`` sums the hazards between two times."""
     table = as_frame(data)
-    new, (observed, (response,)) = spec.transform(table), spec.responses(table)
-    known = new.complete & observed
-    start, stop = (
-        1.0 * times[known[observed]] for times in period_bounds(response, np.flatnonzero(observed))
-    )
-    statistic = total(new, np.flatnonzero(known[new.complete]), start, stop)
+    new, (start, stop) = covariates.spec.transform(table), times_of(covariates, table, "type='expected'")
+    known = new.complete & ~np.isnan(stop)
+    statistic = total(new, np.flatnonzero(known[new.complete]), np.maximum(start[known], 0), stop[known])
     keys = pd.DataFrame({"row": np.arange(len(table))}, table.index)
     found = state.estimates(keys, statistic, "positive", variance if known.any() else False, known=known)
     return found.drop(columns="row")

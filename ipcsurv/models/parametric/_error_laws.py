@@ -24,6 +24,10 @@ class Law(ABC):
     def quantile(self, p: Floats) -> Floats:
         """Return the value below which the share ``p`` lies."""
 
+    def best_shift(self, z: Floats, entry: Floats, ended: Floats, weights: Floats) -> float:
+        """Return the change of location that best fits exact and censored times, if it has a closed form."""
+        return 0.0
+
     def log_cdf(self, z: Floats) -> Curve:
         """Return the log distribution function. An asymmetric law overrides this."""
         value, slope, bend = self.log_ending(-z, 0.0)
@@ -39,6 +43,10 @@ class Extreme(Law):
 
     def quantile(self, p: Floats) -> Floats:
         return np.log(-np.log1p(-p))
+
+    def best_shift(self, z: Floats, entry: Floats, ended: Floats, weights: Floats) -> float:
+        expected, seen = weights @ (np.exp(z) - np.exp(entry)), weights @ ended
+        return float(np.log(expected / seen)) if 0 < expected < np.inf and seen > 0 else 0.0
 
     def log_cdf(self, z: Floats) -> Curve:
         # Past 6.5 the distribution function is 1 to within 1e-288.

@@ -199,7 +199,12 @@ def fit_location_scale(
     n_scales = 0 if scale is not None else 1 if strata is None else int(strata.max()) + 1
     times = times.rescale(units.origin, units.unit)
     likelihood = LocationScaleLikelihood(law, times, matrix, strata, n_scales)
-    start = np.append(start, np.zeros(n_scales))
+    # Least squares takes censored times for events, and so starts too low.
+    location, ended = matrix @ start, np.isfinite(times.right)
+    z = np.where(np.isfinite(times.left), times.left, times.right - 1) - location
+    with np.errstate(all="ignore"):
+        shift = law.best_shift(z, times.entry - location, 1.0 * ended, weights)
+    start = np.append(start + shift * units.constant[units.kept], np.zeros(n_scales))
     maximum = maximize(partial(likelihood.evaluate, weights=weights), start, max_iter=200)
     # A long step can land where every interval is certain, and leave no slope to show that the scale ran off.
     flat = np.abs(np.diag(maximum.point.information)) < _FLAT

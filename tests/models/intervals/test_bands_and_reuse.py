@@ -92,3 +92,15 @@ def test_the_conditional_curve_sees_a_trigger_through_censoring():
     assert list(table)[:2] == ["first_at", "time"]
     assert_allclose(table.estimate[:3], np.exp([-0.25, -0.375 - 0.375, -0.375 - 1.125]), atol=0.025)
     assert table.estimate[3:].isna().all()
+
+
+def test_plots_of_two_events_take_a_label(people):
+    fit = ip.BivariateDensity(f"{FORMULA} ~ 1", variance=False, bandwidth=1).fit(people)
+    assert fit.plot(label="mine").get_title() == "Estimated density, mine"
+    assert fit.precursor_test([0.5, 1]).plot(label="mine").get_legend_handles_labels()[1] == ["mine"]
+
+
+def test_triggering_predictions_carry_the_index(people):
+    fit, new = ip.TriggeringModel(f"{FORMULA} ~ x").fit(people), pd.DataFrame({"x": [0, 1]}, ["a", "b"])
+    assert "".join(fit.predict(new)["index"]) == "aaabbb"
+    assert "".join(fit.predict_survival(new, 1)["index"]) == "aabb"

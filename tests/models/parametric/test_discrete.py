@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import ipcsurv as ip
+from ipcsurv import DiscreteHazard
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError, InputError
 from ipcsurv.models.parametric import _cell_influence, _discrete_sums
-from ipcsurv.models.parametric._discrete import DiscreteHazard
 from tests.models import small_panel
 from tests.models.parametric.cases import assert_same_covariance, load, survey_design
 
@@ -61,7 +61,7 @@ def test_against_r(case):
 def reports(fit, **options):
     spell = ROWS["id"] * 10 + ROWS["order"]
     new = pd.DataFrame({"x": [-1, 0.5, 1], "sex": list("FMM"), "order": [1, 2, 1], "o": 0.1, "id": [7, 7, 8]})
-    new = new.assign(start=[0, 4, 2], stop=[4, 8, 7], event=0)
+    new = new.assign(start=[0, 4, 2], stop=[4, 8, 7])
     tables = [
         fit.contrast(["x", "sexM"], **options),
         fit.baseline_hazard([1, 2], **options),

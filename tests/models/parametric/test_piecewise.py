@@ -159,3 +159,23 @@ def test_other_refusals():
         PiecewiseExponential("Interval(left, right) ~ x").fit(load())
     with pytest.raises(InputError, match="finite"):
         PiecewiseExponential("Surv(time, event) ~ x").fit(load()).baseline_hazard(np.inf)
+
+
+def test_residuals_are_those_of_coxs_model_when_each_whole_time_is_a_piece():
+    data, formula = load().set_index("w", drop=False), "Surv(start, time, event) ~ x + strata(g)"
+    data = data.assign(x=data.x.where(data.time != 3))
+    with pytest.warns(UserWarning, match="piece"):
+        pieces = PiecewiseExponential(formula, cuts=np.arange(1, data.time.max())).fit(data, weights="w")
+    cox = CoxPH(formula, ties="breslow").fit(data, weights="w")
+    for type in ("martingale", "deviance", "dfbeta", "dfbetas"):
+        assert pieces.residuals(type).index.equals(data.index)
+        assert_allclose(pieces.residuals(type), cox.residuals(type), atol=1e-7)
+
+
+def test_the_baseline_takes_a_band_and_a_label():
+    fit = PiecewiseExponential("Surv(time, event) ~ x", cuts=[3, 6, 10]).fit(load())
+    each, joint = (fit.baseline_hazard([2, 5, 12], band=band) for band in ("pointwise", "simultaneous"))
+    assert ((joint.conf_low < each.conf_low) & (each.conf_high < joint.conf_high)).all()
+    ax = fit.plot_baseline(label="mine", band="simultaneous")
+    assert ax.get_legend_handles_labels()[1] == ["mine", "Cox"]
+    assert "at their means" in ax.get_ylabel()
