@@ -38,7 +38,7 @@ def seam_test(
     with warnings.catch_warnings():
         # The two curves mean nothing, since people pass in and out of them. Only the test is used.
         warnings.filterwarnings("ignore", "Survival falls to zero")
-        fit.fit(parts, design=design, dropout=dropout)
+        fit.fit(tables.marked(parts), design=design, dropout=dropout)
     test = fit.logrank()
     totals = pd.DataFrame(test.table)[["observed", "expected"]].to_numpy()
     endings = parts.groupby("place", observed=False)["event"].sum().to_numpy()

@@ -307,7 +307,7 @@ class SurveyPanel:
         """
         tables = self._tables if unit is None else replace(self._tables, unit=unit)
         split = tables.split(as_frame(spells, "spells"), begin, end, event, censored, origin, missing)
-        return self._marked(tables.with_current(split, current))
+        return tables.marked(tables.with_current(split, current))
 
     def intervals(
         self, event: str | Mapping[str, str], *, origin: Any = None, unit: str | None = None
@@ -343,13 +343,7 @@ class SurveyPanel:
         1   2   1.0    inf     4    0
         """
         tables = self._tables if unit is None else replace(self._tables, unit=unit)
-        return self._marked(onset_intervals(tables, event, origin))
-
-    def _marked(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Record the rule, so that a fit can tell if its dropout model follows another."""
-        if self._tables.participation.returned.any():
-            rows.attrs["returners"] = self._tables.participation.rule
-        return rows
+        return tables.marked(onset_intervals(tables, event, origin))
 
     def seam_test(
         self,

@@ -170,6 +170,12 @@ class Tables:
         closing = self.grid.at(names, person, self.participation.closing[person, split.pieces.wave + 1])
         return pd.DataFrame(dict(split.rows.items()) | closing, copy=False)
 
+    def marked(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Record the rule on analysis rows, so that a fit can tell if its dropout model follows another."""
+        if self.participation.returned.any():
+            rows.attrs["returners"] = self.participation.rule
+        return rows
+
     def _question_replaced(self, given: pd.DataFrame, person: Ints) -> None:
         names = [name for name in given.columns if name != self.wave_name]
         at_entry = self.grid.at(names, person, self.participation.entry[person])
