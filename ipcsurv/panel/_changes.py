@@ -138,7 +138,7 @@ def merge_changes(
     last = np.append(first[1:], True)
     if not last[outcomes.ended[row]].all():
         others = [name for name in frame.columns if name not in (id, start, stop, *names, *outcomes.censored)]
-        outcomes = with_copies(outcomes, frame, others)
+        outcomes = with_copies(outcomes.with_recorded(frame, others), frame, others)
         outcomes = with_unlisted(outcomes, frame, [name for name in others if name not in outcomes.censored])
     result = frame.take(row).reset_index(drop=True)
     spans = np.array([np.where(first, lower[row], cuts), np.where(last, upper[row], np.roll(cuts, -1))])

@@ -4,14 +4,17 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ipcsurv._checks import few
+import numpy as np
+
+from ipcsurv._checks import count, few
 from ipcsurv._types import Bools
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._frame import evaluate_mask
 from ipcsurv.formula._parser import parse_expression
 from ipcsurv.panel._grid import Grid
-from ipcsurv.tables._missing_codes import Missing
+from ipcsurv.panel._outcomes import as_indicator
+from ipcsurv.tables._missing_codes import Missing, suspect_codes
 
 _LITERAL = r"""-?\d+(?:\.\d+)?|"[^"]*"|'[^']*'"""
 # A variable, and the value or values that it is to equal.
@@ -34,8 +37,8 @@ def condition(
     """Mark the people and waves at which an R expression has this value, and is not missing."""
     table = grid.with_persons(names_in(expression, role))
     text = expression.strip().removeprefix("~")
-    if text in table.columns and table[text].dropna().isin([0, 1]).all():
-        return grid.spread(table[text].isin([int(value), value]).to_numpy(dtype=bool), False)
+    if text in table.columns and (flags := as_indicator(table[text])) is not None:
+        return grid.spread(flags == value, False)
     try:
         return grid.spread(evaluate_mask(text if value else f"!({text})", table, context), False)
     except FormulaError as error:
@@ -55,3 +58,16 @@ def question_hidden_codes(expression: Any, role: str, missing: Missing) -> None:
                 f"{role}={expression!r} cannot find {few(hidden)}, because missing= has turned {few(hidden)} "
                 f"into a missing value. Give missing= as a dict by column, without that code for {name!r}."
             )
+
+
+def question_undeclared_codes(grid: Grid, expression: str, interviews: Bools, missing: Missing) -> None:
+    """A code that stands for no answer would be compared as if it were one."""
+    for name in dict.fromkeys(names_in(expression, "event")):
+        if name in grid.records and grid.records[name].dtype.kind in "iuf" and not missing.has_none(name):
+            answers = grid.records[name].to_numpy(float, na_value=np.nan)[grid.cell[interviews]]
+            if codes := suspect_codes(answers):
+                warn(
+                    f"{name!r} is {few(codes)} at {count(np.isin(answers, codes).sum(), 'interview')}, which "
+                    f"event={expression!r} takes as an answer. If it is a code for none, give SurveyPanel "
+                    f"{missing.remedy(name, codes)}. If not, give it an empty list of codes for {name!r}."
+                )

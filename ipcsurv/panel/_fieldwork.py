@@ -84,6 +84,11 @@ def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
         outside = condition(grid, options.out_of_scope, "out_of_scope", options.context)
         if (both := seen & outside).any():
             notes.append(f"out_of_scope is true at {count(both.sum(), 'interview')}, which are not used.")
+        if not outside.any():
+            warn(
+                f"out_of_scope={options.out_of_scope!r} is never true, so everyone who leaves counts as "
+                "lost. Check its values, or if no one leaves the population, leave it out."
+            )
         seen &= ~outside
     if not seen.any():
         raise InputError("No one has an interview. Check time=, responded=, out_of_scope= and missing=.")

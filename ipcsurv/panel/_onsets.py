@@ -11,7 +11,7 @@ from ipcsurv._checks import count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._conditions import condition, question_hidden_codes
+from ipcsurv.panel._conditions import condition, question_hidden_codes, question_undeclared_codes
 from ipcsurv.panel._tables import Tables
 from ipcsurv.tables._frames import key_index
 
@@ -71,6 +71,7 @@ def onset_intervals(tables: Tables, event: Any, origin: Any) -> pd.DataFrame:
 def _bracket(tables: Tables, event: str) -> _Onset:
     grid, taking_part, times = tables.grid, tables.participation, tables.times
     question_hidden_codes(event, "event", tables.written.missing)
+    question_undeclared_codes(grid, event, taking_part.used, tables.written.missing)
     after, before = (
         condition(grid, event, "event", tables.context, value) & taking_part.used for value in (True, False)
     )

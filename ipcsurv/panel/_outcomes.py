@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, few, suggest
-from ipcsurv._types import Bools, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.tables._frames import as_written, column_name, key_index
 from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
+_RECORD = "censored"
 _LABELS = ("censored", "Censored", "CENSORED")
 _NOT_ENDED = re.compile(r"\s*(no?$|not\b|none|false|cens|alive|ongoing|running|still)", re.IGNORECASE)
 # The usual names of a 0/1 outcome, each with its value for a spell that did not end.
@@ -30,12 +31,28 @@ class Outcomes:
     ended: Bools
     censored: dict[Any, Any]
 
+    def record(self, rows: pd.DataFrame) -> None:
+        """Note the outcome columns on the rows, in plain types, so that cutting them again resets all."""
+        if self.censored:
+            plain = (v.item() if isinstance(v, np.generic) else v for v in self.censored.values())
+            rows.attrs[_RECORD] = dict(zip(self.censored, plain, strict=True))
+
+    def with_recorded(self, rows: pd.DataFrame, others: list[Any]) -> "Outcomes":
+        """Add the noted columns among ``others`` that still read as censored wherever a row is."""
+        noted = {
+            name: value
+            for name, value in rows.attrs.get(_RECORD, {}).items()
+            if name in others and set(rows[name][~self.ended].unique().tolist()) <= {value}
+        }
+        return Outcomes(self.ended, self.censored | noted)
+
     def reset(self, frame: pd.DataFrame, name: Any, spell: Ints, final: Bools) -> pd.Series:
         """Return a column's value on each piece: its own on a ``final`` one, else the censoring value."""
         values, value = as_written(frame[name]).take(spell).reset_index(drop=True), self.censored[name]
-        if isinstance(values.dtype, pd.CategoricalDtype) and value not in values.cat.categories:
+        if isinstance(values.dtype, pd.CategoricalDtype) and value not in values.cat.categories.tolist():
             values = values.cat.set_categories([value, *values.cat.categories])
-        if values.dtype.kind == "b":
+        levels = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
+        if levels.dtype.kind == "b":
             value = bool(value)
         unset = values.isna().to_numpy() & ~self.ended[spell]
         return values.mask(~final | unset, value)
@@ -90,13 +107,13 @@ def _question_endings(frame: pd.DataFrame, has_end: Bools) -> None:
     """A censored spell may have an end too, as those made from a calendar do."""
     for name, values in frame.items():
         value = _INDICATORS.get(str(name).lower())
-        if value is not None and values.dropna().isin([0, 1]).all():
-            marks, option = values.isin([value, bool(value)]), ", censored=1" * value
-        elif values.dtype.kind in "OSU":
-            marks, option = values.isin(_LABELS), ""
+        if value is not None and (flags := as_indicator(values)) is not None:
+            marks, option = flags == value, ", censored=1" * value
+        elif values.dtype.kind in "OSU" and not isinstance(values.dtype, pd.PeriodDtype):
+            marks, option = values.astype(object).isin(_LABELS).to_numpy(), ""
         else:
             continue
-        if (doubtful := marks.to_numpy(dtype=bool) & has_end).any():
+        if (doubtful := marks & has_end).any():
             warn(
                 f"Without event=, every spell with an end counts as ended, but {name!r} seems to mark "
                 f"{at_rows(doubtful)} as censored. Pass event={name!r}{option}, or if that is not what it "
@@ -143,6 +160,14 @@ def label_text(values: pd.Series) -> np.ndarray:
     codes, found = pd.factorize(key_index(values), use_na_sentinel=False)
     text = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in found]
     return np.array(text, dtype=object)[codes]
+
+
+def as_indicator(values: pd.Series) -> Floats | None:
+    """Return a column of 0 and 1, or of truth values, as numbers with NaN. Any other gives None."""
+    codes, found = pd.factorize(values)
+    if len(found) > 2 or not set(found.tolist()) <= {0, 1}:
+        return None
+    return np.array([*found.tolist(), np.nan], dtype=float)[codes]
 
 
 def holds_numbers(values: pd.Series) -> bool:

@@ -16,7 +16,7 @@ from ipcsurv.panel._outcomes import Outcomes, label_text, read_outcomes
 from ipcsurv.panel._sizes import check_cut
 from ipcsurv.panel._written import Written, time_names
 from ipcsurv.tables._close_times import match_precision
-from ipcsurv.tables._frames import as_floats, as_frame, as_written, column_name, require_complete
+from ipcsurv.tables._frames import as_floats, as_frame, as_written, column_name, key_index, require_complete
 from ipcsurv.tables._missing_codes import Missing, suspect_labels
 
 _MAX_SPELL_WAVES = 1_000_000_000
@@ -103,6 +103,8 @@ def check_spells(
     person = schedule.rows_for(ids, len(frame))
     first, last = _snapped(first, schedule.times, person), _snapped(last, schedule.times, person)
     _check_order(begins, ends, (last < first) | ((last == first) & outcomes.ended), written)
+    if ids is not None:
+        _question_copies(ids, first, last, ~unknown & (last > first))
     if clock.kind == "numbers":
         written.question({begins.name: first, ends.name: last}, np.unique(schedule.times))
     return Spells(frame, np.where(unknown, np.inf, first), last, person, outcomes, schedule, clock, written)
@@ -133,6 +135,19 @@ def _question_coded_ends(source: pd.Series, running: Bools) -> None:
             f"end ({source.name!r}) holds several codes ({codes}), and all count as still running. If one "
             "means that the spell ended at an unknown time, leave those spells out. If not, give them one "
             "code."
+        )
+
+
+def _question_copies(ids: pd.Series, first: Floats, last: Floats, used: Bools) -> None:
+    """A long file may repeat a spell at every wave, which would weight people by their interviews."""
+    person, people = pd.factorize(key_index(ids))
+    if len(people) == len(ids):
+        return
+    copies = pd.DataFrame({"id": person, "begin": first, "end": last}).duplicated().to_numpy() & used
+    if copies.any():
+        warn(
+            f"The spells in {at_rows(copies)} repeat an earlier one's {ids.name!r}, beginning and end, and "
+            "each is counted. Unless they are distinct spells, keep one of each with drop_duplicates."
         )
 
 
@@ -175,7 +190,7 @@ def cut(spells: Spells) -> Pieces:
         overlaps = np.empty((len(begin), opens.shape[1]), dtype=bool)
         for wave_at, (opening, closing) in enumerate(zip(opens.T, closes.T, strict=True)):
             overlaps[:, wave_at] = np.maximum(begin, opening[person]) < np.minimum(end, closing[person])
-        check_cut(np.count_nonzero(overlaps), spells.frame.shape[1])
+        check_cut(int(np.count_nonzero(overlaps)), spells.frame.shape[1])
         spell, wave = np.nonzero(overlaps)
     end, closing = end[spell], closes[person[spell], wave]
     lower = np.maximum(begin[spell], opens[person[spell], wave])

@@ -141,6 +141,7 @@ def split_rows(spells: Spells, begin: Any, end: Any, id: Any, origin: Any, unit:
     else:
         rows["event"] = (pieces.final & outcomes.ended[pieces.spell]).astype(np.int64)
     rows["wave"] = spells.schedule.labels.take(pieces.wave)
+    outcomes.record(rows)
     return Split(rows, spells, pieces)
 
 

@@ -158,7 +158,7 @@ class Tables:
         added = self._columns(
             person, wave, self.participation.previous[person, wave], list(split.rows.columns)
         )
-        return replace(split, rows=pd.DataFrame(dict(split.rows.items()) | added, copy=False))
+        return replace(split, rows=_with_columns(split.rows, added))
 
     def with_current(self, split: Split, current: Any) -> pd.DataFrame:
         """Return the rows, with some columns as they were at the interview that closes each one's period."""
@@ -168,7 +168,7 @@ class Tables:
             return split.rows
         person = split.spells.person[split.pieces.spell]
         closing = self.grid.at(names, person, self.participation.closing[person, split.pieces.wave + 1])
-        return pd.DataFrame(dict(split.rows.items()) | closing, copy=False)
+        return _with_columns(split.rows, closing)
 
     def marked(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Record the rule on analysis rows, so that a fit can tell if its dropout model follows another."""
@@ -185,6 +185,12 @@ class Tables:
                 f"The spells have their own {few(lost)}, which varies in the panel, so the rows hold the "
                 "panel's value at the latest earlier interview instead. To keep the spells' own, rename it."
             )
+
+
+def _with_columns(rows: pd.DataFrame, columns: dict[Any, Any]) -> pd.DataFrame:
+    joined = pd.DataFrame(dict(rows.items()) | columns, copy=False)
+    joined.attrs = rows.attrs
+    return joined
 
 
 def _same(one: pd.Series, other: pd.Series) -> bool:

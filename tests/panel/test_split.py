@@ -82,6 +82,7 @@ def test_own_interviews_agree_with_a_plain_loop(seed):
     times[np.arange(6) > rng.integers(1, 8, (30, 1))] = np.nan
     spells = pd.DataFrame({"id": rng.integers(0, 30, 200), "begin": rng.integers(-3, 20, 200)})
     spells = spells.assign(end=spells["begin"] + rng.integers(1, 12, 200), ended=rng.integers(0, 2, 200))
+    spells = spells.drop_duplicates(["id", "begin", "end"])
     expected = [
         [max(b, opens) - b, min(e, closes) - b, int(d and e <= closes), wave]
         for i, b, e, d in spells.to_numpy()

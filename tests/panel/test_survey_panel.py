@@ -337,9 +337,9 @@ def test_cohorts_with_their_own_ids_and_last_waves():
     with pytest.raises(InputError, match=r"repeats a pair .* pass id=\['cohort', 'id'\]"):
         panel_of(long)
     with pytest.warns(DataWarning, match="All 40 people .* lost at wave 3.* last_wave="):
-        panel_of(long, id=["cohort", "id"])
+        panel_of(long, out_of_scope=None, id=["cohort", "id"])
     for last_wave in ("last", "wave == last"):
-        panel = panel_of(long, id=["cohort", "id"], last_wave=last_wave)
+        panel = panel_of(long, out_of_scope=None, id=["cohort", "id"], last_wave=last_wave)
         assert panel.response()["lost"].tolist() == [0, 0, 0, 20]
     rows = panel.split({"cohort": ["b"], "id": 0, "begin": 22, "end": 35}, begin="begin", end="end")
     assert rows[[panel.id, "wave"]].to_numpy().tolist() == [["b-0", 3], ["b-0", 4]]
@@ -359,7 +359,7 @@ def test_a_varying_column_of_the_spells_gives_way_to_the_lagged_one():
         (lambda w: w.assign(pay_7=1), {}, "'pay_7' belong to none of the waves"),
         (lambda w: w.assign(week_2=w["week_1"]), {}, "have the same 'week' as the one before"),
         (lambda w: w.assign(ok_1=1, ok_2=1, ok_3=0, ok_4=1), {"responded": "ok"}, "have no time"),
-        (lambda w: w, {"out_of_scope": "pay == -5"}, "missing= has turned -5"),
+        (lambda w: w, {"out_of_scope": "dead == 2"}, "is never true"),
         (lambda w: w, {"out_of_scope": "dead %in% c(1, -5)"}, "missing= has turned -5"),
         (lambda w: w, {"responded": "week > 0 & !(pay %in% c(-5))"}, "missing= has turned -5"),
     ],
@@ -541,3 +541,40 @@ def test_rows_record_their_rule_if_anyone_returns(rule):
     rows = ip.merge_changes(panel.split(spells, **times), {"id": [0], "t": 0, "z": 1}, id="id", time="t")
     assert rows.attrs == panel.intervals("week > 30").attrs == {"returners": rule}
     assert not panel_of(long_file(["xxxx", "xxd."]), returners=rule).split(spells, **times).attrs
+
+
+def test_a_spell_repeated_at_every_wave_is_questioned():
+    spells = long_file(["xxxx"]).assign(begin=12, end=38)[["id", "wave", "begin", "end"]]
+    with pytest.warns(DataWarning, match="3 rows .* repeat an earlier one's 'id'"):
+        panel_of().split(spells, begin="begin", end="end")
+    assert (
+        len(panel_of().split(spells.drop_duplicates(["id", "begin", "end"]), begin="begin", end="end")) == 3
+    )
+
+
+def test_an_undeclared_code_in_an_event_is_questioned():
+    long = long_file(["xxxx", "xxd."]).assign(wed=[0, 0, -4, 1, 0, 0, 0, 0])
+    with pytest.warns(DataWarning, match=r"'wed' is -4 at 1 interview.* missing=\[-5, -4\]"):
+        assert panel_of(long).intervals("wed == 1")["left"][0] == 20
+    assert panel_of(long, missing=[-5, -4]).intervals("wed == 1")["left"][0] == 10
+    assert panel_of(long, missing={"week": [-5], "wed": []}).intervals("wed == 1")["left"][0] == 20
+
+
+@pytest.mark.parametrize("dtype", ["bool", "Int64", "category", "bool[pyarrow]", "int64[pyarrow]"])
+def test_an_indicator_may_have_any_type(dtype):
+    if "pyarrow" in dtype:
+        pytest.importorskip("pyarrow")
+    panel = panel_of(long_file().astype({"dead": bool}).astype({"dead": dtype}), out_of_scope="dead")
+    assert panel.response().equals(panel_of().response())
+    spells = pd.DataFrame({"id": [0, 1], "b": 12, "e": 25, "ended": [True, False]}).astype({"ended": dtype})
+    assert panel.split(spells, begin="b", end="e", event="ended")["event"].tolist() == [0, 1, 0]
+    with pytest.warns(DataWarning, match="Pass event='ended'"):
+        panel.split(spells, begin="b", end="e")
+
+
+def test_a_second_cut_resets_every_outcome_of_the_first():
+    spells = {"id": [0, 2], "begin": 12, "end": [27, 14], "ended": [True, False], "why": ["job", "none"]}
+    rows = panel_of().split(spells, begin="begin", end="end", event=["ended", "why"], censored="none")
+    rows = ip.merge_changes(rows, {"id": [0], "t": 12, "z": 1}, id="id", time="t", initial=0)
+    assert rows["why"].tolist() == ["none", "none", "job", "none"]
+    assert rows["ended"].tolist() == [False, False, True, False]
