@@ -8,7 +8,7 @@ import numpy as np
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Floats
-from ipcsurv.formula._memory import memory_limit
+from ipcsurv._memory import grown
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint
 from ipcsurv.models.cox._row_scores import RowScores
@@ -19,9 +19,7 @@ from ipcsurv.numerics._newton import Maximum
 from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
 from ipcsurv.numerics._threads import on_threads, row_blocks
 
-# Reports on a sparse fit hold this many copies of its rows' scores at their peak.
-_COPIES = 10
-_MAX_DENSE_CELLS = 500_000_000
+_MAX_DENSE_CELLS = 50_000_000, 500_000_000  # in 4 GB, and in any memory
 _TASK_CELLS = 200_000
 # A replicate is solved to this share of its distance from the full fit. With few events the steps shrink less
 # evenly, so that the next one is harder to foresee, and the share is smaller.
@@ -65,8 +63,7 @@ class CoxCoefficients(Coefficients):
             self._check_width(len(self.parameters), "Put a factor with so many levels in strata().")
 
     def _check_width(self, columns: int, remedy: str) -> None:
-        limit = min(memory_limit() / (8 * _COPIES), _MAX_DENSE_CELLS)
-        check_size("The rows' scores", len(self.weights) * columns, limit, remedy)
+        check_size("The rows' scores", len(self.weights) * columns, grown(*_MAX_DENSE_CELLS), remedy)
 
     def _penalty_scores(self) -> Any:
         """Return the rows' shares in the gradient of a frailty's penalty, if there is one."""

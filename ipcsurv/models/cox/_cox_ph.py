@@ -359,7 +359,8 @@ class CoxPH(DurationRegression):
         cox, first = self._cox, notes.concordance_note(self._cox)
         if cox.penalties is None:
             return [*first, *super()._summary_notes()]
-        ratio = 2 * (self.loglik_ - self._null_loglik) if self._true_likelihood else None
+        null = self._null_loglik
+        ratio = 2 * (self.loglik_ - null) if self._true_likelihood and null is not None else None
         return [*first, self._describe_loglik(self.loglik_), *notes.penalty_notes(cox, ratio)]
 
 

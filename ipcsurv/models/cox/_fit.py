@@ -46,7 +46,7 @@ class CoxFit:
     response: Response
     strata: Grouping | None
     rows: Ints
-    null_loglik: float
+    null_loglik: float | None  # left out under a design, which has no likelihood ratio test
     time_terms: tuple[str, ...] = ()
     penalties: pd.DataFrame | None = None
     frailties: pd.Series | None = None
@@ -148,13 +148,15 @@ def fit_cox(frame: ModelFrame, response: Response, sample: Sample, options: Any,
         estimable = scale.estimable
     else:
         coefficients, estimable = _fit_plain(model, sample.weights, scales, frame.names, options)
+    if null is None and sample.design is None:
+        null = null_loglik(model, sample.weights)
     return CoxFit(
         coefficients,
         scale.keeping(estimable),
         response,
         frame.strata,
         frame.rows,
-        null_loglik(model, sample.weights) if null is None else null,
+        null,
         tuple(frame.time_terms),
         **extras,
     )

@@ -29,6 +29,7 @@ R_FUNCTIONS = {
 }
 # These take no strata of the design, so their errors are checked against our sandwich over PSUs.
 CLUSTERS_ONLY = {("R", "km"), ("survival", "km"), ("survival", "cox")}
+FASTEST = ("survival", "cox")
 HEADER = ["Work", "Side", "Seconds", "Ratio", "Peak MB", "Largest difference"]
 SCOPES = {"whole": "from the data frames", "fit": "dropout model reused"}
 AGREEMENT = 1e-3  # in standard errors; lifelines stops iterating at about a fifth of this
@@ -79,7 +80,8 @@ def race(label, work, sides, folder, limit):
     if work == "cox":
         lines.append(line("", "five-pass floor", ours("floor", folder), base))
     for side in sides:
-        result, gap = run(side, work, folder, limit), None
+        # The fastest rival at Cox's model sets the target, so it always finishes.
+        result, gap = run(side, work, folder, LONG_LIMIT if (side, work) == FASTEST else limit), None
         if isinstance(result, Run):
             gap = difference(clustered if (side, work) in CLUSTERS_ONLY else base, result)
             DISAGREEMENTS.extend([f"{label}: {side}"] * int(not gap <= AGREEMENT))
@@ -98,7 +100,7 @@ def large(limit, size, **options):
 
 
 def weekly(limit, size):
-    return csv_table("A million rows with weekly times", HEADER, large(limit, size))
+    return csv_table("A million rows with weekly times", HEADER, large(3 * limit, size))
 
 
 def distinct(limit, size):
@@ -177,7 +179,7 @@ DISAGREEMENTS = []
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--limit", type=float, default=45, help="the seconds after which a rival is stopped")
+    parser.add_argument("--limit", type=float, default=20, help="the seconds after which a rival is stopped")
     parser.add_argument("--output", type=Path, default=RESULTS, help="the folder for the tables")
     parser.add_argument("--shrink", type=int, default=1, help="divide the sizes, to try the command")
     options = parser.parse_args()

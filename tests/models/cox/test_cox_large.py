@@ -74,7 +74,7 @@ def test_a_sparse_fit_under_dropout_and_replicates(monkeypatch):
 def test_a_sparse_fit_refuses_reports_that_the_memory_would_not_hold(monkeypatch):
     force_sparse(monkeypatch)
     fit = ip.CoxPH(f"{LEFT}x + kind").fit(table("simulated"))
-    monkeypatch.setattr(_coefficients, "memory_limit", lambda: 1000)
+    monkeypatch.setattr(_coefficients, "_MAX_DENSE_CELLS", (10, 10))
     for report in (fit.ph_test, lambda: fit.residuals("dfbeta")):
         with pytest.raises(InputError, match=r"in strata\(\)"):
             report()
