@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._checks import check_size
-from ipcsurv._types import Floats
 from ipcsurv._memory import grown
+from ipcsurv._types import Floats
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint
 from ipcsurv.models.cox._row_scores import RowScores
