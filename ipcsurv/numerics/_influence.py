@@ -1,7 +1,7 @@
 """Influence values as an operator, so that a curve's need never be written out as a table."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +61,10 @@ class Influence(ABC):
     @abstractmethod
     def project(self, loadings: Floats) -> Floats:
         """Return ``loadings' @ matrix``."""
+
+    def project_made(self, make: Callable[[slice], Floats]) -> Floats:
+        """Project on loadings that ``make`` writes out for some units, so that a class may go by blocks."""
+        return self.project(make(slice(None)))
 
     @abstractmethod
     def variances(self, terms: Sequence[Squares]) -> Floats:

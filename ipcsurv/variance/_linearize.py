@@ -60,7 +60,7 @@ def whole_influence(rows: Influence, sample: Sample) -> Influence:
         if follows_design(sample):
             return calibrated(Dense(direct.to_array() + through), sample)
         return Dense(calibrated(direct, sample).to_array() + through)
-    slopes = rows.project(link.process.log_weight_gradient(link.cells))
+    slopes = rows.project_made(lambda some: link.process.log_weight_gradient(link.cells[some]))
     persons, through = by_person(rows, sample), dropout_influence(link, sample.n_persons)
     if follows_design(sample):
         return calibrated(persons.plus(through, slopes), sample)
