@@ -45,18 +45,26 @@ class ReplicateDesign(Design):
     weights : str or array, optional
         The full-sample weights. By default they are 1.
     type : {"bootstrap", "jackknife", "jk1", "jkn", "brr", "fay", "sdr", "other"}
-        How the replicates were made. For R replicates, the scale is ``1 / (R - 1)`` for the bootstrap,
-        ``(R - 1) / R`` for ``"jk1"``, ``1 / R`` for ``"brr"``, ``1 / (R * (1 - rho) ** 2)`` for ``"fay"``,
-        ``4 / R`` for ``"sdr"`` and otherwise 1. ``"jackknife"`` is ``"jkn"`` if ``rscales`` is given or
-        can be read from uncombined replicates, and otherwise ``"jk1"``.
+        How the replicates were made, which the survey's documentation says. With ``n`` of them, it sets
+        ``scale`` as follows.
+
+        - ``"bootstrap"``: ``1 / (n - 1)``.
+        - ``"jk1"``, a jackknife without strata: ``(n - 1) / n``.
+        - ``"jkn"``, a jackknife within strata: 1, and it needs ``rscales``.
+        - ``"jackknife"``: as ``"jkn"`` if ``rscales`` is given or ``combined`` is false, else as ``"jk1"``.
+        - ``"brr"``, balanced half-samples: ``1 / n``.
+        - ``"fay"``, Fay's half-samples: ``1 / (n * (1 - rho) ** 2)``.
+        - ``"sdr"``, successive differences: ``4 / n``.
+        - ``"other"``: give ``scale``, ``rscales`` or both.
     combined : bool
         Whether the replicates are whole weights, rather than factors that multiply ``weights``.
     scale : float, optional
-        The overall scale, for the types that do not fix it.
+        The factor on the whole sum of squares. ``"brr"``, ``"fay"`` and ``"sdr"`` keep their own.
     rscales : float or array, optional
-        A scale for each replicate.
+        A factor on each replicate's square. For ``"jkn"`` it is ``(m - 1) / m``, where ``m`` is the number
+        of PSUs in the stratum from which that replicate deletes one.
     rho : float, optional
-        Fay's coefficient, which ``type="fay"`` needs.
+        For ``"fay"``, the share of its weight that a PSU left out of a replicate keeps.
     mse : bool
         Centre on the full-sample estimate, rather than on the mean of the replicates.
 
@@ -172,7 +180,7 @@ class ReplicateDesign(Design):
 
     def _independent_units(self) -> Units:
         if self._known_units is None:
-            self._known_units = ReplicatedUnits.of(self._units, self._weights_set)
+            self._known_units = ReplicatedUnits(self._units, self._weights_set)
         return self._known_units
 
     def _variance_units(self) -> Ints:

@@ -5,12 +5,14 @@ its mean is ``diag(A) @ s`` and its own variance is twice ``s' (A * A) s``.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._influence import Dense, Squares
+from ipcsurv.numerics._linalg import weighted_cross
 from ipcsurv.numerics._sums import sum_by
 from ipcsurv.survey._replicates import Replicates
 
@@ -32,6 +34,28 @@ class Units(Protocol):
 
     def noise(self, values: Floats) -> Floats:
         """Return ``s' (A * A) s`` for each column s of units by quantities."""
+
+
+@dataclass(frozen=True)
+class Cases:
+    """People as their own units, with no centring. Each stands for its count of equal cases."""
+
+    counts: Floats
+
+    @property
+    def codes(self) -> Ints:
+        return np.arange(len(self.counts))
+
+    @property
+    def diagonal(self) -> Floats:
+        return 1 / self.counts
+
+    @property
+    def cost(self) -> int:
+        return len(self.counts)
+
+    def noise(self, values: Floats) -> Floats:
+        return self.counts**-3.0 @ values**2
 
 
 @dataclass(frozen=True)
@@ -67,19 +91,19 @@ class ReplicatedUnits:
     """Units known only through replicate weights: ``A = root @ root.T``, with root units by replicates."""
 
     codes: Ints
-    root: Floats
+    replicates: Replicates
 
-    @classmethod
-    def of(cls, codes: Ints, replicates: Replicates) -> "ReplicatedUnits":
-        """Give each unit the mean of its people's multipliers."""
-        sizes = np.bincount(codes)
+    @cached_property
+    def root(self) -> Floats:
+        """Each unit has the mean of its people's multipliers."""
+        codes, replicates, sizes = self.codes, self.replicates, np.bincount(self.codes)
         root = np.empty((len(sizes), replicates.n))
         for start in range(0, replicates.n, 50):
             root[:, start : start + 50] = sum_by(codes, replicates.multipliers(start, start + 50), len(sizes))
         root /= np.maximum(sizes, 1)[:, None]
-        root -= 1.0 if replicates.mse else root[:, replicates.rscales > 0].mean(axis=1, keepdims=True)
+        root -= 1.0 if replicates.mse else root.mean(axis=1, keepdims=True, where=replicates.rscales > 0)
         root *= np.sqrt(replicates.scale * replicates.rscales)
-        return cls(codes, root)
+        return root
 
     @property
     def diagonal(self) -> Floats:
@@ -88,9 +112,10 @@ class ReplicatedUnits:
     @property
     def cost(self) -> int:
         # Products of matrices run many times faster than passes over a column.
-        return self.root.size * min(self.root.shape) // 50
+        shape = int(self.codes.max()) + 1, self.replicates.n
+        return shape[0] * shape[1] * max(min(shape) // 50, 1)
 
     def noise(self, values: Floats) -> Floats:
         if len(self.root) <= max(self.root.shape[1], 2000):
             return np.einsum("gk,gk->k", values, (self.root @ self.root.T) ** 2 @ values)
-        return np.array([(((self.root.T * column) @ self.root) ** 2).sum() for column in values.T])
+        return np.array([(weighted_cross(self.root, column) ** 2).sum() for column in values.T])

@@ -1,6 +1,8 @@
 """Simultaneous bands: the pointwise level at which a whole curve is covered."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,7 +14,7 @@ from ipcsurv.variance._engines import Robust
 from ipcsurv.variance._sample import Sample
 
 _DRAWS = 20_000
-_MAX_POINTS, _MIN_POINTS = 300, 60
+_MAX_POINTS, _MIN_POINTS = 120, 60
 _GRID_CELLS = 30_000_000
 _BATCH_COLUMNS = 1200
 _MAX_MODEL_COLUMNS = 2000
@@ -52,9 +54,6 @@ def band_levels(
     levels = np.full(len(curves), level)
     affordable = _GRID_CELLS // (len(sample.weights) * len(curves))
     grids = [spaced(curve, min(max(affordable, _MIN_POINTS), _MAX_POINTS)) for curve in curves]
-    noise = np.random.default_rng(0).standard_normal(
-        (max(map(len, grids), default=0), _DRAWS), dtype=np.float32
-    )
     for batch in _batches(grids):
         covariance = engine.covariance(
             _Selected(statistic, np.concatenate([grids[c] for c in batch])), sample
@@ -62,7 +61,7 @@ def band_levels(
         start = 0
         for c in batch:
             own = slice(start, start := start + len(grids[c]))
-            critical = _largest_deviation(covariance[own, own], noise, level, len(curves[c]))
+            critical = _largest_deviation(covariance[own, own], level, len(curves[c]))
             levels[c] = max(level, 2 * special.ndtr(critical) - 1)
     return levels
 
@@ -91,7 +90,14 @@ def _batches(grids: Sequence[Ints]) -> Iterator[list[int]]:
         yield batch
 
 
-def _largest_deviation(covariance: Floats, noise: Floats, level: float, n_points: int) -> float:
+@cache
+def _noise() -> Floats:
+    """Return the same normal draws for every band, so that the same call gives the same answer."""
+    draws: Any = np.random.default_rng(0).standard_normal((_MAX_POINTS, _DRAWS), dtype=np.float32)
+    return draws
+
+
+def _largest_deviation(covariance: Floats, level: float, n_points: int) -> float:
     """Return the quantile of the largest standardised deviation over a curve of ``n_points``."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     if not (np.isfinite(covariance).all() and spread.all()):
@@ -104,7 +110,8 @@ def _largest_deviation(covariance: Floats, noise: Floats, level: float, n_points
         return 0.0
     # The symmetric root does not depend on the signs of the axes, so neither do the draws.
     root = (axes[:, kept] * np.sqrt(sizes[kept])) @ axes[:, kept].T
-    critical = float(np.quantile(np.abs(root.astype(noise.dtype) @ noise[: len(root)]).max(axis=0), level))
+    paths = root.astype(np.float32) @ _noise()[: len(root)]
+    critical = float(np.quantile(np.abs(paths, out=paths).max(axis=0), level))
     # A rough path can peak between the points of the grid. A smooth one, of low rank, cannot.
     steps = 2 * (1 - np.minimum(np.diag(correlation, 1), 1.0))
     typical = np.sqrt(np.median(steps))

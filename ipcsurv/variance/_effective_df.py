@@ -13,15 +13,19 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._influence import Influence
 from ipcsurv.numerics._sums import sum_by
 from ipcsurv.survey._interface import independent_units
-from ipcsurv.survey._units import StratifiedUnits, Units
+from ipcsurv.survey._units import Cases, StratifiedUnits, Units
 from ipcsurv.variance._bands import spaced
 from ipcsurv.variance._contract import BuiltIn, Statistic
+from ipcsurv.variance._engines import Robust
 from ipcsurv.variance._linearize import by_person, whole_influence
 from ipcsurv.variance._sample import Sample
 
 _BLOCK_CELLS = 4_000_000
 _CHEAP_CELLS = 30_000_000
 _GRID_POINTS = 25
+_AS_NORMAL = 1e9
+# The log of the time to the k-th event has about the far tail of t on k + 3 degrees of freedom.
+_TAIL_DF = 3
 
 
 @dataclass(frozen=True)
@@ -57,20 +61,24 @@ class EffectiveDf:
             return rows
         return (whole_influence if self.engine._follows_dropout() else by_person)(rows, self.sample)
 
-    def along_curves(self, statistic: Statistic, curves: Sequence[Ints]) -> Floats:
-        """Return Satterthwaite's value for the entries of ``curves``, interpolated along long ones."""
+    def along_curves(self, statistic: Statistic, curves: Sequence[Ints], rough: bool = False) -> Floats:
+        """Return Satterthwaite's value for the entries of ``curves``.
+
+        It is interpolated along a long curve if that would be slow, or if a ``rough`` value will do.
+        """
         size = len(self.sample.weights) + self.units.cost
-        exact = sum(map(len, curves)) * size <= _BLOCK_CELLS
+        exact = not rough and sum(map(len, curves)) * size <= _BLOCK_CELLS
         grids = [np.arange(len(c)) if exact else spaced(np.arange(len(c)), _GRID_POINTS) for c in curves]
         columns = np.concatenate([curve[grid] for curve, grid in zip(curves, grids, strict=True)])
         influence, noise = self.influence(statistic), np.zeros(len(statistic.estimate))
         step = max(_BLOCK_CELLS // max(len(self.sample.weights), self.sample.n_persons), 1)
         for block in np.split(columns, range(step, len(columns), step)):
             noise[block] = self._noise(influence.take(block).to_array() ** 2)
+        df = _inverse(noise)
         for curve, grid in zip(curves, grids, strict=True):
             if len(grid) < len(curve):
-                noise[curve] = np.interp(np.arange(len(curve)), grid, noise[curve[grid]])
-        return _inverse(noise)
+                df[curve] = np.interp(np.arange(len(curve)), grid, np.minimum(df[curve[grid]], _AS_NORMAL))
+        return df
 
     def from_weights(self, groups: Ints, n_groups: int) -> Floats:
         """Return a value for each group of rows, as if a row's influence were in proportion to its weight."""
@@ -109,6 +117,19 @@ class EffectiveDf:
             total += 2 * products.sum() - products[0]
         # Below q, Hotelling's distribution does not exist.
         return float(max(q * (q + 1) / total, q))
+
+
+def band_df(statistic: Statistic, sample: Sample, curves: Sequence[Ints]) -> Floats:
+    """Return the most degrees of freedom that a band may use, from the number of people behind each estimate.
+
+    A band reaches far into the tails, where an estimate that rests on a few events is not normal.
+    """
+    curves = [curve for curve in curves if len(curve) > 1]
+    if not curves or not statistic._is_smooth():
+        return np.full(len(statistic.estimate), np.inf)
+    counts = np.ones(sample.n_persons) if sample.freq_weights is None else sample.freq_weights
+    rule = EffectiveDf(Robust(), sample, Cases(counts))
+    return rule.along_curves(statistic, curves, rough=True) + _TAIL_DF
 
 
 def _inverse(noise: Floats) -> Floats:

@@ -37,6 +37,7 @@ def generate(n_psus, random_state):
     columns = {"time": np.minimum(time, seen), "event": time <= seen, "x": x, "minority": minority}
     columns |= {"band": rng.choice(list("abcd"), len(psu)), "z": score(0.2)}
     weight = rng.lognormal(0, 0.25, n_psus)[psu] * rng.uniform(1, 2, len(psu))
+    columns["third"] = rng.integers(3, size=len(psu))
     return pd.DataFrame(columns | {"weight": weight, "psu": psu, "stratum": psu // 2})
 
 
@@ -66,16 +67,19 @@ def analyse(data):
             results[name := next(names), "design"] = 1.0 * (low <= true <= high)
             results[name, "effective"] = 1.0 * (row.conf_low <= true <= row.conf_high)
             results[name, "effective df"] = row.df
-    wide = fit(ip.CoxPH, "x + minority + band + z:minority")
+            results[name, "t"] = (row.estimate - true) / row.std_error
+    wide = fit(ip.CoxPH, "x:strata(third) + minority + band + z:minority + strata(third)")
     tests = {
         "Wald, 3 levels": wide.wald_test("band"),
-        "Wald, a slope in each group": wide.wald_test(list(wide.coef_.index[-2:])),
+        "Wald, a slope in each group": wide.wald_test([name for name in wide.coef_.index if ":z" in name]),
+        "``equal_across_strata``, 3 strata": wide.equal_across_strata(),
         "Log-rank, 4 groups": fit(ip.KaplanMeier, "band").logrank(),
         "``ph_test``, 2 terms": cox.ph_test(),
     }
     for name, test in tests.items():
         results[name, "design"] = 1.0 * (p_value_on(design.df, test) < 0.05)
         results[name, "effective"] = 1.0 * (test.p_value < 0.05)
+        results[name, "effective df"], results[name, "F"] = test.df_denominator, test.statistic
     return pd.Series(results).rename_axis(["quantity", "rule"])
 
 

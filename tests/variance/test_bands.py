@@ -8,7 +8,7 @@ from scipy import stats
 
 import ipcsurv as ip
 from ipcsurv.exceptions import InputError
-from ipcsurv.variance import Replicate, _bands
+from ipcsurv.variance import Replicate, _bands, _effective_df
 
 _RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"t": _RNG.exponential(size=2000), "g": _RNG.choice(["a", "b"], 2000)})
@@ -16,19 +16,25 @@ DATA = DATA.assign(w=_RNG.uniform(1, 3, 2000), psu=np.arange(2000) % 40)
 TIMES = [0.2, 0.5, 1, 1.5, 2]
 
 
+@pytest.fixture
+def normal_tails(monkeypatch):
+    """Take away the allowance for estimates that rest on few people."""
+    monkeypatch.setattr(_effective_df, "_TAIL_DF", np.inf)
+
+
 def critical(table):
     """Read the multiple of the standard error from limits on the log scale."""
     return np.log(table["conf_high"] / table["estimate"]) * table["estimate"] / table["std_error"]
 
 
-def test_independent_estimates_get_sidaks_value():
+def test_independent_estimates_get_sidaks_value(normal_tails):
     table = ip.KaplanMeier("Surv(pmin(ceiling(4 * t), 9), t < 2) ~ 1").fit(DATA).hazard(band="simultaneous")
     width = stats.logistic.ppf(table["conf_high"]) - stats.logistic.ppf(table["estimate"])
     found = width * table["estimate"] * (1 - table["estimate"]) / table["std_error"]
     assert_allclose(found, stats.norm.ppf((1 + 0.95 ** (1 / 8)) / 2), rtol=0.01)
 
 
-def test_a_whole_curve_matches_a_random_walk_with_its_increments(monkeypatch):
+def test_a_whole_curve_matches_a_random_walk_with_its_increments(monkeypatch, normal_tails):
     fit = ip.KaplanMeier("Surv(t) ~ 1").fit(DATA)
     table = fit.cumulative_hazard(band="simultaneous")
     spread = table["std_error"].to_numpy()
@@ -49,13 +55,28 @@ def test_each_curve_has_its_own_band_and_one_time_has_its_interval():
 
 
 @pytest.mark.parametrize("engine", ["jackknife", Replicate(n=300, random_state=0, method="linearized")])
-def test_engines_agree_and_few_degrees_of_freedom_widen_the_band(engine):
+def test_engines_agree_and_few_degrees_of_freedom_widen_the_band(engine, normal_tails):
     design = ip.SurveyDesign(DATA, weights="w", psu="psu")
     few, many = (ip.KaplanMeier("Surv(t) ~ 1", df=df).fit(design=design) for df in (None, np.inf))
     usual = critical(few.cumulative_hazard(TIMES, band="simultaneous"))
     assert_allclose(critical(few.cumulative_hazard(TIMES, band="simultaneous", variance=engine)), usual, 0.02)
     normal = critical(many.cumulative_hazard(TIMES, band="simultaneous"))
     assert_allclose(stats.t.sf(usual, 39), stats.norm.sf(normal))
+
+
+def test_the_band_holds_at_the_first_events():
+    """The true cumulative hazard at the k-th event is a gamma variable over the number at risk."""
+    table = ip.KaplanMeier("Surv(t) ~ 1").fit(DATA).cumulative_hazard(band="simultaneous")
+    nominal, k = stats.norm.sf(critical(table).min()), np.arange(1, 41)
+    too_high = stats.gamma.cdf(2000 * table["conf_low"][:40], k)
+    assert nominal / 10 < too_high.min() and too_high.max() < 3 * nominal
+
+
+def test_counted_rows_have_the_band_of_their_cases():
+    cases = DATA[["t"]].mul(4).pipe(np.ceil)
+    counted = ip.KaplanMeier("Surv(t) ~ 1").fit(cases.value_counts().reset_index(), freq_weights="count")
+    written = ip.KaplanMeier("Surv(t) ~ 1").fit(cases)
+    pd.testing.assert_frame_equal(*(fit.survival(band="simultaneous") for fit in (counted, written)))
 
 
 def test_an_unknown_band_is_refused():

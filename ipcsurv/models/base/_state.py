@@ -17,7 +17,7 @@ from ipcsurv.numerics._confidence import Uncertainty, limits
 from ipcsurv.numerics._sums import rows_by
 from ipcsurv.variance._bands import band_levels
 from ipcsurv.variance._contract import BuiltIn, Engine, Statistic
-from ipcsurv.variance._effective_df import EffectiveDf
+from ipcsurv.variance._effective_df import EffectiveDf, band_df
 from ipcsurv.variance._interface import is_smooth, unit_of
 from ipcsurv.variance._resolve import resolve_engine
 from ipcsurv.variance._sample import Sample
@@ -127,6 +127,7 @@ class FitState:
             if band != "pointwise":
                 levels = band_levels(statistic, engine, self.sample, curves, level[0])
                 level[np.concatenate(curves)] = np.repeat(levels, [len(curve) for curve in curves])
+                df = np.minimum(df, band_df(statistic, self.sample, curves))
         return Uncertainty(_placed(std_error, known), _placed(df, known), _placed(level, known))
 
     def table(
