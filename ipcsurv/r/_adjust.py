@@ -12,7 +12,7 @@ from ipcsurv.survey._base import Design
 from ipcsurv.survey._interface import roster_of
 from ipcsurv.tables._frames import as_frame
 
-_BOUNDS = "Weights cannot be bounded, but calfun='raking' keeps them positive."
+_BOUNDS = "Use bounds, which limits the factor by which each weight changes."
 _BY_PERSON = "People are calibrated one by one, to totals for the whole population."
 
 
@@ -52,7 +52,7 @@ def domain(design: Any, condition: Any, context: Context) -> Design:
 
 
 @r_function(
-    **dict.fromkeys(("bounds", "bounds_const", "trim"), _BOUNDS),
+    **dict.fromkeys(("bounds_const", "trim"), _BOUNDS),
     **dict.fromkeys(("aggregate_stage", "aggregate_index", "stage"), _BY_PERSON),
     **dict.fromkeys(("maxit", "epsilon", "verbose", "force"), ITERATION),
     **dict.fromkeys(("sparse", "compress"), STORAGE),
@@ -78,8 +78,10 @@ def calibrate(
         One-sided, such as ``"~ sex + region"``.
     population : dict, Series or sequence
         The total of each column of the formula's model matrix, by R's column name or in order.
-    calfun : {"linear", "raking"}
-        The form of the adjustment.
+    bounds : pair of float
+        The least and the greatest factor by which a weight may change.
+    calfun : {"linear", "raking", "logit"}
+        The form of the adjustment. ``"logit"`` needs finite bounds.
 
     Examples
     --------
@@ -93,8 +95,9 @@ def calibrate(
             "calibrate() does not support a list of margins as formula. Join them, as in '~ sex + region', "
             "and give the total of each column."
         )
-    method = choose("calfun", calfun, ("linear", "raking"), {"logit": _BOUNDS})
-    return check_design(design).calibrate(formula, population, method)
+    method = choose("calfun", calfun, ("linear", "raking", "logit"))
+    unbounded = np.array_equal(bounds, (-np.inf, np.inf))
+    return check_design(design).calibrate(formula, population, method, None if unbounded else bounds)
 
 
 @r_function(
