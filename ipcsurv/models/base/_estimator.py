@@ -210,9 +210,10 @@ class Estimator(ABC):
         *,
         engines: Sequence[Variance] | Mapping[str, Variance] | None = None,
         random_state: Seed = 0,
+        label: str | None = None,
     ) -> "Axes":
         """Plot the standard errors of :meth:`compare_variance`, relative to the first engine's."""
-        return plot_standard_errors(self.compare_variance(engines, random_state=random_state), ax)
+        return plot_standard_errors(self.compare_variance(engines, random_state=random_state), ax, label)
 
     @abstractmethod
     def _fit(self, frame: ModelFrame) -> None:
