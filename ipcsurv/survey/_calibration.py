@@ -8,13 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_option, check_points, check_size, count, few, suggest
+from ipcsurv._memory import grown
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.formula._frame import model_frame
 from ipcsurv.survey._calibration_equations import Distance, calibration_factors, orthonormal_basis
 from ipcsurv.tables._frames import as_floats
 
-MAX_CALIBRATION_CELLS = 100_000_000
+_MAX_CELLS = (40_000_000, 100_000_000)
+
+
+def check_cells(what: str, cells: int, remedy: str) -> None:
+    """Refuse a table of people by totals that is too large, given the several copies that a fit makes."""
+    check_size(what, cells, grown(*_MAX_CELLS), remedy)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +137,7 @@ def _model_matrix(frame: pd.DataFrame, counted: Bools, formula: str) -> tuple[Fl
     names = list(model.names)
     if not names:
         raise DesignError(f"{formula} has no columns to calibrate on. Use '~ 1' for the population size.")
-    check_size("The calibration matrix", len(frame) * len(names), MAX_CALIBRATION_CELLS, "Use fewer totals.")
+    check_cells("The calibration matrix", len(frame) * len(names), "Use fewer totals.")
     return np.asarray(model.matrix(), dtype=float), names
 
 

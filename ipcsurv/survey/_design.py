@@ -46,14 +46,22 @@ class SurveyDesign(Design):
     strata : str, list or array, optional
         Strata of the first stage, or of each stage.
     psu : str, list or array, optional
-        Sampling units, by stage. They are nested in strata, so labels may repeat from one stratum to the
-        next. By default each person is a PSU.
+        The primary sampling units (PSUs): the clusters, such as areas or schools, that were drawn first. A
+        list adds the units of later stages. Labels may repeat from one stratum to the next. By default each
+        person is a PSU.
     fpc : str, list or array, optional
-        For each stage, the number of units in the stratum's population, or the sampling fraction. Without
-        it, PSUs count as drawn with replacement and later stages play no part.
+        The finite population correction, which shrinks the variance when much of a stratum was sampled.
+        For each stage, give the number of units in the stratum's population, or the share that was sampled.
+        Without it, PSUs count as drawn with replacement and later stages play no part.
     lonely_psu : {"fail", "certainty", "remove", "adjust", "average"}
-        What a stratum with a single PSU adds to the variance: an error, nothing, nothing, its squared
-        total, or the mean of the other strata.
+        What to do about a stratum that has only one PSU, and so no variation between PSUs to measure.
+
+        - ``"fail"`` raises an error that names the strata.
+        - ``"certainty"`` is for a PSU that was certain to be chosen. Its stratum adds nothing to the
+          variance at this stage. ``"remove"`` does the same, and is there because R has it.
+        - ``"adjust"`` measures the PSU's total from zero, in place of a stratum mean. This errs towards
+          larger standard errors, and is the usual choice when in doubt.
+        - ``"average"`` gives the stratum the mean variance of the other strata.
 
     Examples
     --------

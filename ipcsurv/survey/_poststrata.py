@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_size, count, few
+from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.numerics._sums import sum_by
-from ipcsurv.survey._calibration import MAX_CALIBRATION_CELLS, one_sided
+from ipcsurv.survey._calibration import check_cells, one_sided
 from ipcsurv.survey._columns import TABLE
 from ipcsurv.tables._frames import as_floats, as_frame, column_name, key_index
 
@@ -40,7 +40,7 @@ class Poststratification:
         """Subtract each group's weighted mean."""
         n, q = len(self.codes), len(self.counts)
         remedy = "Use fewer groups, or replicate variances."
-        check_size("The table of people by post-strata", n * q, MAX_CALIBRATION_CELLS, remedy)
+        check_cells("The table of people by post-strata", n * q, remedy)
         member = self.codes[:, None] == np.arange(q)
         return member * self.after[:, None], member / self.counts
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_size, count
+from ipcsurv._checks import at_rows, count
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.numerics._influence import Squares
 from ipcsurv.numerics._sums import divide, sum_by
-from ipcsurv.survey._calibration import MAX_CALIBRATION_CELLS
+from ipcsurv.survey._calibration import check_cells
 from ipcsurv.survey._columns import by_group, label_codes, nest, stage_columns
 from ipcsurv.survey._domain import read_domain
 from ipcsurv.survey._roster import Roster
@@ -77,7 +77,7 @@ class Subsample:
         """Linearise ``redo``."""
         n, q = len(self.chosen), len(self.fixed)
         remedy = "Use fewer strata, or refitted replicates."
-        check_size("The table of people by second-phase strata", n * q, MAX_CALIBRATION_CELLS, remedy)
+        check_cells("The table of people by second-phase strata", n * q, remedy)
         member, (everyone, chosen) = 1.0 * (self.strata[:, None] == np.arange(q)), self._shares()
         return member * (chosen - everyone)[:, None], member
 

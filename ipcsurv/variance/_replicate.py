@@ -105,7 +105,8 @@ class Replicate(BuiltIn):
             raise VarianceError(f"{self.type} replicates need a SurveyDesign. Use variance='bootstrap'.")
         elif design is None and sample._independent_units.max() == 0 and sample.freq_weights is None:
             raise VarianceError(
-                "All rows are in one cluster, so there is nothing to resample. Use variance='model'."
+                "All rows are in one cluster, so there is nothing to resample. "
+                "Cluster on a smaller unit, or leave cluster() out."
             )
 
     def _describe(self, sample: Sample) -> str:

@@ -6,7 +6,10 @@ import numpy as np
 
 from ipcsurv._checks import check_option, check_size
 from ipcsurv._types import Floats
-from ipcsurv.exceptions import VarianceError
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import VarianceError, VarianceWarning
+from ipcsurv.survey._design import SurveyDesign
+from ipcsurv.survey._interface import psu_codes
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.variance._contract import BuiltIn, Engine, Statistic
 from ipcsurv.variance._engines import Binder, IPCAdjusted, ModelBased, Naive, Robust
@@ -116,7 +119,24 @@ def resolve_engine(variance: object, sample: Sample, smooth: bool = True) -> Bui
             f"Use variance={_automatic(sample, smooth)!r}."
         )
     engine._check(sample)
+    if engine._unit(sample) == "design":
+        _check_clusters(sample, smooth)
     return engine
+
+
+def _check_clusters(sample: Sample, smooth: bool) -> None:
+    if sample.clusters is None or not isinstance(sample.design, SurveyDesign):
+        return
+    psu = psu_codes(sample.design)[sample.persons]
+    home = np.zeros(sample.clusters.max() + 1, dtype=psu.dtype)
+    home[sample.clusters] = psu
+    if (home[sample.clusters] != psu).any():
+        other = "use variance='robust'" if smooth else "leave cluster() out"
+        warn(
+            "Some cluster() spans several of the design's PSUs, and design-based engines use the PSUs alone. "
+            f"Give that column to the design as psu=, or {other}.",
+            VarianceWarning,
+        )
 
 
 def _automatic(sample: Sample, smooth: bool) -> str:

@@ -79,8 +79,8 @@ class Sample:
         if len(split):
             raise VarianceError(
                 f"The rows of {count(len(split), 'person', 'people')} fall in more than one cluster(), but a "
-                "person drops out as a whole. Cluster on the person or a larger unit, "
-                "or use variance='robust'."
+                "person drops out as a whole. Cluster on the person or a larger unit. "
+                "The robust engine, for the estimators that have it, allows any clusters."
             )
         rowless = units < 0
         units[rowless] = units.max() + 1 + np.arange(rowless.sum())

@@ -18,7 +18,7 @@ from ipcsurv.models.base._selection import describe_left_out as describe_left_ou
 from ipcsurv.numerics._sums import divide, sum_by
 from ipcsurv.survey._base import Design
 from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import describe_design, psu_codes, roster_of, sampled_share
+from ipcsurv.survey._interface import describe_design, roster_of, sampled_share
 from ipcsurv.tables._frames import as_weights, column
 from ipcsurv.variance._interface import dropout_link, is_weighted, rescale, rows_are_persons
 from ipcsurv.variance._sample import DropoutLink, Sample
@@ -76,6 +76,11 @@ def prepare(formula: str, table: pd.DataFrame, inputs: Inputs, context: Any, **o
     if dropout is not None:
         ids, id = dropout.process.ids, dropout.table.keys[0]
         followed = np.arange(len(ids)) if design is None else people_in_design(ids, id, design)
+        if design is None and dropout.design is not None and inputs.weights is None:
+            warn(
+                "The dropout model was fitted with a design, but this fit has none, so it ignores the "
+                "sampling weights and PSUs. Pass design= here too."
+            )
     persons = None if design is None else _linking.design_persons(table, design)
     borrowed: list[str] = []
     if design is not None and persons is not None and table is not roster_of(design).data:
@@ -125,7 +130,6 @@ def prepare(formula: str, table: pd.DataFrame, inputs: Inputs, context: Any, **o
         or (design is not None and roster_of(design).weighted),
     )
     _normalise(sample, frame)
-    _check_clusters(sample)
     _check_correction(sample)
     facts = _facts(inputs, borrowed) | ({} if weighting is None else {"Dropout": weighting.description})
     return Prepared(frame, sample, selection.left_out, facts, design_df)
@@ -192,20 +196,6 @@ def _normalise(sample: Sample, frame: ModelFrame) -> None:
         rescale(sample, scale)
     if sample.freq_weights is not None:
         sample.weights = sample.weights * sample.freq_weights
-
-
-def _check_clusters(sample: Sample) -> None:
-    if sample.clusters is None or not isinstance(sample.design, SurveyDesign):
-        return
-    psu = psu_codes(sample.design)[sample.persons]
-    home = np.zeros(sample.clusters.max() + 1, dtype=psu.dtype)
-    home[sample.clusters] = psu
-    if (home[sample.clusters] != psu).any():
-        warn(
-            "Some cluster() spans several of the design's PSUs, and design-based engines use the PSUs alone. "
-            "Give that column to the design as psu=, or use variance='robust'.",
-            VarianceWarning,
-        )
 
 
 def _check_correction(sample: Sample) -> None:

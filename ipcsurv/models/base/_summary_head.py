@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count
+from ipcsurv.exceptions import InputError
 from ipcsurv.models.base._selection import describe_left_out
 from ipcsurv.models.base._state import FitState
 from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._effective_df import EffectiveDf
 from ipcsurv.variance._interface import describe_engine
 
-# Above this many degrees of freedom, the interval is within about 1% of the normal one.
-_PLENTY = 100
+# In a large design most estimates have under half its degrees of freedom, and it does no harm until they are
+# so few that a normal interval covers less than 93.5%.
+_LARGE_DESIGN, _HARMFUL = 100, 20
 
 
 def describe_data(state: FitState, used: str, facts: Mapping[str, str] | None) -> dict[str, str]:
@@ -54,10 +56,14 @@ def few_df_notes(state: FitState, headline: Callable[[], tuple[Statistic, pd.Ind
     statistic, index = headline()
     if not len(index) or not rule.is_cheap(len(index)):
         return []
-    own = state.own_df(statistic, state.engine, index.to_frame(index=False), [np.arange(len(index))])
+    try:
+        own = state.own_df(statistic, state.engine, index.to_frame(index=False), [np.arange(len(index))])
+    except InputError:
+        # Replicates serve samples whose calibration or dropout models are too large to linearise.
+        return []
     own = np.where(np.isfinite(statistic.estimate), own, np.inf)
     whole = min(state.df, len(rule.units.diagonal) - 1)
-    if not own.min() < min(whole / 2, _PLENTY):
+    if not own.min() < (whole / 2 if whole <= _LARGE_DESIGN else _HARMFUL):
         return []
     worst = index[own.argmin()]
     values = worst if isinstance(worst, tuple) else (worst,)
