@@ -24,8 +24,9 @@ def written_by(version, item, monkeypatch):
 @pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)
 def test_a_fit_loads_in_its_own_version_alone(subject, monkeypatch):
     fit = subject.fit(people())
-    for twin in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):
-        assert_array_equal(subject.numbers(twin), subject.numbers(fit))
+    twins, first = (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)), subject.numbers(fit)
+    for twin in twins:
+        assert_array_equal(subject.numbers(twin), first)
     with pytest.raises(
         InputError, match=rf"written by ipcsurv 9\.9\.9, and this is ipcsurv {ip.__version__}"
     ):
