@@ -255,7 +255,9 @@ class DiscreteHazard(DurationRegression):
         return by_row(count_residuals(type, response.status > 0, expected), rows, self._index, type)
 
     def _survival(self, new: NewData, rows: Ints, times: Floats, extend: bool = False) -> Statistic:
-        return self._total("survival", new, rows, np.zeros(len(times)), times, extend)
+        # Before anyone's entry, a formula such as factor(t) has no value.
+        entry = np.full(len(times), float(self._baseline.periods.opens.min()))
+        return self._total("survival", new, rows, entry, times, extend)
 
     def _default_times(self, new: NewData | None) -> Floats:
         periods = self._baseline.periods

@@ -89,13 +89,13 @@ class CurvedBaseline:
         """Return the same, from cells that are made for the periods asked about."""
         if np.isposinf(until).any():
             raise InputError("times must be finite, because the baseline's formula has no last period.")
-        until = np.maximum(until, 0)
-        after = np.clip(after, 0, until)
-        low, (used, places) = (
-            int(after.min(initial=until.max(initial=0))),
-            np.unique(strata, return_inverse=True),
+        after = np.minimum(after, until)
+        low, high = (
+            (int(after[some].min()), int(until[some].max())) if (some := after < until).any() else (0, 0)
         )
-        width, p = max(int(until.max(initial=0)) - low, 1), len(self.coefficients.parameters)
+        after, until = after.clip(low, high), until.clip(low, high)
+        used, places = np.unique(strata, return_inverse=True)
+        width, p = high - low, len(self.coefficients.parameters)
         check_size("The baseline", len(used) * width * p, _MAX_CELLS, "Ask for earlier times.")
         times = np.tile(np.arange(low + 1, low + width + 1), len(used))
         basis = _by_stratum(self.shape.columns(times), used.repeat(width), len(self.periods.labels))

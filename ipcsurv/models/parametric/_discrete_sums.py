@@ -18,8 +18,8 @@ from ipcsurv.numerics._linalg import weighted_cross
 from ipcsurv.numerics._sums import sort_by, sum_by
 
 _BLOCK_CELLS, _BLOCK_ROWS = 24_000, 4096
-_MAX_CELLS = 500_000_000
-_MAX_SCORES = 60_000_000
+_MAX_CELLS = 200_000_000
+_MAX_SCORES = 50_000_000
 _LARGEST = 300.0
 
 

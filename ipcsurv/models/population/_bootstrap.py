@@ -52,8 +52,8 @@ class Draws:
         at = self.lattice.floor(times + 1e-9 * self.lattice.unit) if self.lattice else times
         place = np.interp(at, self.grid, np.arange(len(self.grid)))
         below = np.minimum(place.astype(np.intp), len(self.grid) - 2)
-        errors = self.estimates - self.truth[:, None, None]
-        return (errors[..., below] + np.diff(errors)[..., below] * (place - below)) * (times >= 0)
+        low, high = (self.estimates[..., k] - self.truth[:, None, None, k] for k in (below, below + 1))
+        return (low + (high - low) * (place - below)) * (times >= 0)
 
     def quantile_errors(self, q: Floats) -> Floats:
         parts = [self._invert(self.estimates, p) - self._invert(self.truth, p)[:, None, None] for p in q]

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ipcsurv._checks import check_count, check_option, check_size, count, seed_sequence
+from ipcsurv._memory import grown
 from ipcsurv._parallel import run_tasks
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
@@ -26,7 +27,7 @@ _BANDWIDTH_RULES = {
     "range": "bandwidths at 30% of each sample's ranges",
     "cv": "bandwidths cross-validated in each sample",
 }
-_MAX_ERRORS = 20_000_000
+_MAX_ERRORS = 40_000_000, 8_000_000_000
 _MAX_POPULATIONS = 100_000
 _KEPT_DRAWS = 2
 _FEW_EVENTS = 5
@@ -144,7 +145,9 @@ class Bootstrap:
 
     def _draw(self, settings: Settings) -> Draws:
         remedy = "Ask for fewer populations or samples, or use variance=False."
-        check_size("The bootstrap's curves", settings.n_replicates * 2 * GRID_POINTS, _MAX_ERRORS, remedy)
+        check_size(
+            "The bootstrap's curves", settings.n_replicates * 2 * GRID_POINTS, grown(*_MAX_ERRORS), remedy
+        )
         world = fitted_world(self.fit, self.x, self.columns)
         plan = Plan(world, choose_grid(world), settings.n_samples, settings.rule)
         tasks = run_tasks(

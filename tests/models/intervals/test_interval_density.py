@@ -284,7 +284,7 @@ def test_groups_are_fitted_as_subsets_of_the_design():
 
 
 def test_dropout_weights_enter_the_fit(reference):
-    dropout = ip.DropoutModel("dropout ~ age", id="id", wave="wave").fit(reference.waves)
+    dropout = ip.DropoutModel("dropout ~ age", id="id", wave="wave", spells="whole").fit(reference.waves)
     design = ip.SurveyDesign(reference.persons, id="id", weights="weight")
     # The open interval of someone who was lost would have no weight.
     lost = reference.waves.id[reference.waves.dropout == 1]

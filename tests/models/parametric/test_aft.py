@@ -145,6 +145,7 @@ def test_narrow_intervals_give_the_fit_of_exact_times(dist):
     assert_same_covariance(narrow.cov_, exact.cov_.to_numpy())
 
 
+@pytest.mark.filterwarnings("ignore:x is made from the time")
 @pytest.mark.parametrize("scale", [1e-4, 6.0])
 def test_uncensored_lognormal_is_least_squares_at_any_scale(scale):
     rng = np.random.default_rng(5)
@@ -188,6 +189,7 @@ def test_ratios_are_shown_only_for_log_times():
 
 @pytest.mark.parametrize("dist", ["weibull", "lognormal", "loglogistic"])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore:x is made from the time")
 def test_intervals_that_one_line_passes_through_leave_no_scale(dist, seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=20)

@@ -191,6 +191,18 @@ def test_a_formula_carries_on_past_the_follow_up_and_free_levels_do_not():
     assert_allclose(free.baseline_hazard([2, 3, 6])["estimate"], [1 / 3, 0, np.nan])
 
 
+def test_on_a_scale_of_age_curves_start_at_the_first_entry():
+    data = load().assign(event=lambda d: d.event * (d.time <= 6), time=lambda d: d.time.clip(upper=6))
+    plain = DiscreteHazard("Surv(time, event) ~ x").fit(data)
+    for baseline in (None, "factor(t)", "cut(t, 20:26)"):
+        aged = DiscreteHazard("Surv(entry, time + 20, event) ~ x", baseline=baseline).fit(
+            data.assign(entry=20)
+        )
+        for given in (0, 2):
+            found = aged.predict_survival(NEW, [5, 23, 26], given=20 + given).iloc[:, 2:]
+            assert_allclose(found, plain.predict_survival(NEW, [0, 3, 6], given=given).iloc[:, 2:], rtol=1e-6)
+
+
 @pytest.mark.parametrize("link", LINKS)
 def test_a_period_in_which_everyone_ends(link):
     data = load().assign(

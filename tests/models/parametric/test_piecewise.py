@@ -28,7 +28,8 @@ def test_poisson_glm_on_split_data(case):
 def test_one_piece_is_the_exponential_model():
     data, formula = load(), "Surv(start, time, event) ~ x + g"
     fit, other = PiecewiseExponential(formula, cuts=[]).fit(data), AFT(formula, dist="exponential").fit(data)
-    assert_allclose(fit.coef_, -other.coef_.iloc[1:], rtol=1e-8)
+    # One coefficient is near zero, and Newton's method stops at steps of 1e-9.
+    assert_allclose(fit.coef_, -other.coef_.iloc[1:], rtol=1e-8, atol=1e-9)
     assert fit.loglik_ == pytest.approx(other.loglik_)
     assert_allclose(*(f.predict_survival(data.head(3), [-1, 0, 7, 90]) for f in (fit, other)), rtol=1e-7)
 
