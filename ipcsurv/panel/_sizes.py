@@ -1,9 +1,11 @@
 """Refusing the requests whose memory would be out of all proportion to the user's table."""
 
 from ipcsurv._checks import check_size
+from ipcsurv._memory import grown
 
-_MAX_GRID, _SPARSE = 30_000_000, 4
-_MAX_CUT = 250_000_000
+# Each limit suits 4 GB, and grows with the memory up to a ceiling.
+_MAX_GRID, _GRID_CEILING, _SPARSE = 30_000_000, 200_000_000, 4
+_MAX_CUT, _ROWS_CEILING = 250_000_000, 200_000_000
 # The columns that cutting adds, and the arrays that it works with.
 _WORKING_COLUMNS = 12
 
@@ -11,14 +13,15 @@ _WORKING_COLUMNS = 12
 def check_grid(what: str, n_cells: int, n_rows: int, remedy: str) -> None:
     """Guard a table of people by times that a long file would leave mostly empty."""
     if n_cells > _SPARSE * n_rows:
-        check_size(what, n_cells, _MAX_GRID, remedy)
+        check_size(what, n_cells, grown(_MAX_GRID, _GRID_CEILING), remedy)
 
 
 def check_cut(n_rows: float, n_columns: int) -> None:
     """Guard a table that repeats its rows, once for each piece."""
+    width = n_columns + _WORKING_COLUMNS
     check_size(
         f"The {n_rows:,.0f} rows after cutting",
-        float(n_rows) * (n_columns + _WORKING_COLUMNS),
-        _MAX_CUT,
+        float(n_rows) * width,
+        grown(_MAX_CUT, _ROWS_CEILING * width),
         "Keep only the columns that you need, or cut the table in parts and join them.",
     )

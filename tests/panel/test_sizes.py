@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import ipcsurv as ip
+from ipcsurv import _memory
 from ipcsurv.exceptions import InputError
 
 N = 6000
@@ -24,6 +25,7 @@ TIMES = {"begin": "begin", "end": "end"}
         (lambda: ip.r.survSplit("Surv(end, d) ~ id", SPELLS, cut=range(1, N)), "36,000,000 rows after"),
     ],
 )
-def test_a_vast_table_is_refused(request_, message):
+def test_a_vast_table_is_refused(request_, message, monkeypatch):
+    monkeypatch.setattr(_memory, "memory_limit", lambda: 4e9)
     with pytest.raises(InputError, match=message):
         request_()
