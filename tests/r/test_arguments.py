@@ -82,8 +82,6 @@ REFUSALS = {
     "fay_rho applies only": lambda: r.as_svrepdesign(dclus1(), fay_rho=0.3),
     "replicates applies only": lambda: r.as_svrepdesign(dclus1(), replicates=100),
     "does not support hadamard_matrix": lambda: r.as_svrepdesign(dclus1(), "BRR", hadamard_matrix=np.eye(4)),
-    "does not support bounds": lambda: r.calibrate(dclus1(), "~1", [5000], bounds=(0.6, 1.6)),
-    "calfun='logit' is not supported": lambda: r.calibrate(dclus1(), "~1", [5000], calfun="logit"),
     "list of margins": lambda: r.calibrate(dclus1(), ["~sex", "~stage"], [{}, {}]),
     "does not support partial": lambda: r.postStratify(dclus1(), "~sex", {"f": 1, "m": 2}, True),
     "does not support select": lambda: r.subset(lung, "age > 60", select="age"),

@@ -73,7 +73,7 @@ def working_matrix(
     # R weights the columns' means, except when rows have start times.
     counts = np.ones(len(weights)) if sample.freq_weights is None else sample.freq_weights
     centre = reference_point(matrix, weights if frame.responses[0].start is None else counts)
-    mean_offset = 0.0 if frame.offset is None else float(weights @ frame.offset / weights.sum())
+    mean_offset = 0.0 if frame.offset is None else float(np.average(frame.offset, weights=weights))
     strata, n_strata = (None, 1) if frame.strata is None else (frame.strata.codes, frame.strata.n)
     x, offset, centring = centre_by_stratum(matrix, frame.offset, strata, n_strata, in_place)
     return x, offset, WorkingScale(centring, centre, mean_offset, np.ones(len(centre), dtype=bool))

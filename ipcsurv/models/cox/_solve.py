@@ -109,17 +109,22 @@ class ScoreEquations:
 
 
 def settle(
-    scores: Callable[[Floats, Ints], Floats], start: Floats, inverse: Floats, tolerance: Floats | float
+    scores: Callable[[Floats, Ints], Floats],
+    start: Floats,
+    inverse: Floats,
+    tolerance: Floats | float,
+    moved: Floats | None = None,
 ) -> Floats:
     """Solve a batch of score equations by BFGS, from one ``inverse`` information that is near them all.
 
     ``scores(parameters, which)`` gives a row for each of the equations ``which``. An equation is solved once
     its next step should be within its tolerance. One that does not settle gives a row of NaN.
+    ``moved`` is the size of any step that led to the start.
     """
     solved, which, at = np.full(start.shape, np.nan), np.arange(len(start)), start
     tolerances = np.broadcast_to(tolerance, len(start))
     history: list[tuple[Floats, Floats]] = []
-    step, before, previous = np.empty(0), np.empty(0), np.zeros(len(start))
+    step, before, previous = np.empty(0), np.empty(0), np.zeros(len(start)) if moved is None else moved
     with np.errstate(all="ignore"):
         for iteration in range(_MAX_PASSES):
             score = scores(at, which)
@@ -134,7 +139,7 @@ def settle(
             if not going.any():
                 break
             which, at, step, before, previous = (part[going] for part in (which, at, step, score, size))
-            history = [(moved[going], change[going]) for moved, change in history]
+            history = [(taken[going], change[going]) for taken, change in history]
     return solved
 
 
