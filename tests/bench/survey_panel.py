@@ -8,7 +8,7 @@ import pandas as pd
 
 import ipcsurv as ip
 from ipcsurv.exceptions import DataWarning
-from tests.panel.test_real_files import NLSY97, SHARED
+from tests.panel.test_real_files import NLSY97, SURVEYS
 from tests.studies.harness import RESULTS, csv_table
 
 CODES = [-1, -2, -3, -4, -5]
@@ -70,8 +70,8 @@ def seconds(steps):
 def main():
     warnings.filterwarnings("ignore", ".*known endings", DataWarning)
     files = [("Simulated, 7 waves", simulated, ip.datasets.jobless_survey())]
-    if (SHARED / NLSY97).exists():
-        files.append(("NLSY97, 17 waves", nlsy97, pd.read_csv(SHARED / NLSY97)))
+    if (SURVEYS / NLSY97).exists():
+        files.append(("NLSY97, 17 waves", nlsy97, pd.read_csv(SURVEYS / NLSY97)))
     rows = []
     for name, analysis, raw in files:
         copies = pd.concat([raw] * 10, ignore_index=True).assign(id=np.arange(10 * len(raw)))

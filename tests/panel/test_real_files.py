@@ -1,6 +1,7 @@
 """Agencies' files as they stand. They are not part of the project, so these tests skip without them."""
 
 import json
+import os
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -11,14 +12,15 @@ import pytest
 import ipcsurv as ip
 from ipcsurv.exceptions import DataWarning
 
-SHARED = next((p / "shared" for p in Path(__file__).parents[3:5] if (p / "shared").exists()), Path("absent"))
-NLSY97 = "data/nlsy97_wide.csv"
+_BESIDE = (folder / "shared" / "data" for folder in Path(__file__).parents[3:5])
+SURVEYS = Path(os.environ.get("IPCSURV_SURVEYS") or next(filter(Path.exists, _BESIDE), "absent"))
+NLSY97 = "nlsy97_wide.csv"
 
 
-def shared(name):
-    if not (SHARED / name).exists():
+def survey_file(name):
+    if not (SURVEYS / name).exists():
         pytest.skip(f"{name} is absent")
-    return SHARED / name
+    return SURVEYS / name
 
 
 def figures(at_risk, lost, events, times, survival, coef, naive_se):
@@ -55,13 +57,13 @@ def nlsy97_answers(raw, rule):
 
 @pytest.mark.parametrize("rule", ["drop", "bridge"])
 def test_nlsy97_matches_r(rule):
-    raw = pd.read_csv(shared(NLSY97))
+    raw = pd.read_csv(survey_file(NLSY97))
     with pytest.warns(DataWarning, match="410 of the 2,147") if rule == "drop" else nullcontext():
         assert nlsy97_answers(raw, rule) == pytest.approx(nlsy97_expected(rule), rel=1e-6)
 
 
 def test_the_college_calendar_is_censored_where_its_data_stop():
-    calendar = pd.read_csv(shared("data/nlsy97_college_calendar.csv.gz"))
+    calendar = pd.read_csv(survey_file("nlsy97_college_calendar.csv.gz"))
     options = {"id": "id", "states": "col_.*", "state": [2, 3]}
     with pytest.warns(DataWarning, match=r"missing=\[-4\]"):
         assert (ip.spells_from_states(calendar, **options)["ended"] == 0).sum() == 1
@@ -75,7 +77,7 @@ def test_the_college_calendar_is_censored_where_its_data_stop():
 
 
 def test_gss_with_both_cohorts_lonely_psus_and_deaths():
-    raw = pd.read_csv(shared("data/gss_panels_long.csv"))
+    raw = pd.read_csv(survey_file("gss_panels_long.csv"))
     options = {"id": ["panel", "firstid"], "wave": "wave", "time": "year", "fixed": ["sex"]}
     panel = ip.SurveyPanel(raw, out_of_scope="grepl('not Eligible', panstat)", **options)
     counts = panel.response()[["at_risk", "lost", "out_of_scope"]]
@@ -89,7 +91,7 @@ def test_gss_with_both_cohorts_lonely_psus_and_deaths():
 
 
 def test_gss_deaths_as_the_event():
-    raw = pd.read_csv(shared("data/gss_panels_long.csv"))
+    raw = pd.read_csv(survey_file("gss_panels_long.csv"))
     status = raw["panstat"].fillna("")
     raw = raw.assign(
         known=(raw["wave"] == 1) | status.str.startswith("Selected"), dead=status.str.contains("Deceased")

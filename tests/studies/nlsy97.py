@@ -5,13 +5,13 @@ import warnings
 import pandas as pd
 
 from ipcsurv.exceptions import DataWarning
-from tests.panel.test_real_files import NLSY97, SHARED, nlsy97_answers, nlsy97_expected
+from tests.panel.test_real_files import NLSY97, SURVEYS, nlsy97_answers, nlsy97_expected
 from tests.studies.harness import RESULTS, csv_table
 
 
 def main():
     warnings.filterwarnings("ignore", ".*known endings", DataWarning)
-    raw, rules = pd.read_csv(SHARED / NLSY97), ("drop", "bridge")
+    raw, rules = pd.read_csv(SURVEYS / NLSY97), ("drop", "bridge")
     ours = pd.DataFrame({rule: nlsy97_answers(raw, rule) for rule in rules})
     gaps = (ours / pd.DataFrame({rule: nlsy97_expected(rule) for rule in rules}) - 1).abs().max(axis=1)
     rows = [
