@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_option, check_points, few
+from ipcsurv._checks import at_rows, check_option, check_points, check_size, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import InputError
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ipcsurv.models.base._duration_regression import DurationRegression
 
 _BLOCK_CELLS = 4_000_000
+_MANY_COLUMNS, _MAX_WIDE_CELLS = 100, 25_000_000
 
 
 def survival_table(
@@ -43,7 +44,7 @@ def survival_table(
     check_option("conf_type", conf_type, CONF_TYPES)
     check_option("band", band, ("pointwise", "simultaneous"))
     table = as_frame(data)
-    new = fit._spec.transform(table)
+    new = _coded(fit, table)
     points = fit._default_times(new) if times is None else check_points("times", times)
     labels, paths = None, None
     if id is not None:
@@ -70,7 +71,7 @@ def survival_table(
 def expected_table(fit: "DurationRegression", data: Any, variance: Variance | None) -> pd.DataFrame:
     """Return the cumulative hazard over each row's own time at risk."""
     table = as_frame(data)
-    new, (start, stop) = fit._spec.transform(table), times_of(fit._covariates, table, "type='expected'")
+    new, (start, stop) = _coded(fit, table), times_of(fit._covariates, table, "type='expected'")
     known = new.complete & ~np.isnan(stop)
     units = np.flatnonzero(known)
     paths = Paths(units, units, start[units], stop[units])
@@ -86,6 +87,13 @@ def onsets(covariates: Covariates, table: pd.DataFrame, given: Any, id: Any) -> 
         return pd.Series(np.where(np.isinf(lasted), 0.0, lasted))
     start = np.maximum(times_of(covariates, table, "A path")[0], lasted)
     return pd.Series(start).groupby(column(table, id, "id").to_numpy()).min()
+
+
+def _coded(fit: "DurationRegression", table: pd.DataFrame) -> NewData:
+    if len(fit.coef_) > _MANY_COLUMNS:
+        remedy = "Predict for fewer rows at once, or put a factor with many levels in strata()."
+        check_size("The covariates to predict for", len(table) * len(fit.coef_), _MAX_WIDE_CELLS, remedy)
+    return fit._spec.transform(table)
 
 
 def _width(paths: Paths | None) -> int:
@@ -134,8 +142,9 @@ def _in_blocks(
     columns = {name: np.full(len(units), np.nan) for name in state.columns}
     with keeping_warnings([]):
         engine = state.resolve(variance)
-        # Each block costs a pass over the fit's own rows, so it should be no smaller than they are.
-        for block in _whole_curves(units, max(_BLOCK_CELLS // depth, len(state.sample.weights))):
+        # Each block costs a pass over the fit's own rows, so within reason it is no smaller than they are.
+        size = np.clip(len(state.sample.weights), _BLOCK_CELLS // depth, 5 * _BLOCK_CELLS // depth)
+        for block in _whole_curves(units, max(int(size), 1)):
             if len(here := block.start + np.flatnonzero(known[block])):
                 keys = pd.DataFrame({"row": units[here], "time": times[here]})
                 table = state.estimates(keys, make(units[here], times[here]), scale, engine, band=band)

@@ -187,7 +187,7 @@ def test_conditions_and_paths_are_ratios_of_curves(name, monkeypatch):
     if name != "discrete":  # which adds up the chances of its periods
         assert_allclose(fit.predict(NEW.assign(stop=5), type="expected")["estimate"], -np.log(curves[1::2]))
     whole = fit.predict_survival(FIRST, [3, 5], given="order")
-    monkeypatch.setattr(_predict_survival, "_BLOCK_CELLS", 1)
+    monkeypatch.setattr(_predict_survival, "_BLOCK_CELLS", 300)
     pd.testing.assert_frame_equal(fit.predict_survival(FIRST, [3, 5], given="order"), whole)
 
 
