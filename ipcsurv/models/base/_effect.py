@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_size, few
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._spec import Spec
 from ipcsurv.models.base._linear import tested_table
@@ -71,15 +71,35 @@ def effect(
     keys = keys.rename(columns=lambda name: f"{name}_group" if name in _TAKEN else name)
     *groups, name = keys.columns
     keys["reference"] = references
+    change = matrix - base
+    if not blocks and (aliased := ~wald.regression.estimable[covariates.positions]).any():
+        change[np.ix_(_identified(change, covariates, aliased.sum()), aliased)] = 0.0
     loadings = np.zeros((len(blocks or [None]), size, len(wald.regression.names)))
     for block, positions in zip(loadings, blocks.values() if blocks else [covariates.positions], strict=True):
-        block[:, positions] = matrix - base
+        block[:, positions] = change
     if blocks:
         keys = pd.concat([keys.assign(move=label)[["move", *keys]] for label in blocks], ignore_index=True)
         groups.insert(0, "move")
     shift = np.tile(offset - base_offset, len(loadings))
     table = tested_table(wald, keys, np.vstack(list(loadings)), shift, exponentiate, band=band, along=name)
     return Effect(table, name, groups, own.is_categorical)
+
+
+def _identified(change: Floats, covariates: Covariates, n_aliased: int) -> Bools:
+    """Mark the contrasts that the data determine whatever is made of the aliased coefficients.
+
+    A spline in a domain, with its knots from the whole sample, often has a column too many.
+    """
+    means = covariates.means()
+    cross = sum((new.matrix - means).T @ (new.matrix - means) for new in covariates.coded())
+    lengths = np.sqrt(np.diag(cross))
+    lengths[lengths <= 1e-9 * np.abs(means) * np.sqrt(len(covariates.rows))] = 1.0
+    sizes, axes = np.linalg.eigh(cross / np.outer(lengths, lengths))
+    free, scaled = axes[:, sizes < 1e-11], change / lengths
+    # A column that only the strata explain leaves no trace here, and then nothing can be said.
+    return (free.shape[1] == n_aliased) & (
+        np.linalg.norm(scaled @ free, axis=1) <= 1e-7 * np.linalg.norm(scaled, axis=1)
+    )
 
 
 def _check_has_effect(spec: Spec, name: str) -> None:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ipcsurv._checks import few
 from ipcsurv._types import Floats
+from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.base._hypotheses import equations, label_constraint
@@ -98,6 +99,12 @@ def tested_table(
     """Return combinations of all the coefficients, missing where they need one that was not estimated."""
     estimable = wald.regression.estimable
     known = ~matrix[:, ~estimable].any(axis=1)
+    if not known.all():
+        needed = wald.regression.names[~estimable & matrix.any(axis=0)]
+        warn(
+            f"Some rows are missing, since they need {few(needed)}, which could not be estimated. Keep to "
+            "values that occur together in the rows used, or simplify that term."
+        )
     options |= {"exponentiate": exponentiate, "tests": True, "known": known}
     return linear_table(wald, keys, matrix[np.ix_(known, estimable)], shift[known], **options)
 

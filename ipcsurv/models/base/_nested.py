@@ -56,6 +56,8 @@ def nested_test(large: "Regression", small: Any, variance: Variance | None) -> T
             added = [label for label in large._regression.terms if label not in small._regression.terms]
             added = added or [name for name in large.coef_.index if name not in small.coef_.index]
             return ratio_test(wald, ", ".join(added), linalg.null_space(spread.T).T, loss)
+    if fault := incomparable(large, small):
+        raise InputError(f"The fits cannot be compared. {fault} Fit both alike, with more terms in one.")
     lost = [label for label in small._regression.terms if label not in large._regression.terms]
     cause = f"this fit cannot reproduce {few(lost)}" if lost else "their strata, offsets or options differ"
     raise InputError(

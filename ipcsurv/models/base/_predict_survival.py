@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_option, check_points, check_size, few
+from ipcsurv._memory import grown
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import InputError
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from ipcsurv.models.base._duration_regression import DurationRegression
 
 _BLOCK_CELLS = 4_000_000
-_MANY_COLUMNS, _MAX_WIDE_CELLS = 100, 25_000_000
+_MANY_COLUMNS, _MAX_WIDE_CELLS, _MAX_WIDE_CELLS_EVER = 100, 25_000_000, 1_000_000_000
 
 
 def survival_table(
@@ -92,7 +93,8 @@ def onsets(covariates: Covariates, table: pd.DataFrame, given: Any, id: Any) -> 
 def _coded(fit: "DurationRegression", table: pd.DataFrame) -> NewData:
     if len(fit.coef_) > _MANY_COLUMNS:
         remedy = "Predict for fewer rows at once, or put a factor with many levels in strata()."
-        check_size("The covariates to predict for", len(table) * len(fit.coef_), _MAX_WIDE_CELLS, remedy)
+        limit = grown(_MAX_WIDE_CELLS, _MAX_WIDE_CELLS_EVER)
+        check_size("The covariates to predict for", len(table) * len(fit.coef_), limit, remedy)
     return fit._spec.transform(table)
 
 

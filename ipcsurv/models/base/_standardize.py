@@ -65,8 +65,8 @@ def standardize(
     reference : value, optional
         By default, a factor's reference level, or else the first of ``at``.
     id : array, optional
-        The person or spell of each row of the fit's data. Start-stop rows need it if no design, dropout
-        model or ``cluster()`` says whose they are.
+        The person or spell of each row of the fit's data, if no design or dropout model gives it. Rows
+        do not need it if each starts at zero or directly follows the row that it carries on.
     extend : bool
         Carry a step curve on past a stratum's follow-up, where the average is otherwise missing.
     band, variance
@@ -183,21 +183,21 @@ def _first_rows(fit: "DurationRegression", id: Any) -> Ints:
     response = covariates.response
     if response.start is None:
         return np.arange(len(sample.weights))
+    start, stop, ended = response.start, response.stop, response.status > 0
     if id is not None:
         if np.ndim(id) != 1 or len(id) != len(fit._index):
             raise InputError(
                 "id must hold a value for each row of the fit's data. Pass a column, as in id=rows['id']."
             )
         person = pd.factorize(np.asarray(id)[covariates.rows], use_na_sentinel=False)[0]
-    elif dropout_link(sample) is not None or (sample.design is not None and sample.design.id is not None):
-        person = sample.persons
-    else:
-        person = sample.clusters
-    everyone = np.zeros(len(sample.weights), dtype=np.intp)
-    later = continuations(
-        response.start, response.stop, response.status > 0, everyone if person is None else person
-    )
-    if person is None and later.any():
+        return np.flatnonzero(~continuations(start, stop, ended, person))
+    if dropout_link(sample) is not None or (sample.design is not None and sample.design.id is not None):
+        return np.flatnonzero(~continuations(start, stop, ended, sample.persons))
+    # A cluster may hold many people, so a late entrant could seem to carry on another's row.
+    clusters = np.zeros(len(start), dtype=np.intp) if sample.clusters is None else sample.clusters
+    later = continuations(start, stop, ended, clusters)
+    follows = np.append(False, (start[1:] == stop[:-1]) & ~ended[:-1] & (np.diff(clusters) == 0))
+    if later.any() and not np.array_equal(follows, start != 0):
         raise InputError(
             f"standardize averages over spells, but {at_rows(covariates.rows[later])} may carry on an "
             "earlier row, and the fit does not know whose rows they are. Pass id=rows['id'], or "
@@ -261,14 +261,21 @@ def _node_curves(
     return fit._survival(new, np.repeat(np.arange(n), len(times)), np.tile(times, n), **options)
 
 
+def _some_of(times: Floats) -> Floats:
+    """Thin sorted times, half evenly by rank and half evenly in time, so that a curve keeps its tail."""
+    if len(times) <= _DEFAULT_TIMES:
+        return times
+    half = _DEFAULT_TIMES // 2 + 1
+    by_time = np.searchsorted(times, np.linspace(times[0], times[-1], half), side="right") - 1
+    return times[np.union1d(by_time, np.linspace(0, len(times) - 1, half).round().astype(np.intp))]
+
+
 def _measure(
     fit: "DurationRegression", new: NewData, times: Any, tau: Any
 ) -> tuple[str, Floats, Floats, sparse.csc_array]:
     """Return the key's name and values, the times at which curves are needed, and those by the values."""
     if tau is None:
-        steps = fit._default_times(new)
-        spaced = np.unique(np.linspace(0, len(steps) - 1, _DEFAULT_TIMES).round().astype(np.intp))
-        times = steps[spaced] if times is None else check_points("times", times)
+        times = _some_of(fit._default_times(new)) if times is None else check_points("times", times)
         return "time", times, times, sparse.csc_array(sparse.identity(len(times)))
     limits = check_points("tau", tau)
     if not ((limits > 0) & np.isfinite(limits)).all():

@@ -75,8 +75,32 @@ def test_cutting_spells_or_counting_rows_changes_no_average():
     assert_allclose(cut.standardize("sex", 4, id=pieces["spell"]).iloc[:, 2:], expected, rtol=1e-7)
     assert_allclose(counted.concordance(), whole.concordance(), rtol=1e-7)
     assert counted.aic() == pytest.approx(whole.aic())
+    assert_allclose(cut.standardize("sex", 4).iloc[:, 2:], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("cluster", ["", " + cluster(psu)"])
+def test_a_late_entrant_is_not_taken_to_carry_on_the_row_of_another(cluster):
     with pytest.raises(InputError, match="whose rows they are"):
-        cut.standardize("sex", 4)
+        cox("x + sex" + cluster, ROWS.drop_duplicates("id", keep="last")).standardize("sex", 4)
+
+
+def test_an_effect_needs_an_aliased_coefficient_only_outside_the_data():
+    def fit(right):
+        return ip.CoxPH(f"Surv(start, stop, event) ~ {right}").fit(ROWS, subset="x > 0")
+
+    with pytest.warns(DataWarning, match="No coefficient can be estimated"):
+        aliased = fit("x + abs(x) + sex")
+    assert_allclose(aliased.effect("x", [1, 2], 0.5), fit("x + sex").effect("x", [1, 2], 0.5), rtol=1e-7)
+    with pytest.warns(DataWarning, match="form of the model alone|could not be estimated") as caught:
+        assert aliased.effect("x", -1)["estimate"].isna().all()
+    assert len(caught) == 2
+
+
+def test_default_times_keep_the_tail_of_a_curve():
+    times = np.random.default_rng(0).lognormal(size=400)
+    shown = ip.CoxPH("Surv(t) ~ z").fit({"t": times, "z": np.arange(400) % 2}).standardize("z", at=0)["time"]
+    assert len(shown) <= 101
+    assert np.isin(times, shown)[times > times.max() / 2].mean() > 0.7
 
 
 def test_a_ratio_and_its_p_value_agree_with_the_interval():
@@ -111,7 +135,7 @@ def test_fits_that_cannot_be_compared_say_why():
         "different rows: ": cox("x", ROWS[1:]),
         "rows or responses": cox("x", ROWS.assign(start=0)),
         "different weights": ip.CoxPH("Surv(start, stop, event) ~ x").fit(ROWS, weights="order"),
-        "options differ": cox("x", ties="breslow"),
+        "differ in ties": cox("x", ties="breslow"),
         "Call larger.anova": cox("x * age"),
         "another fitted CoxPH": "robust",
     }
