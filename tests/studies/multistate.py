@@ -29,6 +29,8 @@ RATES = np.array([[0, 0.25, 0.1], [0.7, 0, 0.25], [0.2, 0.15, 0]])
 EFFECTS = np.array([[0, -0.4, 0.0], [0.5, 0, -0.3], [0.3, 0.0, 0]])
 JOB_SHARE, JOB_RATE, OTHER_RATE, COEF = 0.55, 0.8, 0.9, pd.Series({"x": 0.5, "z": -0.3})
 TIME = 3.0
+# In years. A stay shorter than this could be taken for rounding error.
+_SHORTEST = 1e-5
 
 
 def sampled_people(rng):
@@ -75,7 +77,7 @@ def histories(random_state):
         lengths[:, k] /= rates[:, -1]
         states[:, k + 1] = (rng.random((N, 1)) * rates[:, [-1]] > rates).sum(axis=1)
     persons["weight"] = (START / SAMPLED)[states[:, 0]] * rng.uniform(100, 200, N)
-    ends = lengths.cumsum(axis=1)
+    ends = (lengths + _SHORTEST).cumsum(axis=1)
     begins = np.c_[np.zeros(N), ends[:, :-1]]
     who, stay = np.nonzero(begins < INTERVIEWS[-1])
     episodes = persons[["id", "x"]].take(who).assign(begin=begins[who, stay], end=ends[who, stay])
@@ -98,11 +100,12 @@ def spells(random_state):
     level = (1 - (1 - ranks(rng, persons["psu"], outlook)) ** np.exp(-persons[COEF.index] @ COEF)) / JOB_SHARE
     job = level < 1
     length = np.where(job, -np.log1p(-level * job) / JOB_RATE, rng.exponential(1 / OTHER_RATE, N))
+    length += _SHORTEST
     # Some spells are running at the first interview, and are seen only if they last until it.
     begin = rng.uniform(-1, 2.5, N)
     exits = pd.Categorical.from_codes(2 - job, ["censored", "job", "inactive"])
     table = persons[["id", "x", "z"]].assign(begin=begin, end=begin + length, exit=exits)
-    seen = split(table[table["end"] > 0])
+    seen = split(table[table["end"] > _SHORTEST])
     return lose(rng, persons, seen, lambda time: (outlook, (begin < time) & (time < begin + length)))
 
 
