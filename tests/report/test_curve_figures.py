@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipcsurv as ip
-from ipcsurv.exceptions import InputError
+from ipcsurv.exceptions import DataWarning, InputError
 from tests.fixtures.multistate.cases import EXITS, HISTORIES
 from tests.report.test_plots import band, blank, height, lines, risk_texts, texts
 
@@ -68,6 +68,19 @@ def test_a_split_spell_is_one_person_and_no_censoring():
         "n_people": [2, 1],
     }
     assert table[list(expected)].to_dict("list") == expected
+
+
+def test_cuts_are_not_taken_for_censorings_in_silence():
+    rows = {
+        "id": [1, 1, 2, 2, 3, 3],
+        "start": [0, 3, 0, 4, 0, 2],
+        "stop": [3, 5, 4, 6, 2, 7],
+        "ended": [0, 1, 0, 1, 0, 0],
+    }
+    with pytest.warns(DataWarning, match=r"cluster\(id\)"):
+        ip.KaplanMeier("Surv(start, stop, ended) ~ 1").fit(rows).plot(blank(), censor_marks=True)
+    ax = ip.KaplanMeier("Surv(start, stop, ended) ~ cluster(id)").fit(rows).plot(blank(), censor_marks=True)
+    assert lines(ax, "censored")[0].get_xdata().tolist() == [7]
 
 
 def test_standard_errors_against_time_by_engine():

@@ -1,5 +1,6 @@
 """Each plot takes and returns axes, and draws the numbers of the report that it stands for."""
 
+import inspect
 import pickle
 
 import matplotlib.pyplot as plt
@@ -58,13 +59,18 @@ def laid_out(ax):
 @pytest.mark.parametrize(("subject", "name"), PLOTS, ids=[f"{s.name}.{name}" for s, name in PLOTS])
 def test_a_plot_draws_on_the_axes_given_and_keeps_labels_as_text(subject, name):
     data = DATA.assign(group=DATA.group.map(dict(zip("ab", AWKWARD, strict=True))))
-    arguments = [data.iloc[:2].set_axis(AWKWARD)] if name == "plot_survival" else []
+    needed = {"data": data.iloc[:2].set_axis(AWKWARD), "variable": "group", "kappa": [2, 3]}
+    parameters = inspect.signature(getattr(subject.kind, name)).parameters
+    arguments = [
+        needed[key] for key, each in parameters.items() if key in needed and each.default is each.empty
+    ]
     options = {"engines": {AWKWARD[1]: "jackknife"}} if name == "plot_variance" and subject.is_survey else {}
     if subject.kind is ip.BivariateDensity and name == "plot":
         options = {"group": f"group={AWKWARD[1]}"}
     ax = blank()
-    assert getattr(subject.fit_survey(data), name)(*arguments, ax=ax, **options) is ax
+    assert getattr(subject.fit_survey(data), name)(*arguments, ax=ax, label="Mine", **options) is ax
     assert ax.has_data()
+    assert any("Mine" in text.get_text() for text in ax.findobj(Text))
     assert ax.get_xlabel()
     assert not plt.get_fignums()
     for text in ax.findobj(Text):

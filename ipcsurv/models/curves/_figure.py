@@ -11,7 +11,7 @@ from ipcsurv._checks import count, few, suggest
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._grouping import Grouping
-from ipcsurv.models.curves._numbers_at_risk import Tally
+from ipcsurv.models.curves._risk_table import Counts
 from ipcsurv.numerics._risk_sets import RiskSets
 from ipcsurv.report._plot_curves import Curve, add_risk_table, plot_curves
 from ipcsurv.report._style import GREY, plain
@@ -145,9 +145,10 @@ def viewed(curve: Curve, view: str) -> Curve:
     return replace(curve, x=curve.x[kept], estimate=estimate, low=low, high=high)
 
 
-def mark_censorings(ax: "Axes", curves: Sequence[Curve], tally: Tally, n_groups: int) -> None:
+def mark_censorings(ax: "Axes", curves: Sequence[Curve], counts: Counts, n_groups: int) -> None:
     """Put a tick on each curve wherever a row of its group is censored."""
-    stops, groups = tally.stop[tally.censored], tally.groups[tally.censored]
+    rows = counts.censored()
+    stops, groups = counts.tally.stop[rows], counts.tally.groups[rows]
     for position, (curve, line) in enumerate(zip(curves, drawn(ax, curves), strict=True)):
         times = np.unique(stops[groups == position * n_groups // len(curves)])
         times = times[times >= curve.x.min(initial=np.inf)]

@@ -174,7 +174,7 @@ class CumulativeIncidence(Curves):
         ylabel = "Cumulative incidence" + (f" of {shown[0]}" if len(shown) == 1 else "")
         ax = lines.draw(curves, ax, tables, ylabel=ylabel, bands=conf_int)
         if censor_marks:
-            mark_censorings(ax, curves, counts.tally, self._curves.groups.n)
+            mark_censorings(ax, curves, counts, self._curves.groups.n)
         if tests:
             write_note(ax, "\n".join(map(p_note, names, tests)))
         return ax

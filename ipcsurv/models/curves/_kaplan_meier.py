@@ -260,7 +260,7 @@ class KaplanMeier(Curves):
         if view == "log-log":
             log_time(ax)
         if censor_marks:
-            mark_censorings(ax, curves, counts.tally, len(curves))
+            mark_censorings(ax, curves, counts, len(curves))
         if median:
             mark_medians(ax, self.median(variance=False)["estimate"].to_numpy(), float(in_view(0.5, view)))
         if note:

@@ -101,7 +101,7 @@ def _first_rows(spells: Ints, response: Response, groups: Ints, rows: Ints) -> I
     if (late := start[first] >= response.stop[response.status > 0].min(initial=np.inf)).any():
         warn(
             f"Spells enter after the first event in {at_rows(rows[first[late]])}, and late entry biases a "
-            f"regression on pseudo-values. Leave them out with subset=. If they are the later rows of split "
-            f"spells: {_NAME_SPELLS}"
+            f"regression on pseudo-values. Leave them out with subset=. They may instead be the later rows of "
+            f"split spells. {_NAME_SPELLS}"
         )
     return first

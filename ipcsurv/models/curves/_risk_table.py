@@ -1,6 +1,6 @@
 """Tables of the numbers at risk, as frames and beneath a plot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_option
 from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._response import Response
 from ipcsurv.models.base._long_tables import crossed
@@ -37,13 +38,25 @@ class Counts:
         cases = np.ones(len(groups)) if sample.freq_weights is None else sample.freq_weights
         return cls(tally, cases, sample.weights * weight_scale(sample), list(response.causes), linked)
 
+    def censored(self) -> Bools:
+        """Mark the rows that are censored, and warn if most look like the cuts of split spells."""
+        tally = self.tally
+        if tally.owners is None and tally.start is not None:
+            last = replace(tally, owners=np.zeros(len(tally.stop), dtype=np.intp)).censored
+            if 2 * last.sum() < tally.censored.sum():
+                warn(
+                    "Most rows with no event stop where another starts, as when spells are split, but all "
+                    "are counted as censored. Say whose rows they are, with cluster(id) in the formula."
+                )
+        return tally.censored
+
     def columns(self, groups: Ints, times: Floats, weighted: bool, detail: bool) -> dict[str, Any]:
         """Return the columns of ``risk_table``."""
         tally, weights = self.tally, self.weights if weighted else self.cases
         exits = {"n_event": tally.status > 0}
         if detail:
             exits |= {f"n_event_{cause}": tally.status == k for k, cause in enumerate(self.causes, start=1)}
-            exits["n_censored"] = tally.censored
+            exits["n_censored"] = self.censored()
         columns = {"n_risk": tally.at_risk(weights, groups, times)}
         columns |= {name: tally.exits(rows, weights, groups, times) for name, rows in exits.items()}
         columns = {name: values if weighted else values.astype(int) for name, values in columns.items()}
@@ -69,7 +82,7 @@ class Counts:
             elif part == "weighted":
                 tables["At risk (weighted)"] = partial(tally.at_risk, self.weights)
             elif part == "censored":
-                tables["Censored so far"] = partial(self._so_far, tally.censored)
+                tables["Censored so far"] = partial(self._so_far, self.censored())
             elif part == "events":
                 for k, cause in enumerate(self.causes or [None], start=1):
                     title = "Events so far" + ("" if cause is None else f": {cause}")

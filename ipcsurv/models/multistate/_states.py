@@ -21,7 +21,7 @@ from ipcsurv.models.multistate._aalen_johansen import Histories
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._interface import psu_codes
 from ipcsurv.tables._frames import column
-from ipcsurv.variance._interface import dropout_link
+from ipcsurv.variance._interface import dropout_link, rows_are_persons
 from ipcsurv.variance._sample import Sample
 
 FIRST_STATE = "(s0)"
@@ -223,11 +223,20 @@ def _question_labels(labels: list[str]) -> None:
 
 def _question_returns(response: Response, sample: Sample) -> None:
     """Warn if people go on after a move, when nothing says which state they are then in."""
-    earlier, later = _in_order(response, sample.persons)
-    if ((response.status[earlier] > 0) & (np.asarray(response.start)[later] == response.stop[earlier])).any():
+    start, stop, status = np.asarray(response.start), response.stop, response.status
+    if rows_are_persons(sample):
+        # Nothing says whose the rows are, so look for a state whose arrivals are nearly all taken up.
+        times, places = np.unique(np.concatenate([start, stop]), return_inverse=True)
+        stops = [np.bincount(places[len(stop) :], status == k, len(times)) for k in range(status.max() + 1)]
+        fresh = np.maximum(np.bincount(places[: len(stop)], minlength=len(times)) - stops[0], 0)
+        go_on = any(np.minimum(own, fresh).sum() >= max(0.8 * own.sum(), 5) for own in stops[1:])
+    else:
+        earlier, later = _in_order(response, sample.persons)
+        go_on = bool(((status[earlier] > 0) & (start[later] == stop[earlier])).any())
+    if go_on:
         warn(
-            f"People go on after a move, but with neither state= nor id= every row is taken to be in "
-            f"{FIRST_STATE}. Name the column of the state that a row is in with state=."
+            "People seem to go on after a move, but with neither state= nor id= every row is taken to be in "
+            f"{FIRST_STATE}. Name the person with id=, and the state that a row is in with state=."
         )
 
 

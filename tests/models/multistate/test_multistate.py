@@ -60,6 +60,12 @@ def test_the_design_shows_whose_rows_overlap():
         model.fit(RESET.assign(start=RESET.id % 2 / 2), design=design)
 
 
+def test_returns_are_noticed_with_no_id_to_show_them():
+    with pytest.warns(DataWarning, match="seem to go on"):
+        ip.MultiState(MOVES + "1").fit(HISTORIES.sample(frac=1, random_state=0))
+    assert ip.MultiState("Surv(start, stop, cause) ~ 1").fit(EXITS).states_ == ["(s0)", 1, 2]
+
+
 def test_a_start_that_rests_on_few_rows_is_pointed_out_and_the_remedies_work():
     delay = 40 * (HISTORIES.id > 3)
     rows = HISTORIES.assign(start=HISTORIES.start + delay, stop=HISTORIES.stop + delay)
