@@ -24,7 +24,7 @@ from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._interface import weight_scale
 from ipcsurv.variance._sample import Sample
 
-_MAX_CELLS = 10_000_000
+_MAX_GROUPS, _MAX_CELLS = 100, 10_000_000
 
 
 class GrayStatistic(Statistic):
@@ -55,8 +55,12 @@ def gray_test(curves: CurveSet, state: FitState, cause: Any, rho: float, varianc
     """Compare the groups within any strata."""
     engine, sample = state.resolve(variance), state.sample
     groups, risk = compared(curves, "Gray's test")
+    if groups.n > _MAX_GROUPS:
+        raise InputError(f"Gray's test takes at most {_MAX_GROUPS} groups, not {groups.n:,}. Merge some.")
+    remedy = "Compare fewer groups, or round the times."
+    check_size("Gray's table of times by groups", len(risk.times) * groups.n, _MAX_CELLS, remedy)
     check_size(
-        "Gray's table of times by groups", len(risk.times) * groups.n, _MAX_CELLS, "Compare fewer groups."
+        "Gray's table of rows by groups", len(risk.leave) * groups.n, 10 * _MAX_CELLS, "Merge some groups."
     )
     wanted = curves.response.status == curves.causes.index(cause) + 1
     statistic = GrayStatistic(risk, wanted, groups, sample, rho)

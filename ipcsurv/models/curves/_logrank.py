@@ -114,7 +114,7 @@ def no_test(name: str, table: pd.DataFrame, engine: BuiltIn) -> TestResult:
 
 def tested_groups(null_covariance: Floats, sizes: Floats, labels: Sequence[str]) -> Bools:
     """The scores sum to zero, and a group that never shares a risk set with the others has none."""
-    tested = independent_columns(null_covariance, sizes, 1e-9)
+    tested = np.append(independent_columns(null_covariance[:-1, :-1], sizes[:-1], 1e-9), False)
     if not tested.any():
         raise InputError("No event has two groups at risk in its stratum, so the groups cannot be compared.")
     if tested.sum() < len(labels) - 1:

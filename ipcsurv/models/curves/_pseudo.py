@@ -17,7 +17,7 @@ from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._interface import influence_of, is_weighted, rows_are_persons, weight_scale
 
 _MAX_COVARIANCE_CELLS = 25_000_000
-_MAX_INFLUENCE_CELLS = 200_000_000
+_MAX_INFLUENCE_CELLS = 100_000_000
 _NAME_SPELLS = "Give id= a value for each row of the data that names its spell, as in id=rows['spell']."
 
 
@@ -101,7 +101,7 @@ def _first_rows(spells: Ints, response: Response, groups: Ints, rows: Ints) -> I
     if (late := start[first] >= response.stop[response.status > 0].min(initial=np.inf)).any():
         warn(
             f"Spells enter after the first event in {at_rows(rows[first[late]])}, and late entry biases a "
-            f"regression on pseudo-values. Leave them out with subset=. They may instead be the later rows of "
-            f"split spells. {_NAME_SPELLS}"
+            f"regression on pseudo-values. Leave them out with subset=. They may instead be the later rows "
+            f"of split spells. {_NAME_SPELLS}"
         )
     return first

@@ -37,7 +37,7 @@ from ipcsurv.variance._interface import weight_scale
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_SCORE_CELLS = 150_000_000
+_MAX_SCORE_CELLS = 100_000_000
 
 
 class MultiStateCox(Regression):

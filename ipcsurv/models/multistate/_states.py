@@ -26,7 +26,7 @@ from ipcsurv.variance._sample import Sample
 
 FIRST_STATE = "(s0)"
 _MAX_STATES = 30
-_MAX_STEP_CELLS = 25_000_000
+_MAX_STEP_CELLS = 10_000_000
 _ONE_CLOCK = "If the rows are episodes that were split at the interviews, split them with origin='entry'."
 _OWN_CLOCKS = (
     "For a MultiStateCox in which time starts again with each stay, leave out id=, give state=, and add "
