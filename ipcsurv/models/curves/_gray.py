@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import check_size, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
-from ipcsurv.exceptions import VarianceWarning
+from ipcsurv.exceptions import InputError, VarianceWarning
 from ipcsurv.formula._grouping import Grouping
 from ipcsurv.models.base._hypotheses import quadratic_test
 from ipcsurv.models.base._state import FitState
