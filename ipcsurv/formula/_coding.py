@@ -190,6 +190,10 @@ class Coding:
             return [whole._replace(suffix=suffix) for suffix in suffixes] if many else [whole]
         if part.contrasts is None:
             return [whole._replace(level=level) for level in _level_names(shape.levels, False)]
+        unit = np.eye(len(part.contrasts))
+        if np.array_equal(part.contrasts, unit[:, :-1] - unit[:, -1:]):
+            levels = _level_names(shape.levels, False)[:-1]
+            return [whole._replace(suffix=f"{level}, against the mean of the levels") for level in levels]
         return [
             whole._replace(suffix=f"Contrast {name[len(node.text) :].lstrip('.')}") for name in part.names
         ]

@@ -1,5 +1,6 @@
 """A regression's coefficients as a reader wants them: ratios, under their variables, with reference rows."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -11,6 +12,9 @@ from ipcsurv.tables._labels import ColumnLabel, Labels, Part
 
 _NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 _ARROW = " \N{RIGHTWARDS ARROW} "
+_SPLINE = re.compile(r"(\w+::)?(ns|nsk|bs|cr|cc|pspline)\(")
+#: Ends the name of the one row that stands for a spline.
+FOLDED = " (spline)"
 _TIMES = " \N{MULTIPLICATION SIGN} "
 
 
@@ -32,11 +36,16 @@ class Effects:
     columns: Mapping[str, Sequence[ColumnLabel]] = field(default_factory=dict)
     facts: Mapping[str, str] = field(default_factory=dict)
 
-    def frame(self, exponentiate: bool, reference_rows: bool, labels: Labels) -> pd.DataFrame:
-        """Return a row for each coefficient and reference level. Intercepts and scales are not ratios."""
+    def frame(
+        self, exponentiate: bool, reference_rows: bool, labels: Labels, fold: bool = False
+    ) -> pd.DataFrame:
+        """Return a row for each coefficient and reference level. Intercepts and scales are not ratios.
+
+        With ``fold``, a spline has one row under its term's name, since its ratios mean nothing one by one.
+        """
         if exponentiate and self.ratio is None:
             raise InputError("exp(coef) has no meaning for this model. Use exponentiate=False.")
-        rows = [row for row in self._rows(labels, exponentiate) if reference_rows or not row[-1]]
+        rows = [row for row in self._rows(labels, exponentiate, fold) if reference_rows or not row[-1]]
         names, variables, levels, reference = (
             (list(column) for column in zip(*rows, strict=True)) if rows else ([],) * 4
         )
@@ -50,7 +59,7 @@ class Effects:
         found = {"variable": variables, "level": levels, **numbers.to_dict("list"), "reference": reference}
         return pd.DataFrame(found, pd.Index(names, name="term", dtype=object)).astype({"reference": bool})
 
-    def _rows(self, labels: Labels, effects_only: bool) -> Iterator[tuple[str, str, str, bool]]:
+    def _rows(self, labels: Labels, effects_only: bool, fold: bool) -> Iterator[tuple[str, str, str, bool]]:
         names = list(self.table.index)
         term_of = {position: term for term, positions in self.terms.items() for position in positions}
         done = set()
@@ -60,9 +69,11 @@ class Effects:
                 yield name, labels.name(name), "", False
             elif term is not None and term not in done:
                 done.add(term)
-                yield from self._term_rows(term, [names[j] for j in self.terms[term]], labels)
+                yield from self._term_rows(term, [names[j] for j in self.terms[term]], labels, fold)
 
-    def _term_rows(self, term: str, names: list[str], labels: Labels) -> Iterator[tuple[str, str, str, bool]]:
+    def _term_rows(
+        self, term: str, names: list[str], labels: Labels, fold: bool
+    ) -> Iterator[tuple[str, str, str, bool]]:
         prefix, columns, suffix = self._columns_of(term, names)
         heading = labels.find(term) or _TIMES.join(labels.variable(part) for part in columns[0].parts)
         if prefix and not labels.find(term):
@@ -70,6 +81,9 @@ class Effects:
         if suffix and not labels.find(term):
             move = labels.find(suffix[1:]) or _ARROW.join(map(labels.name, suffix[1:].split(":")))
             heading = f"{move}: {heading}"
+        if fold and any(part.suffix and _SPLINE.match(part.text) for part in columns[0].parts):
+            yield term + FOLDED, heading, "", False
+            return
         for column in columns:
             name = prefix + column.name + suffix
             level = _TIMES.join(filter(None, map(labels.level_of, column.parts)))

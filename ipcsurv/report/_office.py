@@ -141,7 +141,9 @@ def _word_table(document: Any, sheet: Sheet) -> None:
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
         column.width = int(unit * width)
-    table.rows[0]._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))
+    # python-docx has no call for a repeated header or a border, so these go into the XML.
+    xml = document.element.body.tbl_lst[-1].tr_lst
+    xml[0].get_or_add_trPr().append(OxmlElement("w:tblHeader"))
     for i, (row, slots) in enumerate(zip(lines, table.rows, strict=True)):
         for j, (content, cell) in enumerate(zip(row.cells, slots.cells, strict=True)):
             cell.width, paragraph = int(unit * widths[j]), cell.paragraphs[0]
@@ -155,4 +157,4 @@ def _word_table(document: Any, sheet: Sheet) -> None:
                 borders = OxmlElement("w:tcBorders")
                 for side in sides:
                     borders.append(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): "6"}))
-                cell._tc.get_or_add_tcPr().append(borders)
+                xml[i].tc_lst[j].get_or_add_tcPr().append(borders)

@@ -79,7 +79,7 @@ def published_sheets(
     """Lay out the main table, and with ``notes`` the others. ``split`` gives each limit its own column."""
     places = 2 if digits is None else check_count("digits", digits, 0, 10)
     names, heading = Labels.read(labels), (page.title if notes else "") if title is None else str(title)
-    models = _models(page, exponentiate, reference_rows, names)
+    models = _models(page, exponentiate, reference_rows, names, fold=True)
     remarks = [f"{name}: {text}" for name, text in page.facts.items()]
     # Notes on the printed columns, or that point to a method, mean nothing in a paper.
     said = [note for note in page.notes if "exp(coef)" not in note and "()" not in note]
@@ -105,7 +105,9 @@ def published_sheets(
     return [replace(main, notes=remarks if notes else []), *others]
 
 
-def _models(page: Page, exponentiate: bool | None, reference_rows: bool, labels: Labels) -> dict[Any, Model]:
+def _models(
+    page: Page, exponentiate: bool | None, reference_rows: bool, labels: Labels, fold: bool = False
+) -> dict[Any, Model]:
     if exponentiate and not page.effects:
         raise InputError("This table holds no coefficients on a log scale. Leave exponentiate out.")
     if exponentiate is None:
@@ -113,7 +115,7 @@ def _models(page: Page, exponentiate: bool | None, reference_rows: bool, labels:
         exponentiate = all(each.ratio is not None for each in effects) and any(each.terms for each in effects)
     return {
         key: Model(
-            each.frame(exponentiate, reference_rows, labels),
+            each.frame(exponentiate, reference_rows, labels, fold and exponentiate),
             str(each.ratio) if exponentiate else "Coefficient",
             f"{100 * each.conf_level:g}% CI",
             each.facts,

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
+from ipcsurv.report._effects import FOLDED
 from ipcsurv.report._format import apart, cells, number_column
 from ipcsurv.tables._labels import Labels
 
@@ -213,7 +214,10 @@ def _numbers(row: Any, digits: int, split: bool) -> list[Cell]:
     blank = [Cell("")] * (3 if split else 2)
     if row.reference:
         return [Cell(_REFERENCE), *blank]
-    if math.isnan(row.estimate):
+    if row.Index.endswith(FOLDED):
+        return [Cell("Spline"), *blank]
+    # A separated term has a standard error, but no interval.
+    if math.isnan(row.estimate) or (math.isnan(row.conf_low) and not math.isnan(row.std_error)):
         return [Cell("Not estimable"), *blank]
     width = row.conf_high - row.conf_low
     # A narrow interval gets more decimals, or 1.004 (1.001, 1.007) would read 1.00 (1.00, 1.01).

@@ -232,3 +232,18 @@ def test_a_wide_word_table_turns_the_page(tmp_path, columns, on_its_side):
     ip.Summary.from_table(table).to_docx(tmp_path / "t.docx")
     page = docx.Document(tmp_path / "t.docx").sections[0]
     assert (page.page_width > page.page_height) == on_its_side
+
+
+def test_ratios_that_mean_nothing_are_not_published():
+    data = DATA.assign(spared=(DATA.event == 0) & (DATA.id % 2 == 0))
+    with pytest.warns(ip.exceptions.ConvergenceWarning):
+        summary = ip.CoxPH("Surv(time, event) ~ ns(x, 3) + spared + C(group, contr.sum)").fit(data).summary()
+    lines = [
+        [cell.strip() for cell in line.split("|")[1:3]]
+        for line in summary.to_markdown(notes=False).splitlines()
+    ]
+    assert lines[2] == ["ns(x, 3)", "Spline"]
+    assert ["&emsp;TRUE", "Not estimable"] in lines
+    assert lines[-1][0] == "&emsp;a, against the mean of the levels"
+    assert "Spline" not in summary.to_markdown(exponentiate=False)
+    assert len(summary.to_frame(reference_rows=False)) == 5
