@@ -2,37 +2,25 @@
 
 from ipcsurv import datasets, exceptions, r, simulate, variance
 from ipcsurv._version import __version__
-from ipcsurv.analysis._compare import compare_fits
-from ipcsurv.analysis._describe import describe
-from ipcsurv.analysis._pool import Pooled, pool
-from ipcsurv.analysis._rates import rates
-from ipcsurv.analysis._sensitivity import Sensitivity, sensitivity
-from ipcsurv.dropout._model import DropoutModel
-from ipcsurv.models.cox._cox_ph import CoxPH
-from ipcsurv.models.curves._incidence import CumulativeIncidence
-from ipcsurv.models.curves._kaplan_meier import KaplanMeier
-from ipcsurv.models.intervals._bivariate_density import BivariateDensity
-from ipcsurv.models.intervals._interval_density import IntervalDensity
-from ipcsurv.models.intervals._triggering import TriggeringModel
-from ipcsurv.models.intervals._turnbull import Turnbull
-from ipcsurv.models.multistate._fine_gray import FineGray
-from ipcsurv.models.multistate._multi_state import MultiState
-from ipcsurv.models.multistate._multi_state_cox import MultiStateCox
-from ipcsurv.models.parametric._aft import AFT
-from ipcsurv.models.parametric._discrete import DiscreteHazard
-from ipcsurv.models.parametric._piecewise import PiecewiseExponential
-from ipcsurv.models.population._model_based_cdf import ModelBasedCDF
-from ipcsurv.panel._changes import merge_changes
-from ipcsurv.panel._plot_timeline import plot_timeline
-from ipcsurv.panel._row_checks import check_rows
-from ipcsurv.panel._split import split_spells
-from ipcsurv.panel._states import episodes_from_states, spells_from_states
-from ipcsurv.panel._survey_panel import SurveyPanel
-from ipcsurv.report._summary import Summary
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._replicate_design import ReplicateDesign
-from ipcsurv.survey._two_phase import TwoPhaseDesign
+from ipcsurv.analysis import Pooled, Sensitivity, compare_fits, describe, pool, rates, sensitivity
+from ipcsurv.dropout import DropoutModel
+from ipcsurv.models.cox import CoxPH
+from ipcsurv.models.curves import CumulativeIncidence, KaplanMeier
+from ipcsurv.models.intervals import BivariateDensity, IntervalDensity, TriggeringModel, Turnbull
+from ipcsurv.models.multistate import FineGray, MultiState, MultiStateCox
+from ipcsurv.models.parametric import AFT, DiscreteHazard, PiecewiseExponential
+from ipcsurv.models.population import ModelBasedCDF
+from ipcsurv.panel import (
+    SurveyPanel,
+    check_rows,
+    episodes_from_states,
+    merge_changes,
+    plot_timeline,
+    spells_from_states,
+    split_spells,
+)
+from ipcsurv.report import Summary, TestResult
+from ipcsurv.survey import ReplicateDesign, SurveyDesign, TwoPhaseDesign
 
 __all__ = [
     "AFT",

@@ -2,6 +2,7 @@
 
 import ast
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -64,6 +65,24 @@ def test_imports_point_down_the_layers(package):
         if name == "ipcsurv" or (home(name) not in (None, package) and HEIGHT[home(name)] >= HEIGHT[package])
     ]
     assert not upward
+
+
+def is_offered(name):
+    """Say whether a package names this for the other layers, in its __init__ or a public one's _interface."""
+    module, _, item = name.rpartition(".")
+    package = f"ipcsurv.{home(name)}"
+    doors = (
+        [package, f"{package}._interface"] if package.removeprefix("ipcsurv.") in ip.__all__ else [package]
+    )
+    return module in doors and item in import_module(module).__all__
+
+
+@pytest.mark.parametrize("package", ["", *sorted(FOLDERS)])
+def test_a_package_uses_only_what_another_offers(package):
+    taken = [(file, name) for file, name in imports(package) if home(name) not in (None, package)]
+    assert not [
+        (file, name) for file, name in taken if name != f"ipcsurv.{home(name)}" and not is_offered(name)
+    ]
 
 
 def test_the_small_modules_at_the_top_import_no_package():

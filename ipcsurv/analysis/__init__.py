@@ -1,1 +1,9 @@
 """What works on any fit: comparison, pooling, sensitivity and description."""
+
+from ipcsurv.analysis._compare import compare_fits
+from ipcsurv.analysis._describe import describe
+from ipcsurv.analysis._pool import Pooled, pool
+from ipcsurv.analysis._rates import rates
+from ipcsurv.analysis._sensitivity import Sensitivity, sensitivity
+
+__all__ = ["Pooled", "Sensitivity", "compare_fits", "describe", "pool", "rates", "sensitivity"]

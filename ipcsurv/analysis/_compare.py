@@ -11,12 +11,16 @@ import pandas as pd
 from ipcsurv._checks import few
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError
-from ipcsurv.models.base._estimator import state_of
-from ipcsurv.models.base._likelihood_ratio import n_parameters
-from ipcsurv.models.base._nested import incomparable
-from ipcsurv.models.base._regression import Regression, coefficient_table, effects_of, ratio_name
-from ipcsurv.report._format import interval_texts, number_column, p_text
-from ipcsurv.report._summary import Summary
+from ipcsurv.models.base import (
+    Regression,
+    coefficient_table,
+    effects_of,
+    incomparable,
+    n_parameters,
+    ratio_name,
+    state_of,
+)
+from ipcsurv.report import Summary, interval_texts, number_column, p_text
 
 
 def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool = False) -> Summary:

@@ -9,14 +9,20 @@ import pandas as pd
 from ipcsurv._checks import check_option, count
 from ipcsurv._types import Bools
 from ipcsurv.analysis._means import Description
-from ipcsurv.dropout._state import dropout_state
+from ipcsurv.dropout import dropout_state
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._syntax import name_node
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance
-from ipcsurv.models.base._linking import analysis_table, design_persons, with_design_columns
-from ipcsurv.models.base._prepare import Inputs, subset_mask
-from ipcsurv.report._summary import Summary
-from ipcsurv.tables._frames import column, match_keys
+from ipcsurv.formula import name_node
+from ipcsurv.models.base import (
+    DegreesOfFreedom,
+    Inputs,
+    Variance,
+    analysis_table,
+    design_persons,
+    subset_mask,
+    with_design_columns,
+)
+from ipcsurv.report import Summary
+from ipcsurv.tables import column, match_keys
 
 
 def describe(

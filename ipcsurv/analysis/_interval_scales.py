@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._confidence import CONF_TYPES, limits
+from ipcsurv.numerics import CONF_TYPES, limits
 
 _MAX_MIXED = 2_000
 

@@ -14,15 +14,11 @@ from ipcsurv._warn import warn
 from ipcsurv.analysis._ratios import Ratios, question_one_unit
 from ipcsurv.analysis._table_one import TableOne
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._coding import part_of
-from ipcsurv.formula._frame import ModelFrame, formula_sides, model_frame
-from ipcsurv.formula._grouping import Grouping
-from ipcsurv.formula._syntax import name_node
-from ipcsurv.models.base._estimator import Estimator, state_of
-from ipcsurv.models.base._long_tables import check_table_size, keyed
-from ipcsurv.report._summary import Summary
-from ipcsurv.tables._labels import Part
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.formula import Grouping, ModelFrame, formula_sides, model_frame, name_node, part_of
+from ipcsurv.models.base import Estimator, check_table_size, keyed, state_of
+from ipcsurv.report import Summary
+from ipcsurv.tables import Part
+from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import is_weighted
 
 _BLOCK_CELLS = 2_000_000

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Floats
-from ipcsurv.report._style import GREY, axes, line_style, plain
+from ipcsurv.report import GREY, axes, line_style, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,20 +12,19 @@ from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.analysis import _rubin
 from ipcsurv.analysis._pooled_tables import is_count, pooled_estimates, pooled_test, pooled_tests
 from ipcsurv.exceptions import InputError, VarianceError
-from ipcsurv.models.base._estimator import Estimator, state_of
-from ipcsurv.models.base._hypotheses import constraints, is_testable
-from ipcsurv.models.base._regression import (
+from ipcsurv.models.base import (
+    Estimator,
     Regression,
     coefficient_table,
+    constraints,
     effects_of,
+    is_testable,
     ratio_name,
     regression_of,
     spec_of,
+    state_of,
 )
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.report._plot_estimates import plot_forest
-from ipcsurv.report._summary import Summary
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.report import Curve, Summary, TestResult, plot_curves, plot_forest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

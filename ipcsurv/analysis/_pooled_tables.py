@@ -12,8 +12,8 @@ from ipcsurv._warn import warn
 from ipcsurv.analysis import _rubin
 from ipcsurv.analysis._interval_scales import LINKS, scales_of
 from ipcsurv.exceptions import InputError, VarianceWarning
-from ipcsurv.numerics._confidence import CONF_TYPES, Uncertainty, limits, two_sided_p
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.numerics import CONF_TYPES, Uncertainty, limits, two_sided_p
+from ipcsurv.report import TestResult
 
 _COUNTS = {"n", "events", "exposure", "at_least", "at_most"}
 _RESULTS = {"estimate", "std_error", "conf_low", "conf_high", "statistic", "p_value", "df", "df_denominator"}

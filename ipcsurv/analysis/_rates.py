@@ -13,11 +13,9 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.analysis._ratios import Ratios, question_one_unit
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._response import Response
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Estimator, Variance, state_of
-from ipcsurv.models.base._long_tables import crossed, keyed
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.formula import ModelFrame, Response
+from ipcsurv.models.base import DegreesOfFreedom, Estimator, Variance, crossed, keyed, state_of
+from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import is_weighted, weight_scale
 
 _MAX_PIECES = 20_000_000

@@ -11,12 +11,10 @@ from ipcsurv._checks import few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
-from ipcsurv.models.base._isolation import groups_in_one_unit
-from ipcsurv.models.base._state import FitState
-from ipcsurv.numerics._influence import Influence, Squares
-from ipcsurv.survey._interface import variance_units
-from ipcsurv.variance._contract import Statistic
-from ipcsurv.variance._engines import ModelBased
+from ipcsurv.models.base import FitState, groups_in_one_unit
+from ipcsurv.numerics import Influence, Squares
+from ipcsurv.survey import variance_units
+from ipcsurv.variance import ModelBased, Statistic
 from ipcsurv.variance._interface import unit_of
 
 

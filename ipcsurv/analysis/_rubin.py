@@ -6,9 +6,7 @@ import numpy as np
 from scipy import special
 
 from ipcsurv._types import Floats
-from ipcsurv.numerics._confidence import wald_p
-from ipcsurv.numerics._linalg import invert
-from ipcsurv.numerics._sums import divide
+from ipcsurv.numerics import divide, invert, wald_p
 
 
 @dataclass(frozen=True)

@@ -16,18 +16,14 @@ from ipcsurv._pickling import versioned
 from ipcsurv._types import Floats
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.analysis._plot_sensitivity import plot_sensitivity
-from ipcsurv.dropout._state import dropout_state
-from ipcsurv.dropout._tilt import check_tiltable, outcome_by_wave, tilted
+from ipcsurv.dropout import check_tiltable, dropout_state, outcome_by_wave, tilted
 from ipcsurv.exceptions import InputError, IpcsurvWarning
-from ipcsurv.formula._parser import parse_formula
-from ipcsurv.models.base._estimator import Estimator, state_of
-from ipcsurv.models.base._regression import Regression, coefficient_table, effects_of
-from ipcsurv.report._effects import Effects
-from ipcsurv.report._summary import Summary
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.survey._interface import describe_design
-from ipcsurv.tables._frames import as_frame
-from ipcsurv.variance._replicate import Replicate
+from ipcsurv.formula import parse_formula
+from ipcsurv.models.base import Estimator, Regression, coefficient_table, effects_of, state_of
+from ipcsurv.report import Effects, Summary, TestResult
+from ipcsurv.survey import describe_design
+from ipcsurv.tables import as_frame
+from ipcsurv.variance import Replicate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

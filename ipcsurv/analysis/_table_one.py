@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Floats
-from ipcsurv.report._format import number_column
-from ipcsurv.report._sheet import Cell, Row, Sheet, relabelled
-from ipcsurv.tables._labels import Labels, Part
+from ipcsurv.report import Cell, Row, Sheet, number_column, relabelled
+from ipcsurv.tables import Labels, Part
 
 
 @dataclass(frozen=True)

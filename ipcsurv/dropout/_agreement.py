@@ -8,7 +8,7 @@ from ipcsurv._types import Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout._placement import SHARED, Placement
 from ipcsurv.dropout._process import CellWeights, DropoutProcess
-from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.formula import ModelFrame
 
 #: To see none where this many are expected has a chance below one in a thousand.
 SURELY_SOME = 7.0

@@ -17,7 +17,7 @@ from ipcsurv.dropout._placement import SHARED, Placement, cells_of, row_after
 from ipcsurv.dropout._process import CellWeights, DropoutProcess
 from ipcsurv.dropout._rescaled import Rescaled
 from ipcsurv.dropout._whole_or_split import have_ended
-from ipcsurv.formula._response import Response
+from ipcsurv.formula import Response
 
 
 @dataclass(frozen=True)

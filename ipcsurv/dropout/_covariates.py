@@ -12,9 +12,8 @@ from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._frame import ModelFrame, model_frame
-from ipcsurv.formula._terms import Terms
-from ipcsurv.tables._labels import ColumnLabel
+from ipcsurv.formula import ModelFrame, Terms, model_frame
+from ipcsurv.tables import ColumnLabel
 
 _LEFT_SIDE = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~""")
 

@@ -9,8 +9,8 @@ from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._state import DropoutState
 from ipcsurv.exceptions import InputError
-from ipcsurv.numerics._sums import divide
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.numerics import divide
+from ipcsurv.report import TestResult
 
 _QUANTILES = {"min": 0.0, "q25": 0.25, "median": 0.5, "q75": 0.75, "q99": 0.99, "max": 1.0}
 # Fitted chances that agree to this many digits come from the same covariates.

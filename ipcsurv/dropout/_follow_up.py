@@ -12,8 +12,8 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout._wave_order import WaveOrder, order_waves
 from ipcsurv.exceptions import InputError
-from ipcsurv.numerics._sums import rows_by
-from ipcsurv.tables._frames import key_index, require_complete
+from ipcsurv.numerics import rows_by
+from ipcsurv.tables import key_index, require_complete
 
 RETURNERS = ("drop", "bridge", "rejoin")
 _AFTER_LOSS = {

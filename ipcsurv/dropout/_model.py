@@ -17,9 +17,8 @@ from ipcsurv.dropout._plots import plot_balance, plot_weights
 from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._state import DropoutState, dropout_state, fit_state
 from ipcsurv.exceptions import InputError, IpcsurvWarning
-from ipcsurv.report._summary import Summary
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.tables._frames import as_frame, column_name
+from ipcsurv.report import Summary, TestResult
+from ipcsurv.tables import as_frame, column_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

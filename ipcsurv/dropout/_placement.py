@@ -14,7 +14,7 @@ from ipcsurv._warn import warn
 from ipcsurv.dropout._covariates import Table
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.exceptions import InputError
-from ipcsurv.tables._frames import column, key_index, match_keys
+from ipcsurv.tables import column, key_index, match_keys
 
 #: The cell before anyone could be lost, the cell after a final loss, and how many those are.
 CERTAIN, LOST, SHARED = 0, 1, 2

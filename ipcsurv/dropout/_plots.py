@@ -7,7 +7,7 @@ import pandas as pd
 
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.report._style import COLOURS, GREY, MARKERS, axes, legend_above, plain
+from ipcsurv.report import COLOURS, GREY, MARKERS, axes, legend_above, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,8 +14,7 @@ from ipcsurv.dropout._chain import Chain
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._placement import CERTAIN, LOST, SHARED, place
 from ipcsurv.dropout._stack import Stack
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.numerics._threads import in_blocks
+from ipcsurv.numerics import in_blocks, sum_by
 
 # Keeps finite the weight of someone whom a replicate leaves out, so that zero times it is zero.
 _LARGEST_WEIGHT = 1e30

@@ -7,7 +7,7 @@ import numpy as np
 from ipcsurv._types import Floats, Ints
 from ipcsurv.dropout._placement import cells_of
 from ipcsurv.dropout._process import CellWeights, DropoutProcess
-from ipcsurv.numerics._sums import divide, sum_by
+from ipcsurv.numerics import divide, sum_by
 
 
 class Rescaled(CellWeights):

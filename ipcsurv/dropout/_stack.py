@@ -15,7 +15,7 @@ import numpy as np
 from ipcsurv._types import Floats, Ints
 from ipcsurv.dropout._binary_regression import BinaryFit, BinaryModel
 from ipcsurv.dropout._follow_up import FollowUp
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics import sum_by
 
 _LARGEST_LOG = 300.0
 

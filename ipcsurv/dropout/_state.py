@@ -18,13 +18,10 @@ from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._wave_fits import Plan, WaveFit, fit_waves, warn_of_small_chances
 from ipcsurv.dropout._whole_or_split import SPELLS
 from ipcsurv.exceptions import DesignError, InputError
-from ipcsurv.formula._foreign import formula_text
-from ipcsurv.formula._frame import formula_columns
-from ipcsurv.numerics._influence import Dense, Squares
-from ipcsurv.survey._base import Design
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import residual_maps, roster_of, second_phase, square_terms
-from ipcsurv.tables._frames import column_name, match_keys
+from ipcsurv.formula import formula_columns, formula_text
+from ipcsurv.numerics import Dense, Squares
+from ipcsurv.survey import Design, SurveyDesign, residual_maps, roster_of, second_phase, square_terms
+from ipcsurv.tables import column_name, match_keys
 
 _METHODS = ("likelihood", "balance")
 

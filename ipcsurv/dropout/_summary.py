@@ -10,10 +10,9 @@ from ipcsurv._checks import count, few
 from ipcsurv.dropout import _diagnostics
 from ipcsurv.dropout._state import DropoutState
 from ipcsurv.dropout._wave_fits import WaveFit
-from ipcsurv.numerics._confidence import critical_value, two_sided_p
-from ipcsurv.report._effects import Effects
-from ipcsurv.report._summary import Summary
-from ipcsurv.survey._interface import describe_design
+from ipcsurv.numerics import critical_value, two_sided_p
+from ipcsurv.report import Effects, Summary
+from ipcsurv.survey import describe_design
 
 _LEVEL = 0.95
 _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio"}

@@ -8,9 +8,8 @@ import pandas as pd
 
 from ipcsurv.dropout._state import DropoutState, fit_state
 from ipcsurv.dropout._wave_fits import POOLED, WaveFit
-from ipcsurv.formula._elimination import labelled, right_side, terms_to_keep, weakest
-from ipcsurv.numerics._confidence import wald_p
-from ipcsurv.numerics._linalg import independent_columns, invert
+from ipcsurv.formula import labelled, right_side, terms_to_keep, weakest
+from ipcsurv.numerics import independent_columns, invert, wald_p
 
 ALL_WAVES = "all"
 

@@ -15,7 +15,7 @@ from ipcsurv.dropout._stack import Block
 from ipcsurv.dropout._state import DropoutState, dropout_state
 from ipcsurv.dropout._wave_fits import solved, warn_of_small_chances
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._frame import model_frame
+from ipcsurv.formula import model_frame
 
 
 def check_tiltable(state: DropoutState) -> None:

@@ -16,7 +16,7 @@ from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._stack import Block, Stack
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError, InputError
-from ipcsurv.formula._frame import model_frame
+from ipcsurv.formula import model_frame
 
 POOLED = "pooled"
 _NEAR_ZERO = 0.01

@@ -10,7 +10,7 @@ import pandas as pd
 from ipcsurv._checks import few
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.tables._frames import key_index, require_complete
+from ipcsurv.tables import key_index, require_complete
 
 _NUMBERED = re.compile(r"(\D*)(\d{1,15})(\D*)")
 _CENTURY_JUMP = 50

@@ -12,7 +12,7 @@ from ipcsurv.dropout._agreement import SURELY_SOME
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._placement import Placement, cells_of, row_after
 from ipcsurv.dropout._process import DropoutProcess
-from ipcsurv.formula._response import Response
+from ipcsurv.formula import Response
 
 SPELLS = ("auto", "split", "whole")
 _FEW_ROWS = 5

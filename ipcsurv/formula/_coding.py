@@ -20,7 +20,7 @@ from ipcsurv.formula._right_side import Column, Shape
 from ipcsurv.formula._syntax import Node, name_node
 from ipcsurv.formula._terms import Terms
 from ipcsurv.formula._values import Contrast
-from ipcsurv.tables._labels import ColumnLabel, Part
+from ipcsurv.tables import ColumnLabel, Part
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array

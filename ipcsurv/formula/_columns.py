@@ -8,8 +8,7 @@ import pandas as pd
 
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._values import Factor, Logical, Matrix, Value, describe, is_missing, merged
-from ipcsurv.tables._frames import as_floats
-from ipcsurv.tables._stored import decoded
+from ipcsurv.tables import as_floats, decoded
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 

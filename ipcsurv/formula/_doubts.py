@@ -14,8 +14,7 @@ from ipcsurv.formula._functions import SMOOTH
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._syntax import Node, name_node, number_text
 from ipcsurv.formula._values import Factor, numbers_as_text, partly_labelled
-from ipcsurv.tables._frames import numeric_remedy
-from ipcsurv.tables._missing_codes import looks_like_year_month, suspect_codes, suspect_labels
+from ipcsurv.tables import looks_like_year_month, numeric_remedy, suspect_codes, suspect_labels
 
 # Text or categories that are numbers may be codes if there are this many. With more, they are a measurement.
 _MAX_CODES = 20

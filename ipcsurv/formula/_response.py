@@ -11,13 +11,7 @@ from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._syntax import Node
-from ipcsurv.tables._close_times import (
-    all_whole,
-    match_precision,
-    merge_close_times,
-    merge_equal_digits,
-    merge_span_times,
-)
+from ipcsurv.tables import all_whole, match_precision, merge_close_times, merge_equal_digits, merge_span_times
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from ipcsurv.formula._response import Response
 from ipcsurv.formula._right_side import Column, Shape, complete_rows, read_variable, total_offset
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._terms import Terms
-from ipcsurv.tables._labels import ColumnLabel
+from ipcsurv.tables import ColumnLabel
 
 _BASES = ("ns", "nsk", "bs", "poly", "cr", "cc", "pspline")
 

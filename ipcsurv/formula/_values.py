@@ -18,7 +18,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._syntax import number_text
-from ipcsurv.tables._frames import numeric_remedy
+from ipcsurv.tables import numeric_remedy
 
 NEW_LEVEL = "Recode it to a level that the fit has, or leave those rows out."
 # Past this many, labels are ids, in which case may well count.

@@ -1,1 +1,86 @@
 """Mathematics that several families share. Arrays in, arrays out."""
+
+from ipcsurv.numerics._centring import Centring, centre_by_stratum, reference_point
+from ipcsurv.numerics._column_influence import ByColumns, SideBySide
+from ipcsurv.numerics._concordance import Pairs, concordance
+from ipcsurv.numerics._confidence import (
+    CONF_TYPES,
+    Uncertainty,
+    critical_value,
+    limits,
+    standard_errors,
+    two_sided_p,
+    wald_p,
+)
+from ipcsurv.numerics._influence import Dense, Influence, LowRank, Squares, apply_squares
+from ipcsurv.numerics._lattice import Lattice
+from ipcsurv.numerics._linalg import independent_columns, invert, standardize, weighted_cross
+from ipcsurv.numerics._mixing import OnDemand, independent_steps, mix
+from ipcsurv.numerics._newton import Maximum, Point, flat_directions, maximize, solve_nearby
+from ipcsurv.numerics._partial_likelihood import CoxPoint, Hazards, PartialLikelihood
+from ipcsurv.numerics._process_influence import Component, ProcessInfluence
+from ipcsurv.numerics._product_limit import ProductLimit, product_limit
+from ipcsurv.numerics._quadratic_tail import quadratic_tail
+from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
+from ipcsurv.numerics._spells import continuations
+from ipcsurv.numerics._sums import count_at_most, divide, rows_by, running_after, sort_by, sort_keys, sum_by
+from ipcsurv.numerics._threads import BLOCK_ROWS, in_blocks, on_threads, row_blocks
+from ipcsurv.numerics._ties import Ties
+
+__all__ = [
+    "BLOCK_ROWS",
+    "CONF_TYPES",
+    "ByColumns",
+    "Centring",
+    "Component",
+    "CoxPoint",
+    "Dense",
+    "Hazards",
+    "Influence",
+    "Lattice",
+    "LowRank",
+    "Maximum",
+    "OnDemand",
+    "Pairs",
+    "PartialLikelihood",
+    "Point",
+    "ProcessInfluence",
+    "ProductLimit",
+    "RiskSets",
+    "SideBySide",
+    "Squares",
+    "Ties",
+    "Uncertainty",
+    "apply_squares",
+    "centre_by_stratum",
+    "concordance",
+    "continuations",
+    "count_at_most",
+    "critical_value",
+    "divide",
+    "flat_directions",
+    "in_blocks",
+    "independent_columns",
+    "independent_steps",
+    "invert",
+    "limits",
+    "maximize",
+    "mix",
+    "on_threads",
+    "product_limit",
+    "quadratic_tail",
+    "reference_point",
+    "risk_sets",
+    "row_blocks",
+    "rows_by",
+    "running_after",
+    "solve_nearby",
+    "sort_by",
+    "sort_keys",
+    "standard_errors",
+    "standardize",
+    "sum_by",
+    "two_sided_p",
+    "wald_p",
+    "weighted_cross",
+]

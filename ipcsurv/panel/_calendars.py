@@ -10,14 +10,13 @@ import pandas as pd
 from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout._wave_order import distinct_labels
+from ipcsurv.dropout import distinct_labels
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._outcomes import label_text
 from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._written import Written, time_names
-from ipcsurv.tables._frames import as_frame, column_name, key_index, require_complete
-from ipcsurv.tables._missing_codes import Missing, is_coded
+from ipcsurv.tables import Missing, as_frame, column_name, is_coded, key_index, require_complete
 
 # Months differ in length, but a step this many times the shortest has skipped a time.
 _SKIP = 1.5

@@ -15,8 +15,7 @@ from ipcsurv.panel._outcomes import holds_numbers, read_outcomes, with_copies, w
 from ipcsurv.panel._take import take, take_or
 from ipcsurv.panel._timeline import Timeline
 from ipcsurv.panel._written import Written, time_names
-from ipcsurv.tables._frames import as_floats, as_frame, column_name, key_index, match_keys, require_complete
-from ipcsurv.tables._missing_codes import Missing
+from ipcsurv.tables import Missing, as_floats, as_frame, column_name, key_index, match_keys, require_complete
 
 # A share of the longest duration. The estimators would merge the two ends of a shorter piece.
 _ROUNDING = 1.5e-8

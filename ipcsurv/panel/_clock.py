@@ -10,8 +10,7 @@ import pandas as pd
 from ipcsurv._checks import check_option, few
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.tables._frames import as_floats
-from ipcsurv.tables._libraries import foreign_column
+from ipcsurv.tables import as_floats, foreign_column
 
 _DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _PERIOD_UNITS = {"D": "day", "W": "week", "M": "month", "Y": "year", "A": "year"}

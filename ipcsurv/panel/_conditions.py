@@ -10,11 +10,10 @@ from ipcsurv._checks import count, few
 from ipcsurv._types import Bools
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._frame import evaluate_mask
-from ipcsurv.formula._parser import parse_expression
+from ipcsurv.formula import evaluate_mask, parse_expression
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._outcomes import as_indicator
-from ipcsurv.tables._missing_codes import Missing, suspect_codes
+from ipcsurv.tables import Missing, suspect_codes
 
 _LITERAL = r"""-?\d+(?:\.\d+)?|"[^"]*"|'[^']*'"""
 # A variable, and the value or values that it is to equal.

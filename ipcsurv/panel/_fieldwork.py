@@ -16,8 +16,7 @@ from ipcsurv.panel._conditions import condition, names_in, question_hidden_codes
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._response import RULES, Participation
 from ipcsurv.panel._written import Written
-from ipcsurv.tables._frames import key_index
-from ipcsurv.tables._missing_codes import suspect_codes
+from ipcsurv.tables import key_index, suspect_codes
 
 # A cohort this large does not vanish at one wave by chance.
 _COHORT = 30

@@ -9,14 +9,13 @@ import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Ints
-from ipcsurv.dropout._wave_order import order_waves
+from ipcsurv.dropout import order_waves
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._outcomes import label_text
 from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._take import take
 from ipcsurv.panel._wide import Layout
-from ipcsurv.tables._frames import column_name, key_index, require_complete
-from ipcsurv.tables._missing_codes import Missing
+from ipcsurv.tables import Missing, column_name, key_index, require_complete
 
 
 @dataclass(frozen=True)

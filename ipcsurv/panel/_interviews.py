@@ -10,13 +10,12 @@ import pandas as pd
 from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout._wave_order import distinct_labels, order_waves
+from ipcsurv.dropout import distinct_labels, order_waves
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._written import Written
-from ipcsurv.tables._frames import as_frame, column_name, key_index, match_keys, require_complete
-from ipcsurv.tables._missing_codes import suspect_codes
+from ipcsurv.tables import as_frame, column_name, key_index, match_keys, require_complete, suspect_codes
 
 
 @dataclass(frozen=True)

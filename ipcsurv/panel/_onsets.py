@@ -13,7 +13,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._conditions import condition, question_hidden_codes, question_undeclared_codes
 from ipcsurv.panel._tables import Tables
-from ipcsurv.tables._frames import key_index
+from ipcsurv.tables import key_index
 
 
 @dataclass(frozen=True)

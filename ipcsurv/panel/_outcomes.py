@@ -12,8 +12,7 @@ from ipcsurv._checks import at_rows, few, suggest
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.tables._frames import as_written, column_name, key_index
-from ipcsurv.tables._missing_codes import Missing, suspect_labels
+from ipcsurv.tables import Missing, as_written, column_name, key_index, suspect_labels
 
 _RECORD = "censored"
 _LABELS = ("censored", "Censored", "CENSORED")

@@ -15,9 +15,17 @@ from ipcsurv.panel._interviews import Schedule, is_table, read_schedule
 from ipcsurv.panel._outcomes import Outcomes, label_text, read_outcomes
 from ipcsurv.panel._sizes import check_cut
 from ipcsurv.panel._written import Written, time_names
-from ipcsurv.tables._close_times import match_precision
-from ipcsurv.tables._frames import as_floats, as_frame, as_written, column_name, key_index, require_complete
-from ipcsurv.tables._missing_codes import Missing, suspect_labels
+from ipcsurv.tables import (
+    Missing,
+    as_floats,
+    as_frame,
+    as_written,
+    column_name,
+    key_index,
+    match_precision,
+    require_complete,
+    suspect_labels,
+)
 
 _MAX_SPELL_WAVES = 1_000_000_000
 # A share of the length of follow-up. The estimators would merge the two ends of a shorter piece.

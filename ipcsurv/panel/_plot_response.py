@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv.panel._response import Participation
-from ipcsurv.report._style import COLOURS, axes, plain
+from ipcsurv.report import COLOURS, axes, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,8 +11,8 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._pieces import Spells, cut, read_spells
-from ipcsurv.report._style import COLOURS, GREY, MARKERS, axes, legend_above, plain
-from ipcsurv.tables._frames import as_frame, as_written, column_name, key_index, match_keys
+from ipcsurv.report import COLOURS, GREY, MARKERS, axes, legend_above, plain
+from ipcsurv.tables import as_frame, as_written, column_name, key_index, match_keys
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ipcsurv._checks import count, few
 from ipcsurv.panel._tables import Tables
-from ipcsurv.report._summary import Summary
+from ipcsurv.report import Summary
 
 _RULES = {
     "drop": "lost at the first miss",

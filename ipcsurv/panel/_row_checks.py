@@ -9,13 +9,9 @@ import pandas as pd
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._columns import to_python
-from ipcsurv.formula._evaluate import Scope
-from ipcsurv.formula._parser import parse_formula
-from ipcsurv.formula._syntax import Node
+from ipcsurv.formula import Node, Scope, parse_formula, to_python
 from ipcsurv.panel._outcomes import holds_numbers, label_text, read_outcomes
-from ipcsurv.tables._close_times import merge_close_times
-from ipcsurv.tables._frames import as_floats, as_frame, column_name, key_index, require_complete
+from ipcsurv.tables import as_floats, as_frame, column_name, key_index, merge_close_times, require_complete
 
 
 @dataclass(frozen=True)

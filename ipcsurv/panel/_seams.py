@@ -9,10 +9,10 @@ import pandas as pd
 
 from ipcsurv._checks import check_number
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.curves._kaplan_meier import KaplanMeier
+from ipcsurv.models.curves import KaplanMeier
 from ipcsurv.panel._split import Split
 from ipcsurv.panel._tables import Tables
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.report import TestResult
 
 _PLACES = ("at a seam", "elsewhere")
 # A share of a row's length. The estimators would merge the two ends of a shorter part.

@@ -13,7 +13,7 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.panel._outcomes import Outcomes, holds_numbers, with_unlisted
 from ipcsurv.panel._pieces import Pieces, Spells, cut, read_spells
 from ipcsurv.panel._written import time_names
-from ipcsurv.tables._frames import as_frame
+from ipcsurv.tables import as_frame
 
 
 def split_spells(

@@ -11,7 +11,7 @@ from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._calendars import Calendar, read_calendar
-from ipcsurv.tables._missing_codes import Missing, suspect_labels
+from ipcsurv.tables import Missing, suspect_labels
 
 
 def spells_from_states(

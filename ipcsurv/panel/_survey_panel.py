@@ -10,8 +10,7 @@ import pandas as pd
 from ipcsurv._checks import count
 from ipcsurv._pickling import versioned
 from ipcsurv._warn import keeping_warnings
-from ipcsurv.dropout._model import DropoutModel
-from ipcsurv.dropout._wave_order import distinct_labels
+from ipcsurv.dropout import DropoutModel, distinct_labels
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._conditions import names_in
 from ipcsurv.panel._fieldwork import Options, read_fieldwork
@@ -23,10 +22,8 @@ from ipcsurv.panel._seams import seam_test
 from ipcsurv.panel._tables import Tables
 from ipcsurv.panel._wide import read_layout
 from ipcsurv.panel._written import Written, is_pair
-from ipcsurv.report._summary import Summary
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.tables._frames import as_frame, column_name
-from ipcsurv.tables._missing_codes import Missing
+from ipcsurv.report import Summary, TestResult
+from ipcsurv.tables import Missing, as_frame, column_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -20,8 +20,7 @@ from ipcsurv.panel._response import Participation
 from ipcsurv.panel._split import Split, split_rows
 from ipcsurv.panel._take import take
 from ipcsurv.panel._written import Written, is_pair, time_names
-from ipcsurv.tables._frames import column_name, key_index
-from ipcsurv.tables._missing_codes import Missing
+from ipcsurv.tables import Missing, column_name, key_index
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ipcsurv._checks import few, suggest
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._take import take
-from ipcsurv.tables._missing_codes import Missing
+from ipcsurv.tables import Missing
 
 # A step such as 02 to 98 is two-digit years running over a century.
 _CENTURY_JUMP = 50

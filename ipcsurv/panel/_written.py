@@ -12,8 +12,7 @@ from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
-from ipcsurv.tables._frames import as_floats, column_name
-from ipcsurv.tables._missing_codes import Missing, looks_like_year_month, suspect_codes
+from ipcsurv.tables import Missing, as_floats, column_name, looks_like_year_month, suspect_codes
 
 _FORMATS = ("YYYYMM", "YYYYMMDD", "number")
 

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base._prepare import subset_mask
+from ipcsurv.models.base import subset_mask
 from ipcsurv.r._arguments import ITERATION, STORAGE, check_design, choose, r_function
 from ipcsurv.r._expressions import Context
-from ipcsurv.survey._base import Design
-from ipcsurv.survey._interface import roster_of
-from ipcsurv.tables._frames import as_frame
+from ipcsurv.survey import Design, roster_of
+from ipcsurv.tables import as_frame
 
 _BOUNDS = "Use bounds, which limits the factor by which each weight changes."
 _BY_PERSON = "People are calibrated one by one, to totals for the whole population."

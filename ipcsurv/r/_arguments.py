@@ -9,7 +9,7 @@ import numpy as np
 
 from ipcsurv._checks import check_count, check_option, few, suggest
 from ipcsurv.exceptions import InputError
-from ipcsurv.survey._base import Design
+from ipcsurv.survey import Design
 
 F = TypeVar("F", bound=Callable[..., Any])
 Control = Mapping[str, Any] | None

@@ -11,11 +11,8 @@ from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceError, VarianceWarning
-from ipcsurv.formula._foreign import formula_text
-from ipcsurv.formula._frame import ModelFrame, model_frame
-from ipcsurv.models.base._estimator import Estimator
-from ipcsurv.models.base._prepare import subset_mask
-from ipcsurv.models.base._regression import Regression, take_weights_at_face_value
+from ipcsurv.formula import ModelFrame, formula_text, model_frame
+from ipcsurv.models.base import Estimator, Regression, subset_mask, take_weights_at_face_value
 from ipcsurv.r._arguments import check_flags, choose
 from ipcsurv.r._expressions import (
     Context,
@@ -26,9 +23,9 @@ from ipcsurv.r._expressions import (
     surv_arguments,
     with_term,
 )
-from ipcsurv.survey._base import Design
-from ipcsurv.tables._frames import as_floats, as_frame
-from ipcsurv.variance._engines import ModelBased
+from ipcsurv.survey import Design
+from ipcsurv.tables import as_floats, as_frame
+from ipcsurv.variance import ModelBased
 
 E = TypeVar("E", bound=Estimator)
 #: R's weights are not ``freq_weights``, which would also count in Efron's correction for ties.

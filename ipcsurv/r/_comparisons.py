@@ -10,19 +10,22 @@ from ipcsurv._checks import check_number
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.models.base._backward import growing_fits
-from ipcsurv.models.base._concordance import Concordance, pairs_in
-from ipcsurv.models.base._duration_regression import DurationRegression
-from ipcsurv.models.base._estimator import state_of
-from ipcsurv.models.base._likelihood_ratio import n_parameters
-from ipcsurv.models.base._nested import incomparable
-from ipcsurv.models.base._regression import Regression, regression_of
-from ipcsurv.numerics._concordance import Pairs
-from ipcsurv.numerics._confidence import critical_value, limits
+from ipcsurv.models.base import (
+    Concordance,
+    DurationRegression,
+    Regression,
+    growing_fits,
+    incomparable,
+    n_parameters,
+    pairs_in,
+    regression_of,
+    state_of,
+)
+from ipcsurv.numerics import Pairs, critical_value, limits
 from ipcsurv.r._arguments import TIMEFIX, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._expressions import Context, per_row
-from ipcsurv.tables._frames import as_weights
+from ipcsurv.tables import as_weights
 from ipcsurv.variance._interface import dropout_link, is_weighted
 
 _ALL_PAIRS = "Every pair that can be ordered counts, by the product of its weights."

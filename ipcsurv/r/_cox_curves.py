@@ -9,16 +9,13 @@ import pandas as pd
 from ipcsurv._checks import at_rows, check_number, check_option, check_points, check_size
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._spec import NewData
-from ipcsurv.models.base._duration_regression import covariates_of
-from ipcsurv.models.base._estimator import state_of
-from ipcsurv.models.base._long_tables import check_table_size, keyed
-from ipcsurv.models.cox._cox_ph import CoxPH, cox_of
-from ipcsurv.models.cox._fit import CoxFit, tied_steps
-from ipcsurv.numerics._confidence import CONF_TYPES
+from ipcsurv.formula import NewData
+from ipcsurv.models.base import check_table_size, covariates_of, keyed, state_of
+from ipcsurv.models.cox import CoxFit, CoxPH, cox_of, tied_steps
+from ipcsurv.numerics import CONF_TYPES
 from ipcsurv.r._arguments import check_flags, choose, r_function
-from ipcsurv.tables._frames import as_frame
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.tables import as_frame
+from ipcsurv.variance import Statistic
 
 _MAX_JACOBIAN_CELLS = 100_000_000
 _METHODS = {1: "product-limit", 2: "breslow"}

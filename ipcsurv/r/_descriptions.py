@@ -10,18 +10,15 @@ from ipcsurv._as_written import without_rounding
 from ipcsurv._checks import check_number, check_points, few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
-from ipcsurv.analysis._describe import describe
+from ipcsurv.analysis import describe
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._evaluate import Scope
-from ipcsurv.formula._frame import formula_sides, model_frame
-from ipcsurv.formula._syntax import Node, number_text
-from ipcsurv.formula._values import as_factor, as_numbers
-from ipcsurv.numerics._confidence import critical_value, limits
+from ipcsurv.formula import Node, Scope, as_factor, as_numbers, formula_sides, model_frame, number_text
+from ipcsurv.numerics import critical_value, limits
 from ipcsurv.r._arguments import STORAGE, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
 from ipcsurv.r._expressions import Context
-from ipcsurv.survey._interface import roster_of
-from ipcsurv.tables._frames import as_weights
+from ipcsurv.survey import roster_of
+from ipcsurv.tables import as_weights
 
 _NO_TABLES = "There are no population rate tables, so there are no expected events."
 

@@ -12,11 +12,8 @@ from ipcsurv.exceptions import DesignError, InputError, VarianceWarning
 from ipcsurv.r import _expressions
 from ipcsurv.r._arguments import STORAGE, check_flags, choose, r_function
 from ipcsurv.r._cases import read_table
-from ipcsurv.survey._columns import stage_columns
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._replicate_design import ReplicateDesign
-from ipcsurv.survey._two_phase import TwoPhaseDesign
-from ipcsurv.tables._frames import as_floats
+from ipcsurv.survey import ReplicateDesign, SurveyDesign, TwoPhaseDesign, stage_columns
+from ipcsurv.tables import as_floats
 
 _DATABASE = dict.fromkeys(("dbtype", "dbname"), "Read the table into a data frame first.")
 _PPS = "Without it and fpc, the variance is that of sampling with replacement."

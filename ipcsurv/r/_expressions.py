@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._columns import to_python
-from ipcsurv.formula._evaluate import Scope
-from ipcsurv.formula._left_side import response_nodes
-from ipcsurv.formula._parser import parse_expression, parse_formula
-from ipcsurv.formula._syntax import Node, name_node
-from ipcsurv.formula._terms import expand
-from ipcsurv.tables._frames import column
+from ipcsurv.formula import (
+    Node,
+    Scope,
+    expand,
+    name_node,
+    parse_expression,
+    parse_formula,
+    response_nodes,
+    to_python,
+)
+from ipcsurv.tables import column
 
 Context = Mapping[str, Any] | None
 _SURV = ("time", "time2", "event", "type", "origin")

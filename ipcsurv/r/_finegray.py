@@ -8,18 +8,13 @@ import pandas as pd
 from ipcsurv._checks import at_rows, check_size
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._frame import formula_columns
-from ipcsurv.formula._parser import parse_formula
-from ipcsurv.formula._response import Response
-from ipcsurv.formula._terms import expand
-from ipcsurv.models.multistate._fine_gray import code_of, require_survivors
-from ipcsurv.numerics._product_limit import product_limit
-from ipcsurv.numerics._risk_sets import risk_sets
-from ipcsurv.numerics._sums import divide, rows_by
+from ipcsurv.formula import Response, expand, formula_columns, parse_formula
+from ipcsurv.models.multistate import code_of, require_survivors
+from ipcsurv.numerics import divide, product_limit, risk_sets, rows_by
 from ipcsurv.r._arguments import TIMEFIX, r_function
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._expressions import Context, with_term
-from ipcsurv.tables._frames import as_floats
+from ipcsurv.tables import as_floats
 
 _MAX_ROWS = 20_000_000
 

@@ -8,28 +8,28 @@ import numpy as np
 from ipcsurv._checks import check_number, check_points, count, few, suggest
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError, VarianceWarning
-from ipcsurv.formula._frame import model_frame
-from ipcsurv.formula._parser import parse_expression
-from ipcsurv.formula._terms import expand
-from ipcsurv.models.base._duration_regression import covariates_of
-from ipcsurv.models.base._estimator import state_of
-from ipcsurv.models.base._hypotheses import quadratic_test
-from ipcsurv.models.base._likelihood_ratio import ratio_without
-from ipcsurv.models.base._regression import Regression, by_coefficient, regression_of
-from ipcsurv.models.base._wald import void_if_unbounded
-from ipcsurv.models.cox._cox_ph import CoxPH
-from ipcsurv.models.cox._diagnostics import TRANSFORMS
-from ipcsurv.models.curves._kaplan_meier import KaplanMeier
-from ipcsurv.models.parametric._aft import AFT
+from ipcsurv.formula import expand, model_frame, parse_expression
+from ipcsurv.models.base import (
+    Regression,
+    by_coefficient,
+    covariates_of,
+    quadratic_test,
+    ratio_without,
+    regression_of,
+    state_of,
+    void_if_unbounded,
+)
+from ipcsurv.models.cox import TRANSFORMS, CoxPH
+from ipcsurv.models.curves import KaplanMeier
+from ipcsurv.models.parametric import AFT
 from ipcsurv.r._arguments import TIMEFIX, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import FACE_VALUE, Cases, read_table
 from ipcsurv.r._cox_curves import check_cox
 from ipcsurv.r._expressions import Context, has_special
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import roster_of
+from ipcsurv.report import TestResult
+from ipcsurv.survey import SurveyDesign, roster_of
+from ipcsurv.variance import Replicate
 from ipcsurv.variance._interface import dropout_link, is_weighted
-from ipcsurv.variance._replicate import Replicate
 
 
 @r_function(timefix=TIMEFIX)

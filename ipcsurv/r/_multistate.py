@@ -4,9 +4,8 @@ from typing import Any
 
 from ipcsurv._checks import few
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._evaluate import Scope
-from ipcsurv.formula._values import Factor, as_factor
-from ipcsurv.models.multistate._multi_state_cox import MultiStateCox
+from ipcsurv.formula import Factor, Scope, as_factor
+from ipcsurv.models.multistate import MultiStateCox
 from ipcsurv.r._cases import Cases
 from ipcsurv.r._expressions import per_row, surv_arguments
 

@@ -6,9 +6,8 @@ import pandas as pd
 
 from ipcsurv._checks import check_points
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.curves._incidence import CumulativeIncidence
-from ipcsurv.models.curves._kaplan_meier import KaplanMeier
-from ipcsurv.models.multistate._multi_state import MultiState
+from ipcsurv.models.curves import CumulativeIncidence, KaplanMeier
+from ipcsurv.models.multistate import MultiState
 from ipcsurv.r._arguments import check_flags, choose, r_function
 
 _AREAS = ("rmst", "rmts", "auc", "sojourn")

@@ -6,10 +6,9 @@ import numpy as np
 
 from ipcsurv._checks import check_number, check_points, few
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.cox._cox_ph import CoxPH, with_variance
-from ipcsurv.models.multistate._multi_state_cox import MultiStateCox
-from ipcsurv.models.parametric._aft import AFT
-from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS
+from ipcsurv.models.cox import CoxPH, with_variance
+from ipcsurv.models.multistate import MultiStateCox
+from ipcsurv.models.parametric import AFT, DISTRIBUTIONS
 from ipcsurv.r._adjust import domain
 from ipcsurv.r._arguments import (
     STORAGE,

@@ -8,13 +8,12 @@ import pandas as pd
 from ipcsurv._checks import at_rows, check_number, check_points, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._frame import formula_sides, model_frame
-from ipcsurv.formula._syntax import Node, name_node
-from ipcsurv.panel._sizes import check_cut
+from ipcsurv.formula import Node, formula_sides, model_frame, name_node
+from ipcsurv.panel import check_cut
 from ipcsurv.r._arguments import choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
 from ipcsurv.r._expressions import Context, evaluate, surv_arguments
-from ipcsurv.tables._frames import as_floats
+from ipcsurv.tables import as_floats
 
 _ROUNDING = 1e-12
 

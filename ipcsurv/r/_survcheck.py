@@ -9,13 +9,12 @@ import pandas as pd
 from ipcsurv._checks import at_rows
 from ipcsurv._types import Bools, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._outcomes import label_text
-from ipcsurv.panel._row_checks import Paths, ended_rows, surv_columns
+from ipcsurv.panel import Paths, ended_rows, label_text, surv_columns
 from ipcsurv.r._arguments import TIMEFIX, choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
 from ipcsurv.r._expressions import Context, per_row
-from ipcsurv.report._summary import Summary
-from ipcsurv.tables._frames import as_floats, key_index
+from ipcsurv.report import Summary
+from ipcsurv.tables import as_floats, key_index
 
 
 @dataclass(frozen=True, repr=False, eq=False)

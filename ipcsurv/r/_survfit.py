@@ -7,22 +7,18 @@ import pandas as pd
 
 from ipcsurv._checks import check_number, check_option, few
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._evaluate import Scope
-from ipcsurv.formula._parser import parse_formula
-from ipcsurv.formula._values import one_number
-from ipcsurv.models.cox._cox_ph import CoxPH
-from ipcsurv.models.curves._incidence import CumulativeIncidence
-from ipcsurv.models.curves._kaplan_meier import KaplanMeier
-from ipcsurv.models.intervals._turnbull import Turnbull
-from ipcsurv.models.multistate._multi_state import MultiState
-from ipcsurv.models.multistate._multi_state_cox import MultiStateCox
-from ipcsurv.numerics._confidence import CONF_TYPES
+from ipcsurv.formula import Scope, one_number, parse_formula
+from ipcsurv.models.cox import CoxPH
+from ipcsurv.models.curves import CumulativeIncidence, KaplanMeier
+from ipcsurv.models.intervals import Turnbull
+from ipcsurv.models.multistate import MultiState, MultiStateCox
+from ipcsurv.numerics import CONF_TYPES
 from ipcsurv.r._arguments import TIMEFIX, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._cox_curves import survfit_coxph
 from ipcsurv.r._expressions import Context, evaluate, has_special, surv_arguments
 from ipcsurv.r._multistate import censoring_level, history_columns, surv_type
-from ipcsurv.tables._frames import as_floats
+from ipcsurv.tables import as_floats
 
 _ESTIMATES_ALONE = "Errors are computed only when a report asks. Give the report variance=False."
 _TYPES = {"kaplan-meier": (1, 1), "fleming-harrington": (2, 1), "fh2": (2, 2)}

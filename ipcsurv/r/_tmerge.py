@@ -11,14 +11,11 @@ import pandas as pd
 from ipcsurv._checks import at_rows, check_number, check_option, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._columns import to_python
-from ipcsurv.formula._evaluate import Scope
-from ipcsurv.formula._parser import parse_expression
-from ipcsurv.formula._syntax import Node
-from ipcsurv.panel._take import take
+from ipcsurv.formula import Node, Scope, parse_expression, to_python
+from ipcsurv.panel import take
 from ipcsurv.r._expressions import Context, evaluate, per_row
 from ipcsurv.r._tmerge_rows import Rows, Update, covariate_column, event_column
-from ipcsurv.tables._frames import as_floats, as_frame, column_name, key_index, match_keys, require_complete
+from ipcsurv.tables import as_floats, as_frame, column_name, key_index, match_keys, require_complete
 
 _KINDS = {"tdc": 3, "cumtdc": 3, "event": 2, "cumevent": 2}
 _ROLES = ("time", "value", "init")

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.panel._take import take, take_or
-from ipcsurv.panel._timeline import Timeline
+from ipcsurv.panel import Timeline, take, take_or
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,39 @@
 """Tables and drawing that several families share."""
+
+from ipcsurv.report._effects import Effects
+from ipcsurv.report._format import interval_texts, number_column, p_text
+from ipcsurv.report._plot_curves import Curve, add_legend, add_risk_table, plot_curves
+from ipcsurv.report._plot_estimates import plot_forest, plot_standard_errors, ratio_scale
+from ipcsurv.report._sheet import Cell, Row, Sheet, relabelled
+from ipcsurv.report._style import COLOURS, GREY, LINE_POINTS, MARKERS, axes, legend_above, line_style, plain
+from ipcsurv.report._summary import Summary
+from ipcsurv.report._test_result import TestResult, one_line
+
+__all__ = [
+    "COLOURS",
+    "GREY",
+    "LINE_POINTS",
+    "MARKERS",
+    "Cell",
+    "Curve",
+    "Effects",
+    "Row",
+    "Sheet",
+    "Summary",
+    "TestResult",
+    "add_legend",
+    "add_risk_table",
+    "axes",
+    "interval_texts",
+    "legend_above",
+    "line_style",
+    "number_column",
+    "one_line",
+    "p_text",
+    "plain",
+    "plot_curves",
+    "plot_forest",
+    "plot_standard_errors",
+    "ratio_scale",
+    "relabelled",
+]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv.exceptions import InputError
-from ipcsurv.tables._labels import ColumnLabel, Labels, Part
+from ipcsurv.tables import ColumnLabel, Labels, Part
 
 _NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 _ARROW = " \N{RIGHTWARDS ARROW} "

@@ -19,7 +19,7 @@ from ipcsurv.report._sheet import (
     side_by_side_sheet,
     stacked_sheet,
 )
-from ipcsurv.tables._labels import Labels
+from ipcsurv.tables import Labels
 
 
 class Layout(Protocol):

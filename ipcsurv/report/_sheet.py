@@ -10,7 +10,7 @@ import pandas as pd
 
 from ipcsurv.report._effects import FOLDED
 from ipcsurv.report._format import apart, cells, number_column
-from ipcsurv.tables._labels import Labels
+from ipcsurv.tables import Labels
 
 _REFERENCE = "Reference"
 HEADINGS = {

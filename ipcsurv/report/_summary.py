@@ -16,7 +16,7 @@ from ipcsurv.report._latex import latex_text, with_definitions
 from ipcsurv.report._office import write_docx, write_excel
 from ipcsurv.report._publication import Layout, Page, published_frame, published_sheets
 from ipcsurv.report._sheet import Sheet, plain_sheet
-from ipcsurv.tables._frames import as_frame
+from ipcsurv.tables import as_frame
 
 _OPTIONS = ("exponentiate", "reference_rows", "labels", "digits", "title", "notes")
 _WIDTH = 100

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_count, check_option, seed_sequence
 from ipcsurv._types import Floats, Ints, Seed
-from ipcsurv.models.cox._cox_ph import CoxPH
+from ipcsurv.models.cox import CoxPH
 from ipcsurv.simulate._panel import (
     YEARLY_INTERVIEWS,
     Histories,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ipcsurv._checks import few
 from ipcsurv.exceptions import InputError
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.report import TestResult
 
 VALUES = ("truth", "estimate", "std_error", "conf_low", "conf_high", "p_value")
 _UNUSED = ("statistic", "df", "df_denominator")

@@ -6,7 +6,7 @@ import pandas as pd
 from ipcsurv._checks import count, few
 from ipcsurv._pickling import versioned
 from ipcsurv.exceptions import InputError
-from ipcsurv.report._summary import Summary
+from ipcsurv.report import Summary
 from ipcsurv.simulate._results import VALUES
 
 

@@ -11,9 +11,9 @@ from ipcsurv._checks import at_rows, check_option, check_points, check_size, cou
 from ipcsurv._memory import grown
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
-from ipcsurv.formula._frame import model_frame
+from ipcsurv.formula import model_frame
 from ipcsurv.survey._calibration_equations import Distance, calibration_factors, orthonormal_basis
-from ipcsurv.tables._frames import as_floats
+from ipcsurv.tables import as_floats
 
 _MAX_CELLS = (40_000_000, 100_000_000)
 

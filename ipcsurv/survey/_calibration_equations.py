@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ipcsurv._types import Floats
-from ipcsurv.numerics._linalg import weighted_cross
+from ipcsurv.numerics import weighted_cross
 
 _TOLERANCE = 1e-11
 _ACCEPTED = 1e-8

@@ -8,7 +8,7 @@ import pandas as pd
 from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import DesignError
-from ipcsurv.tables._frames import as_floats, as_weights, column, column_name, key_index, require_complete
+from ipcsurv.tables import as_floats, as_weights, column, column_name, key_index, require_complete
 
 TABLE = "the design's data"
 

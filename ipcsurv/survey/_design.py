@@ -8,7 +8,7 @@ import pandas as pd
 from ipcsurv._checks import check_option, count
 from ipcsurv._types import Floats, Ints, Seed
 from ipcsurv.exceptions import DesignError
-from ipcsurv.numerics._influence import Squares
+from ipcsurv.numerics import Squares
 from ipcsurv.survey._base import Design
 from ipcsurv.survey._columns import label_codes, read_weights, stage_columns, weights_from_probs
 from ipcsurv.survey._generated_replicates import generate_replicates
@@ -24,7 +24,7 @@ from ipcsurv.survey._stages import (
     stratum_factors,
 )
 from ipcsurv.survey._units import StratifiedUnits
-from ipcsurv.tables._frames import require_complete
+from ipcsurv.tables import require_complete
 
 
 class SurveyDesign(Design):

@@ -7,9 +7,9 @@ import pandas as pd
 from ipcsurv._checks import few
 from ipcsurv._types import Bools
 from ipcsurv.exceptions import DesignError
-from ipcsurv.formula._frame import evaluate_mask
+from ipcsurv.formula import evaluate_mask
 from ipcsurv.survey._columns import TABLE
-from ipcsurv.tables._frames import column
+from ipcsurv.tables import column
 
 
 def read_domain(frame: pd.DataFrame, condition: Any) -> Bools:

@@ -1,7 +1,7 @@
 """What the other layers may ask of a design, beyond what users may."""
 
 from ipcsurv._types import Floats, Ints, Seed
-from ipcsurv.numerics._influence import Squares
+from ipcsurv.numerics import Squares
 from ipcsurv.survey._base import Design
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._replicate_design import ReplicateDesign

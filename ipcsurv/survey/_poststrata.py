@@ -11,10 +11,10 @@ import pandas as pd
 from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics import sum_by
 from ipcsurv.survey._calibration import check_cells, one_sided
 from ipcsurv.survey._columns import TABLE
-from ipcsurv.tables._frames import as_floats, as_frame, column_name, key_index
+from ipcsurv.tables import as_floats, as_frame, column_name, key_index
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from ipcsurv.survey._supplied_replicates import (
     read_type,
 )
 from ipcsurv.survey._units import ReplicatedUnits, Units
-from ipcsurv.tables._frames import column_name
+from ipcsurv.tables import column_name
 
 _BLOCK_CELLS = 2_000_000
 _TYPE_NAMES = {"jk1": "JK1", "jkn": "JKn", "brr": "BRR", "fay": "Fay", "sdr": "successive-difference"}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._influence import Squares
+from ipcsurv.numerics import Squares
 from ipcsurv.survey._hadamard import hadamard_entries
 from ipcsurv.survey._replicates import Source
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import DesignError
 from ipcsurv.survey._columns import read_ids, snapshot
-from ipcsurv.tables._frames import as_frame
+from ipcsurv.tables import as_frame
 
 
 class Adjustment(Protocol):

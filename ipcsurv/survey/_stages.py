@@ -8,7 +8,7 @@ import pandas as pd
 from ipcsurv._checks import count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
-from ipcsurv.numerics._influence import Squares
+from ipcsurv.numerics import Squares
 from ipcsurv.survey._columns import by_group, label_codes, nest, read_fpc
 from ipcsurv.survey._units import StratifiedUnits
 

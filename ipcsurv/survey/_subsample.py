@@ -9,14 +9,13 @@ import pandas as pd
 from ipcsurv._checks import at_rows, count
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
-from ipcsurv.numerics._influence import Squares
-from ipcsurv.numerics._sums import divide, sum_by
+from ipcsurv.numerics import Squares, divide, sum_by
 from ipcsurv.survey._calibration import check_cells
 from ipcsurv.survey._columns import by_group, label_codes, nest, stage_columns
 from ipcsurv.survey._domain import read_domain
 from ipcsurv.survey._roster import Roster
 from ipcsurv.survey._stages import name_strata
-from ipcsurv.tables._frames import as_floats
+from ipcsurv.tables import as_floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ from ipcsurv._memory import grown
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import DesignError, VarianceWarning
-from ipcsurv.numerics._linalg import weighted_cross
+from ipcsurv.numerics import weighted_cross
 from ipcsurv.survey._columns import TABLE
 from ipcsurv.survey._generated_replicates import check_rho
-from ipcsurv.tables._frames import as_floats, as_frame, column
+from ipcsurv.tables import as_floats, as_frame, column
 
 SUPPLIED_TYPES = ("bootstrap", "jackknife", "jk1", "jkn", "brr", "fay", "sdr", "other")
 MAX_REPLICATE_CELLS = 250_000_000

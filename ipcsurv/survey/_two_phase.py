@@ -8,7 +8,7 @@ import numpy as np
 from ipcsurv._types import Floats, Seed
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import DesignError, VarianceWarning
-from ipcsurv.numerics._influence import Squares
+from ipcsurv.numerics import Squares
 from ipcsurv.survey._columns import by_group
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._replicate_design import ReplicateDesign

@@ -11,9 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._influence import Dense, Squares
-from ipcsurv.numerics._linalg import weighted_cross
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics import Dense, Squares, sum_by, weighted_cross
 from ipcsurv.survey._replicates import Replicates
 
 

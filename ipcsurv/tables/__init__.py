@@ -1,1 +1,59 @@
 """Reading users' columns: frame libraries, types, times and missing codes."""
+
+from ipcsurv.tables._close_times import (
+    all_whole,
+    match_precision,
+    merge_close_times,
+    merge_equal_digits,
+    merge_span_times,
+)
+from ipcsurv.tables._frames import (
+    as_floats,
+    as_frame,
+    as_weights,
+    as_written,
+    column,
+    column_name,
+    key_index,
+    match_keys,
+    numeric_remedy,
+    require_complete,
+)
+from ipcsurv.tables._labels import ColumnLabel, Labels, Part
+from ipcsurv.tables._libraries import foreign_column
+from ipcsurv.tables._missing_codes import (
+    Missing,
+    is_coded,
+    looks_like_year_month,
+    suspect_codes,
+    suspect_labels,
+)
+from ipcsurv.tables._stored import decoded
+
+__all__ = [
+    "ColumnLabel",
+    "Labels",
+    "Missing",
+    "Part",
+    "all_whole",
+    "as_floats",
+    "as_frame",
+    "as_weights",
+    "as_written",
+    "column",
+    "column_name",
+    "decoded",
+    "foreign_column",
+    "is_coded",
+    "key_index",
+    "looks_like_year_month",
+    "match_keys",
+    "match_precision",
+    "merge_close_times",
+    "merge_equal_digits",
+    "merge_span_times",
+    "numeric_remedy",
+    "require_complete",
+    "suspect_codes",
+    "suspect_labels",
+]

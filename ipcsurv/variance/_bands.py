@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._influence import Influence
+from ipcsurv.numerics import Influence
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._engines import Robust
 from ipcsurv.variance._sample import Sample

@@ -9,7 +9,7 @@ from ipcsurv._checks import count
 from ipcsurv._pickling import versioned
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import VarianceError
-from ipcsurv.numerics._influence import Influence
+from ipcsurv.numerics import Influence
 from ipcsurv.variance._sample import Sample
 
 _MAX_INFLUENCE_CELLS = 200_000_000

@@ -10,10 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._influence import Influence
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.survey._interface import independent_units
-from ipcsurv.survey._units import Cases, StratifiedUnits, Units
+from ipcsurv.numerics import Influence, sum_by
+from ipcsurv.survey import Cases, StratifiedUnits, Units, independent_units
 from ipcsurv.variance._bands import spaced
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._engines import Robust

@@ -11,12 +11,8 @@ from ipcsurv._checks import check_option, count
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceError, VarianceWarning
-from ipcsurv.numerics._influence import Influence, Squares, apply_squares
-from ipcsurv.numerics._sums import divide
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import own_replicates, second_phase
-from ipcsurv.survey._replicate_design import ReplicateDesign
-from ipcsurv.survey._replicates import Replicates
+from ipcsurv.numerics import Influence, Squares, apply_squares, divide
+from ipcsurv.survey import ReplicateDesign, Replicates, SurveyDesign, own_replicates, second_phase
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._linearize import (
     by_person,

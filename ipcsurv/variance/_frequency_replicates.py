@@ -6,8 +6,8 @@ import numpy as np
 
 from ipcsurv._checks import seed_sequence
 from ipcsurv._types import Floats, Ints, Seed
-from ipcsurv.numerics._influence import Squares
-from ipcsurv.survey._replicates import Replicates, Source
+from ipcsurv.numerics import Squares
+from ipcsurv.survey import Replicates, Source
 
 
 @dataclass(frozen=True)

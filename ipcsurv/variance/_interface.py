@@ -3,10 +3,36 @@
 from collections.abc import Hashable
 
 from ipcsurv._types import Floats
-from ipcsurv.numerics._influence import Influence
+from ipcsurv.numerics import Influence
+from ipcsurv.variance._bands import band_levels
 from ipcsurv.variance._contract import BuiltIn, Statistic
+from ipcsurv.variance._effective_df import EffectiveDf, band_df
 from ipcsurv.variance._replicate import Replicate
+from ipcsurv.variance._resolve import engines_to_compare, resolve_engine
 from ipcsurv.variance._sample import DropoutLink, Sample
+
+__all__ = [
+    "BuiltIn",
+    "DropoutLink",
+    "EffectiveDf",
+    "band_df",
+    "band_levels",
+    "describe_engine",
+    "draws_key",
+    "dropout_link",
+    "engines_to_compare",
+    "influence_of",
+    "is_independent",
+    "is_smooth",
+    "is_weighted",
+    "model_covariance",
+    "model_variances",
+    "rescale",
+    "resolve_engine",
+    "rows_are_persons",
+    "unit_of",
+    "weight_scale",
+]
 
 
 def weight_scale(sample: Sample) -> float:

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ipcsurv._types import Floats
-from ipcsurv.numerics._influence import Dense, Influence, LowRank, Squares
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import residual_maps, square_terms
+from ipcsurv.numerics import Dense, Influence, LowRank, Squares
+from ipcsurv.survey import SurveyDesign, residual_maps, square_terms
 from ipcsurv.variance._sample import DropoutLink, Sample
 
 

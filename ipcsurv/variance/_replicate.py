@@ -11,12 +11,16 @@ from ipcsurv._checks import check_count, check_option
 from ipcsurv._parallel import run_tasks
 from ipcsurv._types import Floats, Ints, Seed
 from ipcsurv.exceptions import VarianceError
-from ipcsurv.numerics._influence import Influence
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._generated_replicates import generate_replicates
-from ipcsurv.survey._interface import make_replicates, own_replicates, with_replicates
-from ipcsurv.survey._replicate_design import ReplicateDesign
-from ipcsurv.survey._replicates import Replicates
+from ipcsurv.numerics import Influence
+from ipcsurv.survey import (
+    ReplicateDesign,
+    Replicates,
+    SurveyDesign,
+    generate_replicates,
+    make_replicates,
+    own_replicates,
+    with_replicates,
+)
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._frequency_replicates import counted_replicates
 from ipcsurv.variance._linearize import follows_design, whole_influence

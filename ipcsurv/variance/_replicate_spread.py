@@ -8,8 +8,8 @@ import numpy as np
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
-from ipcsurv.numerics._sums import divide
-from ipcsurv.survey._replicates import Replicates
+from ipcsurv.numerics import divide
+from ipcsurv.survey import Replicates
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,7 @@ from ipcsurv._checks import check_option, check_size
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceError, VarianceWarning
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import psu_codes
-from ipcsurv.survey._replicate_design import ReplicateDesign
+from ipcsurv.survey import ReplicateDesign, SurveyDesign, psu_codes
 from ipcsurv.variance._contract import BuiltIn, Engine, Statistic
 from ipcsurv.variance._engines import Binder, IPCAdjusted, ModelBased, Naive, Robust
 from ipcsurv.variance._replicate import Replicate

@@ -8,9 +8,9 @@ import numpy as np
 
 from ipcsurv._checks import count
 from ipcsurv._types import Floats, Ints
-from ipcsurv.dropout._process import CellWeights
+from ipcsurv.dropout import CellWeights
 from ipcsurv.exceptions import VarianceError
-from ipcsurv.survey._base import Design
+from ipcsurv.survey import Design
 
 
 @dataclass(frozen=True)

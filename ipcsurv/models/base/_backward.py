@@ -12,8 +12,7 @@ import pandas as pd
 from ipcsurv._checks import check_number
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import IpcsurvWarning, VarianceError
-from ipcsurv.formula._elimination import labelled, right_side, terms_to_keep, weakest
-from ipcsurv.formula._frame import model_frame
+from ipcsurv.formula import labelled, model_frame, right_side, terms_to_keep, weakest
 from ipcsurv.models.base._one_unit import find_one_unit
 from ipcsurv.variance._interface import dropout_link
 

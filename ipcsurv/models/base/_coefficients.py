@@ -11,10 +11,18 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
 from ipcsurv.models.base._parts import Parts
-from ipcsurv.numerics._influence import Influence, LowRank
-from ipcsurv.numerics._linalg import independent_columns, invert
-from ipcsurv.numerics._newton import Maximum, Point, flat_directions, maximize, solve_nearby
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import (
+    Influence,
+    LowRank,
+    Maximum,
+    Point,
+    flat_directions,
+    independent_columns,
+    invert,
+    maximize,
+    solve_nearby,
+)
+from ipcsurv.variance import Statistic
 
 # Newton's error is about the square of its step.
 _LAST_STEP, _SAFE_STEP = 2e-4, 1e-2

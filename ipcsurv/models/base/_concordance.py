@@ -7,13 +7,11 @@ import pandas as pd
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._response import Response
-from ipcsurv.formula._spec import NewData
+from ipcsurv.formula import NewData, Response
 from ipcsurv.models.base._state import FitState, Variance
-from ipcsurv.numerics._concordance import Pairs
-from ipcsurv.numerics._influence import Dense, Influence
-from ipcsurv.tables._frames import as_frame, as_weights, column
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Dense, Influence, Pairs
+from ipcsurv.tables import as_frame, as_weights, column
+from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
     from ipcsurv.models.base._duration_regression import DurationRegression

@@ -9,9 +9,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_option
 from ipcsurv._types import Floats, Ints
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._response import Response
-from ipcsurv.formula._spec import Spec
+from ipcsurv.formula import ModelFrame, Response, Spec
 from ipcsurv.models.base import _backward, _hypotheses, _standardize
 from ipcsurv.models.base._concordance import concordance_table, fitted_pairs, risks, score
 from ipcsurv.models.base._effect import Effect, effect
@@ -21,9 +19,9 @@ from ipcsurv.models.base._plot_results import plot_effect, predicted_curves
 from ipcsurv.models.base._predict_survival import expected_table, onsets, survival_table
 from ipcsurv.models.base._regression import Regression, ratio_name
 from ipcsurv.models.base._regression_state import Covariates
-from ipcsurv.report._plot_curves import plot_curves
-from ipcsurv.tables._frames import as_frame
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.report import plot_curves
+from ipcsurv.tables import as_frame
+from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ import pandas as pd
 from ipcsurv._checks import check_size, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._spec import Spec
+from ipcsurv.formula import Spec
 from ipcsurv.models.base._linear import tested_table
 from ipcsurv.models.base._regression_state import Covariates
 from ipcsurv.models.base._settings import Setting, columns_by_term

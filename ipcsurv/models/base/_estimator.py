@@ -17,22 +17,16 @@ from ipcsurv._pickling import versioned
 from ipcsurv._types import Bools, Floats, Seed
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError
-from ipcsurv.formula._foreign import formula_text
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._response import Response
+from ipcsurv.formula import ModelFrame, Response, formula_text
 from ipcsurv.models.base._linking import analysis_table
 from ipcsurv.models.base._one_unit import find_one_unit
 from ipcsurv.models.base._prepare import Inputs, Prepared, prepare
 from ipcsurv.models.base._state import RESULT_COLUMNS, DegreesOfFreedom, FitState, Variance
 from ipcsurv.models.base._summary_head import describe_data, describe_inference, few_df_notes
-from ipcsurv.numerics._confidence import Uncertainty, critical_value
-from ipcsurv.report._plot_estimates import plot_standard_errors
-from ipcsurv.report._summary import Summary
-from ipcsurv.variance._contract import BuiltIn, Engine, Statistic
-from ipcsurv.variance._interface import is_independent
-from ipcsurv.variance._replicate import Replicate
-from ipcsurv.variance._resolve import engines_to_compare, resolve_engine
-from ipcsurv.variance._sample import Sample
+from ipcsurv.numerics import Uncertainty, critical_value
+from ipcsurv.report import Summary, plot_standard_errors
+from ipcsurv.variance import Engine, Replicate, Sample, Statistic
+from ipcsurv.variance._interface import BuiltIn, engines_to_compare, is_independent, resolve_engine
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,9 +10,8 @@ import pandas as pd
 from ipcsurv._checks import count, few, suggest
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError, VarianceError
-from ipcsurv.numerics._confidence import wald_p
-from ipcsurv.numerics._linalg import independent_columns, invert
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.numerics import independent_columns, invert, wald_p
+from ipcsurv.report import TestResult
 
 if TYPE_CHECKING:
     from ipcsurv.models.base._duration_regression import DurationRegression

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics._sums import rows_by, sum_by
+from ipcsurv.numerics import rows_by, sum_by
 
 _BLOCK_CELLS = 2_000_000
 _SCREEN_ROWS = 500

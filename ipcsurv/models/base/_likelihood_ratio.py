@@ -11,11 +11,8 @@ from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.base._state import Variance
 from ipcsurv.models.base._wald import Wald, void_if_unbounded
-from ipcsurv.numerics._confidence import wald_p
-from ipcsurv.numerics._linalg import invert
-from ipcsurv.numerics._newton import maximize
-from ipcsurv.numerics._quadratic_tail import quadratic_tail
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.numerics import invert, maximize, quadratic_tail, wald_p
+from ipcsurv.report import TestResult
 from ipcsurv.variance._interface import is_independent, model_covariance, model_variances, weight_scale
 
 if TYPE_CHECKING:

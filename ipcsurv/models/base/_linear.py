@@ -19,9 +19,9 @@ from ipcsurv.models.base._long_tables import crossed
 from ipcsurv.models.base._regression_state import Covariates
 from ipcsurv.models.base._row_labels import with_labels
 from ipcsurv.models.base._wald import Wald
-from ipcsurv.numerics._influence import Influence, LowRank
-from ipcsurv.tables._frames import as_frame
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Influence, LowRank
+from ipcsurv.tables import as_frame
+from ipcsurv.variance import Statistic
 
 _BLOCK_CELLS = 2_000_000
 _CODED_CELLS = 10_000_000

@@ -9,10 +9,9 @@ import pandas as pd
 from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Ints
 from ipcsurv.exceptions import DesignError, InputError
-from ipcsurv.formula._parser import parse_expression, parse_formula
-from ipcsurv.survey._base import Design
-from ipcsurv.survey._interface import roster_of
-from ipcsurv.tables._frames import as_frame, column, key_index, match_keys
+from ipcsurv.formula import parse_expression, parse_formula
+from ipcsurv.survey import Design, roster_of
+from ipcsurv.tables import as_frame, column, key_index, match_keys
 
 
 def analysis_table(data: Any, y: Any, design: Any) -> pd.DataFrame:

@@ -10,14 +10,13 @@ from scipy import linalg
 from ipcsurv._checks import few
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._response import Response
+from ipcsurv.formula import Response
 from ipcsurv.models.base._estimator import state_of
 from ipcsurv.models.base._likelihood_ratio import n_parameters, ratio_test
 from ipcsurv.models.base._regression_state import Covariates
 from ipcsurv.models.base._state import Variance
-from ipcsurv.numerics._confidence import wald_p
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.numerics import sum_by, wald_p
+from ipcsurv.report import TestResult
 from ipcsurv.variance._interface import weight_scale
 
 if TYPE_CHECKING:

@@ -13,14 +13,12 @@ from ipcsurv._checks import few
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._grouping import Grouping
+from ipcsurv.formula import Grouping, ModelFrame
 from ipcsurv.models.base._isolation import columns_on_one_unit, groups_in_one_unit
-from ipcsurv.numerics._influence import Squares
-from ipcsurv.survey._interface import variance_units
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Squares
+from ipcsurv.survey import variance_units
+from ipcsurv.variance import Sample, Statistic
 from ipcsurv.variance._interface import influence_of, is_smooth
-from ipcsurv.variance._sample import Sample
 
 _MAX_COLUMNS = 500
 _CANCELLED = 1e-6

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Floats
-from ipcsurv.numerics._influence import Influence, LowRank, Squares
-from ipcsurv.numerics._mixing import mix
+from ipcsurv.numerics import Influence, LowRank, Squares, mix
 
 if TYPE_CHECKING:
     from ipcsurv.models.base._coefficients import Coefficients

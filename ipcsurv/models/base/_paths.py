@@ -9,8 +9,8 @@ from scipy import sparse
 from ipcsurv._types import Floats, Ints
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.base._parts import Parts, parts_of
-from ipcsurv.numerics._influence import Influence
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Influence
+from ipcsurv.variance import Statistic
 
 
 @dataclass(frozen=True)

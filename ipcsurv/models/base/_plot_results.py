@@ -8,9 +8,7 @@ import pandas as pd
 
 from ipcsurv.models.base._effect import Effect
 from ipcsurv.models.base._row_labels import row_label
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.report._plot_estimates import plot_forest, ratio_scale
-from ipcsurv.report._style import GREY
+from ipcsurv.report import GREY, Curve, plot_curves, plot_forest, ratio_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

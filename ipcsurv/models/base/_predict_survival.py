@@ -11,15 +11,15 @@ from ipcsurv._memory import grown
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._spec import NewData
+from ipcsurv.formula import NewData
 from ipcsurv.models.base._long_tables import crossed, keyed
 from ipcsurv.models.base._paths import Accrued, Paths
 from ipcsurv.models.base._regression_state import Covariates
 from ipcsurv.models.base._row_labels import with_labels
 from ipcsurv.models.base._state import Variance
-from ipcsurv.numerics._confidence import CONF_TYPES
-from ipcsurv.tables._frames import as_floats, as_frame, column
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import CONF_TYPES
+from ipcsurv.tables import as_floats, as_frame, column
+from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import dropout_link
 
 if TYPE_CHECKING:

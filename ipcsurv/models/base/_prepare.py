@@ -9,19 +9,17 @@ import pandas as pd
 from ipcsurv._checks import at_rows
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout._state import dropout_state, people_in_design
+from ipcsurv.dropout import dropout_state, people_in_design
 from ipcsurv.exceptions import DesignError, InputError, VarianceWarning
-from ipcsurv.formula._frame import ModelFrame, evaluate_mask, model_frame
+from ipcsurv.formula import ModelFrame, evaluate_mask, model_frame
 from ipcsurv.models.base import _linking
 from ipcsurv.models.base._selection import Selection, under_dropout
 from ipcsurv.models.base._selection import describe_left_out as describe_left_out
-from ipcsurv.numerics._sums import divide, sum_by
-from ipcsurv.survey._base import Design
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import describe_design, roster_of, sampled_share
-from ipcsurv.tables._frames import as_weights, column
-from ipcsurv.variance._interface import dropout_link, is_weighted, rescale, rows_are_persons
-from ipcsurv.variance._sample import DropoutLink, Sample
+from ipcsurv.numerics import divide, sum_by
+from ipcsurv.survey import Design, SurveyDesign, describe_design, roster_of, sampled_share
+from ipcsurv.tables import as_weights, column
+from ipcsurv.variance import Sample
+from ipcsurv.variance._interface import DropoutLink, dropout_link, is_weighted, rescale, rows_are_persons
 
 _LARGE_FRACTION = 0.1
 

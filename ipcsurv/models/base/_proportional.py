@@ -7,10 +7,9 @@ import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._spec import NewData
-from ipcsurv.numerics._centring import Centring, centre_by_stratum, reference_point
-from ipcsurv.variance._sample import Sample
+from ipcsurv.formula import ModelFrame, NewData
+from ipcsurv.numerics import Centring, centre_by_stratum, reference_point
+from ipcsurv.variance import Sample
 
 LARGEST_LOG_RISK = 300.0
 

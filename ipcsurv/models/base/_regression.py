@@ -12,7 +12,7 @@ from ipcsurv._checks import check_number, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._spec import Spec
+from ipcsurv.formula import Spec
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.base._estimator import Estimator, Variance, state_of
 from ipcsurv.models.base._hypotheses import constraints
@@ -21,13 +21,9 @@ from ipcsurv.models.base._linear import contrast_table
 from ipcsurv.models.base._nested import nested_test
 from ipcsurv.models.base._regression_state import RegressionState
 from ipcsurv.models.base._wald import Wald
-from ipcsurv.numerics._confidence import standard_errors, wald_p
-from ipcsurv.report._effects import Effects
-from ipcsurv.report._plot_estimates import plot_forest
-from ipcsurv.report._summary import Summary
-from ipcsurv.report._test_result import TestResult, one_line
-from ipcsurv.variance._contract import Statistic
-from ipcsurv.variance._engines import ModelBased
+from ipcsurv.numerics import standard_errors, wald_p
+from ipcsurv.report import Effects, Summary, TestResult, one_line, plot_forest
+from ipcsurv.variance import ModelBased, Statistic
 from ipcsurv.variance._interface import is_independent, weight_scale
 
 if TYPE_CHECKING:

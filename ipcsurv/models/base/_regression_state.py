@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._response import Response
-from ipcsurv.formula._spec import NewData, Spec
+from ipcsurv.formula import ModelFrame, NewData, Response, Spec
 from ipcsurv.models.base._coefficients import Coefficients
 
 _BLOCK_CELLS = 4_000_000

@@ -8,14 +8,18 @@ import pandas as pd
 
 from ipcsurv._checks import count
 from ipcsurv._types import Bools, Ints
-from ipcsurv.dropout._agreement import check_effect, check_numerator
-from ipcsurv.dropout._analysis_rows import weigh_pieces, weigh_whole_spells
-from ipcsurv.dropout._placement import place_rows
-from ipcsurv.dropout._process import CellWeights
-from ipcsurv.dropout._state import DropoutState
-from ipcsurv.dropout._whole_or_split import are_pieces
+from ipcsurv.dropout import (
+    CellWeights,
+    DropoutState,
+    are_pieces,
+    check_effect,
+    check_numerator,
+    place_rows,
+    weigh_pieces,
+    weigh_whole_spells,
+)
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.formula import ModelFrame
 
 
 class Selection:

@@ -11,8 +11,8 @@ from ipcsurv._checks import check_points, few, suggest
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._spec import Spec
-from ipcsurv.tables._frames import as_floats
+from ipcsurv.formula import Spec
+from ipcsurv.tables import as_floats
 
 _FEW_VALUES = 10
 _MAX_CODES = 50

@@ -11,15 +11,14 @@ from ipcsurv._checks import at_rows, check_option, check_points, check_size, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._spec import NewData
+from ipcsurv.formula import NewData
 from ipcsurv.models.base._long_tables import crossed, keyed
 from ipcsurv.models.base._plot_results import plot_averages
 from ipcsurv.models.base._settings import Setting
 from ipcsurv.models.base._standardized_curves import Averaging, Scenario, Standardized
 from ipcsurv.models.base._state import FitState, Variance
-from ipcsurv.numerics._lattice import Lattice
-from ipcsurv.numerics._spells import continuations
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Lattice, continuations
+from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import dropout_link
 
 if TYPE_CHECKING:

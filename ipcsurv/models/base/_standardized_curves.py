@@ -14,10 +14,8 @@ from scipy import sparse
 from ipcsurv._types import Floats, Ints
 from ipcsurv.models.base._coefficients import Coefficients
 from ipcsurv.models.base._parts import Parts, parts_of
-from ipcsurv.numerics._influence import Influence, Squares
-from ipcsurv.numerics._lattice import Lattice
-from ipcsurv.numerics._mixing import OnDemand
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Influence, Lattice, OnDemand, Squares
+from ipcsurv.variance import Statistic
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,19 @@ import pandas as pd
 
 from ipcsurv._checks import check_option
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.formula._grouping import Grouping
+from ipcsurv.formula import Grouping
 from ipcsurv.models.base._one_unit import OneUnit
-from ipcsurv.numerics._confidence import Uncertainty, limits
-from ipcsurv.numerics._sums import rows_by
-from ipcsurv.variance._bands import band_levels
-from ipcsurv.variance._contract import BuiltIn, Engine, Statistic
-from ipcsurv.variance._effective_df import EffectiveDf, band_df
-from ipcsurv.variance._interface import is_smooth, unit_of
-from ipcsurv.variance._resolve import resolve_engine
-from ipcsurv.variance._sample import Sample
+from ipcsurv.numerics import Uncertainty, limits, rows_by
+from ipcsurv.variance import Engine, Sample, Statistic
+from ipcsurv.variance._interface import (
+    BuiltIn,
+    EffectiveDf,
+    band_df,
+    band_levels,
+    is_smooth,
+    resolve_engine,
+    unit_of,
+)
 
 #: An engine, its name, or ``False`` for the estimates alone.
 Variance = str | Engine | Literal[False]

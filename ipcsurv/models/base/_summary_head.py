@@ -9,9 +9,8 @@ from ipcsurv._checks import count
 from ipcsurv.exceptions import InputError
 from ipcsurv.models.base._selection import describe_left_out
 from ipcsurv.models.base._state import FitState
-from ipcsurv.variance._contract import Statistic
-from ipcsurv.variance._effective_df import EffectiveDf
-from ipcsurv.variance._interface import describe_engine
+from ipcsurv.variance import Statistic
+from ipcsurv.variance._interface import EffectiveDf, describe_engine
 
 # In a large design most estimates have under half its degrees of freedom, and it does no harm until they are
 # so few that a normal interval covers less than 93.5%.

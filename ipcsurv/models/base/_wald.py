@@ -15,9 +15,9 @@ from ipcsurv.exceptions import ConvergenceWarning, InputError
 from ipcsurv.models.base._hypotheses import is_testable, quadratic_test, tests_by_term
 from ipcsurv.models.base._regression_state import RegressionState
 from ipcsurv.models.base._state import FitState
-from ipcsurv.numerics._confidence import standard_errors, wald_p
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.variance._contract import BuiltIn
+from ipcsurv.numerics import standard_errors, wald_p
+from ipcsurv.report import TestResult
+from ipcsurv.variance._interface import BuiltIn
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._types import Bools, Floats
-from ipcsurv.numerics._partial_likelihood import CoxPoint
-from ipcsurv.numerics._sums import divide, sum_by
+from ipcsurv.numerics import CoxPoint, divide, sum_by
 
 
 @dataclass(frozen=True)

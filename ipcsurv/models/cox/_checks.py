@@ -10,16 +10,13 @@ import pandas as pd
 from ipcsurv._checks import check_option
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base._hypotheses import quadratic_test, tests_by_term
-from ipcsurv.models.base._state import FitState
+from ipcsurv.models.base import FitState, quadratic_test, tests_by_term
 from ipcsurv.models.cox import _diagnostics as diagnostics
 from ipcsurv.models.cox._fit import CoxFit
 from ipcsurv.models.cox._plots import plot_schoenfeld
-from ipcsurv.numerics._linalg import independent_columns, invert
-from ipcsurv.report._plot_curves import Curve
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.variance._contract import BuiltIn
-from ipcsurv.variance._interface import model_covariance, weight_scale
+from ipcsurv.numerics import independent_columns, invert
+from ipcsurv.report import Curve, TestResult
+from ipcsurv.variance._interface import BuiltIn, model_covariance, weight_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,15 +9,12 @@ import numpy as np
 from ipcsurv._checks import check_size
 from ipcsurv._memory import grown
 from ipcsurv._types import Floats
-from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.models.base import Coefficients
 from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint
 from ipcsurv.models.cox._row_scores import RowScores
 from ipcsurv.models.cox._solve import ScoreEquations, Witnesses, settle
 from ipcsurv.models.cox._sparse import SparsePoint, SparseScores
-from ipcsurv.numerics._influence import Influence
-from ipcsurv.numerics._newton import Maximum
-from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
-from ipcsurv.numerics._threads import on_threads, row_blocks
+from ipcsurv.numerics import CoxPoint, Influence, Maximum, PartialLikelihood, on_threads, row_blocks
 
 _MAX_DENSE_CELLS = 50_000_000, 500_000_000  # in 4 GB, and in any memory
 _TASK_CELLS = 200_000

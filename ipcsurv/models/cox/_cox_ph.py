@@ -8,21 +8,17 @@ import pandas as pd
 
 from ipcsurv._checks import check_option, check_points
 from ipcsurv._types import Floats, Ints
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._spec import NewData
-from ipcsurv.models.base._duration_regression import DurationRegression
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance, state_of
-from ipcsurv.models.base._long_tables import crossed, keyed
+from ipcsurv.formula import ModelFrame, NewData
+from ipcsurv.models.base import DegreesOfFreedom, DurationRegression, Variance, crossed, keyed, state_of
 from ipcsurv.models.cox import _checks as checks
 from ipcsurv.models.cox import _notes as notes
 from ipcsurv.models.cox._diagnostics import Transform
 from ipcsurv.models.cox._fit import CoxFit, fit_cox
 from ipcsurv.models.cox._plots import plot_baselines
 from ipcsurv.models.cox._terms import TimeTransforms, check_frailty_engine
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.variance._contract import BuiltIn, Statistic
-from ipcsurv.variance._engines import ModelBased
-from ipcsurv.variance._interface import weight_scale
+from ipcsurv.report import TestResult
+from ipcsurv.variance import ModelBased, Statistic
+from ipcsurv.variance._interface import BuiltIn, weight_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,15 +3,12 @@
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.base._parts import Parts
+from ipcsurv.models.base import Parts
 from ipcsurv.models.cox._baseline import Baseline, breslow, product_limit_baseline, product_limit_steps
 from ipcsurv.models.cox._coefficients import CoxCoefficients
 from ipcsurv.models.cox._sparse import SparsePoint, column_blocks
-from ipcsurv.numerics._influence import Influence
-from ipcsurv.numerics._mixing import independent_steps
-from ipcsurv.numerics._partial_likelihood import CoxPoint
-from ipcsurv.numerics._process_influence import Component, ProcessInfluence
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Component, CoxPoint, Influence, ProcessInfluence, independent_steps
+from ipcsurv.variance import Statistic
 
 METHODS = ("breslow", "product-limit")
 

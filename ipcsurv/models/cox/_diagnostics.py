@@ -8,14 +8,10 @@ import numpy as np
 from ipcsurv._checks import check_option
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._response import Response
+from ipcsurv.formula import Response
 from ipcsurv.models.cox._coefficients import CoxCoefficients
-from ipcsurv.numerics._influence import Dense, Influence, LowRank
-from ipcsurv.numerics._linalg import weighted_cross
-from ipcsurv.numerics._partial_likelihood import CoxPoint
-from ipcsurv.numerics._product_limit import product_limit
-from ipcsurv.numerics._risk_sets import risk_sets
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import CoxPoint, Dense, Influence, LowRank, product_limit, risk_sets, weighted_cross
+from ipcsurv.variance import Statistic
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 Transform = str | Callable[[Floats], Any]

@@ -11,10 +11,8 @@ from scipy import sparse
 from ipcsurv._checks import check_count, check_option, check_points, check_size, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._grouping import Grouping
-from ipcsurv.formula._response import Response
-from ipcsurv.models.base._proportional import WorkingScale, working_matrix
+from ipcsurv.formula import Grouping, ModelFrame, Response
+from ipcsurv.models.base import WorkingScale, working_matrix
 from ipcsurv.models.cox import _terms as terms
 from ipcsurv.models.cox._coefficients import CoxCoefficients
 from ipcsurv.models.cox._curves import METHODS, CoxCurve
@@ -23,13 +21,17 @@ from ipcsurv.models.cox._small import maximize_small
 from ipcsurv.models.cox._solve import PILOT_FROM_ROWS, estimable_columns, maximize_from_pilot, null_loglik
 from ipcsurv.models.cox._sparse import SparseLikelihood
 from ipcsurv.models.cox._time_varying import TimeVaryingLikelihood
-from ipcsurv.numerics._linalg import independent_columns
-from ipcsurv.numerics._newton import Maximum, maximize
-from ipcsurv.numerics._partial_likelihood import PartialLikelihood
-from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
-from ipcsurv.numerics._ties import Ties
+from ipcsurv.numerics import (
+    Maximum,
+    PartialLikelihood,
+    RiskSets,
+    Ties,
+    independent_columns,
+    maximize,
+    risk_sets,
+)
+from ipcsurv.variance import Sample
 from ipcsurv.variance._interface import weight_scale
-from ipcsurv.variance._sample import Sample
 
 _MAX_EFRON_STEPS = 50_000_000
 MAX_TIME_PAIRS = 2_000_000_000

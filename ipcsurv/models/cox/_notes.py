@@ -3,9 +3,8 @@
 from typing import Any
 
 from ipcsurv.models.cox._fit import CoxFit
-from ipcsurv.numerics._concordance import concordance
-from ipcsurv.numerics._confidence import wald_p
-from ipcsurv.report._test_result import TestResult, one_line
+from ipcsurv.numerics import concordance, wald_p
+from ipcsurv.report import TestResult, one_line
 
 
 def facts(cox: CoxFit, options: Any) -> dict[str, str]:

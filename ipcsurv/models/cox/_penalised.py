@@ -12,10 +12,7 @@ import numpy as np
 from scipy import optimize, sparse, special
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._linalg import invert
-from ipcsurv.numerics._newton import Maximum, maximize
-from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics import CoxPoint, Maximum, PartialLikelihood, invert, maximize, sum_by
 
 _MAX_ROUNDS = 40
 # A frailty's variance is sought between these, and one that would be smaller is as good as none.

@@ -7,8 +7,7 @@ import pandas as pd
 
 from ipcsurv._types import Floats
 from ipcsurv.models.cox._fit import CoxFit
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.report._style import GREY, axes, legend_above
+from ipcsurv.report import GREY, Curve, axes, legend_above, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._influence import Influence, LowRank, Squares
-from ipcsurv.numerics._partial_likelihood import CoxPoint
-from ipcsurv.numerics._threads import BLOCK_ROWS, on_threads, row_blocks
+from ipcsurv.numerics import BLOCK_ROWS, CoxPoint, Influence, LowRank, Squares, on_threads, row_blocks
 
 
 class RowScores(LowRank):

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipcsurv._types import Floats
-from ipcsurv.numerics._linalg import independent_columns
-from ipcsurv.numerics._newton import Maximum, maximize
-from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
+from ipcsurv.numerics import CoxPoint, Maximum, PartialLikelihood, independent_columns, maximize
 
 _MAX_CELLS = 60_000
 

@@ -6,12 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics._linalg import independent_columns, invert
-from ipcsurv.numerics._newton import Maximum, maximize
-from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
-from ipcsurv.numerics._risk_sets import RiskSets
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.numerics._ties import Ties
+from ipcsurv.numerics import (
+    CoxPoint,
+    Maximum,
+    PartialLikelihood,
+    RiskSets,
+    Ties,
+    independent_columns,
+    invert,
+    maximize,
+    sum_by,
+)
 
 PILOT_FROM_ROWS = 150_000
 _PILOT_SHARE = 24

@@ -12,10 +12,17 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics._influence import Dense, Influence, Squares, apply_squares
-from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.numerics._threads import on_threads, row_blocks
+from ipcsurv.numerics import (
+    CoxPoint,
+    Dense,
+    Influence,
+    PartialLikelihood,
+    Squares,
+    apply_squares,
+    on_threads,
+    row_blocks,
+    sum_by,
+)
 
 _BLOCK_CELLS = 1_500_000
 _MAX_DENSE_CELLS = 10_000_000

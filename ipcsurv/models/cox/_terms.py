@@ -12,11 +12,11 @@ from ipcsurv._checks import check_number, check_size, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceError
-from ipcsurv.formula._frame import ModelFrame, evaluate_numbers, expression_names
+from ipcsurv.formula import ModelFrame, evaluate_numbers, expression_names
 from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint, Penalty, Roughness
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.variance._contract import BuiltIn
-from ipcsurv.variance._sample import Sample
+from ipcsurv.numerics import sum_by
+from ipcsurv.variance import Sample
+from ipcsurv.variance._interface import BuiltIn
 
 #: An R expression in ``x`` and ``t`` or a function of them, or one of those for each ``tt()`` term.
 TimeTransforms = str | Callable[..., Any] | Sequence[str | Callable[..., Any]] | None

@@ -7,11 +7,7 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics._linalg import weighted_cross
-from ipcsurv.numerics._partial_likelihood import CoxPoint, Hazards, PartialLikelihood
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.numerics._threads import row_blocks
-from ipcsurv.numerics._ties import Ties
+from ipcsurv.numerics import CoxPoint, Hazards, PartialLikelihood, Ties, row_blocks, sum_by, weighted_cross
 
 #: Takes a row of values and a column of times, or two vectors alike, and broadcasts them.
 Effect = Callable[[Floats, Floats], Floats]

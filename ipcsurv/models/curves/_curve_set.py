@@ -9,12 +9,11 @@ import pandas as pd
 from ipcsurv._checks import check_points, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.formula._grouping import Grouping
-from ipcsurv.formula._response import Response
-from ipcsurv.models.base._long_tables import check_table_size, crossed, keyed
+from ipcsurv.formula import Grouping, Response
+from ipcsurv.models.base import check_table_size, crossed, keyed
 from ipcsurv.models.curves._statistics import FittedCurves
-from ipcsurv.numerics._risk_sets import RiskSets
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import RiskSets
+from ipcsurv.variance import Statistic
 
 _MANY_GROUPS = 50
 

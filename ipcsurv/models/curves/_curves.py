@@ -8,9 +8,8 @@ import pandas as pd
 
 from ipcsurv._checks import check_option
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Estimator, Variance, state_of
-from ipcsurv.models.base._long_tables import as_index, keyed
+from ipcsurv.formula import ModelFrame
+from ipcsurv.models.base import DegreesOfFreedom, Estimator, Variance, as_index, keyed, state_of
 from ipcsurv.models.curves._curve_set import CurveSet, Points, typical_times
 from ipcsurv.models.curves._estimate import Recipe
 from ipcsurv.models.curves._figure import Lines
@@ -18,9 +17,8 @@ from ipcsurv.models.curves._plot_errors import plot_errors_by_engine
 from ipcsurv.models.curves._pseudo import covariance_table, pseudo_table
 from ipcsurv.models.curves._risk_table import Counts
 from ipcsurv.models.curves._statistics import CumulativeHazard, FittedCurves, Hazard, Survival
-from ipcsurv.numerics._confidence import CONF_TYPES
-from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import CONF_TYPES, RiskSets, risk_sets
+from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

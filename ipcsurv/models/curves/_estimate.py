@@ -6,9 +6,7 @@ import numpy as np
 from scipy import special
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._product_limit import ProductLimit, product_limit
-from ipcsurv.numerics._risk_sets import RiskSets
-from ipcsurv.numerics._sums import divide
+from ipcsurv.numerics import ProductLimit, RiskSets, divide, product_limit
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,10 @@ import pandas as pd
 from ipcsurv._checks import count, few, suggest
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._grouping import Grouping
+from ipcsurv.formula import Grouping
 from ipcsurv.models.curves._risk_table import Counts
-from ipcsurv.numerics._risk_sets import RiskSets
-from ipcsurv.report._plot_curves import Curve, add_risk_table, plot_curves
-from ipcsurv.report._style import GREY, plain
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.numerics import RiskSets
+from ipcsurv.report import GREY, Curve, TestResult, add_risk_table, plain, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

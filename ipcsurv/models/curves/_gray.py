@@ -10,19 +10,15 @@ from ipcsurv._checks import check_size, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
-from ipcsurv.formula._grouping import Grouping
-from ipcsurv.models.base._hypotheses import quadratic_test
-from ipcsurv.models.base._state import FitState
+from ipcsurv.formula import Grouping
+from ipcsurv.models.base import FitState, quadratic_test
 from ipcsurv.models.curves._curve_set import CurveSet
 from ipcsurv.models.curves._gray_scores import GrayScores
 from ipcsurv.models.curves._logrank import FEW_EVENTS, compared, is_model_based, no_test, tested_groups
-from ipcsurv.numerics._influence import Dense, Influence
-from ipcsurv.numerics._risk_sets import RiskSets
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Dense, Influence, RiskSets, sum_by
+from ipcsurv.report import TestResult
+from ipcsurv.variance import Sample, Statistic
 from ipcsurv.variance._interface import weight_scale
-from ipcsurv.variance._sample import Sample
 
 _MAX_GROUPS, _MAX_CELLS = 100, 10_000_000
 

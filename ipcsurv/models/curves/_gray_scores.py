@@ -3,8 +3,7 @@
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics._risk_sets import RiskSets
-from ipcsurv.numerics._sums import divide, running_after, sum_by
+from ipcsurv.numerics import RiskSets, divide, running_after, sum_by
 
 
 class GrayScores:

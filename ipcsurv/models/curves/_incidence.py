@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_option
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance, state_of
+from ipcsurv.formula import ModelFrame
+from ipcsurv.models.base import DegreesOfFreedom, Variance, state_of
 from ipcsurv.models.curves._curves import Curves
 from ipcsurv.models.curves._estimate import Recipe
 from ipcsurv.models.curves._figure import mark_censorings, p_note, write_note
 from ipcsurv.models.curves._gray import gray_test
 from ipcsurv.models.curves._statistics import CumulativeHazard, Incidence, Survival
-from ipcsurv.numerics._risk_sets import RiskSets
-from ipcsurv.report._summary import Summary
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import RiskSets
+from ipcsurv.report import Summary
+from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

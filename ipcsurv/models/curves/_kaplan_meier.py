@@ -8,9 +8,8 @@ import pandas as pd
 
 from ipcsurv._checks import check_number, check_option, check_points, check_shares
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance, state_of
-from ipcsurv.models.base._long_tables import crossed, keyed
+from ipcsurv.formula import ModelFrame
+from ipcsurv.models.base import DegreesOfFreedom, Variance, crossed, keyed, state_of
 from ipcsurv.models.curves._curve_set import Points, warn_past_follow_up
 from ipcsurv.models.curves._curves import Curves
 from ipcsurv.models.curves._estimate import Recipe
@@ -27,11 +26,9 @@ from ipcsurv.models.curves._figure import (
 from ipcsurv.models.curves._logrank import logrank_test
 from ipcsurv.models.curves._quantiles import crossings
 from ipcsurv.models.curves._statistics import CumulativeHazard, Differences, RestrictedMean, Survival
-from ipcsurv.numerics._risk_sets import RiskSets
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.report._summary import Summary
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import RiskSets, sum_by
+from ipcsurv.report import Summary, TestResult
+from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

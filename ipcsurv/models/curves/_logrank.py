@@ -12,20 +12,22 @@ from ipcsurv._checks import check_size, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
-from ipcsurv.formula._grouping import Grouping, group_by
-from ipcsurv.models.base._hypotheses import quadratic_test
-from ipcsurv.models.base._state import FitState
+from ipcsurv.formula import Grouping, group_by
+from ipcsurv.models.base import FitState, quadratic_test
 from ipcsurv.models.curves._curve_set import CurveSet
 from ipcsurv.models.curves._logrank_scores import LogRank, LogRankInfluence
-from ipcsurv.numerics._influence import Influence
-from ipcsurv.numerics._linalg import independent_columns
-from ipcsurv.numerics._product_limit import product_limit
-from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
-from ipcsurv.numerics._sums import divide, sum_by
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.variance._contract import BuiltIn, Statistic
-from ipcsurv.variance._interface import is_independent, weight_scale
-from ipcsurv.variance._sample import Sample
+from ipcsurv.numerics import (
+    Influence,
+    RiskSets,
+    divide,
+    independent_columns,
+    product_limit,
+    risk_sets,
+    sum_by,
+)
+from ipcsurv.report import TestResult
+from ipcsurv.variance import Sample, Statistic
+from ipcsurv.variance._interface import BuiltIn, is_independent, weight_scale
 
 _MAX_GROUPS = 5_000
 FEW_EVENTS = 5

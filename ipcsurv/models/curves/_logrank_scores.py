@@ -7,10 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._column_influence import ByColumns
-from ipcsurv.numerics._influence import Influence
-from ipcsurv.numerics._product_limit import ProductLimit
-from ipcsurv.numerics._sums import divide, running_after, sum_by
+from ipcsurv.numerics import ByColumns, Influence, ProductLimit, divide, running_after, sum_by
 
 _BLOCK_CELLS = 1_000_000
 

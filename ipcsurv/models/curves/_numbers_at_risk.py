@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics._sums import count_at_most, sum_by
+from ipcsurv.numerics import count_at_most, sum_by
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ipcsurv.models.base._state import FitState
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.variance._contract import Engine, Statistic
-from ipcsurv.variance._resolve import engines_to_compare
+from ipcsurv.models.base import FitState
+from ipcsurv.report import Curve, plot_curves
+from ipcsurv.variance import Engine, Statistic
+from ipcsurv.variance._interface import engines_to_compare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

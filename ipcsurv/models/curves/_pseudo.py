@@ -9,11 +9,10 @@ from ipcsurv._checks import at_rows, check_size
 from ipcsurv._types import Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._response import Response
-from ipcsurv.models.base._long_tables import as_index, check_table_size
-from ipcsurv.models.base._state import FitState
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.formula import Response
+from ipcsurv.models.base import FitState, as_index, check_table_size
+from ipcsurv.numerics import sum_by
+from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import influence_of, is_weighted, rows_are_persons, weight_scale
 
 _MAX_COVARIANCE_CELLS = 25_000_000

@@ -11,11 +11,11 @@ from ipcsurv._checks import check_option
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._response import Response
-from ipcsurv.models.base._long_tables import crossed
+from ipcsurv.formula import Response
+from ipcsurv.models.base import crossed
 from ipcsurv.models.curves._numbers_at_risk import Tally
+from ipcsurv.variance import Sample
 from ipcsurv.variance._interface import rows_are_persons, weight_scale
-from ipcsurv.variance._sample import Sample
 
 _PARTS = ("raw", "weighted", "people", "events", "censored")
 

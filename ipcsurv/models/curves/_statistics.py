@@ -13,10 +13,8 @@ import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.models.curves._estimate import Estimate, Recipe
-from ipcsurv.numerics._influence import Dense, Influence
-from ipcsurv.numerics._process_influence import Component, ProcessInfluence
-from ipcsurv.numerics._sums import divide, sum_by
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Component, Dense, Influence, ProcessInfluence, divide, sum_by
+from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import model_covariance
 
 

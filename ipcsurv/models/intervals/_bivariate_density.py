@@ -9,9 +9,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_count, check_option, check_points
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base._estimator import Variance
-from ipcsurv.models.base._long_tables import as_index, check_table_size
-from ipcsurv.models.base._state import DegreesOfFreedom
+from ipcsurv.models.base import DegreesOfFreedom, Variance, as_index, check_table_size
 from ipcsurv.models.intervals._density import QUARTILES, Block, Density
 from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.models.intervals._plot_contours import Surface, plot_contours
@@ -22,7 +20,7 @@ from ipcsurv.models.intervals._precursor import (
     read_between,
     read_kappa,
 )
-from ipcsurv.numerics._confidence import standard_errors
+from ipcsurv.numerics import standard_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

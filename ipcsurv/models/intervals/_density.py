@@ -12,10 +12,8 @@ from ipcsurv._checks import check_option, check_points, check_shares, count
 from ipcsurv._types import Floats
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._response import Response
-from ipcsurv.models.base._estimator import Estimator, Variance
-from ipcsurv.models.base._long_tables import as_index, check_table_size, keyed
+from ipcsurv.formula import ModelFrame, Response
+from ipcsurv.models.base import Estimator, Variance, as_index, check_table_size, keyed
 from ipcsurv.models.intervals._density_grid import read_grid_size, read_support, within_support
 from ipcsurv.models.intervals._density_group import (
     RULES,
@@ -27,11 +25,10 @@ from ipcsurv.models.intervals._density_group import (
     read_bandwidth,
 )
 from ipcsurv.models.intervals._grid_readings import GridDensity
-from ipcsurv.numerics._confidence import Uncertainty
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.report._summary import Summary
-from ipcsurv.variance._contract import Statistic
-from ipcsurv.variance._resolve import resolve_engine
+from ipcsurv.numerics import Uncertainty
+from ipcsurv.report import Curve, Summary, plot_curves
+from ipcsurv.variance import Statistic
+from ipcsurv.variance._interface import resolve_engine
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from ipcsurv._checks import at_rows, check_count, check_size
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._response import Response
+from ipcsurv.formula import Response
 from ipcsurv.models.intervals._grid_axis import SLACK, Axis
 
 MAX_AXIS_CELLS = 20_000

@@ -23,12 +23,10 @@ from ipcsurv.models.intervals._density_bandwidths import (
 from ipcsurv.models.intervals._density_grid import Layout, check_grid, is_usable
 from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.models.intervals._local_em import LocalEM
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import psu_codes
-from ipcsurv.variance._contract import BuiltIn, Statistic
-from ipcsurv.variance._replicate import Replicate
-from ipcsurv.variance._sample import Sample
+from ipcsurv.numerics import sum_by
+from ipcsurv.survey import SurveyDesign, psu_codes
+from ipcsurv.variance import Replicate, Sample, Statistic
+from ipcsurv.variance._interface import BuiltIn
 
 RULES = {"normal": "normal rule", "cv": "cross-validation", "bootstrap": "penalised bootstrap"}
 _SEARCH_REPLICATES = 100

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics._sums import divide
+from ipcsurv.numerics import divide
 
 #: Keeps a comparison of lengths from turning on rounding, and so on the time unit.
 SLACK = 1e-6

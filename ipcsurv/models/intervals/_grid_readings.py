@@ -9,7 +9,7 @@ import numpy as np
 from ipcsurv._types import Floats
 from ipcsurv.models.intervals._grid_axis import SLACK, Axis, between, product_matrix
 from ipcsurv.models.intervals._local_em import LocalEM, Region
-from ipcsurv.numerics._sums import divide
+from ipcsurv.numerics import divide
 
 #: A tail with less mass than this is empty, and the density past the grid is zero instead of unknown.
 _EMPTY_TAIL = 1e-6

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._sums import count_at_most, sort_keys, sum_by
+from ipcsurv.numerics import count_at_most, sort_keys, sum_by
 
 
 @dataclass(frozen=True)

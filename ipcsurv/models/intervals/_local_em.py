@@ -23,7 +23,7 @@ from ipcsurv.models.intervals._grid_axis import (
 )
 from ipcsurv.models.intervals._local_fit import LocalFit
 from ipcsurv.models.intervals._squarem import FixedPoints, fixed_points
-from ipcsurv.numerics._sums import divide
+from ipcsurv.numerics import divide
 
 _TOLERANCE = 1e-10
 #: A replicate stops once its steps are this share of its first, which is about one standard error.

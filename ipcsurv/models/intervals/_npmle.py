@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from ipcsurv._types import Bools, Floats
 from ipcsurv.models.intervals._innermost import Ranges, innermost
-from ipcsurv.numerics._sums import divide, sum_by
+from ipcsurv.numerics import divide, sum_by
 
 TOLERANCE = 1e-9
 MAX_ROUNDS = 200

@@ -8,8 +8,7 @@ import numpy as np
 
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.report._style import COLOURS, GREY, axes, plain
+from ipcsurv.report import COLOURS, GREY, Curve, axes, plain, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ipcsurv._types import Floats
-from ipcsurv.report._plot_curves import Curve, add_legend, plot_curves
-from ipcsurv.report._style import GREY, axes
+from ipcsurv.report import GREY, Curve, add_legend, axes, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

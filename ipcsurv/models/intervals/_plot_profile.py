@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ipcsurv.report._plot_curves import Curve, add_legend, plot_curves
+from ipcsurv.report import Curve, add_legend, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,9 +17,8 @@ from ipcsurv.exceptions import InputError, VarianceWarning
 from ipcsurv.models.intervals._density_group import GroupFit, Reader
 from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.models.intervals._plot_contours import plot_against_kappa
-from ipcsurv.numerics._confidence import two_sided_p
-from ipcsurv.report._plot_curves import Curve
-from ipcsurv.report._test_result import TestResult
+from ipcsurv.numerics import two_sided_p
+from ipcsurv.report import Curve, TestResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

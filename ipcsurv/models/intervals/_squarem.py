@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._types import Bools, Floats
-from ipcsurv.numerics._sums import divide
+from ipcsurv.numerics import divide
 
 
 @dataclass(frozen=True)

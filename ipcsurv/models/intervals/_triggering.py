@@ -10,13 +10,8 @@ import pandas as pd
 from ipcsurv._checks import check_number, check_option, check_points, count
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._spec import Spec
-from ipcsurv.models.base._estimator import Variance
-from ipcsurv.models.base._log_scale import exponentiated
-from ipcsurv.models.base._regression import Regression
-from ipcsurv.models.base._row_labels import with_labels
-from ipcsurv.models.base._state import DegreesOfFreedom
+from ipcsurv.formula import ModelFrame, Spec
+from ipcsurv.models.base import DegreesOfFreedom, Regression, Variance, exponentiated, with_labels
 from ipcsurv.models.intervals._plot_profile import plot_likelihood_profile
 from ipcsurv.models.intervals._triggering_estimates import TriggeringEstimates
 from ipcsurv.models.intervals._triggering_likelihood import Times, TriggeringLikelihood, climb
@@ -27,10 +22,9 @@ from ipcsurv.models.intervals._triggering_times import (
     read_cuts,
     rectangles,
 )
-from ipcsurv.numerics._confidence import CONF_TYPES
-from ipcsurv.numerics._linalg import independent_columns, standardize
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.tables._frames import as_frame, as_weights, column
+from ipcsurv.numerics import CONF_TYPES, independent_columns, standardize
+from ipcsurv.report import Curve, plot_curves
+from ipcsurv.tables import as_frame, as_weights, column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,9 +14,7 @@ import numpy as np
 from ipcsurv._types import Floats, Ints
 from ipcsurv.models.intervals._exponential_integrals import LogProbability, log_probability, pairs
 from ipcsurv.models.intervals._triggering_rectangles import cut
-from ipcsurv.numerics._linalg import invert
-from ipcsurv.numerics._newton import Maximum, maximize
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics import Maximum, invert, maximize, sum_by
 
 # Rectangles are integrated in blocks that stay in cache.
 _BLOCK = 4096

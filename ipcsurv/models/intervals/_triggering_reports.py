@@ -11,10 +11,8 @@ from ipcsurv._checks import check_size, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
-from ipcsurv.formula._spec import Spec
-from ipcsurv.models.base._coefficients import Derived
-from ipcsurv.models.base._long_tables import crossed
-from ipcsurv.models.base._state import FitState, Variance
+from ipcsurv.formula import Spec
+from ipcsurv.models.base import Derived, FitState, Variance, crossed
 from ipcsurv.models.intervals._triggering_estimates import TriggeringEstimates
 from ipcsurv.models.intervals._triggering_likelihood import (
     Times,
@@ -22,9 +20,9 @@ from ipcsurv.models.intervals._triggering_likelihood import (
     climb,
     hazard_loadings,
 )
-from ipcsurv.numerics._influence import Dense, Influence
-from ipcsurv.tables._frames import as_frame
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Dense, Influence
+from ipcsurv.tables import as_frame
+from ipcsurv.variance import Statistic
 
 _HAZARDS = np.array(["rate1", "rate2", "triggered"], dtype=object)
 _MAX_PREDICTIONS = 2_000_000

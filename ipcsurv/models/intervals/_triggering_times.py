@@ -9,9 +9,8 @@ import pandas as pd
 from ipcsurv._checks import at_rows, check_points, check_size, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._response import Response
-from ipcsurv.tables._close_times import merge_close_times
-from ipcsurv.tables._frames import as_floats, column
+from ipcsurv.formula import Response
+from ipcsurv.tables import as_floats, column, merge_close_times
 
 # An end may pass the window by this share of it, as 0.1 + 0.2 passes 0.3.
 _ROUNDING = 1e-12

@@ -9,20 +9,16 @@ import pandas as pd
 from ipcsurv._checks import check_option, check_points, check_shares, few
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._estimator import Estimator, Variance
-from ipcsurv.models.base._long_tables import as_index, check_table_size, keyed
-from ipcsurv.models.base._state import DegreesOfFreedom
+from ipcsurv.formula import ModelFrame
+from ipcsurv.models.base import DegreesOfFreedom, Estimator, Variance, as_index, check_table_size, keyed
 from ipcsurv.models.intervals._npmle import TOLERANCE
 from ipcsurv.models.intervals._plot_innermost import GappedCurve, plot_gapped_curves
 from ipcsurv.models.intervals._turnbull_curves import fit_curve
 from ipcsurv.models.intervals._turnbull_levels import Band, GroupCurves, Levels
-from ipcsurv.numerics._confidence import CONF_TYPES, limits
-from ipcsurv.numerics._sums import rows_by, sum_by
-from ipcsurv.report._summary import Summary
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import CONF_TYPES, limits, rows_by, sum_by
+from ipcsurv.report import Summary
+from ipcsurv.variance import Replicate, Statistic
 from ipcsurv.variance._interface import draws_key
-from ipcsurv.variance._replicate import Replicate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

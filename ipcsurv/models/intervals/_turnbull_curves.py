@@ -8,7 +8,7 @@ import numpy as np
 from ipcsurv._types import Floats, Ints
 from ipcsurv.models.intervals._innermost import Ranges, innermost_times
 from ipcsurv.models.intervals._npmle import Masses, npmle, reweighted
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics import sum_by
 
 # A time that is asked for may differ from one in the data by this share of it, as 0.1 + 0.2 does from 0.3.
 _ROUNDING = 1e-13

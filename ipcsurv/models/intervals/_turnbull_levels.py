@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.models.base._long_tables import keyed
+from ipcsurv.models.base import keyed
 from ipcsurv.models.intervals._turnbull_curves import IntervalCurve
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.variance import Statistic
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,7 @@ from scipy import sparse
 from ipcsurv._types import Floats, Ints
 from ipcsurv.models.multistate._chain import Chain
 from ipcsurv.models.multistate._chain_influence import ChainInfluence, Changes, noise_influence
-from ipcsurv.numerics._product_limit import ProductLimit, product_limit
-from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
-from ipcsurv.numerics._sums import divide, sum_by
+from ipcsurv.numerics import ProductLimit, RiskSets, divide, product_limit, risk_sets, sum_by
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,10 +17,7 @@ from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.models.multistate._chain import Chain
-from ipcsurv.numerics._column_influence import ByColumns
-from ipcsurv.numerics._influence import Influence, Squares
-from ipcsurv.numerics._mixing import mix
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics import ByColumns, Influence, Squares, mix, sum_by
 
 _BLOCK_CELLS = 2_000_000
 _BLOCK_CHANGES = 200_000

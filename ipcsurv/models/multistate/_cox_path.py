@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.models.cox._baseline import Baseline, breslow
+from ipcsurv.models.cox import Baseline, breslow
 from ipcsurv.models.multistate._aalen_johansen import Histories, Start
 from ipcsurv.models.multistate._chain import Chain, exponentials
 from ipcsurv.models.multistate._chain_influence import ChainInfluence, Changes, noise_influence, read

@@ -11,29 +11,33 @@ import pandas as pd
 from ipcsurv._checks import check_option, check_points, few, suggest
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._grouping import Grouping
-from ipcsurv.formula._response import Response
-from ipcsurv.formula._values import level_label
-from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._duration_regression import DurationRegression
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance
-from ipcsurv.models.base._long_tables import crossed
-from ipcsurv.models.base._plot_results import predicted_curves
-from ipcsurv.models.base._proportional import WorkingScale, working_matrix
-from ipcsurv.models.base._row_labels import with_labels
+from ipcsurv.formula import Grouping, ModelFrame, Response, level_label
+from ipcsurv.models.base import (
+    Coefficients,
+    DegreesOfFreedom,
+    DurationRegression,
+    Variance,
+    WorkingScale,
+    crossed,
+    predicted_curves,
+    with_labels,
+    working_matrix,
+)
 from ipcsurv.models.multistate._statistics import Prediction
 from ipcsurv.models.multistate._subdistribution import Incidences, SubdistributionLikelihood
-from ipcsurv.numerics._confidence import CONF_TYPES
-from ipcsurv.numerics._linalg import independent_columns
-from ipcsurv.numerics._newton import maximize
-from ipcsurv.numerics._product_limit import product_limit
-from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
-from ipcsurv.numerics._ties import Ties
-from ipcsurv.report._plot_curves import plot_curves
-from ipcsurv.tables._frames import as_frame
-from ipcsurv.variance._contract import Statistic
-from ipcsurv.variance._resolve import resolve_engine
+from ipcsurv.numerics import (
+    CONF_TYPES,
+    RiskSets,
+    Ties,
+    independent_columns,
+    maximize,
+    product_limit,
+    risk_sets,
+)
+from ipcsurv.report import plot_curves
+from ipcsurv.tables import as_frame
+from ipcsurv.variance import Statistic
+from ipcsurv.variance._interface import resolve_engine
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,21 +9,15 @@ import numpy as np
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.formula._grouping import Grouping
-from ipcsurv.formula._spec import NewData, Spec
-from ipcsurv.formula._values import level_label
-from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._effect import Effect, effect
-from ipcsurv.models.base._regression_state import Covariates
-from ipcsurv.models.base._wald import Wald
+from ipcsurv.formula import Grouping, NewData, Spec, level_label
+from ipcsurv.models.base import Coefficients, Covariates, Effect, Wald, effect
 from ipcsurv.models.multistate._aalen_johansen import Histories, Start
 from ipcsurv.models.multistate._chain_influence import reading
 from ipcsurv.models.multistate._cox_path import CoxHazards, CoxShares, MoveBaselines
 from ipcsurv.models.multistate._moves_likelihood import MovesPoint
 from ipcsurv.models.multistate._states import States
 from ipcsurv.models.multistate._statistics import Pieces, Prediction
-from ipcsurv.numerics._centring import Centring
-from ipcsurv.numerics._concordance import Pairs
+from ipcsurv.numerics import Centring, Pairs
 
 _MAX_PATH_CELLS = 60_000_000
 

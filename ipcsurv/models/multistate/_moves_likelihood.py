@@ -8,10 +8,7 @@ import numpy as np
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.models.multistate._aalen_johansen import Histories
-from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
-from ipcsurv.numerics._risk_sets import risk_sets
-from ipcsurv.numerics._sums import rows_by
-from ipcsurv.numerics._ties import Ties
+from ipcsurv.numerics import CoxPoint, PartialLikelihood, Ties, risk_sets, rows_by
 
 
 @dataclass(frozen=True)

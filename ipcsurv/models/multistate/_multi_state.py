@@ -9,23 +9,33 @@ import pandas as pd
 
 from ipcsurv._checks import check_option
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Estimator, Variance, state_of
-from ipcsurv.models.base._linking import analysis_table
-from ipcsurv.models.base._long_tables import as_index
-from ipcsurv.models.base._prepare import Inputs, Prepared
-from ipcsurv.models.curves._curve_set import question_groups, typical_times
-from ipcsurv.models.curves._figure import Lines
-from ipcsurv.models.curves._plot_errors import plot_errors_by_engine
-from ipcsurv.models.curves._pseudo import covariance_table, pseudo_table
-from ipcsurv.models.curves._risk_table import Counts
+from ipcsurv.formula import ModelFrame
+from ipcsurv.models.base import (
+    DegreesOfFreedom,
+    Estimator,
+    Inputs,
+    Prepared,
+    Variance,
+    analysis_table,
+    as_index,
+    state_of,
+)
+from ipcsurv.models.curves import (
+    Counts,
+    Lines,
+    covariance_table,
+    plot_errors_by_engine,
+    pseudo_table,
+    question_groups,
+    typical_times,
+)
 from ipcsurv.models.multistate._aalen_johansen import AalenJohansen
 from ipcsurv.models.multistate._occupancies import Occupancies, count_moves, describe_moves
 from ipcsurv.models.multistate._plot_stack import plot_stack
 from ipcsurv.models.multistate._states import read_states
-from ipcsurv.numerics._confidence import CONF_TYPES
-from ipcsurv.report._summary import Summary
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import CONF_TYPES
+from ipcsurv.report import Summary
+from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,29 +9,31 @@ import pandas as pd
 
 from ipcsurv._checks import check_option, check_size, few, suggest
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._spec import Spec
-from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._concordance import concordance_table
-from ipcsurv.models.base._estimator import DegreesOfFreedom, Variance, state_of
-from ipcsurv.models.base._hypotheses import label_constraint
-from ipcsurv.models.base._linking import analysis_table
-from ipcsurv.models.base._long_tables import keyed
-from ipcsurv.models.base._plot_results import plot_effect
-from ipcsurv.models.base._prepare import Inputs, Prepared
-from ipcsurv.models.base._regression import Regression
-from ipcsurv.models.base._regression_state import Covariates
-from ipcsurv.models.curves._curve_set import Points
+from ipcsurv.formula import ModelFrame, Spec
+from ipcsurv.models.base import (
+    Coefficients,
+    Covariates,
+    DegreesOfFreedom,
+    Inputs,
+    Prepared,
+    Regression,
+    Variance,
+    analysis_table,
+    concordance_table,
+    keyed,
+    label_constraint,
+    plot_effect,
+    state_of,
+)
+from ipcsurv.models.curves import Points
 from ipcsurv.models.multistate._move_fits import Layout, MoveFits
 from ipcsurv.models.multistate._moves_likelihood import moves_likelihood
 from ipcsurv.models.multistate._occupancies import count_moves, describe_moves
 from ipcsurv.models.multistate._predict_occupancy import occupancy_table, plot_occupancy
 from ipcsurv.models.multistate._states import read_states
-from ipcsurv.numerics._centring import centre_by_stratum
-from ipcsurv.numerics._linalg import independent_columns
-from ipcsurv.numerics._newton import maximize
-from ipcsurv.report._test_result import TestResult
-from ipcsurv.tables._frames import as_frame
+from ipcsurv.numerics import centre_by_stratum, independent_columns, maximize
+from ipcsurv.report import TestResult
+from ipcsurv.tables import as_frame
 from ipcsurv.variance._interface import weight_scale
 
 if TYPE_CHECKING:

@@ -10,21 +10,16 @@ from ipcsurv._checks import check_number, check_points, check_size, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._grouping import Grouping
-from ipcsurv.formula._response import Response
-from ipcsurv.models.base._long_tables import crossed, keyed
-from ipcsurv.models.curves._curve_set import Points, warn_past_follow_up
-from ipcsurv.models.curves._estimate import Recipe
-from ipcsurv.models.curves._risk_table import Counts
-from ipcsurv.models.curves._statistics import CumulativeHazard, FittedCurves
+from ipcsurv.formula import Grouping, Response
+from ipcsurv.models.base import crossed, keyed
+from ipcsurv.models.curves import Counts, CumulativeHazard, FittedCurves, Points, Recipe, warn_past_follow_up
 from ipcsurv.models.multistate._aalen_johansen import AalenJohansen, Histories, areas
 from ipcsurv.models.multistate._chain_influence import reading
 from ipcsurv.models.multistate._states import States
 from ipcsurv.models.multistate._statistics import PathReadings
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import sum_by
+from ipcsurv.variance import Sample, Statistic
 from ipcsurv.variance._interface import weight_scale
-from ipcsurv.variance._sample import Sample
 
 _MAX_AREA_CELLS = 50_000_000
 _MOVES_SHOWN = 12

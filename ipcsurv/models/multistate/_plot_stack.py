@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.curves._figure import Lines
-from ipcsurv.report._plot_curves import Curve, add_risk_table
-from ipcsurv.report._style import LINE_POINTS, axes, line_style, plain
+from ipcsurv.models.curves import Lines
+from ipcsurv.report import LINE_POINTS, Curve, add_risk_table, axes, line_style, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

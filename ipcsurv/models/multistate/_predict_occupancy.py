@@ -7,16 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points
-from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._long_tables import crossed
-from ipcsurv.models.base._plot_results import joined
-from ipcsurv.models.base._row_labels import row_label, with_labels
-from ipcsurv.models.base._state import FitState
+from ipcsurv.models.base import Coefficients, FitState, crossed, joined, row_label, with_labels
 from ipcsurv.models.multistate._move_fits import MoveFits
 from ipcsurv.models.multistate._states import state_column
-from ipcsurv.numerics._confidence import CONF_TYPES
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.tables._frames import as_frame
+from ipcsurv.numerics import CONF_TYPES
+from ipcsurv.report import Curve, plot_curves
+from ipcsurv.tables import as_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,18 +11,22 @@ from ipcsurv._checks import at_rows, check_size, few, suggest
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
-from ipcsurv.formula._evaluate import Scope
-from ipcsurv.formula._frame import ModelFrame, model_frame
-from ipcsurv.formula._parser import parse_formula
-from ipcsurv.formula._response import Response
-from ipcsurv.formula._syntax import name_node
-from ipcsurv.formula._values import as_factor, level_label, take
+from ipcsurv.formula import (
+    ModelFrame,
+    Response,
+    Scope,
+    as_factor,
+    level_label,
+    model_frame,
+    name_node,
+    parse_formula,
+    take,
+)
 from ipcsurv.models.multistate._aalen_johansen import Histories
-from ipcsurv.survey._design import SurveyDesign
-from ipcsurv.survey._interface import psu_codes
-from ipcsurv.tables._frames import column
+from ipcsurv.survey import SurveyDesign, psu_codes
+from ipcsurv.tables import column
+from ipcsurv.variance import Sample
 from ipcsurv.variance._interface import dropout_link, rows_are_persons
-from ipcsurv.variance._sample import Sample
 
 FIRST_STATE = "(s0)"
 _MAX_STATES = 30

@@ -7,14 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._parts import Parts
+from ipcsurv.models.base import Coefficients, Parts
 from ipcsurv.models.multistate._aalen_johansen import AalenJohansen
 from ipcsurv.models.multistate._chain_influence import each_alone
-from ipcsurv.numerics._column_influence import SideBySide
-from ipcsurv.numerics._influence import Influence
-from ipcsurv.numerics._sums import sum_by
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Influence, SideBySide, sum_by
+from ipcsurv.variance import Statistic
 
 
 class PathReadings(Statistic):

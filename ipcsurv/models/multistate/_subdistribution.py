@@ -13,14 +13,20 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.cox._baseline import Baseline, breslow
+from ipcsurv.models.cox import Baseline, breslow
 from ipcsurv.models.multistate._chain import Chain
 from ipcsurv.models.multistate._chain_influence import ChainInfluence, Changes, noise_influence, reading
-from ipcsurv.numerics._partial_likelihood import CoxPoint, PartialLikelihood
-from ipcsurv.numerics._product_limit import ProductLimit, product_limit
-from ipcsurv.numerics._risk_sets import RiskSets
-from ipcsurv.numerics._sums import divide, running_after, sum_by
-from ipcsurv.numerics._ties import Ties
+from ipcsurv.numerics import (
+    CoxPoint,
+    PartialLikelihood,
+    ProductLimit,
+    RiskSets,
+    Ties,
+    divide,
+    product_limit,
+    running_after,
+    sum_by,
+)
 
 _LARGEST_LOG_RISK = 200.0
 

@@ -11,23 +11,24 @@ from ipcsurv._checks import check_number, check_option, check_shares, check_size
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError, InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._spec import NewData
-from ipcsurv.models.base._coefficients import Coefficients, Derived
-from ipcsurv.models.base._duration_regression import DurationRegression
-from ipcsurv.models.base._estimator import Variance
-from ipcsurv.models.base._log_scale import exponentiated
-from ipcsurv.models.base._long_tables import crossed
-from ipcsurv.models.base._row_labels import with_labels
-from ipcsurv.models.base._state import DegreesOfFreedom
+from ipcsurv.formula import ModelFrame, NewData
+from ipcsurv.models.base import (
+    Coefficients,
+    DegreesOfFreedom,
+    Derived,
+    DurationRegression,
+    Variance,
+    crossed,
+    exponentiated,
+    with_labels,
+)
 from ipcsurv.models.parametric._aft_residuals import time_residuals
 from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS, describe_times, model_times
 from ipcsurv.models.parametric._location_scale import fit_location_scale
 from ipcsurv.models.parametric._location_scale_curves import Profiles
 from ipcsurv.models.parametric._residuals import by_row, changes_by_row
-from ipcsurv.tables._frames import as_frame
-from ipcsurv.variance._contract import Statistic
-from ipcsurv.variance._engines import ModelBased
+from ipcsurv.tables import as_frame
+from ipcsurv.variance import ModelBased, Statistic
 from ipcsurv.variance._interface import is_independent
 
 _MAX_SCALES = 1_000

@@ -4,7 +4,7 @@ import numpy as np
 
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._response import Response
+from ipcsurv.formula import Response
 from ipcsurv.models.parametric._location_scale import LocationScaleFit
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ipcsurv._checks import at_rows, count
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._response import Response
+from ipcsurv.formula import Response
 from ipcsurv.models.parametric._error_laws import Extreme, Gaussian, Law, Logistic
 from ipcsurv.models.parametric._location_scale_rows import Times
 

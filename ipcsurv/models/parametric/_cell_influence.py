@@ -9,10 +9,7 @@ from scipy import sparse
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._column_influence import ByColumns
-from ipcsurv.numerics._influence import Influence, Squares
-from ipcsurv.numerics._linalg import weighted_cross
-from ipcsurv.numerics._mixing import mix
+from ipcsurv.numerics import ByColumns, Influence, Squares, mix, weighted_cross
 
 # Above this many parts in a group, its total is shorter when written by cell.
 _FEW_PARTS = 16

@@ -10,21 +10,24 @@ import pandas as pd
 from ipcsurv._checks import check_option, check_points, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._spec import NewData
-from ipcsurv.models.base._duration_regression import DurationRegression
-from ipcsurv.models.base._estimator import Variance
-from ipcsurv.models.base._long_tables import check_table_size, crossed, keyed
-from ipcsurv.models.base._proportional import working_matrix
-from ipcsurv.models.base._state import DegreesOfFreedom
+from ipcsurv.formula import ModelFrame, NewData
+from ipcsurv.models.base import (
+    DegreesOfFreedom,
+    DurationRegression,
+    Variance,
+    check_table_size,
+    crossed,
+    keyed,
+    working_matrix,
+)
 from ipcsurv.models.parametric._discrete_baselines import CurvedBaseline, FreeBaseline, fit_curved, fit_free
 from ipcsurv.models.parametric._discrete_curves import Kind, PeriodCurves
 from ipcsurv.models.parametric._discrete_periods import Periods, Shape, period_bounds, whole_periods
 from ipcsurv.models.parametric._discrete_reports import expected_table, hazard_table
 from ipcsurv.models.parametric._discrete_sums import LINKS, PeriodSums
 from ipcsurv.models.parametric._residuals import by_row, changes_by_row, count_residuals
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.report import Curve, plot_curves
+from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,15 +11,12 @@ from scipy import sparse
 from ipcsurv._checks import check_size
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._proportional import WorkingScale
+from ipcsurv.models.base import Coefficients, WorkingScale
 from ipcsurv.models.parametric._discrete_curves import Levels, PeriodCurves, Spans
 from ipcsurv.models.parametric._discrete_likelihood import CurvedLevels, DiscreteLikelihood, FreeLevels
 from ipcsurv.models.parametric._discrete_periods import Periods, Shape
 from ipcsurv.models.parametric._discrete_sums import PeriodSums
-from ipcsurv.numerics._linalg import independent_columns
-from ipcsurv.numerics._newton import Maximum, maximize
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics import Maximum, independent_columns, maximize, sum_by
 
 _MAX_TERMS = 2_000
 _MAX_CELLS = 100_000_000

@@ -8,13 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._parts import Parts
+from ipcsurv.models.base import Coefficients, Parts
 from ipcsurv.models.parametric._cell_influence import CellInfluence, diagonal
 from ipcsurv.models.parametric._discrete_sums import runs
-from ipcsurv.numerics._influence import Influence
-from ipcsurv.numerics._sums import divide
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Influence, divide
+from ipcsurv.variance import Statistic
 
 _CHUNK_CELLS = 200_000
 

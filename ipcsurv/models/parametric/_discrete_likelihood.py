@@ -10,7 +10,7 @@ import numpy as np
 
 from ipcsurv._types import Floats
 from ipcsurv.models.parametric._discrete_sums import PeriodSums, State, bounded_exp
-from ipcsurv.numerics._sums import divide
+from ipcsurv.numerics import divide
 
 # The error left in a level is about the square of this, and the profile's score allows for that.
 _LAST_STEP = 1e-3

@@ -10,10 +10,8 @@ import pandas as pd
 from ipcsurv._checks import at_rows, check_size, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._frame import ModelFrame, formula_sides, model_frame
-from ipcsurv.formula._response import Response
-from ipcsurv.formula._spec import Spec
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.formula import ModelFrame, Response, Spec, formula_sides, model_frame
+from ipcsurv.numerics import sum_by
 
 _MAX_PERIODS = 5_000_000
 _MAX_KNOT_ROWS = 2_000_000

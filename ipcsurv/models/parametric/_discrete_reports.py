@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Bools
-from ipcsurv.models.base._predict_survival import times_of
-from ipcsurv.models.base._regression_state import Covariates
-from ipcsurv.models.base._state import FitState, Variance
-from ipcsurv.tables._frames import as_frame
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.models.base import Covariates, FitState, Variance, times_of
+from ipcsurv.tables import as_frame
+from ipcsurv.variance import Statistic
 
 
 def hazard_table(

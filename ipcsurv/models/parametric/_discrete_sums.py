@@ -14,8 +14,7 @@ from scipy import sparse
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics._linalg import weighted_cross
-from ipcsurv.numerics._sums import sort_by, sum_by
+from ipcsurv.numerics import sort_by, sum_by, weighted_cross
 
 _BLOCK_CELLS, _BLOCK_ROWS = 24_000, 4096
 _MAX_CELLS = 200_000_000

@@ -9,9 +9,15 @@ import numpy as np
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.models.parametric._error_laws import Law
 from ipcsurv.models.parametric._location_scale_rows import CensoredRows, Times
-from ipcsurv.numerics._linalg import independent_columns, invert, standardize, weighted_cross
-from ipcsurv.numerics._newton import Maximum, maximize
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics import (
+    Maximum,
+    independent_columns,
+    invert,
+    maximize,
+    standardize,
+    sum_by,
+    weighted_cross,
+)
 
 _CHUNK = 8_192
 # Newton's method gains only one scale a step on a row far up the extreme value law's tail.

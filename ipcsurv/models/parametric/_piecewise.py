@@ -11,23 +11,24 @@ from scipy import sparse
 
 from ipcsurv._checks import check_option, check_points
 from ipcsurv._types import Floats, Ints
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._spec import NewData
-from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._duration_regression import DurationRegression
-from ipcsurv.models.base._estimator import Variance
-from ipcsurv.models.base._long_tables import crossed, keyed
-from ipcsurv.models.base._proportional import working_matrix
-from ipcsurv.models.base._state import DegreesOfFreedom
+from ipcsurv.formula import ModelFrame, NewData
+from ipcsurv.models.base import (
+    Coefficients,
+    DegreesOfFreedom,
+    DurationRegression,
+    Variance,
+    crossed,
+    keyed,
+    working_matrix,
+)
 from ipcsurv.models.parametric._piecewise_cuts import divide_time
 from ipcsurv.models.parametric._piecewise_hazards import Hazards, breslow_curves
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
 from ipcsurv.models.parametric._plot_baselines import plot_over_steps
 from ipcsurv.models.parametric._residuals import by_row, changes_by_row, count_residuals
-from ipcsurv.numerics._linalg import independent_columns
-from ipcsurv.numerics._newton import maximize
-from ipcsurv.report._plot_curves import Curve
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import independent_columns, maximize
+from ipcsurv.report import Curve
+from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

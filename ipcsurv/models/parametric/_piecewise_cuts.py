@@ -13,8 +13,7 @@ from ipcsurv._checks import at_rows, check_count, check_size, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.formula._response import Response
+from ipcsurv.formula import ModelFrame, Response
 from ipcsurv.models.parametric._piecewise_likelihood import (
     Exposure,
     quantile_cuts,

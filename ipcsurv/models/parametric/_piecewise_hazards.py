@@ -7,18 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.formula._response import Response
-from ipcsurv.models.base._coefficients import Coefficients
-from ipcsurv.models.base._parts import Parts
-from ipcsurv.models.base._proportional import LARGEST_LOG_RISK
+from ipcsurv.formula import Response
+from ipcsurv.models.base import LARGEST_LOG_RISK, Coefficients, Parts
 from ipcsurv.models.parametric._cell_influence import CellInfluence, diagonal, scale_rows
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
-from ipcsurv.numerics._influence import Influence
-from ipcsurv.numerics._newton import maximize
-from ipcsurv.numerics._partial_likelihood import PartialLikelihood, Ties
-from ipcsurv.numerics._risk_sets import risk_sets
-from ipcsurv.numerics._sums import divide
-from ipcsurv.variance._contract import Statistic
+from ipcsurv.numerics import Influence, PartialLikelihood, Ties, divide, maximize, risk_sets
+from ipcsurv.variance import Statistic
 
 
 class Hazards(Statistic):

@@ -11,8 +11,7 @@ from scipy import sparse
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics._linalg import weighted_cross
-from ipcsurv.numerics._sums import count_at_most, divide, sum_by
+from ipcsurv.numerics import count_at_most, divide, sum_by, weighted_cross
 
 _MAX_SPAN_CELLS = 50_000_000
 _ROUNDING = 1.5e-8

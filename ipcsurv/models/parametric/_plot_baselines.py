@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ipcsurv.report._plot_curves import Curve, add_legend, plot_curves
-from ipcsurv.report._style import GREY
+from ipcsurv.report import GREY, Curve, add_legend, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.base._regression_state import RegressionState
+from ipcsurv.models.base import RegressionState
 
 
 def by_row(values: Floats, rows: Ints, index: pd.Index, name: str) -> pd.Series:

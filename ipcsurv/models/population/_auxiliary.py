@@ -10,19 +10,24 @@ from ipcsurv._checks import at_rows, check_points, check_size, count, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula._evaluate import Scope
-from ipcsurv.formula._frame import ModelFrame, evaluate_mask
-from ipcsurv.formula._grouping import Grouping
-from ipcsurv.formula._response import Response
-from ipcsurv.formula._right_side import read_variable
-from ipcsurv.formula._spec import Spec
-from ipcsurv.formula._syntax import Node
-from ipcsurv.formula._values import Factor, is_missing, level_label
-from ipcsurv.models.base._prepare import Inputs
+from ipcsurv.formula import (
+    Factor,
+    Grouping,
+    ModelFrame,
+    Node,
+    Response,
+    Scope,
+    Spec,
+    evaluate_mask,
+    is_missing,
+    level_label,
+    read_variable,
+)
+from ipcsurv.models.base import Inputs
 from ipcsurv.models.population._beran import Durations
 from ipcsurv.models.population._index import Direction, fit_direction
 from ipcsurv.models.population._prediction import locate_sample
-from ipcsurv.tables._frames import as_frame
+from ipcsurv.tables import as_frame
 
 _MAX_SAMPLE = 50_000
 # Enough for a value that went through single precision.

@@ -11,9 +11,8 @@ from ipcsurv import _options
 from ipcsurv._checks import check_option, seed_sequence
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError, VarianceError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._estimator import Estimator, Variance
-from ipcsurv.models.base._prepare import Inputs
+from ipcsurv.formula import ModelFrame
+from ipcsurv.models.base import Estimator, Inputs, Variance
 from ipcsurv.models.population._auxiliary import read_population, read_sample
 from ipcsurv.models.population._fitted import fit_population
 from ipcsurv.models.population._prediction_error import ESTIMATORS, Settings, wants_bootstrap
@@ -25,8 +24,7 @@ from ipcsurv.models.population._requests import (
     read_shares,
     read_times,
 )
-from ipcsurv.report._plot_curves import Curve, plot_curves
-from ipcsurv.report._summary import Summary
+from ipcsurv.report import Curve, Summary, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

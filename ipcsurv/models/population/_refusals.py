@@ -6,11 +6,11 @@ import numpy as np
 
 from ipcsurv._checks import at_rows
 from ipcsurv.exceptions import DesignError, InputError
-from ipcsurv.formula._frame import ModelFrame
-from ipcsurv.models.base._prepare import Inputs
-from ipcsurv.survey._design import SurveyDesign
+from ipcsurv.formula import ModelFrame
+from ipcsurv.models.base import Inputs
+from ipcsurv.survey import SurveyDesign
+from ipcsurv.variance import Sample
 from ipcsurv.variance._interface import weight_scale
-from ipcsurv.variance._sample import Sample
 
 # Enough for a weight that went through single precision.
 _ROUNDING = 1e-6
