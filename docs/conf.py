@@ -23,7 +23,6 @@ extensions = [
     "sphinx.ext.napoleon",
     "sphinx_copybutton",
     "myst_nb",
-    "matplotlib.sphinxext.plot_directive",
     "examples",
 ]
 # The files in results/ are fragments that other pages include.
