@@ -25,3 +25,9 @@ def _close_figures():
 
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture
+def normal_tails(monkeypatch):
+    """Take away a band's allowance for estimates that rest on few people."""
+    monkeypatch.setattr("ipcsurv.variance._effective_df._TAIL_DF", float("inf"))

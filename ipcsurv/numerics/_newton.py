@@ -53,8 +53,11 @@ def maximize(
         step = _step(point)
         size, gain = np.abs(step).max(initial=0.0), step @ point.score
         moving = np.abs(step) > np.maximum(1e-3 * np.abs(parameters), 1e-6)
+        if size < _STEP_TOLERANCE:
+            # The last step needs no evaluation, and gives a coefficient near zero its digits.
+            return Maximum(parameters + step, point, iteration, True, moving)
         # Steps that stop shrinking on a flat likelihood are either rounding error or an infinite estimate.
-        if size < _STEP_TOLERANCE or (gain < _FLAT_GAIN and size > previous / 2):
+        if gain < _FLAT_GAIN and size > previous / 2:
             return Maximum(parameters, point, iteration, True, moving)
         previous = size
         uphill = _halve(evaluate, parameters, step, point.loglik) if iteration < max_iter else None

@@ -25,7 +25,7 @@ from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._frequency_replicates import counted_replicates
 from ipcsurv.variance._linearize import follows_design, whole_influence
 from ipcsurv.variance._replicate_spread import Plan, replicate_covariance, replicate_variances
-from ipcsurv.variance._sample import Sample
+from ipcsurv.variance._sample import Sample, UnsuitedClusters
 
 _FAMILIES = {"jk1": "jackknife", "jkn": "jackknife"}
 _BLOCK_CELLS = 400_000
@@ -108,9 +108,10 @@ class Replicate(BuiltIn):
         elif design is None and self.type in ("brr", "fay"):
             raise VarianceError(f"{self.type} replicates need a SurveyDesign. Use variance='bootstrap'.")
         elif design is None and sample._independent_units.max() == 0 and sample.freq_weights is None:
-            raise VarianceError(
+            raise UnsuitedClusters(
                 "All rows are in one cluster, so there is nothing to resample. "
-                "Cluster on a smaller unit, or leave cluster() out."
+                "Cluster on a smaller unit, or leave cluster() out.",
+                "model",
             )
 
     def _describe(self, sample: Sample) -> str:

@@ -12,7 +12,7 @@ from ipcsurv.survey import ReplicateDesign, SurveyDesign, psu_codes
 from ipcsurv.variance._contract import BuiltIn, Engine, Statistic
 from ipcsurv.variance._engines import Binder, IPCAdjusted, ModelBased, Naive, Robust
 from ipcsurv.variance._replicate import Replicate
-from ipcsurv.variance._sample import Sample
+from ipcsurv.variance._sample import Sample, UnsuitedClusters
 
 _BY_NAME: dict[str, BuiltIn] = {
     "model": ModelBased(),
@@ -116,7 +116,10 @@ def resolve_engine(variance: object, sample: Sample, smooth: bool = True) -> Bui
             f"The {engine.name} engine does not suit this estimator, which has no influence values. "
             f"Use variance={_automatic(sample, smooth)!r}."
         )
-    engine._check(sample)
+    try:
+        engine._check(sample)
+    except UnsuitedClusters as error:
+        raise VarianceError(f"{error}" + f" Or use variance={error.instead!r}." * smooth) from None
     if engine._unit(sample) == "design":
         _check_clusters(sample, smooth)
     return engine

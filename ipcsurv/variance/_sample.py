@@ -13,6 +13,14 @@ from ipcsurv.exceptions import VarianceError
 from ipcsurv.survey import Design
 
 
+class UnsuitedClusters(VarianceError):
+    """A refusal that the engine named ``instead`` would not make, for an estimator that can use it."""
+
+    def __init__(self, message: str, instead: str = "") -> None:
+        super().__init__(message)
+        self.instead = instead
+
+
 @dataclass(frozen=True)
 class DropoutLink:
     """A fitted dropout process, with each row's person-wave cell and each of its people's place."""
@@ -77,10 +85,10 @@ class Sample:
         units[self.persons] = self.clusters
         split = np.unique(self.persons[units[self.persons] != self.clusters])
         if len(split):
-            raise VarianceError(
+            raise UnsuitedClusters(
                 f"The rows of {count(len(split), 'person', 'people')} fall in more than one cluster(), but a "
-                "person drops out as a whole. Cluster on the person or a larger unit. "
-                "The robust engine, for the estimators that have it, allows any clusters."
+                "person drops out as a whole. Cluster on the person or a larger unit.",
+                "robust",
             )
         rowless = units < 0
         units[rowless] = units.max() + 1 + np.arange(rowless.sum())

@@ -115,7 +115,7 @@ def test_shares_and_predictions_are_drawn_as_reported():
         lambda times, **options: FINE_GRAY.predict_incidence(NEW, times, **options),
     ],
 )
-def test_a_band_is_wider_than_the_intervals_and_narrower_than_bonferronis(report):
+def test_a_band_is_wider_than_the_intervals_and_narrower_than_bonferronis(report, normal_tails):
     plain, whole = report([4, 6, 9]), report([4, 6, 9], band="simultaneous")
     assert_allclose(whole["std_error"], plain["std_error"])
     ratios = np.log(whole["conf_high"] / whole["conf_low"]) / np.log(plain["conf_high"] / plain["conf_low"])

@@ -8,18 +8,12 @@ from scipy import stats
 
 import ipcsurv as ip
 from ipcsurv.exceptions import InputError
-from ipcsurv.variance import Replicate, _bands, _effective_df
+from ipcsurv.variance import Replicate, _bands
 
 _RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"t": _RNG.exponential(size=2000), "g": _RNG.choice(["a", "b"], 2000)})
 DATA = DATA.assign(w=_RNG.uniform(1, 3, 2000), psu=np.arange(2000) % 40)
 TIMES = [0.2, 0.5, 1, 1.5, 2]
-
-
-@pytest.fixture
-def normal_tails(monkeypatch):
-    """Take away the allowance for estimates that rest on few people."""
-    monkeypatch.setattr(_effective_df, "_TAIL_DF", np.inf)
 
 
 def critical(table):
