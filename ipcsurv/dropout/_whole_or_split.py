@@ -65,8 +65,7 @@ def _evidence(
     following = row_after(table, cells[inner], person[inner])
     following = following[following >= 0]
     stayed, n_open = following[~table.lost[following]], len(following)
-    # A spell's next piece counts even if the fit leaves it out, as a subset of first pieces does.
-    n_again = np.isin(cells_of(stayed), placed.cells).sum()
+    n_again = np.isin(cells_of(stayed), cells).sum()
     if not n_skips and 2 * n_again > len(stayed):
         return True, bool(n_again >= (1 - _STRAY) * len(stayed) and 2 * len(stayed) >= n_open), n_open
     n_lost = n_open - len(stayed) + np.count_nonzero(process.cell_weights[placed.cells] == 0)

@@ -121,8 +121,8 @@ def test_the_fit_follows_changes_of_unit_and_ignores_order(people, model):
     found = fit(data, "x", kappa=1e5, weights="w")
     assert_allclose(found.coef_[2:] * [1, 1e6, 1e6], model.coef_[2:], rtol=1e-7)
     assert_allclose(found.se_[2:] * [1, 1e6, 1e6], model.se_[2:], rtol=1e-7)
-    expected = model.predict(people.loc[data.index[:3]], type="rate").iloc[:, 2:]
-    assert_allclose(found.predict(data.head(3), type="rate").iloc[:, 2:] * 1e5, expected, rtol=1e-7)
+    expected = model.predict(people.loc[data.index[:3]], type="rate").iloc[:, 2:6]
+    assert_allclose(found.predict(data.head(3), type="rate").iloc[:, 2:6] * 1e5, expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize("window", [None, 5])

@@ -72,7 +72,7 @@ def test_it_equals_kaplan_meier_with_ties_weights_and_groups(people):
 
 def test_replicates_equal_those_of_kaplan_meier_with_a_design_and_dropout(reference):
     design = ip.SurveyDesign(reference.persons, id="id", weights="weight", strata="region", psu="psu")
-    dropout = ip.DropoutModel("dropout ~ age", id="id", wave="wave").fit(reference.waves)
+    dropout = ip.DropoutModel("dropout ~ age", id="id", wave="wave", spells="split").fit(reference.waves)
     ours, theirs = (
         model("Surv(stop, event) ~ sex", variance=FEW).fit(
             reference.rows, design=design, dropout=dropout, subset="start == 0"
