@@ -1,11 +1,12 @@
 """Confidence limits and tail probabilities. Infinite degrees of freedom give the normal and chi-squared."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ipcsurv._types import Floats
+from ipcsurv._types import Floats, Ints
 
 CONF_TYPES = ("log-log", "log", "plain", "logit", "arcsin")
 # A p-value that underflows is given as this, and never as zero.
@@ -83,4 +84,19 @@ def limits(estimate: Floats, margin: Floats, scale: str) -> tuple[Floats, Floats
     certain = (scale in CONF_TYPES) & ((estimate == 0) | (estimate == 1)) & (margin < 1e-6)
     ends = np.where((margin == 0) | certain, estimate, ends)
     low, high = np.clip(ends, 0, 1) if scale in CONF_TYPES else ends
+    return low, high
+
+
+def monotone_limits(
+    outer: tuple[Floats, Floats], inner: tuple[Floats, Floats], curves: Sequence[Ints]
+) -> tuple[Floats, Floats]:
+    """Tighten the ``outer`` limits as far as the ``inner``, where each curve's entries are known to rise.
+
+    A value is at least any earlier lower limit, and at most any later upper one.
+    """
+    low, high = (ends.copy() for ends in outer)
+    for curve in curves:
+        raised, lowered = np.fmax.accumulate(low[curve]), np.fmin.accumulate(high[curve][::-1])[::-1]
+        low[curve] = np.maximum(low[curve], np.minimum(raised, inner[0][curve]))
+        high[curve] = np.minimum(high[curve], np.maximum(lowered, inner[1][curve]))
     return low, high

@@ -57,11 +57,13 @@ class TestResult:
             object.__setattr__(self, "p_value", sys.float_info.min)
 
     def _line(self) -> str:
-        df = "" if self.distribution == "z" else f" on {self.df:g} df"
+        df = "" if self.distribution == "z" else f" on {round(self.df, 2):g} df"
         if self.df_denominator is not None:
-            df = f" on {self.df:g} and {self.df_denominator:g} df"
+            df = f" on {round(self.df, 2):g} and {round(self.df_denominator, 2):g} df"
         p, statistic = p_text(self.p_value), f"{self.statistic:.4g}".replace("nan", "NA")
-        return f"{self.distribution} = {statistic}{df}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
+        line = f"{self.distribution} = {statistic}{df}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
+        spent = self.distribution == "F" and self.df > 2 and (self.df_denominator or 0) < 2
+        return line + " (too few PSUs for so many terms, so it has little power)" * spent
 
     def summary(self) -> Summary:
         """Return the test as a summary, which exports to HTML and LaTeX."""

@@ -1,5 +1,7 @@
 """Simultaneous bands, against closed forms and against the largest deviation drawn directly."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,6 +36,9 @@ def test_a_whole_curve_matches_a_random_walk_with_its_increments(monkeypatch, no
     spread = table["std_error"].to_numpy()
     steps = np.random.default_rng(1).normal(size=(5000, 2000)) * np.sqrt(np.diff(spread**2, prepend=0))
     expected = np.quantile(np.abs(steps.cumsum(axis=1) / spread).max(axis=1), 0.95)
+    # The curve rises, so a later upper limit also holds for the first events.
+    high = table["estimate"] * np.exp(expected * spread / table["estimate"])
+    expected = critical(table.assign(conf_high=high[::-1].cummin()))
     assert_allclose(critical(table), expected, rtol=0.02)
     monkeypatch.setattr(_bands, "_GRID_CELLS", 0)
     assert_allclose(critical(fit.cumulative_hazard(band="simultaneous")), expected, rtol=0.02)
@@ -76,3 +81,16 @@ def test_counted_rows_have_the_band_of_their_cases():
 def test_an_unknown_band_is_refused():
     with pytest.raises(InputError, match="simultaneous"):
         ip.KaplanMeier("Surv(t) ~ 1").fit(DATA).survival(1, band="uniform")
+
+
+@pytest.mark.parametrize("df", [None, "effective"])
+def test_a_band_does_not_flare_at_the_first_event_and_holds_the_pointwise_intervals(df):
+    design = ip.SurveyDesign(DATA, weights="w", psu="psu")
+    km, cox = (model("Surv(t) ~ g", df=df).fit(design=design) for model in (ip.KaplanMeier, ip.CoxPH))
+    predict = partial(cox.predict_survival, {"g": ["a"]}, np.sort(DATA["t"])[:200])
+    for report in (km.survival, km.cumulative_hazard, predict):
+        plain, whole = report(), report(band="simultaneous")
+        first = whole.iloc[0]
+        assert first["conf_high"] - first["conf_low"] < 0.1
+        assert not (whole["conf_low"] > plain["conf_low"] + 1e-12).any()
+        assert not (whole["conf_high"] < plain["conf_high"] - 1e-12).any()

@@ -119,3 +119,17 @@ def test_a_summary_says_when_they_are_under_half_the_designs():
 def test_a_misspelt_rule_is_refused():
     with pytest.raises(InputError, match="positive number or 'effective'"):
         ip.CoxPH(FORMULA, df="satterthwaite").fit(DATA)
+
+
+def test_the_first_event_does_not_pull_a_medians_lower_limit_to_itself():
+    data = pd.DataFrame({"t": np.arange(1, 601), "psu": np.arange(600) % 20})
+    design = ip.SurveyDesign(data, psu="psu")
+    usual, own = (ip.KaplanMeier("Surv(t) ~ 1", df=df).fit(design=design) for df in (None, "effective"))
+    assert_allclose(own.quantile(0.25)["conf_low"], usual.quantile(0.25)["conf_low"], rtol=0.02)
+
+
+def test_a_test_that_uses_up_the_degrees_of_freedom_says_so():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"t": rng.exponential(size=300), "g": rng.choice(list("abcde"), 300)})
+    design = ip.SurveyDesign(data.assign(psu=np.arange(300) % 5), psu="psu")
+    assert "little power" in repr(ip.CoxPH("Surv(t) ~ g", df="effective").fit(design=design).wald_test("g"))

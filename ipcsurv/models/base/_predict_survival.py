@@ -149,7 +149,9 @@ def _in_blocks(
         for block in _whole_curves(units, max(int(size), 1)):
             if len(here := block.start + np.flatnonzero(known[block])):
                 keys = pd.DataFrame({"row": units[here], "time": times[here]})
-                table = state.estimates(keys, make(units[here], times[here]), scale, engine, band=band)
+                table = state.estimates(
+                    keys, make(units[here], times[here]), scale, engine, band=band, trend=-1
+                )
                 for name, values in columns.items():
                     values[here] = table[name].to_numpy()
     return columns

@@ -96,7 +96,9 @@ def standardize(
     groups, where = crossed(len(shown), points)
     against = {} if contrast is None else {"reference": own.column(levels[:1] * len(groups))}
     keys = keyed(pd.DataFrame({own.name: own.column(shown)}), groups, **against, **{along: where})
-    table = _table(state, statistic, keys, along, contrast, band, variance)
+    table = _table(
+        state, statistic, keys, along, contrast, band, variance, 1 if self._predicts_incidence else -1
+    )
     unknown = np.isnan(statistic.means).any(axis=0)
     if times is None and tau is None:
         return table[~np.tile(unknown, len(shown))].reset_index(drop=True)
@@ -148,12 +150,15 @@ def _table(
     contrast: str | None,
     band: str,
     variance: Variance | None,
+    trend: int,
 ) -> pd.DataFrame:
     engine, estimate = state.resolve(variance), statistic.estimate
     state.alone(engine).warn_of_baselines(statistic.curves)
     errors = state.uncertainty(statistic, keys, engine, band=band, along=along)
     if contrast is None:
-        return state.table(keys, estimate, errors, "log-log" if along == "time" else "linear")
+        if along != "time":
+            return state.table(keys, estimate, errors, "linear")
+        return state.table(keys, estimate, errors, "log-log", trend)
     if contrast == "difference":
         return state.table(keys, estimate, errors, "linear").assign(p_value=errors.p_values(estimate))
     # A ratio is tested on the scale of its interval, where its error is the standard error over the ratio.

@@ -13,7 +13,7 @@ from ipcsurv._checks import check_option
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula import Grouping
 from ipcsurv.models.base._one_unit import OneUnit
-from ipcsurv.numerics import Uncertainty, limits, rows_by
+from ipcsurv.numerics import Uncertainty, limits, monotone_limits, rows_by
 from ipcsurv.variance import Engine, Sample, Statistic
 from ipcsurv.variance._interface import (
     BuiltIn,
@@ -30,6 +30,7 @@ Variance = str | Engine | Literal[False]
 #: A number, ``"effective"``, or ``None`` for the design's.
 DegreesOfFreedom = float | Literal["effective"] | None
 RESULT_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
+_FEW_DF = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -93,10 +94,11 @@ class FitState:
         band: str = "pointwise",
         known: Bools | None = None,
         along: str | Sequence[str] = "time",
+        trend: int = 0,
     ) -> pd.DataFrame:
         """Return a statistic's table. The options are those of ``uncertainty`` and ``table``."""
         errors = self.uncertainty(statistic, keys, variance, band=band, known=known, along=along)
-        return self.table(keys, _placed(statistic.estimate, known), errors, scale)
+        return self.table(keys, _placed(statistic.estimate, known), errors, scale, trend)
 
     def uncertainty(
         self,
@@ -134,14 +136,39 @@ class FitState:
         return Uncertainty(_placed(std_error, known), _placed(df, known), _placed(level, known))
 
     def table(
-        self, keys: pd.DataFrame, estimate: Floats, errors: Uncertainty | Floats, scale: str
+        self, keys: pd.DataFrame, estimate: Floats, errors: Uncertainty | Floats, scale: str, trend: int = 0
     ) -> pd.DataFrame:
-        """Return the keys with estimates and intervals. ``scale`` is as in ``limits``."""
+        """Return the keys with estimates and intervals. ``scale`` is as in ``limits``.
+
+        ``trend`` is 1 for curves that can only rise with time, and -1 for those that can only fall.
+        """
         if not isinstance(errors, Uncertainty):
             errors = Uncertainty(errors, np.full(len(errors), self.df), self.options.conf_level)
         low, high = limits(estimate, errors.critical * errors.std_error, scale)
+        if trend and (self.effective or np.any(errors.level > self.options.conf_level)):
+            low, high = self._without_flares(keys, estimate, errors, scale, trend, (low, high))
         values = (estimate, errors.std_error, low, high, errors.df)
         return keys.assign(**dict(zip(self.columns, values, strict=False)))
+
+    def _without_flares(
+        self,
+        keys: pd.DataFrame,
+        estimate: Floats,
+        errors: Uncertainty,
+        scale: str,
+        trend: int,
+        ends: tuple[Floats, Floats],
+    ) -> tuple[Floats, Floats]:
+        """Let limits that rest on a few events give way to their neighbours', but keep a pointwise interval.
+
+        Otherwise t on one degree of freedom would let survival be near zero at the first event.
+        """
+        df = np.minimum(np.maximum(errors.df if self.effective else np.inf, _FEW_DF), self.df)
+        usual = Uncertainty(errors.std_error, np.broadcast_to(df, len(estimate)), self.options.conf_level)
+        inner = limits(estimate, usual.critical * errors.std_error, scale)
+        if not (varies := errors.std_error > 0).any():
+            return ends
+        return monotone_limits(ends, inner, [curve[::trend] for curve in _curves(keys, "time", varies)])
 
     def own_df(
         self, statistic: Statistic, engine: BuiltIn, keys: pd.DataFrame, curves: Sequence[Ints]

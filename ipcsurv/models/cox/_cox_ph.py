@@ -246,7 +246,7 @@ class CoxPH(DurationRegression):
             (*cox.reference(centered), strata), groups, at, survival=False, method=method, extend=extend
         )
         keys = keyed(pd.DataFrame() if cox.strata is None else cox.strata.keys, groups, time=at)
-        table = self._estimates(keys, curve, "positive", variance, band=band)
+        table = self._estimates(keys, curve, "positive", variance, band=band, trend=1)
         table.loc[np.isinf(curve.estimate), ["std_error", "conf_low", "conf_high"]] = np.nan
         return table
 

@@ -92,7 +92,9 @@ class Curves(Estimator):
         variance : str or engine, optional
             An engine other than the fit's.
         """
-        return self._report(self._curves.statistic(Survival, times, extend, left), None, variance, band)
+        return self._report(
+            self._curves.statistic(Survival, times, extend, left), None, variance, band, trend=-1
+        )
 
     def cumulative_hazard(
         self,
@@ -104,7 +106,7 @@ class Curves(Estimator):
     ) -> pd.DataFrame:
         """Return the Nelson-Aalen cumulative hazard, with log-scale intervals. See :meth:`survival`."""
         return self._report(
-            self._curves.statistic(CumulativeHazard, times, extend), "positive", variance, band
+            self._curves.statistic(CumulativeHazard, times, extend), "positive", variance, band, trend=1
         )
 
     def hazard(self, *, band: str = "pointwise", variance: Variance | None = None) -> pd.DataFrame:
@@ -179,8 +181,12 @@ class Curves(Estimator):
         scale: str | None,
         variance: Variance | None,
         band: str = "pointwise",
+        trend: int = 0,
     ) -> pd.DataFrame:
-        return self._estimates(entries[1], entries[0], scale or self._fitted.conf_type, variance, band=band)
+        statistic, keys = entries
+        return self._estimates(
+            keys, statistic, scale or self._fitted.conf_type, variance, band=band, trend=trend
+        )
 
     def _counts(self) -> Counts:
         return Counts.of(self._curves.response, self._curves.groups.codes, self._sample)

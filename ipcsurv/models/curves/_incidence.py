@@ -96,7 +96,7 @@ class CumulativeIncidence(Curves):
         variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Return the chance of having left by each cause by each time. See :meth:`survival`."""
-        return self._report(self._curves.statistic(Incidence, times, extend), None, variance, band)
+        return self._report(self._curves.statistic(Incidence, times, extend), None, variance, band, trend=1)
 
     def _pseudo_statistic(self, type: str | None, times: Any) -> tuple[Statistic, pd.DataFrame]:
         kinds = {"incidence": Incidence, "survival": Survival, "cumulative_hazard": CumulativeHazard}

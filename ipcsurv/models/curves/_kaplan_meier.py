@@ -118,7 +118,7 @@ class KaplanMeier(Curves):
         curves = self._curves
         statistic, keys = curves.statistic(Survival, None)
         errors = self._uncertainty(statistic, keys, variance)
-        table = self._table(keys, statistic.estimate, errors, self._fitted.conf_type)
+        table = state_of(self).table(keys, statistic.estimate, errors, self._fitted.conf_type, trend=-1)
         times, owners = table["time"].to_numpy(), curves.risk.stratum[curves.risk.own_times()[0]]
         # As in R, a curve that has reached zero has no band.
         edges = (np.where(statistic.estimate == 0, np.nan, table[name]) for name in ("conf_low", "conf_high"))

@@ -224,7 +224,7 @@ class TriggeringModel(Regression):
         data = as_frame(data)
         keys, statistic, known = self._model.survival(data, times, first_at)
         variance = variance if known.any() else False
-        table = self._estimates(keys, statistic, conf_type, variance, band=band, known=known)
+        table = self._estimates(keys, statistic, conf_type, variance, band=band, known=known, trend=-1)
         return with_labels(table, data.index)
 
     def plot_survival(

@@ -196,7 +196,9 @@ class FineGray(DurationRegression):
         if not new.complete.any():
             return with_labels(self._table(keys, *np.full((2, len(keys)), np.nan), conf_type), table.index)
         statistic = self._curve(new, *crossed(len(new.matrix), times), extend, False)
-        found = self._estimates(keys, statistic, conf_type, variance, band=band, known=new.complete[rows])
+        found = self._estimates(
+            keys, statistic, conf_type, variance, band=band, known=new.complete[rows], trend=1
+        )
         return with_labels(found, table.index)
 
     def plot_incidence(

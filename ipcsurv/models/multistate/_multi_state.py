@@ -166,7 +166,7 @@ class MultiState(Estimator):
     ) -> pd.DataFrame:
         """Return the Nelson-Aalen cumulative hazard of each move, by ``from_state`` and ``to_state``."""
         statistic, keys = self._paths.hazards(times, extend)
-        return self._estimates(keys, statistic, "positive", variance, band=band)
+        return self._estimates(keys, statistic, "positive", variance, band=band, trend=1)
 
     def transitions(self, *, weighted: bool = False) -> pd.DataFrame:
         """Count each move, and the time spent in its ``from_state``. ``weighted`` totals the weights."""

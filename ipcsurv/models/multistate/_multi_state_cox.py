@@ -255,7 +255,7 @@ class MultiStateCox(Regression):
         keys = keyed(
             pd.DataFrame() if fits.strata is None else fits.strata.keys, at.groups, **names, time=at.times
         )
-        return self._estimates(keys, statistic, "positive", variance, band=band)
+        return self._estimates(keys, statistic, "positive", variance, band=band, trend=1)
 
     def predict_occupancy(
         self,

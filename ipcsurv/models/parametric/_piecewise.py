@@ -183,7 +183,7 @@ class PiecewiseExponential(DurationRegression):
             strata, at = crossed(len(pieces.labels), check_points("times", times))
         statistic = self._baseline(pieces.time_in_cells(0.0, at, strata), strata, centered)
         return self._estimates(
-            keyed(pieces.keys, strata, time=at), statistic, "positive", variance, band=band
+            keyed(pieces.keys, strata, time=at), statistic, "positive", variance, band=band, trend=1
         )
 
     def plot_baseline(
@@ -211,7 +211,7 @@ class PiecewiseExponential(DurationRegression):
         at = np.clip(at, first[strata], last[strata])
         statistic = self._baseline(pieces.time_in_cells(first[strata], at, strata), strata, centered)
         keys, variance = pd.DataFrame({"stratum": strata, "time": at}), variance if conf_int else False
-        table = self._estimates(keys, statistic, "positive", variance, band=band)
+        table = self._estimates(keys, statistic, "positive", variance, band=band, trend=1)
         names = [", ".join(filter(None, (label, name))) or "Piecewise" for name in pieces.labels]
         curves = [Curve.of(names[s], part) for s, part in table.groupby(strata)]
         cox = breslow_curves(
