@@ -201,7 +201,8 @@ def _report(fits: list[WaveFit], failed: list[WaveFit]) -> None:
     for names, groups in _by_names(fits, [fit.separated for fit in fits]).items():
         warn(
             f"{_naming(groups)} shows separation: {few(names)} tells for sure whether some people are lost, "
-            "so a coefficient is infinite. Merge levels, drop terms or pool the waves.",
+            "so a coefficient is infinite. Merge levels, drop terms or pool the waves. If it is only that "
+            "some group has no losses, the weights are still sound.",
             ConvergenceWarning,
         )
 

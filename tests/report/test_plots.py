@@ -245,3 +245,18 @@ def test_predicted_curves_are_the_predictions(name):
         assert (times[0], drawn[0]) == (0, 1)
         assert line.get_drawstyle() == ("steps-post" if name == "CoxPH" else "default")
         assert_allclose(drawn, fit.predict_survival(NEW.iloc[[row]], times).estimate)
+
+
+@pytest.mark.parametrize(
+    ("new", "names"),
+    [
+        ({"x": [1.0, 2.5], "z": [0, 0]}, ["x=1", "x=2.5"]),
+        ({"x": [1, 1], "z": [0, 0]}, ["row 0", "row 1"]),
+        (pd.DataFrame({"x": [1, 2], "z": 0}, ["Ann", "Bob"]), ["Ann", "Bob"]),
+        (pd.DataFrame({"x": [1, 2], "z": 0, "id": [7, 12345678]}).set_index("id"), ["id=7", "id=12345678"]),
+    ],
+)
+def test_predicted_curves_go_by_the_index_or_else_by_what_differs(new, names):
+    data = {"t": [1, 2, 3, 4, 5, 6], "x": [1, 3, 0, 2, 0, 1], "z": [1, 0, 1, 1, 0, 0]}
+    ax = ip.CoxPH("Surv(t) ~ x + z").fit(data).plot_survival(new)
+    assert texts(ax.get_legend().get_texts()) == names

@@ -49,7 +49,7 @@ from ipcsurv.models.base._regression import (
     take_weights_at_face_value,
 )
 from ipcsurv.models.base._regression_state import Covariates, RegressionState
-from ipcsurv.models.base._row_labels import row_label, with_labels
+from ipcsurv.models.base._row_labels import row_names, with_labels
 from ipcsurv.models.base._state import DegreesOfFreedom, FitState, Variance
 from ipcsurv.models.base._wald import Wald, void_if_unbounded
 
@@ -101,7 +101,7 @@ __all__ = [
     "ratio_name",
     "ratio_without",
     "regression_of",
-    "row_label",
+    "row_names",
     "spec_of",
     "state_of",
     "subset_mask",

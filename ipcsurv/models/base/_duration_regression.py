@@ -193,11 +193,14 @@ class DurationRegression(Regression):
         label: str | None = None,
         variance: Variance | None = None,
     ) -> "Axes":
-        """Plot the curves of :meth:`predict_survival`, named by ``label`` and the index; return the axes."""
+        """Plot the curves of :meth:`predict_survival`, and return the axes.
+
+        Curves go by ``label`` and the index of ``data`` or, if it has none, by the values that differ.
+        """
         table, variance = as_frame(data), variance if conf_int else False
         predicted = self._survival_table(table, times, "log-log", variance, given=given, id=id, band=band)
         origins = onsets(self._covariates, table, given, id) if times is None else None
-        curves = predicted_curves(predicted, table.index, origins, label)
+        curves = predicted_curves(predicted, table, origins, label)
         ylabel = "Survival" if given is None else "Survival, given survival so far"
         return plot_curves(curves, ax, ylabel=ylabel, bands=conf_int, steps=self._is_stepwise())
 

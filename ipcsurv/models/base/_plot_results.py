@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv.models.base._effect import Effect
-from ipcsurv.models.base._row_labels import row_label
+from ipcsurv.models.base._row_labels import row_names
 from ipcsurv.report import GREY, Curve, plot_curves, plot_forest, ratio_scale
 
 if TYPE_CHECKING:
@@ -33,12 +33,12 @@ def groups_of(table: pd.DataFrame, by: list[Any]) -> Iterator[tuple[str, pd.Data
 
 
 def predicted_curves(
-    table: pd.DataFrame, index: pd.Index, origins: pd.Series | None, label: Any
+    table: pd.DataFrame, rows: pd.DataFrame, origins: pd.Series | None, label: Any
 ) -> list[Curve]:
     """Read the curves of ``predict_survival``. ``origins`` holds the time from which each is measured."""
-    key, curves = table.columns[0], []
+    key, curves, names = table.columns[0], [], row_names(rows)
     for value, part in table.groupby(key, sort=False, observed=True):
-        name = row_label(index, value) if key == "row" else f"{key}={value}"
+        name = names[value] if key == "row" else f"{key}={value}"
         curve = Curve.of(joined(label, name * (label is None or len(part) < len(table))), part)
         if origins is not None and origins[value] <= curve.x[0] and curve.estimate[0] < 1:
             heights = (np.append(1.0, y) for y in (curve.estimate, curve.low, curve.high))  # type: ignore[arg-type]

@@ -1,11 +1,15 @@
 """The user's row labels, in tables of predictions and in their plots."""
 
+from typing import Any
+
 import pandas as pd
+
+_MAX_NAMED = 3
 
 
 def with_labels(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     """End a table that is keyed by ``row`` with the labels of those rows, unless they are the positions."""
-    if index.names == [None] and index.equals(pd.RangeIndex(len(index))):
+    if _is_positions(index):
         return table
     for level, name in enumerate(index.names):
         name = name if name is not None else "index" if index.nlevels == 1 else f"level_{level}"
@@ -15,8 +19,20 @@ def with_labels(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     return table
 
 
-def row_label(index: pd.Index, row: int) -> str:
-    """Name a row in a legend, as ``id=7`` if the index has a name."""
-    values = index[row] if index.nlevels > 1 else [index[row]]
-    pairs = zip(index.names, values, strict=True)
-    return ", ".join(str(value) if name is None else f"{name}={value}" for name, value in pairs)
+def row_names(table: pd.DataFrame) -> list[str]:
+    """Name the rows in a legend: by the index, as in ``id=7``, or if there is none by what differs."""
+    keys = pd.DataFrame(table.index.to_frame().to_numpy(object), columns=table.index.names)
+    if _is_positions(table.index) and len(table) > 1:
+        keys = table.loc[:, (table.astype(str).nunique(dropna=False) > 1).to_numpy()]
+        if not 0 < keys.shape[1] <= _MAX_NAMED or keys.astype(str).duplicated().any():
+            return [f"row {row}" for row in range(len(table))]
+    return [", ".join(map(_pair, keys.columns, values)) for values in keys.itertuples(index=False)]
+
+
+def _pair(name: Any, value: Any) -> str:
+    text = f"{value:.10g}" if isinstance(value, float) else str(value)
+    return text if pd.isna(name) else f"{name}={text}"
+
+
+def _is_positions(index: pd.Index) -> bool:
+    return index.names == [None] and index.equals(pd.RangeIndex(len(index)))

@@ -11,7 +11,7 @@ from ipcsurv._checks import check_number, check_option, check_points, count
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Spec
-from ipcsurv.models.base import DegreesOfFreedom, Regression, Variance, exponentiated, with_labels
+from ipcsurv.models.base import DegreesOfFreedom, Regression, Variance, exponentiated, row_names, with_labels
 from ipcsurv.models.intervals._plot_profile import plot_likelihood_profile
 from ipcsurv.models.intervals._triggering_estimates import TriggeringEstimates
 from ipcsurv.models.intervals._triggering_likelihood import Times, TriggeringLikelihood, climb
@@ -247,13 +247,13 @@ class TriggeringModel(Regression):
         predicted = self.predict_survival(
             table, times, first_at=first_at, band=band, variance=variance if conf_int else False
         )
-        given = ""
+        given, names = "", row_names(table)
         if first_at is not None:
             given = ", with no event 1" if first_at == np.inf else f", with event 1 at {first_at:g}"
         curves = [
             Curve.of(
                 f"{label}: " * (label is not None)
-                + f"{table.index[row]}: " * (len(table) > 1)
+                + f"{names[row]}: " * (len(table) > 1)
                 + f"event {event}{given}",
                 part,
             )

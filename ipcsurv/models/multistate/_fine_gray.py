@@ -214,7 +214,7 @@ class FineGray(DurationRegression):
         """Plot the predicted incidence of each row of ``data``, labelled by its index."""
         table = as_frame(data)
         predicted = self.predict_incidence(table, band=band, variance=variance if conf_int else False)
-        curves = [curve.from_origin(0.0) for curve in predicted_curves(predicted, table.index, None, label)]
+        curves = [curve.from_origin(0.0) for curve in predicted_curves(predicted, table, None, label)]
         return plot_curves(curves, ax, ylabel=f"Cumulative incidence of {self.cause_}", bands=conf_int)
 
     def _curve(self, new: Any, rows: Ints, times: Floats, extend: bool, complement: bool) -> Statistic:

@@ -310,7 +310,7 @@ class MultiStateCox(Regression):
         options = {"initial": initial, "band": band, "variance": variance if conf_int else False}
         predicted = self.predict_occupancy(table, np.unique(self._fits.histories.risk.times), **options)
         predicted["time"] = predicted["time"].clip(lower=self._fits.histories.since)
-        return plot_occupancy(predicted, table.index, shown, ax, label, conf_int)
+        return plot_occupancy(predicted, table, shown, ax, label, conf_int)
 
     def _summary_facts(self) -> dict[str, str]:
         strata = {} if self._fits.strata is None else {"Strata": f"{self._fits.strata.n:,}"}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points
-from ipcsurv.models.base import Coefficients, FitState, crossed, joined, row_label, with_labels
+from ipcsurv.models.base import Coefficients, FitState, crossed, joined, row_names, with_labels
 from ipcsurv.models.multistate._move_fits import MoveFits
 from ipcsurv.models.multistate._states import state_column
 from ipcsurv.numerics import CONF_TYPES
@@ -49,13 +49,13 @@ def occupancy_table(
 
 
 def plot_occupancy(
-    table: pd.DataFrame, index: pd.Index, shown: Sequence[Any], ax: "Axes | None", label: Any, bands: bool
+    table: pd.DataFrame, rows: pd.DataFrame, shown: Sequence[Any], ax: "Axes | None", label: Any, bands: bool
 ) -> "Axes":
     """Draw some states of ``occupancy_table``."""
     table = table[table["state"].isin(shown)]
-    curves = []
+    curves, names = [], row_names(rows)
     for (row, name), part in table.groupby(["row", "state"], sort=False):
-        own = row_label(index, row) if len(index) > 1 else None
+        own = names[row] if len(rows) > 1 else None
         curves.append(Curve.of(joined(label, own, name if len(shown) > 1 else None), part))
     ylabel = f"Chance of being in {shown[0] if len(shown) == 1 else 'state'}"
-    return plot_curves(curves, ax, ylabel=ylabel, bands=bands, blocks=len(index))
+    return plot_curves(curves, ax, ylabel=ylabel, bands=bands, blocks=len(rows))
