@@ -33,7 +33,7 @@ def _logit(eta: Floats, y: Bools) -> Terms:
     odds_against = np.exp(np.clip(-sign * eta, -300.0, 300.0))
     chance = 1.0 / (1.0 + odds_against)
     miss = odds_against * chance
-    return Terms(-np.log1p(odds_against), sign * miss, miss * chance)
+    return Terms(np.log(chance), sign * miss, miss * chance)
 
 
 def _probit(eta: Floats, y: Bools) -> Terms:

@@ -85,7 +85,8 @@ class Table:
         for rows in groups:
             own = position[source[rows]]
             offset = np.zeros(len(own)) if frame.offset is None else frame.offset[own]
-            yield Covariates(rows, x[own], offset, list(frame.names), frame.terms, frame.spec.terms, labels)
+            part = x.T.take(own, axis=1).T  # by columns, as the solver reads it
+            yield Covariates(rows, part, offset, list(frame.names), frame.terms, frame.spec.terms, labels)
 
     def _missing_covariate(self, frame: ModelFrame, keep: Bools) -> InputError:
         lost, lacking = np.zeros((2, len(keep)), dtype=bool)

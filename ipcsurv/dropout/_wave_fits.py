@@ -191,8 +191,9 @@ def _report(fits: list[WaveFit], failed: list[WaveFit]) -> None:
         )
     # A level, or a missing value, that no one has in some waves is no fault of the model.
     known = [name for fit in fits for name in compress(fit.covariates.names, fit.basis.kept)]
-    absent = [np.isin(fit.covariates.names, known) & ~fit.covariates.x.any(axis=0) for fit in fits]
-    aliased = [~(fit.basis.kept | lacking) for fit, lacking in zip(fits, absent, strict=True)]
+    aliased = [~fit.basis.kept for fit in fits]
+    for fit, marks in zip(fits, aliased, strict=True):
+        marks[marks] = ~np.isin(fit.covariates.names, known)[marks] | fit.covariates.x[:, marks].any(axis=0)
     for names, groups in _by_names(fits, aliased).items():
         warn(
             f"{_naming(groups)} cannot estimate {few(names)}, which is constant or collinear with earlier "
@@ -221,6 +222,8 @@ def warn_of_small_chances(process: DropoutProcess) -> None:
     if follow_up.rejoins:
         # Any long path is unlikely, so only the weights can tell.
         chances = 1.0 / np.maximum(process.row_weights, 1.0)
+    elif np.prod([1 - process.loss_chance[rows].max(initial=0) for rows in follow_up.by_wave]) >= _NEAR_ZERO:
+        return
     else:
         modelled = np.array([not follow_up.lost[rows].all() for rows in follow_up.by_wave])
         chances = np.where(modelled[follow_up.wave], process.seen_chance, 1.0)

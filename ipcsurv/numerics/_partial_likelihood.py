@@ -10,11 +10,12 @@ from ipcsurv._types import Bools, Floats
 from ipcsurv.numerics._linalg import weighted_cross
 from ipcsurv.numerics._risk_sets import RiskSets
 from ipcsurv.numerics._sums import divide, sum_by
-from ipcsurv.numerics._threads import in_blocks, total_blocks
+from ipcsurv.numerics._threads import BLOCK_ROWS, in_blocks, total_blocks
 from ipcsurv.numerics._tied_sums import TiedSums
 from ipcsurv.numerics._ties import Ties
 
 _CHUNK = 16_384
+_SERIAL_PRODUCT = 250_000
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,11 @@ class PartialLikelihood:
 
     def linear_predictor(self, parameters: Floats) -> Floats:
         values = np.empty((len(self.x), *parameters.shape[:-1]))
-        in_blocks(lambda rows: np.matmul(self.x[rows], parameters.T, out=values[rows]), len(values))
+        in_blocks(
+            lambda rows: np.matmul(self.x[rows], parameters.T, out=values[rows]),
+            len(values),
+            self._block(values),
+        )
         if self.offset is not None:
             values.T[...] += self.offset
         return values
@@ -86,14 +91,23 @@ class PartialLikelihood:
         """Return ``values' x``."""
         # Unlike ``@``, both of these let other threads run. ``dot`` would copy a block of columns.
         product = partial(np.einsum, "i,ij->j") if values.ndim == 1 and self.x.flags.f_contiguous else np.dot
-        return total_blocks(lambda rows: product(values[rows].T, self.x[rows]), len(values))
+        return total_blocks(
+            lambda rows: product(values[rows].T, self.x[rows]), len(values), self._block(values)
+        )
+
+    def _block(self, values: Floats) -> int:
+        """Return so few rows that a product for several replicates starts none of BLAS's own threads."""
+        if values.ndim == 1:
+            return BLOCK_ROWS
+        return max(_SERIAL_PRODUCT // max(values.shape[1] * self.x.shape[1], 1), 1024)
 
     def hazards(self, linear_predictor: Floats, weights: Floats, events: Floats | None = None) -> Hazards:
         """Return the baseline hazard. The arguments may have a column for each replicate."""
         rate = np.empty(linear_predictor.shape)
 
         def fill(rows: slice) -> None:
-            np.multiply(np.exp(linear_predictor[rows]), weights[rows], out=rate[rows])
+            np.exp(linear_predictor[rows], out=rate[rows])
+            rate[rows] *= weights[rows]
 
         in_blocks(fill, len(rate))
         events, sums = self.risk.at_events(weights) if events is None else events, self.sums

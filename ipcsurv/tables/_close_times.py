@@ -6,6 +6,7 @@ import numpy as np
 
 from ipcsurv._as_written import written_floats
 from ipcsurv._types import Floats, Ints
+from ipcsurv.numerics import count_at_most, in_blocks
 
 _TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 _ROUNDING = 1e-12
@@ -96,11 +97,13 @@ def _move(columns: Sequence[Floats], times: Floats, moving: Ints) -> list[Floats
 
 def _substitute(column: Floats, old: Floats, new: Floats) -> Floats:
     """Replace the sorted values ``old`` by ``new``. A hash filter spares most rows the binary search."""
-    bits = min(len(old).bit_length() + 6, 26)
+    bits = min(len(old).bit_length() + 5, 23)
     flagged = np.zeros(1 << bits, dtype=bool)
     flagged[_hash(old, bits)] = True
-    rows = np.flatnonzero(flagged[_hash(column, bits)])
-    at = np.minimum(np.searchsorted(old, column[rows]), len(old) - 1)
+    rows = np.concatenate(
+        in_blocks(lambda part: part.start + np.flatnonzero(flagged[_hash(column[part], bits)]), len(column))
+    )
+    at = np.maximum(count_at_most(old, column[rows]) - 1, 0)
     found = old[at] == column[rows]
     if found.any():
         column = column.copy()
