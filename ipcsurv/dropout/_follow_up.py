@@ -54,13 +54,13 @@ class FollowUp:
     def accumulate(self, values: Floats) -> Floats:
         """Replace each row, in place, by the sum over that person's waves so far."""
         for rows, previous in self._links:
-            values[rows] += values[previous]
+            values[rows] = values.take(rows, axis=0) + values.take(previous, axis=0)
         return values
 
     def accumulate_backwards(self, values: Floats) -> Floats:
         """Replace each row, in place, by the sum over that person's waves from then on."""
         for rows, previous in reversed(self._links):
-            values[previous] += values[rows]
+            values[previous] = values.take(previous, axis=0) + values.take(rows, axis=0)
         return values
 
     def last_row_by(self, wave: int) -> Ints:

@@ -55,6 +55,11 @@ class CellWeights(ABC):
     def replicate_cell_weights(self, coefficients: Floats) -> Floats:
         """Return the cells' weights under each row of coefficients: cells by replicates."""
 
+    def is_better_by_wave(self, n_rows: int, n_estimates: int) -> bool:
+        """Say whether ``adjustment`` beats the gradient and ``person_influence``, in time or in memory."""
+        large = len(self.ids) * self.n_terms > MAX_PERSON_CELLS or n_rows * self.n_terms > MAX_ROW_CELLS
+        return n_estimates <= self.n_terms // (1 if large else 4)
+
     def adjustment(self, cells: Ints, values: Floats) -> Floats:
         """Return people's influence through the weights, from the influence values of rows in these cells."""
         return self.person_influence @ (self.log_weight_gradient(cells).T @ values)

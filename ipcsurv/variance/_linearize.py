@@ -49,10 +49,9 @@ def whole_influence(rows: Influence, sample: Sample) -> Influence:
     link = sample._dropout
     if link is None or not link.process.n_terms:
         return calibrated(by_person(rows, sample), sample)
-    if isinstance(rows, LowRank) and rows.base is None:
+    if isinstance(rows, LowRank) and rows.base is None and len(rows.right) < rows.shape[1]:
         return LowRank(whole_influence(Dense(rows.left), sample).to_array(), rows.right)
-    if rows.shape[1] <= link.process.n_terms // 2 or isinstance(rows, Dense):
-        # With few estimates it is cheaper to carry each back through the waves than to go by the terms.
+    if link.process.is_better_by_wave(*rows.shape):
         values = rows.to_array()
         through = _among_persons(link.process.adjustment(link.cells, values), link, sample.n_persons)
         direct = by_person(Dense(values), sample)
