@@ -217,7 +217,7 @@ def _number(label: Any) -> float | None:
 
 def looks_like_year_month(values: Floats) -> str | None:
     """Return ``"YYYYMM"`` or ``"YYYYMMDD"`` if every number, codes aside, reads as such a date."""
-    if not (values >= 1800_01).any():
+    if not ((values >= 1800_01) & (values < np.inf)).any():
         return None
     values = values[np.isfinite(values) & (values > 0) & ~np.isin(values, _HIGH)]
     if not len(values) or (values != np.rint(values)).any():

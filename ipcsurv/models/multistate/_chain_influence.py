@@ -17,10 +17,11 @@ from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.models.multistate._chain import Chain
-from ipcsurv.numerics import ByColumns, Influence, Squares, mix, sum_by
+from ipcsurv.numerics import ByColumns, Influence, Squares, mix
 
 _BLOCK_CELLS = 2_000_000
-_BLOCK_CHANGES = 200_000
+_BLOCK_CHANGES = 60_000
+_FEW_POINTS = 200
 _FEW_COLUMNS = 24
 
 
@@ -134,9 +135,13 @@ class ChainInfluence(ByColumns):
         for first, last in pairwise(np.unique([0, *cuts, len(coefficients)])):
             units, slots, before, after = self._points(changes[first:last])
             factors = coefficients[first:last][units]
-            for j, step in enumerate(steps):
-                new, old = ((factors * side[:, j])[:, None] * side for side in (after, before))
-                step += sum_by(slots, new - old, n_slots)
+            # Each side's products are totalled by slot through a sparse matrix that holds one of its columns.
+            pointers = np.arange(len(slots) + 1)
+            for side, sign in ((after, factors), (before, -factors)):
+                for j, step in enumerate(steps):
+                    step += (
+                        sparse.csc_array((sign * side[:, j], slots, pointers), (n_slots, len(slots))) @ side
+                    )
         steps, response = steps.swapaxes(0, 1), self._response
         # Summed from the end, the rates' squares stay accurate as the risk sets empty.
         rates = steps[:, k:, k:] - np.cumsum(steps[::-1, k:, k:], axis=0)[::-1]
@@ -156,10 +161,22 @@ class ChainInfluence(ByColumns):
             return units, slots, moves, moves
         moves[np.cumsum(opens) - 1, columns] = changes.data
         moves[:, :k] += np.einsum("ic,ick->ik", moves[:, k:], self._response[slots])
-        carried, later = np.zeros((len(slots), k, k)), np.flatnonzero(units[1:] == units[:-1]) + 1
-        carried[later] = self.chain.between(slots[later - 1], slots[later])
-        after = np.hstack([Chain(carried).run(moves[:, None, :k])[:, 0], np.cumsum(moves[:, k:], axis=0)])
+        after = np.hstack([self._carry(units, slots, moves[:, :k]), np.cumsum(moves[:, k:], axis=0)])
         return units, slots, after - moves, after
+
+    def _carry(self, units: Ints, slots: Ints, moves: Floats) -> Floats:
+        """Add to each point's move the unit's earlier ones, carried forward along the chain."""
+        follows, k = np.append(units[1:] == units[:-1], False), moves.shape[1]
+        later = np.flatnonzero(follows) + 1
+        carried = np.zeros((len(slots), k, k))
+        carried[later] = self.chain.between(slots[later - 1], slots[later])
+        if np.bincount(units).max() > _FEW_POINTS:
+            return Chain(carried).run(moves[:, None])[:, 0]
+        # Take every unit's second point, then every third, and so on.
+        totals, at = moves.copy(), np.flatnonzero(np.diff(units, prepend=-1))
+        while len(at := at[follows[at]] + 1):
+            totals[at] += np.einsum("ik,ikl->il", totals.take(at - 1, axis=0), carried.take(at, axis=0))
+        return totals
 
 
 @mix.register

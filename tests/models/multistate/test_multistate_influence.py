@@ -100,7 +100,9 @@ def test_running_sums_give_the_variances_of_the_table_written_out(name, variance
     direct = report(fit, variance=variance)["std_error"]
     for constant, value in {"_FEW_COLUMNS": 0, "_BLOCK_CELLS": 10, "_BLOCK_CHANGES": 10}.items():
         monkeypatch.setattr(_chain_influence, constant, value)
-    assert_allclose(report(fit, variance=variance)["std_error"], direct, rtol=1e-9, atol=1e-9)
+    for few in (0, 1000):
+        monkeypatch.setattr(_chain_influence, "_FEW_POINTS", few)
+        assert_allclose(report(fit, variance=variance)["std_error"], direct, rtol=1e-9, atol=1e-9)
 
 
 def test_the_influence_on_grays_scores():
