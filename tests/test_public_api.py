@@ -34,7 +34,7 @@ def parameters(function):
     listed = [
         p.replace(
             annotation=p.empty,
-            default=p.default if p.default is p.empty or type(p.default) in simple else ...,
+            default=p.default if p.default is p.empty or isinstance(p.default, simple) else ...,
         )
         for p in inspect.signature(function).parameters.values()
         if p.name != "self" and not p.name.startswith("_")

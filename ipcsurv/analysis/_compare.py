@@ -122,7 +122,11 @@ def _facts(fit: Regression, before: Regression | None) -> dict[str, str]:
         "Rows": f"{fit.n_:,}",
         "Events": f"{fit.n_events_:,}",
     }
-    reports = {"AIC": _aic, "Concordance": _concordance, "p against previous": partial(_against, before)}
+    reports: dict[str, Any] = {
+        "AIC": _aic,
+        "Concordance": _concordance,
+        "p against previous": partial(_against, before),
+    }
     for line, report in reports.items():
         facts[line] = ""
         # A report that this fit refuses stays blank, and the summary repeats the fit's own warnings.

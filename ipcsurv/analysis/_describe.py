@@ -83,7 +83,8 @@ def describe(
     check_option("spread", spread, ("sd", "se"))
     if isinstance(formula, list | tuple):
         formula = "~ " + " + ".join(name_node(str(name)).text for name in formula)
-    table, notes = analysis_table(data, None, design), []
+    table = analysis_table(data, None, design)
+    notes: list[str] = []
     if design is not None:
         persons = design_persons(table, design)
         table, _ = with_design_columns(table, design, persons, formula, subset, context)
@@ -121,7 +122,7 @@ def _at_wave(table: pd.DataFrame, dropout: Any, wave: Any) -> tuple[pd.DataFrame
     # Someone who died was not lost, and no one else is weighted up in their place.
     at = np.where(follow_up.lost[last], k, np.minimum(follow_up.wave[last], k))[person]
     notes = [f"Those not lost by wave {wave}, weighted to stand for the whole sample."]
-    if absent := np.count_nonzero(person < 0):
+    if absent := int((person < 0).sum()):
         notes.append(f"The dropout model does not follow {count(absent, 'person', 'people')}, left out here.")
     return table.assign(**{name: labels[at]}), person >= 0, notes
 

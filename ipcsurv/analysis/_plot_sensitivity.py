@@ -1,6 +1,6 @@
 """Estimates against the odds ratio that a sensitivity analysis assumes."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,6 @@ def plot_sensitivity(
     ax.set_xticks(ticks, [f"{ratio:.3g}" for ratio in ticks])
     ax.set_xticks([], minor=True)
     if named := len(ax.get_legend_handles_labels()[1]):
-        beside = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)} if named > _MAX_INSIDE else {}
-        ax.legend(frameon=False, **beside)
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
+        ax.legend(frameon=False, **(beside if named > _MAX_INSIDE else {}))
     return ax

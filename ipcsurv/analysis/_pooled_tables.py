@@ -1,6 +1,7 @@
 """Combining one report's tables or tests from several imputed files."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -105,7 +106,10 @@ def pooled_test(tests: list[TestResult]) -> TestResult:
         [(test.statistic, test.df, test.p_value) for test in tests], columns=["statistic", "df", "p_value"]
     )
     statistics, q, p_values = table.to_numpy(dtype=float).T
-    shared = {"name": f"{first.name}, pooled over {len(tests)} imputed files", "engine": first.engine}
+    shared: dict[str, Any] = {
+        "name": f"{first.name}, pooled over {len(tests)} imputed files",
+        "engine": first.engine,
+    }
     shared["table"] = table.set_axis(pd.RangeIndex(1, len(tests) + 1, name="file"))
     if first.distribution not in ("z", "t"):
         df = _one_df(q[:, None])[0]

@@ -61,7 +61,7 @@ def wald(deviations: Floats, covariances: Floats, complete_df: float) -> Combine
         large = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2 if t > 4 else t * (1 + 1 / q) / (2 * share**2)
     # With few PSUs the covariance is noisy in every file, which Korn and Graubard's adjustment allows for.
     kept = 1.0 if np.isinf(complete_df) else (complete_df - q + 1) / complete_df
-    df = _degrees_of_freedom(1 / large, share, np.float64(complete_df * kept))
+    df = _degrees_of_freedom(1 / large, share, np.asarray(complete_df * kept))
     return CombinedTest(float(kept * mean @ precision @ mean / (q * (1 + increase))), q, float(df))
 
 

@@ -109,4 +109,6 @@ def _allowing_missing(frame: ModelFrame, name: str) -> str:
     values = frame.variables.get(name)
     if isinstance(values, pd.Categorical):
         return f"addNA({name})"
-    return f"withNA({name})" if np.ndim(values) < 2 else f"withNA() of the column in place of {name}"
+    return (
+        f"withNA({name})" if getattr(values, "ndim", 1) < 2 else f"withNA() of the column in place of {name}"
+    )

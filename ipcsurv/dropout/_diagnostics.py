@@ -44,7 +44,7 @@ def _share_retained(table: FollowUp) -> Floats:
         for who in (None, table.lost[table.last_row])
     )
     present = np.triu(np.cumsum(left[:, ::-1], axis=1)[:, ::-1])
-    retained = np.cumprod(1.0 - divide(lost, present), axis=1)
+    retained = (1.0 - divide(lost, present)).cumprod(axis=1)
     sizes = left.sum(axis=1, keepdims=True) * ((present > 0) | (retained == 0))
     return divide((sizes * retained).sum(axis=0), sizes.sum(axis=0))
 

@@ -18,7 +18,8 @@ def term_tests(state: DropoutState, fits: list[WaveFit]) -> pd.DataFrame:
     """Test that each term is zero in all these fits at once. Infinite coefficients are left out."""
     coefficients = np.concatenate([fit.coefficients() for fit in fits])
     finite = np.concatenate([fit.basis.kept & ~fit.separated for fit in fits])
-    covariance, columns, first = state.covariance(fits), {}, 0
+    columns: dict[Any, Any] = {}
+    covariance, first = state.covariance(fits), 0
     for fit in fits:
         for term, own in fit.covariates.columns.items():
             columns[term] = [*columns.get(term, []), *(first + j for j in own if finite[first + j])]
@@ -52,7 +53,8 @@ def anova(state: DropoutState) -> pd.DataFrame:
 def eliminate(state: DropoutState, alpha: float, keep: Any) -> tuple[dict[str, Any], pd.DataFrame]:
     """Drop terms from all the waves in step. Return the last model's options, and what was dropped."""
     keep = terms_to_keep(keep, {k: None for fit in state.fits for k in labelled(fit.covariates.terms)})
-    waves, steps = list(dict.fromkeys(fit.group.wave for fit in state.fits)), []
+    waves = list(dict.fromkeys(fit.group.wave for fit in state.fits))
+    steps: list[Any] = []
     columns = ["wave", "step", "term", *term_tests(state, state.fits[:1]).columns]
     while True:
         formulas, dropped = _weakest_terms(state, alpha, keep)

@@ -69,7 +69,7 @@ def outcome_by_wave(state: DropoutState, rows: pd.DataFrame, outcome: Any, conte
             f"The outcome {outcome!r} is {totals[counted][0]:g} for everyone seen, so no odds ratio "
             "could change the weights. Name an outcome that varies, such as the event."
         )
-    return totals[SHARED:]
+    return totals[SHARED:].astype(float)
 
 
 def tilted(dropout: Any, outcome: Floats, odds_ratio: float) -> Any:

@@ -81,7 +81,8 @@ def _evidence(
         # One piece of each spell is as often open in any wave. Whole spells are open mostly in the last.
         error = ended.std() * np.sqrt(1.0 / last.sum() + 1.0 / (~last).sum())
         pieces = bool(ended[~last].mean() - ended[last].mean() < error)
-    return pieces, not n_open if pieces else len(stayed) <= _STRAY * np.count_nonzero(~ended), n_open
+    sure = not n_open if pieces else len(stayed) <= _STRAY * np.count_nonzero(~ended)
+    return pieces, bool(sure), n_open
 
 
 def _joins(table: FollowUp, cells: Ints, person: Ints, response: Response, ended: Bools) -> tuple[int, int]:

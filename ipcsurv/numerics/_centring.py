@@ -41,7 +41,7 @@ def centre_by_stratum(
     sizes = None if strata is None else np.bincount(strata, minlength=n_strata)
     offset_means = np.full(n_strata, 0.0 if offset is None else offset.mean())
     if offset is not None:
-        if strata is not None:
+        if strata is not None and sizes is not None:
             offset_means = sum_by(strata, offset, n_strata) / sizes
         offset = offset - offset_means[0 if strata is None else strata]
     n, p = matrix.shape

@@ -39,7 +39,7 @@ class RunningSquares:
             np.abs(term.coefficients) @ sum_by(term.codes, self._stays[:, 2], len(term.coefficients)) ** 2
             for term in self._terms
         )
-        self._anchor = 24.0 * 2.0 ** np.frexp(largest)[1]
+        self._anchor = 24.0 * 2.0 ** int(np.frexp(largest)[1])
 
     def cumulative(self, pairs: Pairs) -> list[Floats]:
         """Return, for each pair of processes, the sum over groups of the product of their totals so far."""

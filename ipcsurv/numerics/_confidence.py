@@ -54,7 +54,7 @@ def two_sided_p(statistic: Floats, df: Floats | float) -> Floats:
     return np.maximum(2 * np.where(np.isinf(df), special.ndtr(low), special.stdtr(df, low)), _SMALLEST)
 
 
-def wald_p(chi_squared: float, n_constraints: int, df: float) -> float:
+def wald_p(chi_squared: float, n_constraints: float, df: float) -> float:
     """Return the p-value of a quadratic form, against chi-squared or, once divided, against F."""
     if np.isinf(df):
         return float(np.maximum(special.chdtrc(n_constraints, chi_squared), _SMALLEST))

@@ -30,7 +30,9 @@ def _chunks(columns: int, height: int) -> Iterator[slice]:
 @singledispatch
 def mix(influence: Influence, matrix: sparse.csc_array) -> Influence:
     """Return ``influence @ matrix``. A kind of influence that can avoid writing itself out registers here."""
-    check_size("The influence values", np.prod(influence.shape), _MAX_DENSE_CELLS, "Ask for fewer times.")
+    check_size(
+        "The influence values", int(np.prod(influence.shape)), _MAX_DENSE_CELLS, "Ask for fewer times."
+    )
     return Dense(influence.to_array() @ matrix)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._influence import Squares
 from ipcsurv.numerics._process_influence import ProcessInfluence
+from ipcsurv.numerics._sums import sum_by
 
 _CHUNK_PAIRS = 1_000_000
 # A pair of changes costs about as much as this many slots of a group that is written out.
@@ -75,9 +76,8 @@ def _changes(process: ProcessInfluence, path: Floats, groups: Ints) -> tuple[_Ch
     keys, places = np.unique(
         (np.tile(groups, 3).astype(np.int64) * len(path) + slots)[used], return_inverse=True
     )
-    return _Changes(
-        keys % len(path), np.bincount(places, a[used]), np.bincount(places, b[used])
-    ), keys // len(path)
+    a, b = (sum_by(places, part[used], len(keys)) for part in (a, b))
+    return _Changes(keys % len(path), a, b), keys // len(path)
 
 
 def _dominated(x: Ints, y: Ints, values: Floats, at_x: Ints, at_y: Ints) -> Floats:

@@ -191,7 +191,8 @@ def picks(entries: Sequence[tuple[Ints, Floats]], width: int) -> Any:
     """Return a sparse matrix in which every row has one entry from each pair of columns and values."""
     n, k = len(entries[0][0]), len(entries)
     index = _index_type(max(n * k, width))
-    columns, data = np.empty(n * k, dtype=index), np.empty(n * k)
+    columns: Ints = np.empty(n * k, dtype=index)
+    data = np.empty(n * k)
     for j, (where, values) in enumerate(entries):
         columns[j::k], data[j::k] = where, values
     return sparse.csr_array((data, columns, np.arange(0, n * k + 1, k, dtype=index)), (n, width))

@@ -114,7 +114,7 @@ def _searcher(grid: np.ndarray) -> Callable[[np.ndarray], Ints]:
     return search
 
 
-def divide(top: Floats | float, bottom: Floats) -> Floats:
+def divide(top: Floats | Ints | float, bottom: Floats | Ints) -> Floats:
     """Divide, and give zero where the divisor is zero."""
     result = np.zeros(np.broadcast_shapes(np.shape(top), bottom.shape))
     return np.divide(top, bottom, out=result, where=bottom != 0)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._risk_sets import RiskSets, picks
+from ipcsurv.numerics._sums import sum_by
 from ipcsurv.numerics._threads import BLOCK_ROWS, in_blocks, on_threads, row_blocks
 
 
@@ -46,7 +47,7 @@ class TiedSums:
             if values.ndim == 2:
                 return self.signs(rows, scale).T @ values[rows]
             part = values[rows] if scale is None else values[rows] * scale[rows]
-            moved = np.bincount(self.ends[rows], part, self.n_lines)
+            moved = sum_by(self.ends[rows], part, self.n_lines)
             if risk.subtracts:
                 moved[: self.n_slots] -= np.bincount(risk.enter[rows], part, self.n_slots)
             return moved

@@ -215,8 +215,7 @@ def _of_formula(cases: Cases, cluster: Any, reverse: bool) -> pd.DataFrame:
 
 def _table(pairs: Pairs, weights: Floats, clusters: Ints | None) -> pd.DataFrame:
     estimate, influence = Concordance(pairs, weights).estimate, pairs.influence(weights)
-    std_error = np.linalg.norm(
-        influence if clusters is None else np.bincount(clusters, influence), keepdims=True
-    )
+    totals = influence if clusters is None else np.bincount(clusters, influence)
+    std_error = np.array([np.linalg.norm(totals)])
     low, high = limits(estimate, critical_value(0.95, np.inf) * std_error, "logit")
     return pd.DataFrame({"estimate": estimate, "std_error": std_error, "conf_low": low, "conf_high": high})

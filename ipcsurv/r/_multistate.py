@@ -46,7 +46,7 @@ def censoring_level(cases: Cases) -> Any:
 
 def history_columns(cases: Cases, id: Any, istate: Any) -> dict[str, Any]:
     """Return the ``id`` and ``state`` of a multi-state estimator. Expressions become columns of the table."""
-    names = {}
+    names: dict[str, Any] = {}
     for role, spec in {"id": id, "state": istate}.items():
         if spec is None or (isinstance(spec, str) and spec in cases.table):
             names[role] = spec

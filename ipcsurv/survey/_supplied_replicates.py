@@ -169,7 +169,7 @@ def _check_strangers(names: Sequence[Any], multipliers: Floats, flat: np.ndarray
     for reason, odd in reasons.items():
         if 0 < odd.sum() < len(names) / 2:
             warn(
-                f"Among the replicates, {few([names[j] for j in np.flatnonzero(odd)])} is unlike the rest: "
+                f"Among the replicates, {few(np.array(names, dtype=object)[odd])} is unlike the rest: "
                 f"{reason}. If it is a flag or another weight, the standard errors are wrong. List the "
                 r"replicate columns by name, or use a stricter pattern such as '^repwt[1-9]\d*$'."
             )

@@ -28,7 +28,7 @@ def replicate_covariance(blocks: Iterable[Floats], plan: Plan) -> Floats:
     """Return the covariance from blocks of deviations, replicates by estimates."""
     replicates, deviations = plan.replicates, np.vstack(list(blocks))
     defined = np.ones(deviations.shape[1], dtype=bool) if plan.defined is None else plan.defined
-    worked = np.isfinite(deviations[:, defined]).all(axis=1)
+    worked = np.asarray(np.isfinite(deviations[:, defined]).all(axis=1))
     _report(plan, int((~worked).sum()), ~worked)
     result = np.full((len(defined), len(defined)), np.nan)
     rscales, deviations = replicates.rscales[worked], deviations[worked][:, defined]

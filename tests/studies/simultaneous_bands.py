@@ -11,7 +11,7 @@ import pandas as pd
 import ipcsurv as ip
 from tests.studies.harness import Harness, clustered_design, csv_table, fit_dropout, percent, split
 
-N_PSUS, PSU_SIZE, TARGET, SIZE_TARGET = 50, 30, (0.93, 0.97), (0.03, 0.07)
+N_PSUS, PSU_SIZE, TARGET = 50, 30, (0.93, 0.97)
 RESPONSE, TIMES = "Surv(start, stop, event)", np.arange(4.0, 101, 4)
 TEST = "equal_across_strata"
 
@@ -53,7 +53,7 @@ def main():
             [[name, percent(share, TARGET)] for name, share in means.drop(TEST).items()],
         ),
         f'In the same samples, ``{TEST}`` on four contrasts with ``df="effective"`` rejects '
-        f"{percent(means[TEST], SIZE_TARGET)}% of true nulls.",
+        f"{percent(means[TEST])}% of true nulls, for a target of 3 to 7%.",
     )
 
 

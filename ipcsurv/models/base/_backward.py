@@ -43,7 +43,8 @@ def backward(self: R, alpha: float = 0.05, keep: str | Sequence[str] = ()) -> R:
     alpha, tests = check_number("alpha", alpha, 0, 1), self.anova()
     if len(tests) and self.se_.isna().all():
         raise VarianceError("Backward elimination needs standard errors. Fit again without variance=False.")
-    kept, steps, current = _kept(self, keep), [], _refit(self, self, ())
+    kept, current = _kept(self, keep), _refit(self, self, ())
+    steps: list[Any] = []
     # What the same formula no longer warns of was about the rows and weights, which have not changed.
     inherited = [text for text in self.warnings_ if text not in current.warnings_]
     while (term := _weakest(current, tests, alpha, kept)) is not None:

@@ -127,7 +127,9 @@ class Estimator(ABC):
                 strata_have_terms=self._strata_have_terms,
             )
             groups = None if self._smooth or regression else frame.groups()
-            self._state = replace(self._state, engine=engine, df=self.df_, one_unit=one_unit, groups=groups)
+            self._state: FitState = replace(
+                self._state, engine=engine, df=self.df_, one_unit=one_unit, groups=groups
+            )
             self._fit(frame)
             self._state.alone(engine).warn()
         return self

@@ -38,7 +38,7 @@ def columns_on_one_unit(matrix: MatrixRows, p: int, units: Ints) -> Bools:
     for rows in blocks:
         centred = matrix(rows) - centre
         gram += centred.T @ centred
-    lengths, whitening = _whitening(gram, centre, len(units))
+    lengths, whitening = _whitening(gram, np.asarray(centre), len(units))
 
     def whitened(rows: Ints) -> Floats:
         return np.c_[(matrix(rows) - centre) @ whitening, np.full(len(rows), len(units) ** -0.5)]

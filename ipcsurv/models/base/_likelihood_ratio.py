@@ -85,7 +85,7 @@ def ratio_without(fit: "Regression", tested: str, positions: list[int], df: floa
     """Test that some coefficients are zero by the working likelihood ratio, as R's ``regTermTest`` does."""
     if fit._penalised_df() is not None:
         raise InputError("A penalised fit has no likelihood ratio test here. Use method='Wald'.")
-    matrix = np.eye(len(fit.coef_))[np.ix_(positions, fit._estimable)]
+    matrix = np.eye(len(fit.coef_))[positions][:, fit._estimable]
     loss = _loss_without(fit._coefficients, matrix)
     return ratio_test(fit._inference(), tested, matrix, loss, df)
 

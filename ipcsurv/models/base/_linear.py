@@ -123,7 +123,8 @@ def contrast_table(wald: Wald, contrasts: Any, exponentiate: bool) -> pd.DataFra
         listed = isinstance(contrasts, list | tuple | np.ndarray) and len(contrasts) > 0
         several = listed and all(isinstance(item, str) or np.ndim(item) == 1 for item in contrasts)
         pairs = [(None, item) for item in (contrasts if several else [contrasts])]
-    matrices, shifts, labels = [], [], []
+    matrices, shifts = [], []
+    labels: list[Any] = []
     for title, item in pairs or [(None, None)]:
         both = equations(item, names, terms)
         matrix, null = both[:, :-1], both[:, -1]
@@ -189,6 +190,6 @@ def _terms_of(
     rows, entries = np.nonzero(values := matrix[:, columns])
     where = rows * len(terms) + owner[entries], columns[entries]
     loadings = sparse.csr_array((values[rows, entries], where), (len(matrix) * len(terms), matrix.shape[1]))
-    rows, labels = crossed(len(table), np.array(list(terms), dtype=object))
-    keys = pd.DataFrame({"row": first + rows, "term": labels})
+    owners, labels = crossed(len(table), np.array(list(terms), dtype=object))
+    keys = pd.DataFrame({"row": first + owners, "term": labels})
     return linear_table(wald, keys, loadings, known=new.complete[rows])

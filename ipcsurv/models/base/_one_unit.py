@@ -105,7 +105,7 @@ def _in_regression(frame: ModelFrame, units: Ints, other: str, strata_have_terms
             found = OneUnit(f"{start} the estimates and predictions {end}")
         else:
             message = f"{start} baselines and predicted curves {end}"
-            found = OneUnit("", message, (np.cumsum(alone) * alone)[strata.codes])
+            found = OneUnit("", message, (np.cumsum(alone, dtype=np.intp) * alone)[strata.codes])
     if names := _terms_on_one_unit(frame, units):
         message = (
             f"The coefficients of {few(names)} rest on one PSU or cluster: without it they could not be "

@@ -92,7 +92,7 @@ class Covariates:
 
     def means(self) -> Floats:
         """Return the unweighted mean of each column of the design matrix."""
-        return sum(new.matrix.sum(axis=0) for new in self.coded()) / len(self.rows)
+        return np.sum([new.matrix.sum(axis=0) for new in self.coded()], axis=0) / len(self.rows)
 
     def placed(self, matrix: Floats, estimable: Bools) -> Floats:
         """Give a design matrix one column for each estimable coefficient."""

@@ -126,7 +126,7 @@ class Checks:
             Curve.of(label or "Smoothed effect", table),
             residuals @ combination if points else None,
         )
-        return plot_schoenfeld(ax, ylabel, times, g, shown, smooth, combination @ fit.estimate)
+        return plot_schoenfeld(ax, ylabel, times, g, shown, smooth, float(combination @ fit.estimate))
 
     def _effect(self, term: str | None) -> tuple[str, Floats]:
         """Return the name of what is plotted, and the combination of the coefficients that estimates it."""

@@ -110,7 +110,7 @@ class CoxCoefficients(Coefficients):
 
         def solve(part: slice) -> Floats:
             own = np.ascontiguousarray(weights[:, part])
-            equations = ScoreEquations(self.likelihood, own)
+            equations = ScoreEquations(self.point.model, own)
             start, moved = self.parameters + first[part], np.abs(first[part]).max(axis=1)
             near = settle(equations, start, self.inverse_information, np.maximum(share * moved, 1e-13), moved)
             return self._finish_all(near, own, np.isnan(near).any(axis=1) | ~vouch(own, equations.events))

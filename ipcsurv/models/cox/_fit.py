@@ -246,7 +246,10 @@ def _fit_penalised(
     weights, unit = sample.weights, 1 / weight_scale(sample) if counted else 1.0
 
     def splines(kept: Bools) -> list[Penalty]:
-        return [terms.roughness(label, *term, scales, kept, unit) for label, term in frame.splines.items()]
+        return [
+            terms.roughness(label, np.array(columns), options, scales, kept, unit)
+            for label, (columns, options) in frame.splines.items()
+        ]
 
     # A penalty determines the parts of a spline that have no data.
     null, everything = model.evaluate(np.zeros(len(scales)), weights), np.ones(len(scales), dtype=bool)

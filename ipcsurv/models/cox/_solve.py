@@ -129,7 +129,8 @@ def settle(
     solved, which, at = np.full(start.shape, np.nan), np.arange(len(start)), start
     tolerances = np.broadcast_to(tolerance, len(start))
     history: list[tuple[Floats, Floats]] = []
-    step, before, previous = np.empty(0), np.empty(0), np.zeros(len(start)) if moved is None else moved
+    step: Floats = np.empty(0)
+    before, previous = np.empty(0), np.zeros(len(start)) if moved is None else moved
     with np.errstate(all="ignore"):
         for iteration in range(_MAX_PASSES):
             score = scores(at, which)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_size, few
-from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.formula import ModelFrame, evaluate_numbers, expression_names
@@ -73,7 +73,7 @@ def time_transforms(
         raise InputError(
             "tt= is given, but the formula has no tt() term. Write one, as in '~ age + tt(age)'."
         )
-    functions = list(tt) if isinstance(tt, list | tuple) else [tt]
+    functions: Any = list(tt) if isinstance(tt, list | tuple) else [tt]
     if not all(isinstance(function, str) or callable(function) for function in functions):
         raise InputError(
             f"tt must be an R expression in x and t, a function of them, or a list of those, not {tt!r}."

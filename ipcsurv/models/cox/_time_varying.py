@@ -36,7 +36,7 @@ class TimeVaryingLikelihood(PartialLikelihood):
         self._origins = np.zeros((len(own), len(risk.times)))
         self._origins[:, risk.event_slots] = own
         self.scales = np.ones(len(own))
-        squares = sum(
+        squares: Any = sum(
             np.array([[np.vdot(z, z) for z in zs], [held.sum()] * len(zs)]) for *_, held, zs in self.blocks()
         )
         self.scales = np.where(squares[0] == 0, 1.0, np.sqrt(squares[0] / squares[1]))

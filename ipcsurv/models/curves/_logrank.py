@@ -141,13 +141,13 @@ def _unseen_variance(scores: LogRankScores, labels: Sequence[str]) -> Floats:
     squares, expected, model = test.time_weights**2, scores.expected_squares, scores.hypergeometric
     events = sum_by(test.groups[rows], scores.counts[rows], test.n_groups)
     short = (test.observed(squares) < expected / 2) & (model.diagonal() > 1e-9 * expected)
-    if len(thin := np.flatnonzero(short & (events > 0) & (events < FEW_EVENTS))):
+    if thin := np.flatnonzero(short & (events > 0) & (events < FEW_EVENTS)).tolist():
         warn(
             f"The variance rests on under {FEW_EVENTS} events in {few([labels[g] for g in thin])}, so the "
             "p-value may be much too small. Merge small groups, or compare with variance='model'.",
             VarianceWarning,
         )
-    if len(empty := np.flatnonzero(short & (events == 0))):
+    if empty := np.flatnonzero(short & (events == 0)).tolist():
         warn(
             f"There are no events in {few([labels[g] for g in empty])} to estimate a variance from, so the "
             "test adds that of the events expected there, as if they were independent. Merge small groups.",

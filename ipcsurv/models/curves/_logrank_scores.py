@@ -110,7 +110,7 @@ class LogRankInfluence(ByColumns):
         moved = risk.at_events(rows, test.weights[risk.event_rows]) - hazard * risk.at_risk(
             rows, test.weights
         )
-        moved = divide(moved, pooled.at_risk[:, None])
+        moved[:] = divide(moved, pooled.at_risk[:, None])
         result = sum_by(test.groups, test.residuals(test.time_weights)[:, None] * rows, test.n_groups)
         result -= test.exposed(time_weights * moved)
         if test.rho:

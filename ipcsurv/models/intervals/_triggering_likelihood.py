@@ -189,7 +189,8 @@ def _distinct_columns(table: Floats) -> tuple[Ints | None, Ints]:
 
     def projection(part: Floats) -> Floats:
         """Equal columns sort together on this."""
-        return sum(np.sqrt(k + np.pi) * np.where(np.isinf(row), -1.0, row) for k, row in enumerate(part))
+        terms = (np.sqrt(k + np.pi) * np.where(np.isinf(row), -1.0, row) for k, row in enumerate(part))
+        return sum(terms, np.zeros(part.shape[1]))
 
     # Folding pays only when many columns repeat, and a sample of them shows whether they do.
     few = projection(table[:, :: max(n // 4000, 1)])

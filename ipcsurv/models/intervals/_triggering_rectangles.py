@@ -7,6 +7,7 @@ exact or right-censored time leaves segments or points.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,8 @@ class Shapes:
             return self
         rows = (self.rows + n_rows * np.arange(copies)[:, None]).ravel()
         names = ("log_size", "events", "origin", "sides")
-        return replace(self, rows=rows, **{name: np.tile(getattr(self, name), copies) for name in names})
+        tiled: dict[str, Any] = {name: np.tile(getattr(self, name), copies) for name in names}
+        return replace(self, rows=rows, **tiled)
 
 
 def cut(ends: Floats, kappa: float, cuts: Floats = NO_CUTS) -> list[Shapes]:
@@ -62,7 +64,8 @@ def cut(ends: Floats, kappa: float, cuts: Floats = NO_CUTS) -> list[Shapes]:
     ]
     strip, sizes = np.concatenate(bands), [len(band) for band in bands]
     below, above = np.repeat([-np.inf, 0, kappa], sizes), np.repeat([0, kappa, np.inf], sizes)
-    rows, s0, s1, low, high, least = (x.take(strip) for x in (rows, s0, s1, low, high, least))
+    rows = rows.take(strip)
+    s0, s1, low, high, least = (x.take(strip) for x in (s0, s1, low, high, least))
     a, b, c, d = (np.minimum(np.maximum(s + lag, low), high) for s in (s0, s1) for lag in (below, above))
     during, seen2, pieces = below == 0, seen2.take(strip), np.arange(len(cuts) + 1)[:, None]
     first, second = (cuts.searchsorted(t) == pieces if len(cuts) else True for t in ((s0 + s1) / 2, high))

@@ -111,10 +111,12 @@ class Turnbull(Estimator):
                 "Group a continuous variable with cut(), or use AFT."
             )
         cases = np.ones(len(frame.rows)) if sample.freq_weights is None else sample.freq_weights
-        counts = (sum_by(groups.codes, n, groups.n).astype(int) for n in (cases, cases * response.status))
+        sizes, events = (
+            sum_by(groups.codes, n, groups.n).astype(int) for n in (cases, cases * response.status)
+        )
         members = rows_by(groups.codes, groups.n)
         curves = [fit_curve(response.left, response.right, sample.weights, rows) for rows in members]
-        self._groups = GroupCurves(groups.keys, groups.labels, curves, *counts)
+        self._groups = GroupCurves(groups.keys, groups.labels, curves, sizes, events)
         self.intervals_ = self._groups.stack(
             [
                 {"left": c.left, "right": c.right, "mass": c.found.masses}
@@ -292,7 +294,7 @@ class Turnbull(Estimator):
         starts = np.cumsum([0] + [len(curve.levels) for curve in groups.curves[:-1]])
         critical, df = np.maximum.reduceat(errors.critical, starts), np.minimum.reduceat(errors.df, starts)
         return [
-            Band(curve, *part, critical[i], df[i] if self._state.effective else None)
+            Band(curve, part[0], part[1], part[2], critical[i], df[i] if self._state.effective else None)
             for i, (curve, part) in enumerate(
                 zip(groups.curves, np.split(columns, starts[1:], axis=1), strict=True)
             )

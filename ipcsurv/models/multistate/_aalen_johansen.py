@@ -152,8 +152,9 @@ class AalenJohansen:
         slots, origins, targets = np.nonzero(variances[:, :, None] * steps > 0)
         sizes = np.sqrt(variances[slots, origins] * steps[slots, origins, targets])
         shocks = sizes[:, None] * (np.eye(steps.shape[1])[targets] - steps[slots, origins])
-        parts = zip((slots, shocks), self.start.shocks(), strict=True)
-        return noise_influence(self.chain, *map(np.concatenate, parts), readings)
+        first_slots, first_shocks = self.start.shocks()
+        slots, shocks = np.concatenate([slots, first_slots]), np.concatenate([shocks, first_shocks])
+        return noise_influence(self.chain, slots, shocks, readings)
 
 
 def areas(data: Histories, groups: Ints, limits: Floats, states: Ints) -> Any:

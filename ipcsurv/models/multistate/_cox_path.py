@@ -72,7 +72,8 @@ class CoxHazards:
 
     def _changes(self) -> Changes:
         risk, baselines = self._data.risk, self._baselines
-        changes = Changes(len(risk.leave), *self._path.shape, len(self._risks))
+        n_slots, n_states = self._path.shape
+        changes = Changes(len(risk.leave), n_slots, n_states, len(self._risks))
         for m, (move, rows) in enumerate(zip(baselines.moves, baselines.events, strict=True)):
             slots, rate = risk.leave[rows], baselines.point.parts[m].hazards.rate
             changes.jump_all(rows, slots, baselines.own[m].jump[:, None] * self._effects[slots, m])

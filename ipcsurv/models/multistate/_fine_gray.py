@@ -194,7 +194,8 @@ class FineGray(DurationRegression):
         rows, at = crossed(len(new.complete), times)
         keys = pd.DataFrame({"row": rows, "time": at})
         if not new.complete.any():
-            return with_labels(self._table(keys, *np.full((2, len(keys)), np.nan), conf_type), table.index)
+            blank = np.full(len(keys), np.nan)
+            return with_labels(self._table(keys, blank, blank, conf_type), table.index)
         statistic = self._curve(new, *crossed(len(new.matrix), times), extend, False)
         found = self._estimates(
             keys, statistic, conf_type, variance, band=band, known=new.complete[rows], trend=1

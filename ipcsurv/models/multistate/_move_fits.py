@@ -45,8 +45,8 @@ class Layout:
         places = np.empty((len(moves), len(columns)), dtype=np.intp)
         places[:, common] = np.arange(common.sum())
         places[:, ~common] = common.sum() + np.arange(places[:, ~common].size).reshape(len(moves), -1)
-        names = [columns[j] for j in np.flatnonzero(common)]
-        names += [f"{columns[j]}_{move}" for move in moves for j in np.flatnonzero(~common)]
+        names = [columns[j] for j in np.flatnonzero(common).tolist()]
+        names += [f"{columns[j]}_{move}" for move in moves for j in np.flatnonzero(~common).tolist()]
         by_term = {term: places[0, own].tolist() for term, own in terms.items() if term in shared}
         for move, row in zip(moves, places, strict=True):
             by_term |= {
@@ -139,7 +139,10 @@ class MoveFits:
 def _shares(histories: Histories, requests: Sequence[Any], point: MovesPoint, weights: Floats) -> Pieces:
     baselines = MoveBaselines(point, histories)
     return Pieces(
-        [CoxShares(baselines, *rest, Start(histories, weights, given)) for *rest, given in requests]
+        [
+            CoxShares(baselines, x, offsets, readings, Start(histories, weights, given))
+            for x, offsets, readings, given in requests
+        ]
     )
 
 

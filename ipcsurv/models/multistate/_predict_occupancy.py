@@ -42,7 +42,8 @@ def occupancy_table(
     rows, codes = np.divmod(cells, len(states.names))
     keys = pd.DataFrame({"row": rows, "state": states.values(codes), "time": at})
     if not new.complete.any():
-        return with_labels(state.table(keys, *np.full((2, len(keys)), np.nan), scale), table.index)
+        blank = np.full(len(keys), np.nan)
+        return with_labels(state.table(keys, blank, blank, scale), table.index)
     statistic = fits.shares(coefficients, new, starts, times, extend)
     found = state.estimates(keys, statistic, scale, known=new.complete[rows], **options)
     return with_labels(found, table.index)

@@ -123,6 +123,7 @@ def read_sample(
     check_size("The sample", len(frame.rows) if counts is None else counts.sum(), _MAX_SAMPLE, remedy)
     units = np.repeat(np.arange(len(frame.rows)), 1 if counts is None else counts.astype(np.intp))
     time, event = response.stop[units], response.status[units] > 0
+    column: Any
     (position, column), *rest = frame.columns.items()
     node, levels = frame.spec.terms.variables[position], None
     if isinstance(column, Grouping) and not rest:

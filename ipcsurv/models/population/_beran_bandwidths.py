@@ -84,7 +84,7 @@ def choose_bandwidths(sample: Durations) -> Search:
     """Cross-validate the median, or the centre that replaces it where follow-up is too short."""
     h_time, h_x = candidates(sample)
     # A wide window would hide the values at which follow-up falls short.
-    top = common_reach(sample, min(_PILOT * np.ptp(sample.x), h_x[-1]) or 1.0)
+    top = common_reach(sample, float(min(_PILOT * np.ptp(sample.x), h_x[-1])) or 1.0)
     return cross_validate(sample, h_time, h_x, top)
 
 

@@ -254,7 +254,7 @@ class ModelBasedCDF(Estimator):
         DataFrame
             The variable, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
         """
-        level = self._settings_for(variance) and self._fitted.conf_level
+        level = self._fitted.conf_level if self._settings_for(variance) else None
         return conditional_median_table(self._population, x, level)
 
     def conditional_cdf(
@@ -287,7 +287,7 @@ class ModelBasedCDF(Estimator):
         DataFrame
             The variable, ``time``, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
         """
-        level = self._settings_for(variance) and self._fitted.conf_level
+        level = self._fitted.conf_level if self._settings_for(variance) else None
         return conditional_cdf_table(self._population, times, x, smooth, level)
 
     def bootstrap(
