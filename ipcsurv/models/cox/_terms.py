@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_size, few
-from ipcsurv._types import Bools, Floats
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.formula import ModelFrame, evaluate_numbers, expression_names
