@@ -192,4 +192,4 @@ def _terms_of(
     loadings = sparse.csr_array((values[rows, entries], where), (len(matrix) * len(terms), matrix.shape[1]))
     owners, labels = crossed(len(table), np.array(list(terms), dtype=object))
     keys = pd.DataFrame({"row": first + owners, "term": labels})
-    return linear_table(wald, keys, loadings, known=new.complete[rows])
+    return linear_table(wald, keys, loadings, known=new.complete[owners])

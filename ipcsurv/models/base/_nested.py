@@ -54,7 +54,8 @@ def nested_test(large: "Regression", small: Any, variance: Variance | None) -> T
         if abs(loss - expected) < 1e-6 + 1e-9 * abs(point.loglik):
             added = [label for label in large._regression.terms if label not in small._regression.terms]
             added = added or [name for name in large.coef_.index if name not in small.coef_.index]
-            return ratio_test(wald, ", ".join(added), linalg.null_space(spread.T).T, loss)
+            tested = linalg.null_space(spread.T).T if spread.size else np.eye(len(spread))
+            return ratio_test(wald, ", ".join(added), tested, loss)
     if fault := incomparable(large, small):
         raise InputError(f"The fits cannot be compared. {fault} Fit both alike, with more terms in one.")
     lost = [label for label in small._regression.terms if label not in large._regression.terms]
