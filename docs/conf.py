@@ -1,5 +1,6 @@
 """Sphinx settings. Build with ``python -m sphinx -W docs docs/_build``."""
 
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -42,6 +43,8 @@ toc_object_entries_show_parents = "hide"
 copybutton_prompt_text = r">>> |\.\.\. ?|\$ "
 copybutton_prompt_is_regexp = True
 
+# The labs' kernels would inherit another backend, and then show no figures.
+os.environ.pop("MPLBACKEND", None)
 nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
