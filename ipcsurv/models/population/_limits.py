@@ -33,8 +33,10 @@ def effective_size(share: Floats, mse: Floats, times: Floats, sample: Durations,
     counted = np.where(share == 0, at_risk, n - (~sample.event).sum() * np.maximum(2 * share - 1, 0))
     unseen = 1 - counted / population if n == population else np.full(len(share), 1 - n / population)
     own, spread = counted / np.maximum(unseen, 1 / _EXACT), share * (1 - share)
+    # A share far below its own error would seem to rest on one unit, and get an upper limit near one.
+    lifted = np.maximum(share, np.minimum(np.sqrt(mse), 0.5))
     with np.errstate(divide="ignore", invalid="ignore"):
-        gain = np.where((spread > 0) & (mse > SAME_PROBABILITY**2), spread / mse / own, 1.0)
+        gain = np.where((spread > 0) & (mse > SAME_PROBABILITY**2), lifted * (1 - lifted) / mse / own, 1.0)
     return own * np.where(gain > 1, gain ** (4 * spread), gain)
 
 
