@@ -16,6 +16,7 @@ from ipcsurv.dropout._state import DropoutState, dropout_state
 from ipcsurv.dropout._wave_fits import solved, warn_of_small_chances
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import model_frame
+from ipcsurv.numerics import sum_by
 
 
 def check_tiltable(state: DropoutState) -> None:
@@ -63,13 +64,13 @@ def outcome_by_wave(state: DropoutState, rows: pd.DataFrame, outcome: Any, conte
             f"The outcome {outcome!r} is missing in {at_rows(frame.incomplete)}, and every stayer needs one. "
             f"Fill it in, for instance with 'ifelse(is.na({text}), 0, {text})'."
         )
-    totals = np.bincount(cells[frame.rows], frame.outcome, state.process.n_cells)
+    totals = sum_by(cells[frame.rows], frame.outcome, state.process.n_cells)
     if not np.ptp(totals[counted]):
         raise InputError(
             f"The outcome {outcome!r} is {totals[counted][0]:g} for everyone seen, so no odds ratio "
             "could change the weights. Name an outcome that varies, such as the event."
         )
-    return totals[SHARED:].astype(float)
+    return totals[SHARED:]
 
 
 def tilted(dropout: Any, outcome: Floats, odds_ratio: float) -> Any:

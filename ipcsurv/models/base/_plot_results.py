@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv.models.base._effect import Effect
-from ipcsurv.models.base._row_labels import row_names
+from ipcsurv.models.base._row_labels import row_names, value_text
 from ipcsurv.report import GREY, Curve, plot_curves, plot_forest, ratio_scale
 
 if TYPE_CHECKING:
@@ -19,17 +19,13 @@ def joined(*words: Any) -> str:
     return ", ".join(str(word) for word in words if word not in (None, ""))
 
 
-def _text(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
 def groups_of(table: pd.DataFrame, by: list[Any]) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield each group's part of a table, with a name such as ``sex=M``."""
     if not by:
         yield "", table
         return
     for key, part in table.groupby(by, sort=False, observed=True):
-        yield joined(*(f"{name}={_text(value)}" for name, value in zip(by, key, strict=True))), part
+        yield joined(*(f"{name}={value_text(value)}" for name, value in zip(by, key, strict=True))), part
 
 
 def predicted_curves(
@@ -65,7 +61,7 @@ def plot_averages(
         ]
     if contrast is None:
         return plot_curves(curves, ax, ylabel=f"Standardised {what}", **options)
-    against = f"{table.columns[0]}={_text(table['reference'].iloc[0])}"
+    against = f"{table.columns[0]}={value_text(table['reference'].iloc[0])}"
     ylabel = (
         f"Difference in {what} from {against}"
         if contrast == "difference"
@@ -81,7 +77,7 @@ def plot_effect(
 ) -> "Axes":
     """Draw a number's effect as a curve for each subgroup, and a factor's as a forest plot."""
     table, name = effect.table, effect.variable
-    reference = _text(table["reference"].iloc[0])
+    reference = value_text(table["reference"].iloc[0])
     if effect.is_categorical or table[name].nunique() < 3:
         others = table[table[name] != table["reference"]]
         others = others if len(others) else table

@@ -21,16 +21,24 @@ def with_labels(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
 
 def row_names(table: pd.DataFrame) -> list[str]:
     """Name the rows in a legend: by the index, as in ``id=7``, or if there is none by what differs."""
-    keys = pd.DataFrame(table.index.to_frame().to_numpy(object), columns=table.index.names)
     if _is_positions(table.index) and len(table) > 1:
-        keys = table.loc[:, (table.astype(str).nunique(dropna=False) > 1).to_numpy()]
-        if not 0 < keys.shape[1] <= _MAX_NAMED or keys.astype(str).duplicated().any():
+        text = table.astype(str)
+        differs = (text.nunique(dropna=False) > 1).to_numpy()
+        if not 0 < differs.sum() <= _MAX_NAMED or text.duplicated().any():
             return [f"row {row}" for row in range(len(table))]
+        keys = table.loc[:, differs]
+    else:
+        keys = pd.DataFrame(table.index.to_frame().to_numpy(object), columns=table.index.names)
     return [", ".join(map(_pair, keys.columns, values)) for values in keys.itertuples(index=False)]
 
 
+def value_text(value: Any, digits: int = 6) -> str:
+    """Write a value for a legend or an axis."""
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
 def _pair(name: Any, value: Any) -> str:
-    text = f"{value:.10g}" if isinstance(value, float) else str(value)
+    text = value_text(value, 10)  # An id may be held as a float.
     return text if pd.isna(name) else f"{name}={text}"
 
 

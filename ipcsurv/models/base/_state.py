@@ -163,11 +163,11 @@ class FitState:
 
         Otherwise t on one degree of freedom would let survival be near zero at the first event.
         """
+        if not (varies := errors.std_error > 0).any():
+            return ends
         df = np.minimum(np.maximum(errors.df if self.effective else np.inf, _FEW_DF), self.df)
         usual = Uncertainty(errors.std_error, np.broadcast_to(df, len(estimate)), self.options.conf_level)
         inner = limits(estimate, usual.critical * errors.std_error, scale)
-        if not (varies := errors.std_error > 0).any():
-            return ends
         return monotone_limits(ends, inner, [curve[::trend] for curve in _curves(keys, "time", varies)])
 
     def own_df(
