@@ -6,9 +6,10 @@ from ipcsurv.analysis import Pooled, Sensitivity, compare_fits, describe, pool, 
 from ipcsurv.dropout import DropoutModel
 from ipcsurv.models.cox import CoxPH
 from ipcsurv.models.curves import CumulativeIncidence, KaplanMeier
+from ipcsurv.models.discrete import DiscreteHazard
 from ipcsurv.models.intervals import BivariateDensity, IntervalDensity, TriggeringModel, Turnbull
 from ipcsurv.models.multistate import FineGray, MultiState, MultiStateCox
-from ipcsurv.models.parametric import AFT, DiscreteHazard, PiecewiseExponential
+from ipcsurv.models.parametric import AFT, PiecewiseExponential
 from ipcsurv.models.population import ModelBasedCDF
 from ipcsurv.panel import (
     SurveyPanel,

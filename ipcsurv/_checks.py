@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ipcsurv._as_written import without_rounding, written_floats
+from ipcsurv._single_precision import without_rounding, written_floats
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError
 

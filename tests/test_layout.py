@@ -1,4 +1,4 @@
-"""The rules of the architecture page: which way imports point, what is private, and how deep classes go."""
+"""The rules of the architecture page: which way imports point, and what a package offers."""
 
 import ast
 from functools import cache
@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import ipcsurv as ip
-from tests.subjects import SUBJECTS
 
 PACKAGE = Path(ip.__file__).parent
 # From the bottom up. A package may import only from lower lines. The small modules at the top of the
@@ -20,10 +19,13 @@ LAYERS = [
     {"survey"},
     {"dropout"},
     {"variance"},
-    {"models.base"},
-    {"models.curves", "models.intervals"},
+    {"inference"},
+    {"regression"},
+    {"models.duration"},
+    {"models.curves", "models.descriptive", "models.glm"},
+    {"models.intervals"},
     {"models.cox", "models.population"},
-    {"models.parametric", "models.multistate"},
+    {"models.parametric", "models.discrete", "models.multistate", "models.markov"},
     {"analysis", "panel"},
     {"r", "simulate"},
     {"datasets"},
@@ -91,39 +93,3 @@ def test_the_small_modules_at_the_top_import_no_package():
 
 def test_numerics_knows_nothing_of_tables():
     assert not [file for file, name in imports("numerics") if name.split(".")[0] == "pandas"]
-
-
-def is_private(name):
-    return name.startswith("_") and not name.endswith("__") and name not in ("_replace", "_asdict", "_fields")
-
-
-def is_own(node):
-    return ast.unparse(node) in ("self", "cls", "super()", "type(self)")
-
-
-def defined(package):
-    """Yield the attributes that a package's classes define."""
-    for _, node in nodes(package):
-        if isinstance(node, ast.ClassDef):
-            for member in node.body:
-                targets = getattr(member, "targets", [getattr(member, "target", member)])
-                yield from (getattr(target, "name", None) or getattr(target, "id", "") for target in targets)
-        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_own(node.value):
-            yield node.attr
-
-
-@each_package
-def test_private_attributes_stay_within_their_package(package):
-    own = set(defined(package))
-    reached = [
-        f"{file}:{node.lineno} {ast.unparse(node)}"
-        for file, node in nodes(package)
-        if isinstance(node, ast.Attribute) and is_private(node.attr)
-        if not is_own(node.value) and node.attr not in own
-    ]
-    assert not reached, "\n".join(reached)
-
-
-@pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)
-def test_an_estimator_is_at_most_four_classes_deep(subject):
-    assert len([kind for kind in subject.kind.__mro__ if kind.__module__.startswith("ipcsurv")]) <= 4

@@ -11,14 +11,14 @@ import pandas as pd
 from ipcsurv._checks import few
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError
-from ipcsurv.models.base import (
+from ipcsurv.inference import state_of
+from ipcsurv.regression import (
     Regression,
     coefficient_table,
     effects_of,
     incomparable,
     n_parameters,
     ratio_name,
-    state_of,
 )
 from ipcsurv.report import Summary, interval_texts, number_column, p_text
 

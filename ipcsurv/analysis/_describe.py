@@ -12,7 +12,7 @@ from ipcsurv.analysis._means import Description
 from ipcsurv.dropout import dropout_state
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import name_node
-from ipcsurv.models.base import (
+from ipcsurv.inference import (
     DegreesOfFreedom,
     Inputs,
     Variance,

@@ -15,7 +15,7 @@ from ipcsurv.analysis._ratios import Ratios, question_one_unit
 from ipcsurv.analysis._table_one import TableOne
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import Grouping, ModelFrame, formula_sides, model_frame, name_node, part_of
-from ipcsurv.models.base import Estimator, check_table_size, keyed, state_of
+from ipcsurv.inference import Estimator, check_table_size, keyed, state_of
 from ipcsurv.report import Summary
 from ipcsurv.tables import Part
 from ipcsurv.variance import Statistic

@@ -12,8 +12,8 @@ from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.analysis import _rubin
 from ipcsurv.analysis._pooled_tables import is_count, pooled_estimates, pooled_test, pooled_tests
 from ipcsurv.exceptions import InputError, VarianceError
-from ipcsurv.models.base import (
-    Estimator,
+from ipcsurv.inference import Estimator, state_of
+from ipcsurv.regression import (
     Regression,
     coefficient_table,
     constraints,
@@ -22,7 +22,6 @@ from ipcsurv.models.base import (
     ratio_name,
     regression_of,
     spec_of,
-    state_of,
 )
 from ipcsurv.report import Curve, Summary, TestResult, plot_curves, plot_forest
 

@@ -14,7 +14,7 @@ from ipcsurv._warn import warn
 from ipcsurv.analysis._ratios import Ratios, question_one_unit
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Response
-from ipcsurv.models.base import DegreesOfFreedom, Estimator, Variance, crossed, keyed, state_of
+from ipcsurv.inference import DegreesOfFreedom, Estimator, Variance, crossed, keyed, state_of
 from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import is_weighted, weight_scale
 

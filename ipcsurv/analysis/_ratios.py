@@ -11,7 +11,7 @@ from ipcsurv._checks import few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
-from ipcsurv.models.base import FitState, groups_in_one_unit
+from ipcsurv.inference import FitState, groups_in_one_unit
 from ipcsurv.numerics import Influence, Squares
 from ipcsurv.survey import variance_units
 from ipcsurv.variance import ModelBased, Statistic

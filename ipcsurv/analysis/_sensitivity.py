@@ -19,7 +19,8 @@ from ipcsurv.analysis._plot_sensitivity import plot_sensitivity
 from ipcsurv.dropout import check_tiltable, dropout_state, outcome_by_wave, tilted
 from ipcsurv.exceptions import InputError, IpcsurvWarning
 from ipcsurv.formula import parse_formula
-from ipcsurv.models.base import Estimator, Regression, coefficient_table, effects_of, state_of
+from ipcsurv.inference import Estimator, state_of
+from ipcsurv.regression import Regression, coefficient_table, effects_of
 from ipcsurv.report import Effects, Summary, TestResult
 from ipcsurv.survey import describe_design
 from ipcsurv.tables import as_frame

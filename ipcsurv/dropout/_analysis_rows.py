@@ -12,10 +12,10 @@ import numpy as np
 
 from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout._agreement import SURELY_SOME, check_waves
 from ipcsurv.dropout._placement import SHARED, Placement, cells_of, row_after
 from ipcsurv.dropout._process import CellWeights, DropoutProcess
 from ipcsurv.dropout._rescaled import Rescaled
+from ipcsurv.dropout._suitability import SURELY_SOME, check_waves
 from ipcsurv.dropout._whole_or_split import have_ended
 from ipcsurv.formula import Response
 

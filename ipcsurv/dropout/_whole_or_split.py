@@ -8,10 +8,10 @@ import numpy as np
 
 from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout._agreement import SURELY_SOME
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._placement import Placement, cells_of, row_after
 from ipcsurv.dropout._process import DropoutProcess
+from ipcsurv.dropout._suitability import SURELY_SOME
 from ipcsurv.formula import Response
 
 SPELLS = ("auto", "split", "whole")

@@ -11,9 +11,9 @@ import pandas as pd
 from ipcsurv._checks import count
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula._column_warnings import question_event, question_numbers, question_own_time
 from ipcsurv.formula._columns import to_categorical
 from ipcsurv.formula._cox_terms import FRAILTY, Frailty, refuse_cox_terms
-from ipcsurv.formula._doubts import question_event, question_numbers, question_own_time
 from ipcsurv.formula._evaluate import ArrayScope, Scope
 from ipcsurv.formula._grouping import Grouping, group_by
 from ipcsurv.formula._left_side import ResponseOptions, read_outcome, read_response, response_nodes

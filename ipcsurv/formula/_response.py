@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ipcsurv._as_written import without_rounding
 from ipcsurv._checks import at_rows, few
+from ipcsurv._single_precision import without_rounding
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._syntax import Node

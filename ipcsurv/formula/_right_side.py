@@ -10,8 +10,8 @@ import pandas as pd
 from ipcsurv._checks import at_rows, suggest
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula._column_warnings import question_factor
 from ipcsurv.formula._cox_terms import COX_TERMS, FRAILTY, read_cox_term
-from ipcsurv.formula._doubts import question_factor
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._grouping import Grouping, group_by
 from ipcsurv.formula._syntax import Node

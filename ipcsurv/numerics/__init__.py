@@ -1,5 +1,6 @@
 """Mathematics that several families share. Arrays in, arrays out."""
 
+from ipcsurv.numerics._cell_influence import CellInfluence, diagonal, scale_rows
 from ipcsurv.numerics._centring import Centring, centre_by_stratum, reference_point
 from ipcsurv.numerics._column_influence import ByColumns, SideBySide
 from ipcsurv.numerics._concordance import Pairs, concordance
@@ -32,6 +33,7 @@ __all__ = [
     "BLOCK_ROWS",
     "CONF_TYPES",
     "ByColumns",
+    "CellInfluence",
     "Centring",
     "Component",
     "CoxPoint",
@@ -58,6 +60,7 @@ __all__ = [
     "continuations",
     "count_at_most",
     "critical_value",
+    "diagonal",
     "divide",
     "flat_directions",
     "in_blocks",
@@ -76,6 +79,7 @@ __all__ = [
     "row_blocks",
     "rows_by",
     "running_after",
+    "scale_rows",
     "solve_nearby",
     "sort_by",
     "sort_keys",

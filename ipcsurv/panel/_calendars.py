@@ -13,9 +13,9 @@ from ipcsurv._warn import warn
 from ipcsurv.dropout import distinct_labels
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
+from ipcsurv.panel._date_codes import Written, time_names
 from ipcsurv.panel._outcomes import label_text
 from ipcsurv.panel._sizes import check_grid
-from ipcsurv.panel._written import Written, time_names
 from ipcsurv.tables import Missing, as_frame, column_name, is_coded, key_index, require_complete
 
 # Months differ in length, but a step this many times the shortest has skipped a time.

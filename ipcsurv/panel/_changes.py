@@ -11,10 +11,10 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
+from ipcsurv.panel._date_codes import Written, time_names
 from ipcsurv.panel._outcomes import holds_numbers, read_outcomes, with_copies, with_unlisted
 from ipcsurv.panel._take import take, take_or
 from ipcsurv.panel._timeline import Timeline
-from ipcsurv.panel._written import Written, time_names
 from ipcsurv.tables import Missing, as_floats, as_frame, column_name, key_index, match_keys, require_complete
 
 # A share of the longest duration. The estimators would merge the two ends of a shorter piece.

@@ -13,9 +13,9 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._conditions import condition, names_in, question_hidden_codes
+from ipcsurv.panel._date_codes import Written
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._response import RULES, Participation
-from ipcsurv.panel._written import Written
 from ipcsurv.tables import key_index, suspect_codes
 
 # A cohort this large does not vanish at one wave by chance.

@@ -14,7 +14,7 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.panel._outcomes import label_text
 from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._take import take
-from ipcsurv.panel._wide import Layout
+from ipcsurv.panel._wide import WaveColumns
 from ipcsurv.tables import Missing, column_name, key_index, require_complete
 
 
@@ -131,7 +131,7 @@ def long_grid(frame: pd.DataFrame, identity: Identity, wave: Any, listed: Any, m
     return Grid(identity, labels, cell, records, persons, n_codes)
 
 
-def wide_grid(frame: pd.DataFrame, identity: Identity, layout: Layout, missing: Missing) -> Grid:
+def wide_grid(frame: pd.DataFrame, identity: Identity, layout: WaveColumns, missing: Missing) -> Grid:
     """Read a file with a row for each person. A wave in which every column is missing is an absent row."""
     ids = identity.read(frame, "the data")
     repeated = ids.duplicated().to_numpy()

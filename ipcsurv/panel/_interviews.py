@@ -13,8 +13,8 @@ from ipcsurv._warn import warn
 from ipcsurv.dropout import distinct_labels, order_waves
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
+from ipcsurv.panel._date_codes import Written
 from ipcsurv.panel._sizes import check_grid
-from ipcsurv.panel._written import Written
 from ipcsurv.tables import as_frame, column_name, key_index, match_keys, require_complete, suspect_codes
 
 

@@ -11,10 +11,10 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
+from ipcsurv.panel._date_codes import Written, time_names
 from ipcsurv.panel._interviews import Schedule, is_table, read_schedule
 from ipcsurv.panel._outcomes import Outcomes, label_text, read_outcomes
 from ipcsurv.panel._sizes import check_cut
-from ipcsurv.panel._written import Written, time_names
 from ipcsurv.tables import (
     Missing,
     as_floats,

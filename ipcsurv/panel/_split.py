@@ -10,9 +10,9 @@ from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._date_codes import time_names
 from ipcsurv.panel._outcomes import Outcomes, holds_numbers, with_unlisted
 from ipcsurv.panel._pieces import Pieces, Spells, cut, read_spells
-from ipcsurv.panel._written import time_names
 from ipcsurv.tables import as_frame
 
 

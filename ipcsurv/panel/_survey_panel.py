@@ -13,6 +13,7 @@ from ipcsurv._warn import keeping_warnings
 from ipcsurv.dropout import DropoutModel, distinct_labels
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._conditions import names_in
+from ipcsurv.panel._date_codes import Written, is_pair
 from ipcsurv.panel._fieldwork import Options, read_fieldwork
 from ipcsurv.panel._grid import Grid, Identity, long_grid, wide_grid
 from ipcsurv.panel._onsets import onset_intervals
@@ -21,7 +22,6 @@ from ipcsurv.panel._response_report import response_summary, response_table
 from ipcsurv.panel._seams import seam_test
 from ipcsurv.panel._tables import Tables
 from ipcsurv.panel._wide import read_layout
-from ipcsurv.panel._written import Written, is_pair
 from ipcsurv.report import Summary, TestResult
 from ipcsurv.tables import Missing, as_frame, column_name
 

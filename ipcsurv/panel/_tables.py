@@ -12,6 +12,7 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._conditions import names_in
+from ipcsurv.panel._date_codes import Written, is_pair, time_names
 from ipcsurv.panel._fieldwork import Fieldwork, Options
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._interviews import Schedule
@@ -19,7 +20,6 @@ from ipcsurv.panel._pieces import check_spells
 from ipcsurv.panel._response import Participation
 from ipcsurv.panel._split import Split, split_rows
 from ipcsurv.panel._take import take
-from ipcsurv.panel._written import Written, is_pair, time_names
 from ipcsurv.tables import Missing, column_name, key_index
 
 

@@ -21,7 +21,7 @@ _SHORTEST_MISSPELT = 5
 
 
 @dataclass(frozen=True)
-class Layout:
+class WaveColumns:
     """Which column of a wide file holds each variable in each wave, by the wave's position.
 
     ``unread`` lists the columns of the waves that the user left out.
@@ -36,7 +36,9 @@ class Layout:
         read = (name for found in self.columns.values() if list(found) != [0] for name in found.values())
         return [*read, *self.unread]
 
-    def without_accidents(self, columns: Sequence[Any], pattern: str, named: Collection[str]) -> "Layout":
+    def without_accidents(
+        self, columns: Sequence[Any], pattern: str, named: Collection[str]
+    ) -> "WaveColumns":
         """Drop the lone columns that may fit the pattern by chance, as ``x2`` does ``{name}{wave}``."""
         loose = re.search(r"[\W_]", pattern.replace("{name}", "").replace("{wave}", "")) is None
         kept = {
@@ -63,7 +65,7 @@ class Layout:
 
 def read_layout(
     columns: Sequence[Any], pattern: Any, stems: Sequence[str], listed: Any, all_waves: bool
-) -> Layout:
+) -> WaveColumns:
     """Find the waves, from those ``listed`` or the columns of the interview's ``stems``, and the variables.
 
     Unless the user chose some of them, these are ``all_waves``, and a column of any other is questioned.
@@ -101,7 +103,7 @@ def read_layout(
         raise InputError(
             f"No column fits pattern={pattern!r} for wave {few(empty)}. Correct or remove that wave."
         )
-    layout = Layout(labels, {stem: dict(sorted(waves.items())) for stem, waves in found.items()})
+    layout = WaveColumns(labels, {stem: dict(sorted(waves.items())) for stem, waves in found.items()})
     _question_misnamed(columns, pattern, layout, texts)
     others = _other_waves(columns, pattern, layout) if digits else []
     if others and all_waves:
@@ -137,7 +139,7 @@ def _waves_of(columns: Sequence[Any], pattern: str, stems: Sequence[str]) -> lis
     return texts
 
 
-def _question_misnamed(columns: Sequence[Any], pattern: str, layout: Layout, texts: list[str]) -> None:
+def _question_misnamed(columns: Sequence[Any], pattern: str, layout: WaveColumns, texts: list[str]) -> None:
     """A misnamed wave of a variable would leave that wave empty, and pass for a fixed column."""
     repeated = {stem: found for stem, found in layout.columns.items() if len(found) > 1}
     if not repeated:
@@ -182,7 +184,7 @@ def _less_a_letter(name: str) -> list[str]:
     return [name, *(name[:k] + name[k + 1 :] for k, letter in enumerate(name) if letter.isalpha())]
 
 
-def _other_waves(columns: Sequence[Any], pattern: str, layout: Layout) -> list[Any]:
+def _other_waves(columns: Sequence[Any], pattern: str, layout: WaveColumns) -> list[Any]:
     """Return the columns that give a known variable at a numbered wave which is not among the layout's."""
     stems = [stem for stem, found in layout.columns.items() if len(found) > 1]
     matcher = _matcher(pattern, "|".join(map(re.escape, stems)), r"\d+")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base import subset_mask
+from ipcsurv.inference import subset_mask
 from ipcsurv.r._arguments import ITERATION, STORAGE, check_design, choose, r_function
 from ipcsurv.r._expressions import Context
 from ipcsurv.survey import Design, roster_of

@@ -12,7 +12,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceError, VarianceWarning
 from ipcsurv.formula import ModelFrame, formula_text, model_frame
-from ipcsurv.models.base import Estimator, Regression, subset_mask, take_weights_at_face_value
+from ipcsurv.inference import Estimator, subset_mask
 from ipcsurv.r._arguments import check_flags, choose
 from ipcsurv.r._expressions import (
     Context,
@@ -23,6 +23,7 @@ from ipcsurv.r._expressions import (
     surv_arguments,
     with_term,
 )
+from ipcsurv.regression import Regression, take_weights_at_face_value
 from ipcsurv.survey import Design
 from ipcsurv.tables import as_floats, as_frame
 from ipcsurv.variance import ModelBased

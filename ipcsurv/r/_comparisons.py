@@ -10,21 +10,13 @@ from ipcsurv._checks import check_number
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.models.base import (
-    Concordance,
-    DurationRegression,
-    Regression,
-    growing_fits,
-    incomparable,
-    n_parameters,
-    pairs_in,
-    regression_of,
-    state_of,
-)
+from ipcsurv.inference import state_of
+from ipcsurv.models.duration import Concordance, DurationRegression, pairs_in
 from ipcsurv.numerics import Pairs, critical_value, limits
 from ipcsurv.r._arguments import TIMEFIX, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._expressions import Context, per_row
+from ipcsurv.regression import Regression, growing_fits, incomparable, n_parameters, regression_of
 from ipcsurv.tables import as_weights
 from ipcsurv.variance._interface import dropout_link, is_weighted
 

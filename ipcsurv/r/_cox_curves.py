@@ -10,8 +10,9 @@ from ipcsurv._checks import at_rows, check_number, check_option, check_points, c
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import NewData
-from ipcsurv.models.base import check_table_size, covariates_of, keyed, state_of
+from ipcsurv.inference import check_table_size, keyed, state_of
 from ipcsurv.models.cox import CoxFit, CoxPH, cox_of, tied_steps
+from ipcsurv.models.duration import covariates_of
 from ipcsurv.numerics import CONF_TYPES
 from ipcsurv.r._arguments import check_flags, choose, r_function
 from ipcsurv.tables import as_frame

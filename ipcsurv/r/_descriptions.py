@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._as_written import without_rounding
 from ipcsurv._checks import check_number, check_points, few
+from ipcsurv._single_precision import without_rounding
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.analysis import describe

@@ -9,23 +9,23 @@ from ipcsurv._checks import check_number, check_points, count, few, suggest
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError, VarianceWarning
 from ipcsurv.formula import expand, model_frame, parse_expression
-from ipcsurv.models.base import (
-    Regression,
-    by_coefficient,
-    covariates_of,
-    quadratic_test,
-    ratio_without,
-    regression_of,
-    state_of,
-    void_if_unbounded,
-)
+from ipcsurv.inference import state_of
 from ipcsurv.models.cox import TRANSFORMS, CoxPH
 from ipcsurv.models.curves import KaplanMeier
+from ipcsurv.models.duration import covariates_of
 from ipcsurv.models.parametric import AFT
 from ipcsurv.r._arguments import TIMEFIX, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import FACE_VALUE, Cases, read_table
 from ipcsurv.r._cox_curves import check_cox
 from ipcsurv.r._expressions import Context, has_special
+from ipcsurv.regression import (
+    Regression,
+    by_coefficient,
+    quadratic_test,
+    ratio_without,
+    regression_of,
+    void_if_unbounded,
+)
 from ipcsurv.report import TestResult
 from ipcsurv.survey import SurveyDesign, roster_of
 from ipcsurv.variance import Replicate

@@ -22,7 +22,7 @@ from ipcsurv.report._sheet import (
 from ipcsurv.tables import Labels
 
 
-class Layout(Protocol):
+class LabelledTable(Protocol):
     """A main table that knows its own variables and levels, and so how to label them."""
 
     def frame(self, table: pd.DataFrame, labels: Labels) -> pd.DataFrame: ...
@@ -44,7 +44,7 @@ class Page:
     notes: Sequence[str]
     warnings: Sequence[str]
     effects: Mapping[Any, Effects]
-    layout: Layout | None = None
+    layout: LabelledTable | None = None
     conf_level: float | None = None
 
     @property

@@ -14,7 +14,7 @@ from ipcsurv.report._effects import Effects
 from ipcsurv.report._format import text_table
 from ipcsurv.report._latex import latex_text, with_definitions
 from ipcsurv.report._office import write_docx, write_excel
-from ipcsurv.report._publication import Layout, Page, published_frame, published_sheets
+from ipcsurv.report._publication import LabelledTable, Page, published_frame, published_sheets
 from ipcsurv.report._sheet import Sheet, plain_sheet
 from ipcsurv.tables import as_frame
 
@@ -48,7 +48,7 @@ class Summary:
         notes: Sequence[str] = (),
         warnings: Sequence[str] = (),
         effects: Mapping[Any, Effects] | None = None,
-        layout: Layout | None = None,
+        layout: LabelledTable | None = None,
         conf_level: float | None = None,
     ) -> None:
         # Facts head the page, ``shown`` stands in for the table under R's headings, and notes follow.

@@ -10,7 +10,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import DesignError, InputError, VarianceWarning
 from ipcsurv.survey._hadamard import hadamard_order
 from ipcsurv.survey._replicates import Replicates, Source
-from ipcsurv.survey._resampling import Bootstrap, HalfSamples, Jackknife, Layout, Nested
+from ipcsurv.survey._resampling import Bootstrap, HalfSamples, Jackknife, Nested, PsusByStratum
 from ipcsurv.survey._stages import Stage
 
 GENERATED_TYPES = ("bootstrap", "jackknife", "brr", "fay")
@@ -123,10 +123,12 @@ def _check_stages(type: str, first_varies: bool, later_vary: bool) -> None:
     )
 
 
-def _lay_out(stratum_of_unit: Ints, factors: Floats, rank: Ints | None) -> Layout:
+def _lay_out(stratum_of_unit: Ints, factors: Floats, rank: Ints | None) -> PsusByStratum:
     sizes, varies = np.bincount(stratum_of_unit), factors > 0
     members = np.lexsort((stratum_of_unit,) if rank is None else (rank, stratum_of_unit))
-    return Layout(len(members), members[varies[stratum_of_unit[members]]], sizes[varies], factors[varies])
+    return PsusByStratum(
+        len(members), members[varies[stratum_of_unit[members]]], sizes[varies], factors[varies]
+    )
 
 
 def _require_pairs(sizes: Ints, type: str) -> None:

@@ -13,7 +13,7 @@ _CACHED_CELLS = 30_000
 
 
 @dataclass(frozen=True)
-class Layout:
+class PsusByStratum:
     """The PSUs of the strata that add variance, listed stratum by stratum."""
 
     n_units: int
@@ -33,7 +33,7 @@ class Bootstrap:
     block can be reached by jumping ahead.
     """
 
-    def __init__(self, layout: Layout, seed: np.random.SeedSequence) -> None:
+    def __init__(self, layout: PsusByStratum, seed: np.random.SeedSequence) -> None:
         self.seed = seed
         # A lonely PSU is paired with an empty one, which gives it the variance of its own squared total.
         slots = np.maximum(layout.sizes, 2)
@@ -133,7 +133,7 @@ class Jackknife:
 class HalfSamples:
     """Fully balanced half-samples (McCarthy, 1969), softened by Fay's rho (Judkins, 1990)."""
 
-    layout: Layout
+    layout: PsusByStratum
     order: int
     rho: float
 

@@ -28,7 +28,7 @@ from ipcsurv.tables._missing_codes import (
     suspect_codes,
     suspect_labels,
 )
-from ipcsurv.tables._stored import decoded
+from ipcsurv.tables._stata_sas import decoded
 
 __all__ = [
     "ColumnLabel",

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ipcsurv._as_written import written_floats
+from ipcsurv._single_precision import written_floats
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics import count_at_most, in_blocks
 

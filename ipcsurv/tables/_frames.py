@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._as_written import written_floats
 from ipcsurv._checks import at_rows, count, few, suggest
+from ipcsurv._single_precision import written_floats
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.tables._libraries import foreign_column, foreign_frame, with_categoricals
-from ipcsurv.tables._stored import as_written, written_numbers
+from ipcsurv.tables._stata_sas import as_written, written_numbers
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:

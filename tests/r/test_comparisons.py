@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from ipcsurv.exceptions import DataWarning, FormulaError, InputError
 from ipcsurv.r import coxph, regTermTest, survreg, svycoxph
 from ipcsurv.r._comparisons import AIC, anova, concordance
-from tests.models.base.report_cases import DESIGN, FRESH, ROWS, R
+from tests.regression.report_cases import DESIGN, FRESH, ROWS, R
 
 SURV = "Surv(start, stop, event) ~ "
 

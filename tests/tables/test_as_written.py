@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import ipcsurv as ip
-from ipcsurv._as_written import written_floats
+from ipcsurv._single_precision import written_floats
 from ipcsurv.exceptions import DataWarning
 from ipcsurv.tables._frames import as_floats
-from ipcsurv.tables._stored import written_numbers
+from ipcsurv.tables._stata_sas import written_numbers
 
 SAS_ZERO = 2.0**-260
 

@@ -117,7 +117,7 @@ def test_tables_and_tests(name, report):
 def test_plots(name, report, monkeypatch):
     fit, engine, bands = fitted(name), Scaled(1), []
     monkeypatch.setattr(
-        "ipcsurv.models.base._state.band_levels", lambda *a: bands.append(a) or [0.99] * len(a[3])
+        "ipcsurv.inference._state.band_levels", lambda *a: bands.append(a) or [0.99] * len(a[3])
     )
     parameters = inspect.signature(getattr(fit, report)).parameters
     options = {"band": "simultaneous", "conf_int": True} if "conf_int" in parameters else {}

@@ -10,11 +10,12 @@ import pandas as pd
 from ipcsurv._checks import check_option
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base import FitState, quadratic_test, tests_by_term
+from ipcsurv.inference import FitState
 from ipcsurv.models.cox import _diagnostics as diagnostics
 from ipcsurv.models.cox._fit import CoxFit
 from ipcsurv.models.cox._plots import plot_schoenfeld
 from ipcsurv.numerics import independent_columns, invert
+from ipcsurv.regression import quadratic_test, tests_by_term
 from ipcsurv.report import Curve, TestResult
 from ipcsurv.variance._interface import BuiltIn, model_covariance, weight_scale
 

@@ -9,10 +9,10 @@ import numpy as np
 from ipcsurv._checks import check_size
 from ipcsurv._memory import grown
 from ipcsurv._types import Floats
-from ipcsurv.models.base import Coefficients
+from ipcsurv.inference import Coefficients
 from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint
 from ipcsurv.models.cox._row_scores import RowScores
-from ipcsurv.models.cox._solve import ScoreEquations, Witnesses, settle
+from ipcsurv.models.cox._solve import FullRankRows, ScoreEquations, settle
 from ipcsurv.models.cox._sparse import SparsePoint, SparseScores
 from ipcsurv.numerics import CoxPoint, Influence, Maximum, PartialLikelihood, on_threads, row_blocks
 
@@ -93,8 +93,8 @@ class CoxCoefficients(Coefficients):
         return self._scaled_inverse()[: len(self.scales)] / self.scales[:, None]
 
     @cached_property
-    def _witnesses(self) -> Witnesses:
-        return Witnesses(self.point.model)
+    def _witnesses(self) -> FullRankRows:
+        return FullRankRows(self.point.model)
 
     def refit(self, weights: Floats) -> Floats:
         """Solve from scores alone wherever it is certain that no level is lost, and otherwise by Newton."""

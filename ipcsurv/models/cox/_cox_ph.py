@@ -9,13 +9,14 @@ import pandas as pd
 from ipcsurv._checks import check_option, check_points
 from ipcsurv._types import Floats, Ints
 from ipcsurv.formula import ModelFrame, NewData
-from ipcsurv.models.base import DegreesOfFreedom, DurationRegression, Variance, crossed, keyed, state_of
+from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed, state_of
 from ipcsurv.models.cox import _checks as checks
 from ipcsurv.models.cox import _notes as notes
 from ipcsurv.models.cox._diagnostics import Transform
 from ipcsurv.models.cox._fit import CoxFit, fit_cox
 from ipcsurv.models.cox._plots import plot_baselines
 from ipcsurv.models.cox._terms import TimeTransforms, check_frailty_engine
+from ipcsurv.models.duration import DurationRegression
 from ipcsurv.report import TestResult
 from ipcsurv.variance import ModelBased, Statistic
 from ipcsurv.variance._interface import BuiltIn, weight_scale

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.base import Parts
+from ipcsurv.inference import Parts
 from ipcsurv.models.cox._baseline import Baseline, breslow, product_limit_baseline, product_limit_steps
 from ipcsurv.models.cox._coefficients import CoxCoefficients
 from ipcsurv.models.cox._sparse import SparsePoint, column_blocks

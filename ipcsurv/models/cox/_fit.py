@@ -12,7 +12,6 @@ from ipcsurv._checks import check_count, check_option, check_points, check_size,
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Grouping, ModelFrame, Response
-from ipcsurv.models.base import WorkingScale, working_matrix
 from ipcsurv.models.cox import _terms as terms
 from ipcsurv.models.cox._coefficients import CoxCoefficients
 from ipcsurv.models.cox._curves import METHODS, CoxCurve
@@ -21,6 +20,7 @@ from ipcsurv.models.cox._small import maximize_small
 from ipcsurv.models.cox._solve import PILOT_FROM_ROWS, estimable_columns, maximize_from_pilot, null_loglik
 from ipcsurv.models.cox._sparse import SparseLikelihood
 from ipcsurv.models.cox._time_varying import TimeVaryingLikelihood
+from ipcsurv.models.duration import WorkingScale, working_matrix
 from ipcsurv.numerics import (
     Maximum,
     PartialLikelihood,

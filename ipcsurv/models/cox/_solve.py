@@ -161,7 +161,7 @@ def _bfgs_step(score: Floats, inverse: Floats, history: list[tuple[Floats, Float
     return step + share * moved - along * (change * step).sum(axis=1, keepdims=True)
 
 
-class Witnesses:
+class FullRankRows:
     """A few rows that are at risk together, which can prove that a replicate has lost no level.
 
     If those that keep a weight span every column, at a time that keeps an event, the information has full

@@ -10,7 +10,7 @@ from ipcsurv._checks import check_points, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.formula import Grouping, Response
-from ipcsurv.models.base import check_table_size, crossed, keyed
+from ipcsurv.inference import check_table_size, crossed, keyed
 from ipcsurv.models.curves._statistics import FittedCurves
 from ipcsurv.numerics import RiskSets
 from ipcsurv.variance import Statistic

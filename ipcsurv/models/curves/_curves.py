@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import check_option
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.models.base import DegreesOfFreedom, Estimator, Variance, as_index, keyed, state_of
+from ipcsurv.inference import DegreesOfFreedom, Estimator, Variance, as_index, keyed, state_of
 from ipcsurv.models.curves._curve_set import CurveSet, Points, typical_times
 from ipcsurv.models.curves._estimate import Recipe
 from ipcsurv.models.curves._figure import Lines

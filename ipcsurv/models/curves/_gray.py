@@ -11,11 +11,12 @@ from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
 from ipcsurv.formula import Grouping
-from ipcsurv.models.base import FitState, quadratic_test
+from ipcsurv.inference import FitState
 from ipcsurv.models.curves._curve_set import CurveSet
 from ipcsurv.models.curves._gray_scores import GrayScores
 from ipcsurv.models.curves._logrank import FEW_EVENTS, compared, is_model_based, no_test, tested_groups
 from ipcsurv.numerics import Dense, Influence, RiskSets, sum_by
+from ipcsurv.regression import quadratic_test
 from ipcsurv.report import TestResult
 from ipcsurv.variance import Sample, Statistic
 from ipcsurv.variance._interface import weight_scale

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_number, check_option
 from ipcsurv.formula import ModelFrame
-from ipcsurv.models.base import DegreesOfFreedom, Variance, state_of
+from ipcsurv.inference import DegreesOfFreedom, Variance, state_of
 from ipcsurv.models.curves._curves import Curves
 from ipcsurv.models.curves._estimate import Recipe
 from ipcsurv.models.curves._figure import mark_censorings, p_note, write_note

@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import check_number, check_option, check_points, check_shares
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.models.base import DegreesOfFreedom, Variance, crossed, keyed, state_of
+from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed, state_of
 from ipcsurv.models.curves._curve_set import Points, warn_past_follow_up
 from ipcsurv.models.curves._curves import Curves
 from ipcsurv.models.curves._estimate import Recipe

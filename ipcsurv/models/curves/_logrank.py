@@ -13,7 +13,7 @@ from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
 from ipcsurv.formula import Grouping, group_by
-from ipcsurv.models.base import FitState, quadratic_test
+from ipcsurv.inference import FitState
 from ipcsurv.models.curves._curve_set import CurveSet
 from ipcsurv.models.curves._logrank_scores import LogRank, LogRankInfluence
 from ipcsurv.numerics import (
@@ -25,6 +25,7 @@ from ipcsurv.numerics import (
     risk_sets,
     sum_by,
 )
+from ipcsurv.regression import quadratic_test
 from ipcsurv.report import TestResult
 from ipcsurv.variance import Sample, Statistic
 from ipcsurv.variance._interface import BuiltIn, is_independent, weight_scale

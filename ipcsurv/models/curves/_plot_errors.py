@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ipcsurv.models.base import FitState
+from ipcsurv.inference import FitState
 from ipcsurv.report import Curve, plot_curves
 from ipcsurv.variance import Engine, Statistic
 from ipcsurv.variance._interface import engines_to_compare

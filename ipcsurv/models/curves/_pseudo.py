@@ -10,7 +10,7 @@ from ipcsurv._types import Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Response
-from ipcsurv.models.base import FitState, as_index, check_table_size
+from ipcsurv.inference import FitState, as_index, check_table_size
 from ipcsurv.numerics import sum_by
 from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import influence_of, is_weighted, rows_are_persons, weight_scale

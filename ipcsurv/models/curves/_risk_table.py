@@ -12,7 +12,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Response
-from ipcsurv.models.base import crossed
+from ipcsurv.inference import crossed
 from ipcsurv.models.curves._numbers_at_risk import Tally
 from ipcsurv.variance import Sample
 from ipcsurv.variance._interface import rows_are_persons, weight_scale

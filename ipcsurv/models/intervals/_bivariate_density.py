@@ -9,7 +9,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_count, check_option, check_points
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base import DegreesOfFreedom, Variance, as_index, check_table_size
+from ipcsurv.inference import DegreesOfFreedom, Variance, as_index, check_table_size
 from ipcsurv.models.intervals._density import QUARTILES, Block, Density
 from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.models.intervals._plot_contours import Surface, plot_contours

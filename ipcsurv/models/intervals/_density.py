@@ -13,7 +13,7 @@ from ipcsurv._types import Floats
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Response
-from ipcsurv.models.base import Estimator, Variance, as_index, check_table_size, keyed
+from ipcsurv.inference import Estimator, Variance, as_index, check_table_size, keyed
 from ipcsurv.models.intervals._density_grid import read_grid_size, read_support, within_support
 from ipcsurv.models.intervals._density_group import (
     RULES,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._as_written import written_floats
 from ipcsurv._checks import at_rows, check_count, check_size
+from ipcsurv._single_precision import written_floats
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -75,7 +75,7 @@ def within_support(response: Response, rows: Ints, low: float, high: float) -> t
 
 
 @dataclass(frozen=True)
-class Layout:
+class GridPlan:
     """Lays grids over one group's rectangles, for any bandwidths."""
 
     support: Floats
@@ -87,7 +87,7 @@ class Layout:
     @classmethod
     def over(
         cls, left: Floats, right: Floats, support: Floats, grid_size: tuple[int, ...] | None
-    ) -> "Layout":
+    ) -> "GridPlan":
         is_open = np.isinf(right)
         last = np.where(is_open, left, right).max(axis=1)
         return cls(support, grid_size, left.min(axis=1), last, [bool(row.any()) for row in is_open])

@@ -20,7 +20,7 @@ from ipcsurv.models.intervals._density_bandwidths import (
     normal_rule,
     search,
 )
-from ipcsurv.models.intervals._density_grid import Layout, check_grid, is_usable
+from ipcsurv.models.intervals._density_grid import GridPlan, check_grid, is_usable
 from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.models.intervals._local_em import LocalEM
 from ipcsurv.numerics import sum_by
@@ -155,7 +155,7 @@ class Group:
         self.rule = normal_rule(left, right, self.weights, self.counts)
         self.codes, first = _distinct(np.vstack([left, right]))
         self.left, self.right = left[:, first], right[:, first]
-        self.layout = Layout.over(self.left, self.right, settings.support, settings.grid_size)
+        self.layout = GridPlan.over(self.left, self.right, settings.support, settings.grid_size)
 
     def fit(self, engine: BuiltIn) -> GroupFit:
         bandwidths = self.settings.bandwidth

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ipcsurv.models.base import DegreesOfFreedom, Variance
+from ipcsurv.inference import DegreesOfFreedom, Variance
 from ipcsurv.models.intervals._density import QUARTILES, Density
 
 if TYPE_CHECKING:

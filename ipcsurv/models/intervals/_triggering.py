@@ -11,7 +11,7 @@ from ipcsurv._checks import check_number, check_option, check_points, count
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Spec
-from ipcsurv.models.base import DegreesOfFreedom, Regression, Variance, exponentiated, row_names, with_labels
+from ipcsurv.inference import DegreesOfFreedom, Variance, exponentiated, row_names, with_labels
 from ipcsurv.models.intervals._plot_profile import plot_likelihood_profile
 from ipcsurv.models.intervals._triggering_estimates import TriggeringEstimates
 from ipcsurv.models.intervals._triggering_likelihood import Times, TriggeringLikelihood, climb
@@ -23,6 +23,7 @@ from ipcsurv.models.intervals._triggering_times import (
     rectangles,
 )
 from ipcsurv.numerics import CONF_TYPES, independent_columns, standardize
+from ipcsurv.regression import Regression
 from ipcsurv.report import Curve, plot_curves
 from ipcsurv.tables import as_frame, as_weights, column
 

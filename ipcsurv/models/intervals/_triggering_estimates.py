@@ -10,7 +10,7 @@ from ipcsurv._checks import few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
-from ipcsurv.models.base import Coefficients
+from ipcsurv.inference import Coefficients
 from ipcsurv.models.intervals._triggering_likelihood import TriggeringLikelihood, TriggeringPoint
 
 # This share of the full sample's rate stands for zero.

@@ -12,7 +12,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
 from ipcsurv.formula import Spec
-from ipcsurv.models.base import Derived, FitState, Variance, crossed
+from ipcsurv.inference import Derived, FitState, Variance, crossed
 from ipcsurv.models.intervals._triggering_estimates import TriggeringEstimates
 from ipcsurv.models.intervals._triggering_likelihood import (
     Times,

@@ -10,7 +10,7 @@ from ipcsurv._checks import check_option, check_points, check_shares, few
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.models.base import DegreesOfFreedom, Estimator, Variance, as_index, check_table_size, keyed
+from ipcsurv.inference import DegreesOfFreedom, Estimator, Variance, as_index, check_table_size, keyed
 from ipcsurv.models.intervals._npmle import TOLERANCE
 from ipcsurv.models.intervals._plot_innermost import GappedCurve, plot_gapped_curves
 from ipcsurv.models.intervals._turnbull_curves import fit_curve

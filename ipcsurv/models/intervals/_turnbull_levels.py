@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.models.base import keyed
+from ipcsurv.inference import keyed
 from ipcsurv.models.intervals._turnbull_curves import IntervalCurve
 from ipcsurv.variance import Statistic
 

@@ -12,17 +12,8 @@ from ipcsurv._checks import check_option, check_points, few, suggest
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Grouping, ModelFrame, Response, level_label
-from ipcsurv.models.base import (
-    Coefficients,
-    DegreesOfFreedom,
-    DurationRegression,
-    Variance,
-    WorkingScale,
-    crossed,
-    predicted_curves,
-    with_labels,
-    working_matrix,
-)
+from ipcsurv.inference import Coefficients, DegreesOfFreedom, Variance, crossed, with_labels
+from ipcsurv.models.duration import DurationRegression, WorkingScale, predicted_curves, working_matrix
 from ipcsurv.models.multistate._statistics import Prediction
 from ipcsurv.models.multistate._subdistribution import Incidences, SubdistributionLikelihood
 from ipcsurv.numerics import (

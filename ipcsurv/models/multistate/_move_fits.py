@@ -10,7 +10,7 @@ import numpy as np
 from ipcsurv._checks import check_size
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula import Grouping, NewData, Spec, level_label
-from ipcsurv.models.base import Coefficients, Covariates, Effect, Wald, effect
+from ipcsurv.inference import Coefficients
 from ipcsurv.models.multistate._aalen_johansen import Histories, Start
 from ipcsurv.models.multistate._chain_influence import reading
 from ipcsurv.models.multistate._cox_path import CoxHazards, CoxShares, MoveBaselines
@@ -18,12 +18,13 @@ from ipcsurv.models.multistate._moves_likelihood import MovesPoint
 from ipcsurv.models.multistate._states import States
 from ipcsurv.models.multistate._statistics import Pieces, Prediction
 from ipcsurv.numerics import Centring, Pairs
+from ipcsurv.regression import Covariates, Effect, Wald, effect
 
 _MAX_PATH_CELLS = 60_000_000
 
 
 @dataclass(frozen=True)
-class Layout:
+class MoveCoefficients:
     """``places`` gives each move's coefficient for each column of the matrix. Shared ones come first."""
 
     moves: list[str]
@@ -61,7 +62,7 @@ class MoveFits:
 
     states: States
     histories: Histories
-    layout: Layout
+    layout: MoveCoefficients
     covariates: Covariates
     strata: Grouping | None
     centring: Centring

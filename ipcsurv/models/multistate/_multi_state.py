@@ -10,7 +10,7 @@ import pandas as pd
 from ipcsurv._checks import check_option
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.models.base import (
+from ipcsurv.inference import (
     DegreesOfFreedom,
     Estimator,
     Inputs,

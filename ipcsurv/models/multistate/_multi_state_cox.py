@@ -10,28 +10,25 @@ import pandas as pd
 from ipcsurv._checks import check_option, check_size, few, suggest
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Spec
-from ipcsurv.models.base import (
+from ipcsurv.inference import (
     Coefficients,
-    Covariates,
     DegreesOfFreedom,
     Inputs,
     Prepared,
-    Regression,
     Variance,
     analysis_table,
-    concordance_table,
     keyed,
-    label_constraint,
-    plot_effect,
     state_of,
 )
 from ipcsurv.models.curves import Points
-from ipcsurv.models.multistate._move_fits import Layout, MoveFits
+from ipcsurv.models.duration import concordance_table, plot_effect
+from ipcsurv.models.multistate._move_fits import MoveCoefficients, MoveFits
 from ipcsurv.models.multistate._moves_likelihood import moves_likelihood
 from ipcsurv.models.multistate._occupancies import count_moves, describe_moves
 from ipcsurv.models.multistate._predict_occupancy import occupancy_table, plot_occupancy
 from ipcsurv.models.multistate._states import read_states
 from ipcsurv.numerics import centre_by_stratum, independent_columns, maximize
+from ipcsurv.regression import Covariates, Regression, label_constraint
 from ipcsurv.report import TestResult
 from ipcsurv.tables import as_frame
 from ipcsurv.variance._interface import weight_scale
@@ -126,7 +123,7 @@ class MultiStateCox(Regression):
         )
         data = states.histories(response, *strata)
         shared = [term for term in _as_list(self._fitted.shared) if term in frame.terms]
-        layout = Layout.of(states, data.moves, frame.names, frame.terms, shared)
+        layout = MoveCoefficients.of(states, data.moves, frame.names, frame.terms, shared)
         remedy = "Share some terms among the moves with shared=, or merge states."
         check_size(
             "The table of rows by coefficients", len(weights) * len(layout.names), _MAX_SCORE_CELLS, remedy

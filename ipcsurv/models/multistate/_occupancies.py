@@ -11,7 +11,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Grouping, Response
-from ipcsurv.models.base import crossed, keyed
+from ipcsurv.inference import crossed, keyed
 from ipcsurv.models.curves import Counts, CumulativeHazard, FittedCurves, Points, Recipe, warn_past_follow_up
 from ipcsurv.models.multistate._aalen_johansen import AalenJohansen, Histories, areas
 from ipcsurv.models.multistate._chain_influence import reading

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points
-from ipcsurv.models.base import Coefficients, FitState, crossed, joined, row_names, with_labels
+from ipcsurv.inference import Coefficients, FitState, crossed, row_names, with_labels
+from ipcsurv.models.duration import joined
 from ipcsurv.models.multistate._move_fits import MoveFits
 from ipcsurv.models.multistate._states import state_column
 from ipcsurv.numerics import CONF_TYPES

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.base import Coefficients, Parts
+from ipcsurv.inference import Coefficients, Parts
 from ipcsurv.models.multistate._aalen_johansen import AalenJohansen
 from ipcsurv.models.multistate._chain_influence import each_alone
 from ipcsurv.numerics import Influence, SideBySide, sum_by

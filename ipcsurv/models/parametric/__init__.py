@@ -2,7 +2,6 @@
 
 from ipcsurv.models.parametric._aft import AFT
 from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS
-from ipcsurv.models.parametric._discrete import DiscreteHazard
 from ipcsurv.models.parametric._piecewise import PiecewiseExponential
 
-__all__ = ["AFT", "DISTRIBUTIONS", "DiscreteHazard", "PiecewiseExponential"]
+__all__ = ["AFT", "DISTRIBUTIONS", "PiecewiseExponential"]

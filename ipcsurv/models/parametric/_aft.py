@@ -12,21 +12,20 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError, InputError
 from ipcsurv.formula import ModelFrame, NewData
-from ipcsurv.models.base import (
+from ipcsurv.inference import (
     Coefficients,
     DegreesOfFreedom,
     Derived,
-    DurationRegression,
     Variance,
     crossed,
     exponentiated,
     with_labels,
 )
+from ipcsurv.models.duration import DurationRegression, by_row, changes_by_row
 from ipcsurv.models.parametric._aft_residuals import time_residuals
 from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS, describe_times, model_times
 from ipcsurv.models.parametric._location_scale import fit_location_scale
 from ipcsurv.models.parametric._location_scale_curves import Profiles
-from ipcsurv.models.parametric._residuals import by_row, changes_by_row
 from ipcsurv.tables import as_frame
 from ipcsurv.variance import ModelBased, Statistic
 from ipcsurv.variance._interface import is_independent

@@ -12,20 +12,18 @@ from scipy import sparse
 from ipcsurv._checks import check_option, check_points
 from ipcsurv._types import Floats, Ints
 from ipcsurv.formula import ModelFrame, NewData
-from ipcsurv.models.base import (
-    Coefficients,
-    DegreesOfFreedom,
+from ipcsurv.inference import Coefficients, DegreesOfFreedom, Variance, crossed, keyed
+from ipcsurv.models.duration import (
     DurationRegression,
-    Variance,
-    crossed,
-    keyed,
+    by_row,
+    changes_by_row,
+    count_residuals,
     working_matrix,
 )
 from ipcsurv.models.parametric._piecewise_cuts import divide_time
 from ipcsurv.models.parametric._piecewise_hazards import Hazards, breslow_curves
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
 from ipcsurv.models.parametric._plot_baselines import plot_over_steps
-from ipcsurv.models.parametric._residuals import by_row, changes_by_row, count_residuals
 from ipcsurv.numerics import independent_columns, maximize
 from ipcsurv.report import Curve
 from ipcsurv.variance import Statistic

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ipcsurv._as_written import without_rounding, written_floats
 from ipcsurv._checks import at_rows, check_count, check_size, count, few
+from ipcsurv._single_precision import without_rounding, written_floats
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError

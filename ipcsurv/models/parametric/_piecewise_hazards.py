@@ -8,10 +8,20 @@ from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.formula import Response
-from ipcsurv.models.base import LARGEST_LOG_RISK, Coefficients, Parts
-from ipcsurv.models.parametric._cell_influence import CellInfluence, diagonal, scale_rows
+from ipcsurv.inference import Coefficients, Parts
+from ipcsurv.models.duration import LARGEST_LOG_RISK
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
-from ipcsurv.numerics import Influence, PartialLikelihood, Ties, divide, maximize, risk_sets
+from ipcsurv.numerics import (
+    CellInfluence,
+    Influence,
+    PartialLikelihood,
+    Ties,
+    diagonal,
+    divide,
+    maximize,
+    risk_sets,
+    scale_rows,
+)
 from ipcsurv.variance import Statistic
 
 

@@ -23,7 +23,7 @@ from ipcsurv.formula import (
     level_label,
     read_variable,
 )
-from ipcsurv.models.base import Inputs
+from ipcsurv.inference import Inputs
 from ipcsurv.models.population._beran import Durations
 from ipcsurv.models.population._index import Direction, fit_direction
 from ipcsurv.models.population._prediction import locate_sample

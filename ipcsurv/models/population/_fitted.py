@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import check_number, count
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
-from ipcsurv.models.base import crossed
+from ipcsurv.inference import crossed
 from ipcsurv.models.population._auxiliary import Auxiliary, units_not_sampled, warn_if_far, warn_if_thin
 from ipcsurv.models.population._beran import Durations, has_empty_window, lacks_median, unobserved_tail
 from ipcsurv.models.population._beran_bandwidths import Search, choose_bandwidths, evenly

@@ -12,7 +12,7 @@ from ipcsurv._checks import check_option, seed_sequence
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.models.base import Estimator, Inputs, Variance
+from ipcsurv.inference import Estimator, Inputs, Variance
 from ipcsurv.models.population._auxiliary import read_population, read_sample
 from ipcsurv.models.population._fitted import fit_population
 from ipcsurv.models.population._prediction_error import ESTIMATORS, Settings, wants_bootstrap

@@ -7,7 +7,7 @@ import numpy as np
 from ipcsurv._checks import at_rows
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.models.base import Inputs
+from ipcsurv.inference import Inputs
 from ipcsurv.survey import SurveyDesign
 from ipcsurv.variance import Sample
 from ipcsurv.variance._interface import weight_scale

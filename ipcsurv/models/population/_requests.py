@@ -9,7 +9,7 @@ from ipcsurv._checks import check_number, check_points, check_shares, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.base import RESULT_COLUMNS, check_table_size, crossed, keyed
+from ipcsurv.inference import RESULT_COLUMNS, check_table_size, crossed, keyed
 from ipcsurv.models.population._auxiliary import Auxiliary, warn_if_far
 from ipcsurv.models.population._beran import (
     SAME_PROBABILITY,

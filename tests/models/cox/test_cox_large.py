@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ipcsurv as ip
 from ipcsurv.exceptions import ConvergenceWarning, InputError
-from ipcsurv.models.base._coefficients import Coefficients
+from ipcsurv.inference._coefficients import Coefficients
 from ipcsurv.models.cox import _coefficients, _fit, _sparse
 from ipcsurv.models.cox._cox_ph import cox_of
 from ipcsurv.numerics import _threads

@@ -1,0 +1,40 @@
+"""The key columns of long tables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_size
+from ipcsurv._types import Ints
+from ipcsurv.inference._estimator import RESULT_COLUMNS
+
+MAX_TABLE_ROWS = 20_000_000
+
+
+def check_table_size(rows: float) -> None:
+    """Refuse a long table past the limit, before any of it is computed."""
+    check_size("The table of estimates", rows, MAX_TABLE_ROWS, "Ask for fewer times, groups or rows.")
+
+
+def keyed(keys: pd.DataFrame, groups: Ints, **columns: Any) -> pd.DataFrame:
+    """Return each entry's grouping columns, then ``columns``.
+
+    A user's column that has the name of one of ours, such as ``time``, gets the suffix ``_group``.
+    """
+    taken = {*columns, *RESULT_COLUMNS}
+    table = (
+        keys.take(groups).reset_index(drop=True) if keys.shape[1] else pd.DataFrame(index=range(len(groups)))
+    )
+    return table.rename(columns=lambda name: f"{name}_group" if name in taken else name).assign(**columns)
+
+
+def crossed(n_groups: int, points: np.ndarray) -> tuple[Ints, np.ndarray]:
+    """Pair every group with every point, group by group."""
+    check_table_size(n_groups * len(points))
+    return np.repeat(np.arange(n_groups), len(points)), np.tile(points, n_groups)
+
+
+def as_index(keys: pd.DataFrame) -> pd.Index:
+    """Turn key columns into the row labels of ``compare_variance``."""
+    return pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0])

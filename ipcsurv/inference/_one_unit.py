@@ -1,0 +1,137 @@
+"""Estimates that rest on one PSU or cluster, whose standard errors collapse under any engine that uses it.
+
+The influence values of a group, stratum or level sum to zero. If its rows lie in one unit, that unit's total
+is zero too, and shows nothing of the estimate's variance. This is read from the formula and the units, not
+from the size of the standard errors, so it is never a matter of chance.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ipcsurv._checks import few
+from ipcsurv._types import Floats, Ints
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import VarianceWarning
+from ipcsurv.formula import Grouping, ModelFrame
+from ipcsurv.inference._isolation import columns_on_one_unit, groups_in_one_unit
+from ipcsurv.numerics import Squares
+from ipcsurv.survey import variance_units
+from ipcsurv.variance import Sample, Statistic
+from ipcsurv.variance._interface import influence_of, is_smooth
+
+_MAX_COLUMNS = 500
+_CANCELLED = 1e-6
+
+
+@dataclass(frozen=True)
+class OneUnit:
+    """What one unit alone informs in a fit, under one kind of unit.
+
+    ``message`` is for every report. A regression's ``strata`` in one unit spoil only its baselines, so
+    ``baseline_message`` is for the reports that use them. ``strata`` numbers their rows from 1.
+    """
+
+    message: str = ""
+    baseline_message: str = ""
+    strata: Ints | None = None
+
+    def warn(self) -> None:
+        if self.message:
+            warn(self.message, VarianceWarning)
+
+    def warn_of_baselines(self, statistic: Statistic) -> None:
+        """Warn if the influence of a stratum's rows on some estimate is there, but cancels."""
+        if self.strata is None or not is_smooth(statistic):
+            return
+        direct = influence_of(statistic).direct()
+        if direct is None:
+            return
+        by_row = direct.variances([Squares(np.arange(len(self.strata)), 1.0 * (self.strata > 0))])
+        whole = direct.variances([Squares(self.strata, 1.0 * (np.arange(self.strata.max() + 1) > 0))])
+        real = by_row > 1e-12 * np.nan_to_num(statistic.estimate, nan=np.inf) ** 2
+        if (real & (np.abs(whole) < _CANCELLED * by_row)).any():
+            warn(self.baseline_message, VarianceWarning)
+
+
+def find_one_unit(
+    frame: ModelFrame, sample: Sample, *, regression: bool, smooth: bool, strata_have_terms: bool
+) -> dict[str, OneUnit]:
+    """Look at the design's PSUs and at the clusters, under the keys that engines use for them."""
+    kinds = {"cluster": sample.clusters}
+    if sample.design is not None:
+        kinds["design"] = variance_units(sample.design)[sample.persons]
+    other = ", or use variance='model', which ignores the clustering" * smooth
+    return {
+        kind: _in_regression(frame, units, other, strata_have_terms)
+        if regression
+        else _in_groups(frame, units, other)
+        for kind, units in kinds.items()
+        if units is not None
+    }
+
+
+def _lie_in_one(groups: Grouping, alone: np.ndarray) -> str:
+    return (
+        f"All the rows of {few([groups.labels[g] for g in np.flatnonzero(alone)])} lie in one PSU or cluster"
+    )
+
+
+def _in_groups(frame: ModelFrame, units: Ints, other: str) -> OneUnit:
+    groups = frame.groups()
+    alone = groups_in_one_unit(groups.codes, groups.n, units)
+    if alone.any() and frame.responses:
+        # A curve with no events has no standard errors to lose.
+        alone &= np.bincount(groups.codes, frame.responses[0].status > 0, groups.n) > 0
+    if not alone.any():
+        return OneUnit()
+    return OneUnit(
+        f"{_lie_in_one(groups, alone)}, so the standard errors there collapse and mean nothing, nor do "
+        f"comparisons with other groups. Merge groups{other}."
+    )
+
+
+def _in_regression(frame: ModelFrame, units: Ints, other: str, strata_have_terms: bool) -> OneUnit:
+    found, strata = OneUnit(), frame.strata
+    if units.min() == units.max():
+        return OneUnit(
+            "All the rows lie in one PSU or cluster, so the standard errors collapse and mean nothing. "
+            f"Widen the sample{other}."
+        )
+    if strata is not None and (alone := groups_in_one_unit(strata.codes, strata.n, units)).any():
+        start = f"{_lie_in_one(strata, alone)}, so the standard errors of"
+        end = f"there are too small. Merge strata{other}."
+        if strata_have_terms:
+            found = OneUnit(f"{start} the estimates and predictions {end}")
+        else:
+            message = f"{start} baselines and predicted curves {end}"
+            found = OneUnit("", message, (np.cumsum(alone, dtype=np.intp) * alone)[strata.codes])
+    if names := _terms_on_one_unit(frame, units):
+        message = (
+            f"The coefficients of {few(names)} rest on one PSU or cluster: without it they could not be "
+            "estimated. Their standard errors are too small, as are those of tests and predictions that use "
+            f"them. Merge or drop the levels that lie in one PSU or cluster{other}."
+        )
+        found = replace(found, message=f"{message} {found.message}".strip())
+    return found
+
+
+def _terms_on_one_unit(frame: ModelFrame, units: Ints) -> list[str]:
+    def matrix(rows: Ints) -> Floats:
+        columns = {
+            i: replace(column, codes=column.codes[rows]) if isinstance(column, Grouping) else column[rows]
+            for i, column in frame.columns.items()
+        }
+        return frame.spec.coding.matrix(columns, len(rows))[:, int(frame.has_intercept) :]
+
+    names = frame.names[int(frame.has_intercept) :]
+    if len(names) <= _MAX_COLUMNS:
+        return [names[j] for j in np.flatnonzero(columns_on_one_unit(matrix, len(names), units))]
+    # Leverages would cost as much as the fit. So many columns come from a factor, whose levels tell.
+    variables = frame.spec.terms.variables
+    return [
+        column.labels[level]
+        for i, column in frame.columns.items()
+        if isinstance(column, Grouping) and not variables[i].calls("strata")
+        for level in np.flatnonzero(groups_in_one_unit(column.codes, column.n, units))
+    ]

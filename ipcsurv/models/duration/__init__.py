@@ -1,0 +1,26 @@
+"""The reports that survival regressions share."""
+
+from ipcsurv.models.duration._concordance import Concordance, concordance_table, pairs_in
+from ipcsurv.models.duration._duration_regression import DurationRegression, covariates_of
+from ipcsurv.models.duration._plot_results import joined, plot_effect, predicted_curves
+from ipcsurv.models.duration._predict_survival import times_of
+from ipcsurv.models.duration._proportional import LARGEST_LOG_RISK, WorkingScale, working_matrix
+from ipcsurv.models.duration._residuals import by_row, changes_by_row, count_residuals
+
+__all__ = [
+    "LARGEST_LOG_RISK",
+    "Concordance",
+    "DurationRegression",
+    "WorkingScale",
+    "by_row",
+    "changes_by_row",
+    "concordance_table",
+    "count_residuals",
+    "covariates_of",
+    "joined",
+    "pairs_in",
+    "plot_effect",
+    "predicted_curves",
+    "times_of",
+    "working_matrix",
+]

@@ -1,0 +1,88 @@
+"""Harrell's concordance of a fitted regression, as the engines see it."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.exceptions import InputError
+from ipcsurv.formula import NewData, Response
+from ipcsurv.inference import FitState, Variance
+from ipcsurv.numerics import Dense, Influence, Pairs
+from ipcsurv.tables import as_frame, as_weights, column
+from ipcsurv.variance import Statistic
+
+if TYPE_CHECKING:
+    from ipcsurv.models.duration._duration_regression import DurationRegression
+
+
+class Concordance(Statistic):
+    """The concordance of risk scores that are held fixed, as in R."""
+
+    def __init__(self, pairs: Pairs, weights: Floats) -> None:
+        self._pairs, self._weights = pairs, weights
+        self.estimate = np.array([pairs.concordance(weights)])
+        if np.isnan(self.estimate[0]):
+            raise InputError(
+                "No pair of rows can be ordered, so there is no concordance. It needs an event and, in the "
+                "same stratum, another row that was at risk then and lasted longer."
+            )
+
+    def reestimate(self, weights: Floats) -> Floats:
+        return np.array([[self._pairs.concordance(each)] for each in weights.T])
+
+    def _influence(self) -> Influence:
+        return Dense(self._pairs.influence(self._weights)[:, None])
+
+    def _model_covariance(self) -> Floats:
+        return np.array([[self._pairs.influence(self._weights) ** 2 @ (1 / self._weights)]])
+
+
+def concordance_table(state: FitState, pairs: Pairs, variance: Variance | None) -> pd.DataFrame:
+    """Return the one row of ``concordance()``."""
+    return state.estimates(
+        pd.DataFrame(index=[0]), Concordance(pairs, state.sample.weights), "logit", variance
+    )
+
+
+def fitted_pairs(fit: "DurationRegression") -> Pairs:
+    """Return the pairs of the rows that were fitted."""
+    covariates = fit._covariates
+    return _pairs(fit, fit._fitted_risks(), covariates.response, slice(None), covariates.strata)
+
+
+def pairs_in(fit: "DurationRegression", data: Any) -> tuple[Pairs, Bools]:
+    """Return the pairs of new rows, and a mask of the rows that have every variable."""
+    fit._check_fitted()
+    fit._require_fixed_covariates("concordances")
+    table = as_frame(data)
+    new, (observed, (response,)) = fit._spec.transform(table), fit._spec.responses(table)
+    usable = new.complete & observed
+    here = usable[new.complete]
+    strata = None if new.strata is None else new.strata[here]
+    return _pairs(fit, risks(fit, new)[here], response, usable[observed], strata), usable
+
+
+def score(fit: "DurationRegression", data: Any, weights: Any) -> float:
+    """Return the concordance on new rows."""
+    pairs, usable = pairs_in(fit, table := as_frame(data))
+    weight = (
+        np.ones(len(table)) if weights is None else as_weights(column(table, weights, "weights"), "weights")
+    )
+    return float(Concordance(pairs, weight[usable]).estimate[0])
+
+
+def risks(fit: "DurationRegression", new: NewData) -> Floats:
+    """Return a score for each complete row, high where its duration should be short."""
+    predictor = new.matrix @ np.nan_to_num(fit.coef_.to_numpy()[fit._positions])
+    return fit._risk_sign * (predictor + (0 if new.offset is None else new.offset))
+
+
+def _pairs(
+    fit: "DurationRegression", risk: Floats, response: Response, rows: Any, strata: Ints | None
+) -> Pairs:
+    left, right = fit._ordered_times(response)
+    return Pairs.of(
+        risk, left[rows], right[rows], None if response.start is None else response.start[rows], strata
+    )

@@ -1,0 +1,102 @@
+"""What a regression learns: its coefficients, and how its formula turns rows into covariates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.formula import ModelFrame, NewData, Response, Spec
+from ipcsurv.inference import Coefficients
+
+_BLOCK_CELLS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionState:
+    """A maximised likelihood, with the names of its coefficients.
+
+    ``names`` lists every coefficient, and ``coefficients`` holds those that are ``estimable``. ``terms``
+    gives the positions in ``names`` of each covariate term, leaving out intercepts and scales.
+    ``face_value`` says that weights count as they were given, as in R, and are not scaled to average one.
+    """
+
+    coefficients: Coefficients
+    names: pd.Index
+    estimable: Bools
+    terms: dict[str, list[int]]
+    null_loglik: float | None = None
+    face_value: bool = False
+
+    @property
+    def estimable_terms(self) -> dict[str, list[int]]:
+        return {label: [j for j in columns if self.estimable[j]] for label, columns in self.terms.items()}
+
+    @property
+    def effects(self) -> list[int]:
+        """The positions of the covariates' coefficients that could be estimated."""
+        return sorted({j for columns in self.estimable_terms.values() for j in columns})
+
+    @cached_property
+    def unbounded(self) -> Bools:
+        """Marks the coefficients that are infinite, whose Wald tests and intervals would mislead."""
+        return self.spread(self.coefficients.unbounded().astype(float)) == 1
+
+    def spread(self, values: Floats) -> Floats:
+        """Give each coefficient its value, or NaN if it could not be estimated."""
+        whole = np.full(len(self.estimable), np.nan)
+        whole[self.estimable] = values
+        return whole
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """A formula as it was fitted. ``positions`` gives each matrix column its place among the coefficients.
+
+    ``columns`` holds the data's columns that the formula reads, and ``rows`` the positions that were used.
+    """
+
+    spec: Spec
+    positions: Ints
+    columns: dict[str, pd.Series]
+    rows: Ints
+    response: Response
+    strata: Ints | None
+
+    @classmethod
+    def of(cls, frame: ModelFrame, positions: Ints) -> "Covariates":
+        # From pandas 3 on, a column is copied only if the user later changes it.
+        lazy, names = int(pd.__version__.partition(".")[0]) >= 3, map(str, frame.data.columns.tolist())
+        found = {name: frame.taken[name] for name in names if name in frame.taken}
+        columns = found if lazy else {name: values.copy() for name, values in found.items()}
+        strata = None if frame.strata is None else frame.strata.codes
+        return cls(frame.spec, positions, columns, frame.rows, frame.responses[0], strata)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The formula's columns, in every row that was given."""
+        return pd.DataFrame({name: values.reset_index(drop=True) for name, values in self.columns.items()})
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The formula's columns, in the rows used."""
+        return self.table.take(self.rows).reset_index(drop=True)
+
+    def coded(self) -> Iterator[NewData]:
+        """Code the rows used once more, a block at a time."""
+        data, step = self.data, max(_BLOCK_CELLS // max(len(self.positions), 1), 1)
+        for first in range(0, len(data), step):
+            yield self.spec.transform(data.iloc[first : first + step], need_strata=False)
+
+    def means(self) -> Floats:
+        """Return the unweighted mean of each column of the design matrix."""
+        return np.sum([new.matrix.sum(axis=0) for new in self.coded()], axis=0) / len(self.rows)
+
+    def placed(self, matrix: Floats, estimable: Bools) -> Floats:
+        """Give a design matrix one column for each estimable coefficient."""
+        known = estimable[self.positions]
+        whole = np.zeros((len(matrix), int(estimable.sum())))
+        whole[:, (np.cumsum(estimable) - 1)[self.positions[known]]] = matrix[:, known]
+        return whole

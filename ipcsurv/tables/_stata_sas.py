@@ -1,0 +1,37 @@
+"""Columns from a Stata or SAS file, with their numbers and text as they were written."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._single_precision import written_floats
+from ipcsurv._types import Floats
+
+
+def written_numbers(values: pd.Series) -> Floats:
+    """Return a column of a numeric type as float64, with NaN where it is missing."""
+    if isinstance(values.dtype, np.dtype):
+        numbers = np.asarray(values.to_numpy(), dtype=float)
+    else:
+        numbers = values.array.to_numpy(dtype=float, na_value=np.nan)
+    return written_floats(numbers) if values.dtype.kind == "f" else numbers
+
+
+def decoded(levels: list[Any]) -> list[Any]:
+    """Turn the bytes of a SAS file into text."""
+    if not any(isinstance(level, bytes) for level in levels):
+        return levels
+    try:
+        return [level.decode() if isinstance(level, bytes) else level for level in levels]
+    except UnicodeDecodeError:
+        return [level.decode("latin-1") if isinstance(level, bytes) else level for level in levels]
+
+
+def as_written(values: pd.Series) -> pd.Series:
+    """Return a column of labels or codes with its floats and bytes restored. Others stay as they are."""
+    if values.dtype.kind == "f":
+        return pd.Series(written_numbers(values), values.index, name=values.name, copy=False)
+    if values.dtype in (object, bytes) and pd.api.types.infer_dtype(values) == "bytes":
+        return pd.Series(decoded(values.tolist()), values.index, dtype=object, name=values.name)
+    return values
