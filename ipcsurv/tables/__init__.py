@@ -29,10 +29,22 @@ from ipcsurv.tables._missing_codes import (
     suspect_labels,
 )
 from ipcsurv.tables._stata_sas import decoded
+from ipcsurv.tables._value_labels import (
+    Level,
+    categorical,
+    code_of,
+    find_level,
+    has_codes,
+    numeric_codes,
+    set_labels,
+    stack_labelled,
+    variable_labels,
+)
 
 __all__ = [
     "ColumnLabel",
     "Labels",
+    "Level",
     "Missing",
     "Part",
     "all_whole",
@@ -40,10 +52,14 @@ __all__ = [
     "as_frame",
     "as_weights",
     "as_written",
+    "categorical",
+    "code_of",
     "column",
     "column_name",
     "decoded",
+    "find_level",
     "foreign_column",
+    "has_codes",
     "is_coded",
     "key_index",
     "looks_like_year_month",
@@ -52,8 +68,12 @@ __all__ = [
     "merge_close_times",
     "merge_equal_digits",
     "merge_span_times",
+    "numeric_codes",
     "numeric_remedy",
     "require_complete",
+    "set_labels",
+    "stack_labelled",
     "suspect_codes",
     "suspect_labels",
+    "variable_labels",
 ]

@@ -11,13 +11,14 @@ from ipcsurv._single_precision import written_floats
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.tables._libraries import foreign_column, foreign_frame, with_categoricals
-from ipcsurv.tables._stata_sas import as_written, written_numbers
+from ipcsurv.tables._stata_sas import as_written, without_tags, written_numbers
+from ipcsurv.tables._value_labels import code_of, has_codes, with_codes
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """Return a pandas view of a pandas, polars or pyarrow table, or of a dict of columns."""
     if isinstance(data, pd.DataFrame):
-        frame = with_categoricals(data)
+        frame = with_codes(without_tags(with_categoricals(data)))
     elif isinstance(data, Mapping):
         frame = pd.DataFrame({key: foreign_column(values) for key, values in data.items()})
     else:
@@ -62,8 +63,14 @@ def column(frame: pd.DataFrame, spec: Any, role: str, table: str = "the data") -
 
 
 def as_floats(values: pd.Series, role: str) -> Floats:
-    """Return a numeric column as float64, with NaN where it is missing. Text is refused."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
+    """Return a numeric column as float64, with NaN where it is missing. Text is refused.
+
+    A labelled column gives its codes.
+    """
+    if has_codes(values):
+        codes = [value if code_of(value) is None else code_of(value) for value in values.astype(object)]
+        values = pd.Series(codes, dtype=object, name=values.name)
+    elif isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     if values.dtype.kind in "biuf":
         return written_numbers(values)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from ipcsurv._single_precision import written_floats
 from ipcsurv._types import Floats
@@ -35,3 +36,16 @@ def as_written(values: pd.Series) -> pd.Series:
     if values.dtype in (object, bytes) and pd.api.types.infer_dtype(values) == "bytes":
         return pd.Series(decoded(values.tolist()), values.index, dtype=object, name=values.name)
     return values
+
+
+def without_tags(frame: pd.DataFrame) -> pd.DataFrame:
+    """Make missing the values ``.`` and ``.a`` to ``.z`` that ``read_stata(convert_missing=True)`` keeps."""
+    result, tag = frame, StataMissingValue
+    for position in np.flatnonzero([dtype == np.dtype(object) for dtype in frame.dtypes.tolist()]).tolist():
+        values = frame.iloc[:, position].to_numpy()
+        # Only a column of numbers has them, so one that begins with text need not be searched.
+        if len(values) and not isinstance(values[0], str) and tag in set(map(type, values)):
+            result = result.copy(deep=False) if result is frame else result
+            plain = pd.Series([np.nan if isinstance(value, tag) else value for value in values])
+            result.isetitem(position, plain.array)
+    return result
