@@ -4,13 +4,12 @@ from ipcsurv.inference._coefficients import Coefficients, Derived
 from ipcsurv.inference._estimator import RESULT_COLUMNS, Estimator, state_of
 from ipcsurv.inference._isolation import groups_in_one_unit
 from ipcsurv.inference._linking import analysis_table, design_persons, with_design_columns
-from ipcsurv.inference._log_scale import exponentiated
-from ipcsurv.inference._long_tables import as_index, check_table_size, crossed, keyed
+from ipcsurv.inference._long_tables import as_index, check_table_size, crossed, exponentiated, keyed
 from ipcsurv.inference._one_unit import find_one_unit
 from ipcsurv.inference._parts import Parts, parts_of
 from ipcsurv.inference._prepare import Inputs, Prepared, subset_mask
 from ipcsurv.inference._row_labels import row_names, value_text, with_labels
-from ipcsurv.inference._state import DegreesOfFreedom, FitState, Variance
+from ipcsurv.inference._state import DegreesOfFreedom, FitState, Source, Variance, sources_of
 
 __all__ = [
     "RESULT_COLUMNS",
@@ -22,6 +21,7 @@ __all__ = [
     "Inputs",
     "Parts",
     "Prepared",
+    "Source",
     "Variance",
     "analysis_table",
     "as_index",
@@ -34,6 +34,7 @@ __all__ = [
     "keyed",
     "parts_of",
     "row_names",
+    "sources_of",
     "state_of",
     "subset_mask",
     "value_text",

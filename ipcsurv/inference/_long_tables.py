@@ -1,4 +1,4 @@
-"""The key columns of long tables."""
+"""Long tables: their key columns, and their change of scale."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Ints
-from ipcsurv.inference._estimator import RESULT_COLUMNS
+from ipcsurv.report import RESULT_COLUMNS, Record, carrying, is_count, recorded
 
 MAX_TABLE_ROWS = 20_000_000
 
@@ -20,19 +20,31 @@ def check_table_size(rows: float) -> None:
 def keyed(keys: pd.DataFrame, groups: Ints, **columns: Any) -> pd.DataFrame:
     """Return each entry's grouping columns, then ``columns``.
 
-    A user's column that has the name of one of ours, such as ``time``, gets the suffix ``_group``.
+    A user's column that has the name of one of ours, such as ``time``, gets the suffix ``_group``. The
+    table's record has the user's columns as keys, whatever their names, and tells our counts from our keys.
     """
     taken = {*columns, *RESULT_COLUMNS}
     table = (
         keys.take(groups).reset_index(drop=True) if keys.shape[1] else pd.DataFrame(index=range(len(groups)))
     )
-    return table.rename(columns=lambda name: f"{name}_group" if name in taken else name).assign(**columns)
+    table = table.rename(columns=lambda name: f"{name}_group" if name in taken else name)
+    counts = [name for name in columns if is_count(name)]
+    names = [*table, *(name for name in columns if name not in (*counts, *RESULT_COLUMNS, "df"))]
+    return carrying(table.assign(**columns), Record(keys=names, counts=counts))
 
 
 def crossed(n_groups: int, points: np.ndarray) -> tuple[Ints, np.ndarray]:
     """Pair every group with every point, group by group."""
     check_table_size(n_groups * len(points))
     return np.repeat(np.arange(n_groups), len(points)), np.tile(points, n_groups)
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of logarithms on the original scale, with standard errors by the delta method."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        columns = {name: np.exp(table[name].to_numpy()) for name in ("estimate", "conf_low", "conf_high")}
+        columns["std_error"] = columns["estimate"] * table["std_error"].to_numpy()
+    return recorded(table.assign(**columns), scale="positive")
 
 
 def as_index(keys: pd.DataFrame) -> pd.Index:

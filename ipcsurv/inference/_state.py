@@ -1,6 +1,6 @@
 """What ``fit`` learns of the sample, and the hand-over of every report to an engine."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from types import SimpleNamespace
@@ -14,6 +14,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula import Grouping
 from ipcsurv.inference._one_unit import OneUnit
 from ipcsurv.numerics import Uncertainty, limits, monotone_limits, rows_by
+from ipcsurv.report import RESULT_COLUMNS, Result, recorded, records_in
 from ipcsurv.variance import Engine, Sample, Statistic
 from ipcsurv.variance._interface import (
     BuiltIn,
@@ -29,7 +30,6 @@ from ipcsurv.variance._interface import (
 Variance = str | Engine | Literal[False]
 #: A number, ``"effective"``, or ``None`` for the design's.
 DegreesOfFreedom = float | Literal["effective"] | None
-RESULT_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
 _FEW_DF = 5
 
 
@@ -53,6 +53,8 @@ class FitState:
     event: str
     groups: Grouping | None = None
     one_unit: Mapping[str, OneUnit] = field(default_factory=dict)
+    #: The variable labels that came with the data, by column.
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def effective(self) -> bool:
@@ -133,7 +135,8 @@ class FitState:
                 levels = band_levels(statistic, engine, self.sample, curves, level[0])
                 level[np.concatenate(curves)] = np.repeat(levels, [len(curve) for curve in curves])
                 df = np.minimum(df, band_df(statistic, self.sample, curves))
-        return Uncertainty(_placed(std_error, known), _placed(df, known), _placed(level, known))
+        std_error, df, level = (_placed(values, known) for values in (std_error, df, level))
+        return _Traced(std_error, df, level, Source(self, engine, statistic, known, std_error))
 
     def table(
         self, keys: pd.DataFrame, estimate: Floats, errors: Uncertainty | Floats, scale: str, trend: int = 0
@@ -148,7 +151,36 @@ class FitState:
         if trend and (self.effective or np.any(errors.level > self.options.conf_level)):
             low, high = self._without_flares(keys, estimate, errors, scale, trend, (low, high))
         values = (estimate, errors.std_error, low, high, errors.df)
-        return keys.assign(**dict(zip(self.columns, values, strict=False)))
+        table = keys.assign(**dict(zip(self.columns, values, strict=False)))
+        return self.recorded(table, scale, errors, keys=keys)
+
+    def recorded(
+        self,
+        table: pd.DataFrame,
+        scale: str,
+        errors: Uncertainty | None = None,
+        *,
+        keys: pd.DataFrame | None = None,
+        **facts: Any,
+    ) -> pd.DataFrame:
+        """Give a table its ``Record``, of which ``facts`` are fields. ``table`` does so for its own.
+
+        The columns of ``keys``, by default the table's, are all keys unless they come from ``keyed``.
+        """
+        known = records_in(table if keys is None else keys)
+        counts = known[0].counts if known else ()
+        names = (known[0].keys if known else ()) if keys is None else [n for n in keys if n not in counts]
+        own_df = table["df"].to_numpy(copy=True) if self.effective and "df" in table else self.df
+        usual = {
+            "keys": names,
+            "counts": counts,
+            "level": self.options.conf_level,
+            "df": own_df,
+            "pointwise": errors is None or not np.any(errors.level > self.options.conf_level),
+            "labels": self.labels,
+            "source": errors.source if isinstance(errors, _Traced) else None,
+        }
+        return recorded(table, scale=scale, **usual | facts)
 
     def _without_flares(
         self,
@@ -213,6 +245,39 @@ class FitState:
             return min(self.df, rule.joint(influence().take(used).to_array() @ tested[:, used].T))
 
         return df
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where a table's rows came from. The statistic holds those that are ``known``, by default all."""
+
+    state: FitState
+    engine: BuiltIn
+    statistic: Statistic
+    known: Bools | None
+    std_error: Floats
+
+
+@dataclass(frozen=True)
+class _Traced(Uncertainty):
+    source: Source
+
+
+def sources_of(result: Result) -> Iterator[tuple[Source, Ints, Ints, Floats]]:
+    """Trace a table that was made under ``recording(sources=True)`` to its statistics.
+
+    Yields a source, some rows of the table, their entries in the statistic, and each row's derivative in its
+    entry, which is not one if the report was then exponentiated or rescaled. A row that has no statistic,
+    such as a quantile or one that the user changed, is not yielded.
+    """
+    for record, rows, at in result.parts():
+        if (source := record.source) is None:
+            continue
+        known = np.ones(len(source.std_error), dtype=bool) if source.known is None else source.known
+        rows, at = rows[known[at]], at[known[at]]
+        before, after = source.std_error[at], result.table["std_error"].to_numpy()[rows]
+        slopes = np.divide(after, before, out=np.ones(len(rows)), where=before != 0)
+        yield source, rows, (np.cumsum(known) - 1)[at], slopes
 
 
 def _placed(values: Floats, known: Bools | None) -> Floats:

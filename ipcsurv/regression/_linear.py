@@ -13,11 +13,12 @@ from ipcsurv._checks import few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.inference import Coefficients, crossed, with_labels
+from ipcsurv.inference import Coefficients, crossed, exponentiated, with_labels
 from ipcsurv.numerics import Influence, LowRank
 from ipcsurv.regression._hypotheses import equations, label_constraint
 from ipcsurv.regression._regression_state import Covariates
 from ipcsurv.regression._wald import Wald
+from ipcsurv.report import carrying
 from ipcsurv.tables import as_frame
 from ipcsurv.variance import Statistic
 
@@ -69,9 +70,7 @@ def linear_table(
     estimate[slice(None) if known is None else known] = statistic.estimate
     table = state.table(keys, estimate, errors, "linear")
     if exponentiate:
-        with np.errstate(over="ignore", invalid="ignore"):
-            table = table.assign(**np.exp(table[["estimate", "conf_low", "conf_high"]]))
-            table["std_error"] = table["estimate"] * errors.std_error
+        table = exponentiated(table)
     if tests:
         varies = replace(errors, std_error=np.where(errors.std_error > 0, errors.std_error, np.nan))
         table["p_value"] = varies.p_values(estimate)
@@ -157,7 +156,7 @@ def predictor_table(
         matrix = covariates.placed(new.matrix - centre, wald.regression.estimable)
         keys, added = pd.DataFrame(index=block.index), 0.0 if new.offset is None else new.offset - shift
         parts.append(linear_table(wald, keys, matrix, added, exponentiate=exponentiate, known=new.complete))
-    return pd.concat(parts)
+    return carrying(pd.concat(parts), *parts)
 
 
 def _row_blocks(table: pd.DataFrame, width: int) -> Iterator[tuple[int, pd.DataFrame]]:

@@ -47,7 +47,10 @@ class Wald:
             columns["p_value"] = errors.p_values(estimate)
         margin = errors.critical * usable
         columns |= {"conf_low": estimate - margin, "conf_high": estimate + margin}
-        return pd.DataFrame(columns | ({"df": errors.df} if state.effective else {}), regression.names)
+        table = pd.DataFrame(columns | ({"df": errors.df} if state.effective else {}), regression.names)
+        return state.recorded(
+            table, "linear", errors, level=level or state.options.conf_level, pointwise=True
+        )
 
     @cached_property
     def _df(self) -> Callable[..., float]:

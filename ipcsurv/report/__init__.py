@@ -4,6 +4,16 @@ from ipcsurv.report._effects import Effects
 from ipcsurv.report._format import interval_texts, number_column, p_text
 from ipcsurv.report._plot_curves import Curve, add_legend, add_risk_table, plot_curves
 from ipcsurv.report._plot_estimates import plot_forest, plot_standard_errors, ratio_scale
+from ipcsurv.report._record import (
+    RESULT_COLUMNS,
+    Record,
+    Result,
+    carrying,
+    is_count,
+    recorded,
+    recording,
+    records_in,
+)
 from ipcsurv.report._sheet import Cell, Row, Sheet, relabelled
 from ipcsurv.report._style import COLOURS, GREY, LINE_POINTS, MARKERS, axes, legend_above, line_style, plain
 from ipcsurv.report._summary import Summary
@@ -14,9 +24,12 @@ __all__ = [
     "GREY",
     "LINE_POINTS",
     "MARKERS",
+    "RESULT_COLUMNS",
     "Cell",
     "Curve",
     "Effects",
+    "Record",
+    "Result",
     "Row",
     "Sheet",
     "Summary",
@@ -24,7 +37,9 @@ __all__ = [
     "add_legend",
     "add_risk_table",
     "axes",
+    "carrying",
     "interval_texts",
+    "is_count",
     "legend_above",
     "line_style",
     "number_column",
@@ -35,5 +50,8 @@ __all__ = [
     "plot_forest",
     "plot_standard_errors",
     "ratio_scale",
+    "recorded",
+    "recording",
+    "records_in",
     "relabelled",
 ]

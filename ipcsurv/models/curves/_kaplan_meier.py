@@ -27,7 +27,7 @@ from ipcsurv.models.curves._logrank import logrank_test
 from ipcsurv.models.curves._quantiles import crossings
 from ipcsurv.models.curves._statistics import CumulativeHazard, Differences, RestrictedMean, Survival
 from ipcsurv.numerics import RiskSets, sum_by
-from ipcsurv.report import Summary, TestResult
+from ipcsurv.report import Summary, TestResult, carrying
 from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
@@ -130,7 +130,8 @@ class KaplanMeier(Curves):
         std_error = (high - low) / (2 * errors.critical[places])
         result = keyed(curves.groups.keys, groups, quantile=at)
         result = result.assign(estimate=estimate, std_error=std_error, conf_low=low, conf_high=high)
-        return result.assign(df=errors.df[places]) if "df" in self._result_columns else result
+        state = state_of(self)
+        return state.recorded(result.assign(df=errors.df[places]) if state.effective else result, "inverted")
 
     def median(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return each group's median duration. See :meth:`quantile`."""
@@ -194,14 +195,17 @@ class KaplanMeier(Curves):
             cases, ended = self._counts().cases, self._curves.response.status > 0
             n, events = (sum_by(groups.codes, c, groups.n).astype(int) for c in (cases, cases * ended))
             table = keyed(groups.keys, np.arange(groups.n), n=n, events=events)
-            table = table.join(self.median()[list(self._result_columns)])
+            table = self._beside(table, self.median())
             # One person may have several start-stop rows.
             size = {} if self._curves.response.start is None else {"n": "rows"}
             shown = table.drop(columns="std_error").rename(columns=self._headings("median") | size)
         else:
-            table = self.risk_table(times).join(self.survival(times)[list(self._result_columns)])
+            table = self._beside(self.risk_table(times), self.survival(times))
             shown = table.rename(columns=self._headings("survival"))
         return self._summary(table, facts, shown=shown)
+
+    def _beside(self, counts: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
+        return carrying(counts.join(estimates[state_of(self).columns]), counts, estimates)
 
     def plot(
         self,

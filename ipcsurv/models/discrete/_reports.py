@@ -11,6 +11,7 @@ from ipcsurv._types import Bools
 from ipcsurv.inference import FitState, Variance
 from ipcsurv.models.duration import times_of
 from ipcsurv.regression import Covariates
+from ipcsurv.report import recorded
 from ipcsurv.tables import as_frame
 from ipcsurv.variance import Statistic
 
@@ -35,7 +36,7 @@ def hazard_table(
         rates = replace(errors, std_error=errors.std_error / (1 - hazard))
         table = state.table(keys, -np.log1p(-hazard), rates, "positive")
     limits = {name: -np.expm1(-table[name]) for name in ("conf_low", "conf_high")}
-    return table.assign(estimate=hazard, std_error=errors.std_error, **limits)
+    return recorded(table.assign(estimate=hazard, std_error=errors.std_error, **limits), scale="cloglog")
 
 
 def expected_table(

@@ -16,6 +16,7 @@ from ipcsurv.inference import Variance, crossed, keyed, with_labels
 from ipcsurv.models.duration._paths import Accrued, Paths
 from ipcsurv.numerics import CONF_TYPES
 from ipcsurv.regression import Covariates
+from ipcsurv.report import Record, carrying, records_in
 from ipcsurv.tables import as_floats, as_frame, column
 from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import dropout_link
@@ -61,10 +62,11 @@ def survival_table(
             within = known & (at > first[units]) | np.isnan(last[units])
             units, at, known = units[within], at[within], known[within]
     make = _maker(fit, new, paths, options)
-    columns = _in_blocks(fit, make, units, at, known, conf_type, variance, band, _width(paths))
+    columns, blocks = _in_blocks(fit, make, units, at, known, conf_type, variance, band, _width(paths))
     if labels is not None:
-        return keyed(labels, units, time=at).assign(**columns)
-    return with_labels(pd.DataFrame({"row": units, "time": at, **columns}, copy=False), table.index)
+        return carrying(keyed(labels, units, time=at).assign(**columns), Record(keys=list(labels)), *blocks)
+    found = pd.DataFrame({"row": units, "time": at, **columns}, copy=False)
+    return with_labels(carrying(found, *blocks), table.index)
 
 
 def expected_table(fit: "DurationRegression", data: Any, variance: Variance | None) -> pd.DataFrame:
@@ -135,11 +137,12 @@ def _in_blocks(
     variance: Variance | None,
     band: str,
     width: int,
-) -> dict[str, Floats]:
+) -> tuple[dict[str, Floats], list[Record]]:
     """Estimate a few whole curves at a time, so that derivatives take no more memory than the table."""
     state, link = fit._state, dropout_link(fit._sample)
     depth = len(fit.coef_) + 8 * width + (0 if link is None else link.process.n_terms)
     columns = {name: np.full(len(units), np.nan) for name in state.columns}
+    records: list[Record] = []
     with keeping_warnings([]):
         engine = state.resolve(variance)
         # Each block costs a pass over the fit's own rows, so within reason it is no smaller than they are.
@@ -152,7 +155,8 @@ def _in_blocks(
                 )
                 for name, values in columns.items():
                     values[here] = table[name].to_numpy()
-    return columns
+                records += records_in(table)
+    return columns, records
 
 
 def _whole_curves(units: Ints, size: int) -> Iterator[slice]:

@@ -26,7 +26,7 @@ from ipcsurv.models.intervals._density_group import (
 )
 from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.numerics import Uncertainty
-from ipcsurv.report import Curve, Summary, plot_curves
+from ipcsurv.report import Curve, Summary, plot_curves, recorded
 from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import resolve_engine
 
@@ -159,7 +159,7 @@ class Density(Estimator):
         table = self._estimates(keys, statistic, scale, variance, band=band, along=("time", "x", "x1", "x2"))
         table["conf_low"] = np.maximum(table["conf_low"], 0.0)
         table.loc[table["std_error"].isna(), ["conf_low", "conf_high"]] = np.nan
-        return table
+        return recorded(table, scale="nonnegative" if scale == "linear" else scale)
 
     def _margins(self, event: int | None, n_points: int) -> list[tuple[int, GridDensity, int]]:
         """List the groups, their densities and the times asked for, in the order of a long table."""
@@ -210,7 +210,8 @@ class Density(Estimator):
         estimate, low, high = np.hstack([np.where(np.isnan(part[0]), np.nan, part) for part in found])
         df = np.broadcast_to(table.get("df", self.df_), len(table))
         error = (high - low) / (2 * Uncertainty(estimate, df, self._fitted.conf_level).critical)
-        return table.assign(estimate=estimate, std_error=error, conf_low=low, conf_high=high)
+        table = table.assign(estimate=estimate, std_error=error, conf_low=low, conf_high=high)
+        return recorded(table, scale="inverted", source=None)
 
     def _plot_margins(
         self,

@@ -182,7 +182,8 @@ class Turnbull(Estimator):
             points = [check_points("times", times)] * len(self._groups.curves)
         check_table_size(sum(map(len, points)))
         pairs = zip(self._bands(variance, band), points, strict=True)
-        return self._groups.stack([{"time": at} | own.survival(at, left, extend) for own, at in pairs])
+        table = self._groups.stack([{"time": at} | own.survival(at, left, extend) for own, at in pairs])
+        return self._state.recorded(table, self._fitted.conf_type, pointwise=band == "pointwise")
 
     def quantile(self, q: Any = _QUARTILES, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the times by which the shares ``q`` of durations have ended.
@@ -195,7 +196,8 @@ class Turnbull(Estimator):
         shares = check_shares(q)
         check_table_size(len(shares) * len(self._groups.curves))
         bands = self._bands(variance)
-        return self._groups.stack([{"quantile": shares} | band.quantiles(shares) for band in bands])
+        table = self._groups.stack([{"quantile": shares} | band.quantiles(shares) for band in bands])
+        return self._state.recorded(table, "inverted")
 
     def median(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return each group's median, as :meth:`quantile` does."""
@@ -235,7 +237,7 @@ class Turnbull(Estimator):
 
     def _medians(self, variance: Variance | None) -> pd.DataFrame:
         medians = self.median(variance=variance)[[*self._state.columns, "at_least", "at_most"]]
-        return keyed(
+        table = keyed(
             self._groups.keys,
             np.arange(len(self._groups.curves)),
             n=self._groups.cases,
@@ -243,6 +245,7 @@ class Turnbull(Estimator):
             intervals=[np.count_nonzero(curve.found.masses) for curve in self._groups.curves],
             **medians,
         )
+        return self._state.recorded(table, "inverted")
 
     def plot(
         self,

@@ -19,6 +19,7 @@ from ipcsurv.models.population._bootstrap import GRID_POINTS, Draws, Plan, choos
 from ipcsurv.models.population._bootstrap_model import fitted_world
 from ipcsurv.models.population._limits import beta_limits, effective_size, horizon
 from ipcsurv.models.population._prediction import Fit
+from ipcsurv.report import recorded
 
 ESTIMATORS = {"model": "Model-based", "kaplan_meier": "Kaplan-Meier"}
 _COLUMNS = ("estimate", "bias", "variance", "std_error", "conf_low", "conf_high")
@@ -194,4 +195,6 @@ def _table(name: str, keys: Floats, estimate: Floats, *errors: Floats) -> pd.Dat
     bias, variance, low, high = errors or [np.full(estimate.shape, np.nan)] * 4
     values = (x.ravel() for x in (estimate, bias, variance, np.sqrt(variance), low, high))
     columns = {"estimator": np.repeat(list(ESTIMATORS), len(keys)), name: np.tile(keys, 2)}
-    return pd.DataFrame(columns | dict(zip(_COLUMNS, values, strict=True)))
+    table = pd.DataFrame(columns | dict(zip(_COLUMNS, values, strict=True)))
+    scale = "inverted" if name == "quantile" else "plain"
+    return recorded(table, keys=list(columns), scale=scale, pointwise=scale == "inverted")

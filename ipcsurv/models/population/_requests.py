@@ -22,6 +22,7 @@ from ipcsurv.models.population._beran import (
 from ipcsurv.models.population._conditional import distribution_limits, median_limits
 from ipcsurv.models.population._fitted import FittedPopulation
 from ipcsurv.models.population._prediction import Fit
+from ipcsurv.report import recorded
 
 _PLOT_POINTS = 200
 
@@ -91,7 +92,8 @@ def conditional_median_table(found: FittedPopulation, x: Any, level: float | Non
     warn_if_no_median(points[known], fit, found.variable)
     estimate = np.maximum(conditional_medians(sample, points[known], *fit.bandwidth), 0.0)
     errors = None if level is None else median_limits(sample, points[known], fit.bandwidth[1], level)
-    return _filled(keyed(found.variable.keys(points), np.arange(len(points))), known, estimate, errors)
+    table = _filled(keyed(found.variable.keys(points), np.arange(len(points))), known, estimate, errors)
+    return recorded(table, scale="inverted")
 
 
 def conditional_cdf_table(
@@ -105,7 +107,8 @@ def conditional_cdf_table(
         h_time = check_number("smooth", smooth)
     estimate = conditional_cdf(sample, points[known], times, h_time if smooth else None, h_x).ravel()
     errors = None if level is None else distribution_limits(sample, points[known], times, h_x, level)
-    return _filled(keyed(found.variable.keys(points), rows, time=repeated), known[rows], estimate, errors)
+    table = _filled(keyed(found.variable.keys(points), rows, time=repeated), known[rows], estimate, errors)
+    return recorded(table, scale="plain", pointwise=False)
 
 
 def _filled(keys: pd.DataFrame, known: Bools, estimate: Floats, errors: Floats | None) -> pd.DataFrame:
