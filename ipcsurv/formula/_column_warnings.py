@@ -13,6 +13,7 @@ from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._functions import SMOOTH
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._syntax import Node, name_node, number_text
+from ipcsurv.formula._terms import RANDOM
 from ipcsurv.formula._values import Factor, numbers_as_text, partly_labelled
 from ipcsurv.tables import looks_like_year_month, numeric_remedy, suspect_codes, suspect_labels
 
@@ -162,7 +163,7 @@ def question_own_time(
     for node, values in right:
         named = any(names <= set(node.names()) for names in sources)
         # A frailty's ids may well be numbered in order of time.
-        inner = [] if node.kind == "name" or node.calls(*FRAILTY) else set(node.names())
+        inner = [] if node.kind == "name" or node.calls(RANDOM, *FRAILTY) else set(node.names())
         columns = [values, *(_column(name, scope, rows) for name in inner)]
         made = named or any(_follows(column, response) for column in columns)
         if made and not _cut_at_every_event(response):

@@ -1,4 +1,4 @@
-"""The terms that only a Cox model takes: ``tt()``, ``pspline()`` and ``frailty()``."""
+"""The terms that only some models take: ``tt()``, ``pspline()``, ``frailty()`` and ``(1 | id)``."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from ipcsurv.formula._call import Site, apply
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._grouping import Grouping
 from ipcsurv.formula._syntax import Node
+from ipcsurv.formula._terms import RANDOM, Terms
 from ipcsurv.formula._values import (
     Factor,
     Matrix,
@@ -41,10 +42,37 @@ class Frailty(NamedTuple):
     options: dict[str, Any]
 
 
-def refuse_cox_terms(nodes: tuple[Node, ...], scope: Scope) -> None:
-    for node in nodes:
-        if node.calls(*COX_TERMS) and not callable(scope.context.get(node.value)):
+class RandomIntercept(NamedTuple):
+    """A term ``(1 | id)``: its text, and each row's group."""
+
+    label: str
+    groups: Grouping
+
+
+def check_specials(terms: Terms, cox_terms: bool, random_intercept: bool) -> None:
+    """Refuse the special terms that a model does not take, and those inside an interaction."""
+    for node in terms.variables:
+        if node.calls(*COX_TERMS) and not cox_terms:
             raise FormulaError(f"{node.value}() is only for CoxPH. {_ELSEWHERE[node.value]}")
+        if node.calls(RANDOM) and not random_intercept:
+            group = node.args[1].text
+            raise FormulaError(
+                f"{node.text} is a random effect, which this model does not take. Write cluster({group}) for "
+                f"standard errors that allow for the groups, or frailty({group}) in a CoxPH model."
+            )
+        slope = node.calls(RANDOM) and node.args[0].ungrouped().text != "1"
+        if slope or (random_intercept and node.kind == "chain" and "|" in node.tags):
+            raise FormulaError(
+                f"The only random effect is an intercept, written with its brackets as (1 | id), unlike "
+                f"{node.text}. For a logical 'or', write I(a | b)."
+            )
+    if len(terms.special(RANDOM)) > 1:
+        raise FormulaError(
+            "A formula may have one random intercept. cluster() can allow for a wider grouping."
+        )
+    for node in (terms.variables[i] for term in terms.terms if len(term) > 1 for i in term):
+        if node.calls("cluster", "offset", RANDOM, *COX_TERMS):
+            raise FormulaError(f"{node.text} cannot be part of an interaction. Add it with +.")
 
 
 def read_cox_term(node: Node, scope: Scope) -> Value:

@@ -29,7 +29,32 @@ def _factor(factor: Any) -> str:
     method = factor.eval_method.value
     if method == "lookup":
         return name_node(factor.expr).text
-    return factor.expr if method == "literal" or _is_call(factor.expr) else f"I({factor.expr})"
+    if method == "literal":
+        return factor.expr
+    text = _as_typed(factor) if re.search(r"[\^&|]", factor.expr) else factor.expr
+    return text if _is_call(text) else f"I({text})"
+
+
+def _as_typed(factor: Any) -> str:
+    """Recover the brackets that formulaic drops, as Python's ``^``, ``&`` and ``|`` bind unlike R's."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    token = getattr(factor, "token", None)
+    if token is None or not token.source:
+        return factor.expr  # It was built by hand, and so never rewritten.
+    typed = {each.source_start: each.token for each in tokenize(token.source)}
+    text = typed.get(token.source_start)
+    if text is not None:
+        alike = [other for other in typed.values() if _without(other, " ()") == _without(text, " ()")]
+        if len({_without(other, " ") for other in alike}) == 1:
+            return text
+    raise FormulaError(
+        f"formulaic reads {factor.expr} as Python, and has lost its brackets. Give the formula as text."
+    )
+
+
+def _without(text: str, characters: str) -> str:
+    return text.translate(dict.fromkeys(map(ord, characters)))
 
 
 def _is_call(text: str) -> bool:

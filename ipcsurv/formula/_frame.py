@@ -13,7 +13,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._column_warnings import question_event, question_numbers, question_own_time
 from ipcsurv.formula._columns import to_categorical
-from ipcsurv.formula._cox_terms import FRAILTY, Frailty, refuse_cox_terms
+from ipcsurv.formula._cox_terms import FRAILTY, Frailty, RandomIntercept, check_specials
 from ipcsurv.formula._evaluate import ArrayScope, Scope
 from ipcsurv.formula._grouping import Grouping, group_by
 from ipcsurv.formula._left_side import ResponseOptions, read_outcome, read_response, response_nodes
@@ -23,7 +23,7 @@ from ipcsurv.formula._response import Response
 from ipcsurv.formula._right_side import Column, Variable, complete_rows, read_variable, total_offset
 from ipcsurv.formula._spec import Spec
 from ipcsurv.formula._syntax import Node
-from ipcsurv.formula._terms import Terms, expand
+from ipcsurv.formula._terms import RANDOM, Terms, expand
 from ipcsurv.formula._values import Factor, Logical, Value, as_factor, as_numbers, describe, take
 
 if TYPE_CHECKING:
@@ -55,6 +55,7 @@ class ModelFrame:
     data: pd.DataFrame
     taken: dict[str, pd.Series]
     frailty: Frailty | None = None
+    random_intercept: RandomIntercept | None = None
 
     def matrix(self, copies: int = COPIES) -> Floats:
         """Build the design matrix, in Fortran order. The caller owns it, and needs room for ``copies``."""
@@ -148,6 +149,7 @@ def model_frame(
     negative_times: bool = False,
     merge_times: bool = True,
     cox_terms: bool = False,
+    random_intercept: bool = False,
 ) -> ModelFrame:
     """Evaluate a formula.
 
@@ -155,12 +157,11 @@ def model_frame(
     are then dropped, and levels are chosen last. ``baseline`` gives the Cox coding, in which the baseline
     hazard stands for the intercept. ``exclude`` names the columns that ``.`` skips. Without
     ``merge_times``, which suits models of log time, only times equal to 12 digits are merged. ``cox_terms``
-    allows ``tt()``, ``pspline()`` and ``frailty()``.
+    allows ``tt()``, ``pspline()`` and ``frailty()``, and ``random_intercept`` allows ``(1 | id)``.
     """
-    left, terms = formula_sides(formula, data, exclude)
+    left, terms = formula_sides(formula, data, exclude, context)
     scope = Scope(data, context, None if keep is None else np.asarray(keep, dtype=bool))
-    if not cox_terms:
-        refuse_cox_terms(terms.variables, scope)
+    check_specials(terms, cox_terms, random_intercept)
     options = ResponseOptions(censored, multistate, negative_times, merge_times)
     pending = [read_response(node, scope, options) for node in response_nodes(left)]
     outcome = {} if left is None or pending else {left.label: read_outcome(left, scope)}
@@ -180,7 +181,7 @@ def model_frame(
     responses = tuple(p.build(rows) for p in pending)
     columns, shapes = {}, {}
     for i in terms.used():
-        if not terms.variables[i].calls("cluster", "offset", *FRAILTY):
+        if not terms.variables[i].calls("cluster", "offset", RANDOM, *FRAILTY):
             columns[i], shapes[i] = variables[i].column(chosen, len(rows))
     clusters = terms.special("cluster")
     right = [(terms.variables[i], columns.get(i)) for i in terms.used() if i not in clusters]
@@ -191,6 +192,7 @@ def model_frame(
         if read.event is not None:
             question_event(read.event, response, scope, chosen)
     strata = _strata([columns[i] for i in terms.special("strata")], len(rows))
+    random = [variables[i] for i in terms.special(RANDOM)]
     return ModelFrame(
         n_input=len(data),
         rows=rows,
@@ -207,6 +209,7 @@ def model_frame(
         data=data,
         taken=scope.taken,
         frailty=_frailty([variables[i] for i in terms.special(*FRAILTY)], scope, chosen, len(rows)),
+        random_intercept=_random_intercept(random[0], chosen, len(rows)) if random else None,
     )
 
 
@@ -249,10 +252,14 @@ def _one_sided(expr: str) -> Node:
     return parse_expression(expr.strip().removeprefix("~") if isinstance(expr, str) else expr)
 
 
-def formula_sides(formula: str, data: pd.DataFrame, exclude: Collection[Any]) -> tuple[Node | None, Terms]:
+def formula_sides(
+    formula: str, data: pd.DataFrame, exclude: Collection[Any], context: Mapping[str, Any] | None = None
+) -> tuple[Node | None, Terms]:
     left, right = parse_formula(formula)
     skipped = {*map(str, exclude), *(left.names() if left else ())}
-    return left, expand(right, lambda: [name for name in map(str, data.columns) if name not in skipped])
+    return left, expand(
+        right.within(context), lambda: [name for name in map(str, data.columns) if name not in skipped]
+    )
 
 
 def _why_empty(scope: Scope, missing: dict[str, int]) -> str:
@@ -280,6 +287,10 @@ def _frailty(variables: list[Variable], scope: Scope, rows: Ints | None, n: int)
         raise FormulaError("A formula may have one frailty() term. cluster() can allow for a wider grouping.")
     node = variables[0].node
     return Frailty(node.text, group_by(variables[0].factors(rows), n), scope.site(node).recall("options"))
+
+
+def _random_intercept(variable: Variable, rows: Ints | None, n: int) -> RandomIntercept:
+    return RandomIntercept(variable.node.text, group_by(variable.factors(rows), n))
 
 
 def _cluster(variables: list[Variable], rows: Ints | None) -> Ints | None:

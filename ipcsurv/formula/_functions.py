@@ -182,7 +182,20 @@ def _with_na(site: Site, x: Value, codes: Value | None = None) -> Value:
 
 
 def _clip(site: Site, a: Value, a_min: Value, a_max: Value) -> Floats:
-    return np.clip(as_numbers(a), one_number(a_min, "a_min"), one_number(a_max, "a_max"))
+    common_length(a, a_min, a_max)
+    return np.clip(as_numbers(a), as_numbers(a_min, "a_min"), as_numbers(a_max, "a_max"))
+
+
+def _numpy_round(site: Site, a: Value, decimals: Value | None = None) -> Floats:
+    return np.round(as_numbers(a, "a"), 0 if decimals is None else one_count(decimals, "decimals", -15, 15))
+
+
+def _numpy_spread(compute: Callable[..., Any]) -> Function:
+    def function(site: Site, a: Value, *, ddof: Value | None = None, na_rm: Value | None = None) -> Floats:
+        lost = 0.0 if ddof is None else one_number(ddof, "ddof")
+        return _summarise(site, lambda x: compute(x, ddof=lost), as_numbers(a, "a"), na_rm)
+
+    return function
 
 
 _MATHEMATICS: dict[str, Callable[[Floats], Floats]] = {
@@ -250,21 +263,24 @@ FUNCTIONS: dict[str, Function] = {
     "cc": _transforms.cubic_spline("cc"),
 }
 
-# NumPy's spellings, which statsmodels' users type. They are looked up here, and never in NumPy.
+# NumPy's functions, which statsmodels' users type, with NumPy's arguments and its way of rounding.
 _NUMPY_MATHEMATICS = {
     **{f"np.{name}": name for name in _MATHEMATICS if name[0] not in "apq" and name != "ceiling"},
     **{f"np.arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{"np.abs": "abs", "np.ceil": "ceiling", "np.log": "log", "np.round": "round"},
+    **{"np.abs": "abs", "np.ceil": "ceiling"},
 }
-_NUMPY_OTHERS = {
-    **{f"np.{name}": name for name in ("mean", "median", "min", "max", "sum")},
-    **{"np.minimum": "pmin", "np.maximum": "pmax", "np.where": "ifelse", "np.isnan": "is.na"},
-}
+_NUMPY_OTHERS = {"np.where": "ifelse", "np.isnan": "is.na", "np.isfinite": "is.finite"}
 FUNCTIONS |= {spelling: FUNCTIONS[name] for spelling, name in (_NUMPY_MATHEMATICS | _NUMPY_OTHERS).items()}
 FUNCTIONS |= {
     "np.power": lambda site, x1, x2: binary(site, "^", x1, x2),
     "np.square": _elementwise(np.square),
-    "np.std": _summary(np.std),
+    "np.log": _elementwise(np.log),
+    "np.round": _numpy_round,
+    "np.minimum": lambda site, x1, x2: FUNCTIONS["pmin"](site, x1, x2),
+    "np.maximum": lambda site, x1, x2: FUNCTIONS["pmax"](site, x1, x2),
+    **{f"np.{name}": _summary(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
+    "np.std": _numpy_spread(np.std),
+    "np.var": _numpy_spread(np.var),
     "np.clip": _clip,
 }
 
@@ -272,7 +288,19 @@ FUNCTIONS |= {
 SMOOTH = (
     *_MATHEMATICS,
     *_NUMPY_MATHEMATICS,
-    *("I", "log", "round", "np.power", "np.square", "scale", "center", "standardize", "cut"),
+    *(
+        "I",
+        "log",
+        "round",
+        "np.log",
+        "np.round",
+        "np.power",
+        "np.square",
+        "scale",
+        "center",
+        "standardize",
+        "cut",
+    ),
     *("pmin", "pmax", "np.minimum", "np.maximum", "np.clip"),
     *("poly", "ns", "nsk", "bs", "cr", "cc", "pspline", "tt"),
 )

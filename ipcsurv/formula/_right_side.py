@@ -15,6 +15,7 @@ from ipcsurv.formula._cox_terms import COX_TERMS, FRAILTY, read_cox_term
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._grouping import Grouping, group_by
 from ipcsurv.formula._syntax import Node
+from ipcsurv.formula._terms import RANDOM
 from ipcsurv.formula._values import (
     Factor,
     Logical,
@@ -102,8 +103,14 @@ def read_variable(node: Node, scope: Scope) -> Variable:
         return _read_strata(node, scope)
     if node.calls(*FRAILTY) and node.args and not node.tags[0]:
         return Variable(node, {node.args[0].label: read_cox_term(node, scope)})
-    if node.calls(*COX_TERMS) and not callable(scope.context.get(node.value)):
+    if node.calls(*COX_TERMS):
         return Variable(node, {node.label: read_cox_term(node, scope)})
+    if node.calls(RANDOM):
+        group = node.args[1].ungrouped()
+        if group.kind == "chain" and set(group.tags) != {":"}:
+            raise FormulaError(f"{node.text} needs one grouping: a variable, or several crossed as in a:b.")
+        crossed = group.args if group.kind == "chain" else (group,)
+        return Variable(node, {part.label: as_factor(scope.variable(part)) for part in crossed})
     if not node.calls("cluster", "offset"):
         return Variable(node, {node.label: scope.variable(node)})
     if len(node.args) != 1:

@@ -62,8 +62,7 @@ class Spec:
 
     def called(self, function: str) -> list[str]:
         """Return the terms that are calls of one of the language's own functions."""
-        found = [] if function in self.memory.context else self.terms.special(function)
-        return [self.terms.variables[i].text for i in found]
+        return [self.terms.variables[i].text for i in self.terms.special(function)]
 
     def bases(self) -> dict[str, str]:
         """Write out what each spline or polynomial learnt from the data, for comparing two fits."""

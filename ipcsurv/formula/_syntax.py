@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import repeat
 from typing import Any, Literal
 
@@ -29,6 +29,7 @@ class Node:
 
     A ``chain`` is a run of operators of one precedence, applied from the left, so that a long sum is
     flat and not deep. ``tags`` holds a chain's operators, or a call's argument names ("" for none).
+    A ``supplied`` call is of the user's own function, and so has no special meaning whatever its name.
     """
 
     kind: Literal["number", "string", "constant", "name", "group", "unary", "chain", "call"]
@@ -36,6 +37,7 @@ class Node:
     value: Any = None
     args: tuple["Node", ...] = ()
     tags: tuple[str, ...] = ()
+    supplied: bool = False
 
     def __hash__(self) -> int:
         return hash(self.text)
@@ -46,7 +48,17 @@ class Node:
         return self.value if self.kind == "name" else self.text
 
     def calls(self, *functions: str) -> bool:
-        return self.kind == "call" and self.value in functions
+        return self.kind == "call" and self.value in functions and not self.supplied
+
+    def within(self, context: Mapping[str, Any] | None) -> "Node":
+        """Mark the calls of functions in ``context``. A prefix, as in ``survival::strata``, means ours."""
+        if not context or not isinstance(context, Mapping):
+            return self
+        if self.kind == "name" and self.text.startswith("Q(") and callable(context.get("Q")):
+            return call("Q", [Node("string", quote(self.value), self.value)], [""])
+        prefixed = "::" in self.text.partition("(")[0]
+        supplied = self.kind == "call" and callable(context.get(self.value)) and not prefixed
+        return replace(self, args=tuple(arg.within(context) for arg in self.args), supplied=supplied)
 
     def ungrouped(self) -> "Node":
         return self.args[0].ungrouped() if self.kind == "group" else self

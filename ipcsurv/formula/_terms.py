@@ -9,6 +9,8 @@ from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._syntax import Node, name_node
 
 MAX_TERMS = 2_000
+#: A random effect, ``(1 | id)``, is held as a call of this name on its two sides.
+RANDOM = "|"
 _MAX_PRODUCTS = 500_000
 _OPERATORS = {"+", "-", "*", "/", ":", "^", "%in%"}
 
@@ -40,7 +42,8 @@ class Terms:
 
     @cached_property
     def _calls(self) -> list[tuple[int, str]]:
-        return [(i, self.variables[i].value) for i in self._used if self.variables[i].kind == "call"]
+        nodes = ((i, self.variables[i]) for i in self._used)
+        return [(i, node.value) for i, node in nodes if node.calls(node.value)]
 
 
 def expand(right: Node, others: Callable[[], Sequence[str]]) -> Terms:
@@ -54,12 +57,6 @@ def _expanded(right: Node, others: tuple[str, ...]) -> Terms:
     masks = sorted(algebra.expand(right, adding=True), key=int.bit_count)
     variables = tuple(algebra.nodes)
     terms = tuple(_members(mask) for mask in masks)
-    for term in terms:
-        for i in term:
-            if len(term) > 1 and variables[i].calls(
-                "cluster", "offset", "tt", "pspline", "frailty", "frailty.gamma"
-            ):
-                raise FormulaError(f"{variables[i].text} cannot be part of an interaction. Add it with +.")
     return Terms(variables, terms, algebra.intercept)
 
 
@@ -69,6 +66,13 @@ def _members(mask: int) -> tuple[int, ...]:
         members.append((mask & -mask).bit_length() - 1)
         mask &= mask - 1
     return tuple(members)
+
+
+def _names_intercept(node: Node) -> bool:
+    """Tell the left of a random effect, ``1`` or ``0 + x``, from the left of a logical "or"."""
+    node = node.ungrouped()
+    parts = node.args if node.kind == "chain" and set(node.tags) <= {"+", "-"} else (node,)
+    return any(part.kind == "number" and part.value in (0, 1) for part in parts)
 
 
 def _refuse_size() -> FormulaError:
@@ -117,6 +121,8 @@ class _Algebra:
         if node.kind == "unary" and node.value != "!":
             terms = self.expand(node.args[0], adding == (node.value == "+"))
             return terms if node.value == "+" else {}
+        if node.kind == "chain" and node.tags == ("|",) and _names_intercept(node.args[0]):
+            return self.variables([Node("call", f"({node.text})", RANDOM, node.args, ("", ""))])
         if node.kind != "chain" or not _OPERATORS.issuperset(node.tags):
             return self.variables([node])
         terms = self.expand(node.args[0], adding)
