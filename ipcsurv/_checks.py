@@ -72,7 +72,7 @@ def check_points(name: str, values: Any) -> Floats:
         raise InputError(f"{name} must be a number or a list of numbers, not {values!r}.") from None
     if points.ndim != 1 or not points.size or np.isnan(points).any():
         raise InputError(f"{name} must be a number or a flat, non-empty list of numbers, none missing.")
-    return without_rounding(written_floats(points))
+    return without_rounding(written_floats(points, each_alone=True))
 
 
 def check_shares(q: Any) -> Floats:

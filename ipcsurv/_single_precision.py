@@ -13,8 +13,8 @@ _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])
 _SPARE_BITS, _STIRRED = np.uint32(2**29 - 1), np.uint32(64)
 # Months and half-months of a year, weeks of a year, and days of a week.
 _DENOMINATORS = (24.0, 52.0, 7.0)
-# Days of a year or of a month. So fine a fraction is believed only if a fair share of the values are such.
-_DAYS, _FAIR_SHARE, _LONGEST = (365.25, 365.0, 30.4375), 0.05, 128
+# Days of a year or of a month. Past the longest, too many float32s are so fine a fraction by chance.
+_DAYS, _LONGEST = (365.0, 365.25, 30.4375), 128
 # The spacing of float32s near the year 2000.
 _YEAR_STEP = 2.0**-13
 # A multiple of each of the denominators, and of 10,000.
@@ -23,11 +23,14 @@ _BLOCK = 16_384  # So many values stay in the cache between passes.
 _NONE = np.empty(0, dtype=np.intp)
 
 
-def written_floats(values: Any) -> Floats:
+def written_floats(values: Any, each_alone: bool = False) -> Floats:
     """Read each number that has been through single precision as the decimal or fraction that it stands for.
 
     Stata stores 0.3 as 0.30000001192, which would fall after a time, a cut or an interview of 0.3. A
     column, a float64 copy of it and an argument are all read in this way, so they agree.
+
+    Each number is read on its own, with one exception. Differences of years are off by up to 1e-4, so a
+    column is taken for such only if all its values fit. A list of times to report is read ``each_alone``.
     """
     numbers = np.asarray(values, dtype=float)
     flat = numbers.reshape(-1)
@@ -39,8 +42,11 @@ def written_floats(values: Any) -> Floats:
     result = flat.copy()
     with np.errstate(all="ignore"):
         stored = flat[at]
-        between = _between_years(stored)
-        result[at] = _in_days(stored, _simplest(stored)) if between is None else between
+        result[at] = _simplest(stored)
+        if each_alone or not (stored[:16] % _YEAR_STEP).any():
+            between, fits = _between_years(stored)
+            if each_alone or fits.all():
+                result[at[fits]] = between[fits]
     return result.reshape(numbers.shape)
 
 
@@ -49,55 +55,45 @@ def _maybe_single(block: Floats) -> Ints:
     spare = block.view(np.uint64).astype(np.uint32)
     spare += _STIRRED
     spare &= _SPARE_BITS
-    if spare.min() >= 2 * _STIRRED or not (fraction := block != np.rint(block)).any():
-        return _NONE
+    with np.errstate(invalid="ignore"):  # R's missing value is a signalling NaN.
+        if spare.min() >= 2 * _STIRRED or not (fraction := block != np.rint(block)).any():
+            return _NONE
     return np.flatnonzero(fraction & (spare < 2 * _STIRRED) & (block == block))
 
 
 def _simplest(numbers: Floats) -> Floats:
-    """Prefer a decimal of six digits, then a calendar's fraction, then a decimal of seven digits."""
+    """Prefer hundredths, then a calendar's fraction or days, then a decimal of six digits, then of seven."""
     narrow = numbers.astype(np.float32)
     size = np.abs(narrow)
     magnitude = np.floor(np.log10(size)).astype(np.int32)
     seven, six = (_POWERS_OF_TEN.take(digits - 1 - magnitude, mode="clip") for digits in (7, 6))
     result, wide = numbers.copy(), narrow.astype(float)
-    for scale in (seven, *_DENOMINATORS, six):
+    short, long = size < _LONGEST, size >= _LONGEST
+    # A later reading overrules an earlier one. Past its limit, too many float32s fit a scale by chance.
+    readings: list[tuple[Any, Any]] = [
+        (seven, narrow.view(np.uint32) % 4096 != 0),  # With so few bits it is exact, as 1/4096 is.
+        (six, short),
+        *((scale, short) for scale in _DAYS),
+        *((scale, size < 2**17 / scale) for scale in _DENOMINATORS),
+        (six, long),
+        (100.0, short),
+    ]
+    for scale, plausible in readings:
         simple = np.rint(wide * scale) / scale
-        fits = (simple.astype(np.float32) == narrow) & (simple != 0)
-        if isinstance(scale, float):
-            fits &= size < 2**17 / scale  # Beyond this, too many float32s are such a fraction by chance.
-        elif scale is seven:
-            fits &= narrow.view(np.uint32) % 4096 != 0  # With so few bits it is exact, as 1/4096 is.
-        np.copyto(result, simple, where=fits)
+        np.copyto(result, simple, where=(simple.astype(np.float32) == narrow) & (simple != 0) & plausible)
     # A number that single precision holds exactly, such as 0.5, was never rounded.
     return np.where(numbers == _SAS_ZERO, 0.0, np.where(result == wide, numbers, result))
 
 
-def _in_days(numbers: Floats, others: Floats) -> Floats:
-    """Restore times such as days / 365.25. Any that are not such keep the readings in ``others``."""
-
-    def nearest(values: Floats, scale: float) -> tuple[Floats, Bools]:
-        simple = np.rint(values * scale) / scale
-        return simple, (simple.astype(np.float32) == values.astype(np.float32)) & (np.abs(values) < _LONGEST)
-
-    sample = numbers[:: max(len(numbers) // 500, 1)]
-    sample = sample[~nearest(sample, 100)[1]]
-    counts = [np.count_nonzero(nearest(sample, scale)[1]) for scale in _DAYS]
-    if max(counts) <= _FAIR_SHARE * len(sample):
-        return others
-    simple, fits = nearest(numbers, _DAYS[int(np.argmax(counts))])
-    return np.where(fits & ~nearest(numbers, 100)[1], simple, others)
-
-
-def _between_years(numbers: Floats) -> Floats | None:
-    """Restore months or tenths, if all the numbers are differences of float32 years such as 2003.5833."""
-    if (numbers[:16] % _YEAR_STEP).any() or (numbers % _YEAR_STEP).any() or np.abs(numbers).max() >= _LONGEST:
-        return None
-    for scale in (12, 10):
-        simple = np.rint(numbers * scale) / scale
-        if (np.abs(simple - numbers) < _YEAR_STEP).all():
-            return simple
-    return None
+def _between_years(numbers: Floats) -> tuple[Floats, Bools]:
+    """Find the months or tenths that are differences of float32 years, such as 2003.5833 - 2001.1667."""
+    simple, fits = numbers.copy(), np.zeros(len(numbers), dtype=bool)
+    at = np.flatnonzero((numbers % _YEAR_STEP == 0) & (np.abs(numbers) < _LONGEST))
+    for scale in (10, 12):
+        nearest = np.rint(numbers[at] * scale) / scale
+        close = np.abs(nearest - numbers[at]) < _YEAR_STEP
+        simple[at[close]], fits[at[close]] = nearest[close], True
+    return simple, fits
 
 
 def without_rounding(times: Floats) -> Floats:

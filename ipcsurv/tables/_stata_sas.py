@@ -16,7 +16,15 @@ def written_numbers(values: pd.Series) -> Floats:
         numbers = np.asarray(values.to_numpy(), dtype=float)
     else:
         numbers = values.array.to_numpy(dtype=float, na_value=np.nan)
-    return written_floats(numbers) if values.dtype.kind == "f" else numbers
+    if values.dtype.kind != "f":
+        return numbers
+    return written_floats(_quiet(numbers))
+
+
+def _quiet(numbers: Floats) -> Floats:
+    """R's missing value is a signalling NaN, of which NumPy warns at each sum. Make it an ordinary one."""
+    missing = np.isnan(numbers)
+    return np.where(missing, np.nan, numbers) if missing.any() else numbers
 
 
 def decoded(levels: list[Any]) -> list[Any]:
