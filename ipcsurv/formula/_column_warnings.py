@@ -12,10 +12,16 @@ from ipcsurv.formula._cox_terms import FRAILTY
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._functions import SMOOTH
 from ipcsurv.formula._response import Response
-from ipcsurv.formula._syntax import Node, name_node, number_text
+from ipcsurv.formula._syntax import Node, name_node, number_text, quote
 from ipcsurv.formula._terms import RANDOM
 from ipcsurv.formula._values import Factor, numbers_as_text, partly_labelled
-from ipcsurv.tables import looks_like_year_month, numeric_remedy, suspect_codes, suspect_labels
+from ipcsurv.tables import (
+    looks_like_year_month,
+    means_no_answer,
+    numeric_remedy,
+    suspect_codes,
+    suspect_labels,
+)
 
 # Text or categories that are numbers may be codes if there are this many. With more, they are a measurement.
 _MAX_CODES = 20
@@ -32,7 +38,13 @@ def question_factor(factor: Factor, is_text: bool) -> None:
         return
     n, explicit = len(factor.levels), f"factor({name_node(factor.column).text})"
     written = is_text or (n > _MAX_CODES and any(isinstance(level, str) for level in factor.levels))
-    if partly_labelled(factor) or (written and numbers_as_text(factor.labels)):
+    if factor.by_code and means_no_answer(first := factor.levels[0]):
+        warn(
+            f"{factor.column!r} has the level {first!r}, which looks like a code for no answer, but counts "
+            f"as the reference level. Make it missing, as in factor({name_node(factor.column).text}, "
+            f"exclude = {quote(str(first))}), or write {explicit} to keep it."
+        )
+    elif partly_labelled(factor) or (written and numbers_as_text(factor.labels)):
         message = (
             f"{factor.column!r} holds numbers as text ({few(factor.labels)}), which makes it a factor with "
             f"{count(n, 'level')}. {numeric_remedy(factor.labels)} Write {explicit} if the values are "

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._values import Factor, Logical, Matrix, Value, describe, is_missing, merged
-from ipcsurv.tables import as_floats, decoded
+from ipcsurv.formula._values import Factor, Logical, Matrix, Value, as_text, describe, is_missing, merged
+from ipcsurv.tables import as_floats, categorical, decoded, has_codes, stack_labelled
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
 def read_column(series: pd.Series, name: str | None) -> Value:
+    if series.dtype == object and has_codes(series):
+        series = stack_labelled([series])  # pandas.concat leaves this of categoricals whose levels differ.
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         levels = decoded(dtype.categories.tolist())
@@ -51,6 +53,10 @@ def template_of(value: Value) -> Value:
 
 def conform(value: Value, template: Value, name: str) -> Value:
     """Give a column of new data the type, and the order of levels, that it had in the fit."""
+    if isinstance(template, Factor) and template.by_code and isinstance(value, np.ndarray | Factor):
+        given = as_text(value)
+        meant = template.by_code if isinstance(value, np.ndarray) else {}
+        value = merged(given.codes, [meant.get(label, template.named(label)) for label in given.labels])
     if type(value) is not type(template):
         if not is_missing(value).all():
             raise FormulaError(
@@ -85,6 +91,8 @@ def from_python(item: Any, name: str) -> Value:
 
 def to_categorical(factor: Factor) -> pd.Categorical:
     levels = ["NA" if level is None else level for level in factor.levels.tolist()]
+    if factor.by_code:
+        return categorical(factor.codes, levels, factor.ordered)
     return pd.Categorical.from_codes(factor.codes, categories=levels, ordered=factor.ordered)
 
 

@@ -11,7 +11,7 @@ from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._call import Site, apply
-from ipcsurv.formula._factors import factor
+from ipcsurv.formula._factors import factor, level_at_code
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._values import Contrast, Factor, Value, as_numbers, one_count, one_string
 
@@ -81,11 +81,13 @@ def _r_arguments(site: Site, n: Value | None = None, base: Value | None = None) 
 
 def _reference(site: Site, base: Value, x: Factor, by_name: bool) -> str:
     if by_name:
-        if (label := one_string(base, "The reference")) not in x.labels:
+        if (label := x.named(one_string(base, "The reference"))) not in x.labels:
             raise FormulaError(
                 f"The reference {label!r} is not one of the levels {few(x.labels)}.{suggest(label, x.labels)}"
             )
         return label
+    if (coded := level_at_code(x, base, "base")) is not None:
+        return coded
     position = one_count(base, "base, as a number, is a level's position, and", 1, len(x.levels))
     if str(position) in x.labels and x.labels[position - 1] != str(position):
         warn(

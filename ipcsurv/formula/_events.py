@@ -21,6 +21,7 @@ from ipcsurv.formula._values import (
     question_twins,
     take,
 )
+from ipcsurv.tables import means_no_answer
 
 _MAX_CAUSES = 100
 _MAX_MISSING_CODES = 5
@@ -29,6 +30,11 @@ _UNKNOWN = (97, 98, 99, 997, 998, 999, 9997, 9998, 9999)
 
 def single_event(site: Site, name: str, event: Value, rows: Ints) -> tuple[Ints, str]:
     """Return 0/1 status from an event that is logical, 0/1 or 1/2, and how it was read."""
+    # Labelled 1 and 2 are as often "yes" and "no" as "alive" and "dead", so only 0 and 1 will do.
+    if isinstance(event, Factor) and event.file_codes is not None:
+        coded = as_numbers(event)[rows]
+        if np.isin(coded, (0, 1)).all() and "0" in event.by_code:
+            return coded.astype(np.intp), f"{name} = {event.by_code.get('1', 1)}"
     if isinstance(event, Factor):
         seen = as_factor(take(event, rows)).compact().labels or ["dead"]
         endings = [label for label in seen if not _means_censored(label)] or seen
@@ -137,6 +143,19 @@ def _question_coding(name: str, event: Value, states: Factor, used: Factor, cens
                 "counts as a cause. If it means unknown, make it missing; if it is a cause, write factor() "
                 "around the column."
             )
+    elif states.file_codes is not None:
+        label = _censoring_label(name, event, states, censored)
+        if censored is None and "0" not in states.by_code and not _means_censored(label):
+            warn(
+                f"The event {name!r} has no code 0, so it is taken as censored at {label!r}, the first of "
+                f"{few(used.labels)}. Name the one that means no event with censored=."
+            )
+        if unanswered := [v for v in used.levels.tolist() if means_no_answer(v) and v != label]:
+            warn(
+                f"The event {name!r} has the value {few(unanswered)}, which counts as a cause. If it means "
+                f"unknown, leave its rows out with subset=; if it is a cause, write as.character() around "
+                "the column."
+            )
     elif censored is None and isinstance(event, Factor) and not (event.text or _means_censored(labels[0])):
         alphabetical = labels in (sorted(labels), sorted(labels, key=collation_key))
         if likelier := [label for label in labels if _means_censored(label)]:
@@ -159,6 +178,10 @@ def _means_censored(label: str) -> bool:
 def _censoring_label(name: str, event: Value, states: Factor, censored: Any) -> str:
     is_text = isinstance(event, Factor) and event.text
     if censored is None:
+        if states.file_codes is not None:
+            said = [label for label in states.labels if _means_censored(label)]
+            answers = [str(level) for level in states.levels.tolist() if not means_no_answer(level)]
+            return said[0] if said else states.by_code.get("0", (answers or states.labels)[0])
         if isinstance(event, Logical | Factor) and not is_text:
             return states.labels[0]
         if is_text and "0" not in states.labels:
@@ -171,7 +194,9 @@ def _censoring_label(name: str, event: Value, states: Factor, censored: Any) -> 
             )
         return "0"
     label = level_label(bool(censored) if isinstance(event, Logical) and censored in (0, 1) else censored)
-    if label not in states.labels and (isinstance(event, Factor) or label != "0"):
+    label = states.named(label) if isinstance(censored, str) else states.by_code.get(label, label)
+    holds_numbers = not isinstance(event, Factor) or states.file_codes is not None
+    if label not in states.labels and not (holds_numbers and label == "0"):
         raise InputError(
             f"censored={censored!r} is not a value of {name}, which has {few(states.labels)}."
             f"{suggest(label, states.labels)} If no row is censored, make it an empty level of a categorical."

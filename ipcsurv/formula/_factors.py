@@ -11,6 +11,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._call import MAX_VECTOR, Site
 from ipcsurv.formula._grouping import group_by
+from ipcsurv.formula._syntax import quote
 from ipcsurv.formula._values import (
     NEW_LEVEL,
     Factor,
@@ -23,6 +24,7 @@ from ipcsurv.formula._values import (
     merged,
     objects,
     one_count,
+    one_number,
     one_string,
     partly_labelled,
     strings,
@@ -48,6 +50,27 @@ def _elements(x: Value, role: str) -> list[object]:
     return result.levels[result.codes].tolist()
 
 
+def _levels_meant(x: Factor, given: Value, role: str) -> list[object]:
+    """Read a list of levels, in which a labelled column's may be given by their codes."""
+    own = dict(zip(x.labels, x.levels.tolist(), strict=True)) if x.by_code else {}
+    pairs = zip(strings(given, role), _elements(given, role), strict=True)
+    named = x.named if isinstance(given, Factor) else lambda code: x.by_code.get(code, code)
+    return [own.get(named(label), element) for label, element in pairs]
+
+
+def level_at_code(x: Factor, number: Value, role: str) -> str | None:
+    """Return the level that a number names as a code. R would take it as a position, so both must agree."""
+    if not x.by_code or (label := x.by_code.get(one_string(number, role))) is None:
+        return None
+    position = one_number(number, role)
+    if position in range(1, len(x.levels) + 1) and (other := x.labels[int(position) - 1]) != label:
+        raise FormulaError(
+            f"{role} = {position:g} may mean the level with that code, {label!r}, or as in R the level in "
+            f"that position, {other!r}. Give the label, as in {role} = {quote(label)}."
+        )
+    return label
+
+
 def factor(
     site: Site,
     x: Value,
@@ -58,7 +81,7 @@ def factor(
 ) -> Factor:
     result = _declared(x).compact()
     if levels is not None:
-        wanted = merged(np.arange(len(levels)), _elements(levels, "levels"))
+        wanted = merged(np.arange(len(levels)), _levels_meant(_declared(x), levels, "levels"))
         if len(wanted.levels) < len(levels):
             raise FormulaError("levels has a repeated value.")
         table = result.positions_in(wanted.labels)
@@ -73,8 +96,8 @@ def factor(
         )
         result = replace(result, codes=codes, levels=wanted.levels)
     if exclude is not None:
-        unwanted = as_factor(exclude)
-        result = result.select(np.flatnonzero(result.positions_in(unwanted.compact().labels) < 0))
+        unwanted = [result.named(label) for label in as_factor(exclude).compact().labels]
+        result = result.select(np.flatnonzero(result.positions_in(unwanted) < 0))
     if site.is_null("exclude"):
         result = with_missing_level(result)
     result = _as_fitted(site, result.compact() if not site.fitting else result)
@@ -105,13 +128,15 @@ def relevel(site: Site, x: Value, ref: Value) -> Factor:
         raise FormulaError('x must be a factor or text. Write relevel(factor(x), ref = "2").')
     result = _as_fitted(site, as_factor(x))
     if isinstance(ref, Factor):
-        label = one_string(ref, "ref")
+        label = result.named(one_string(ref, "ref"))
         if label not in result.labels:
             raise FormulaError(
                 f"ref = {label!r} is not one of the levels {few(result.labels)}."
                 f"{suggest(label, result.labels)}"
             )
         first = result.labels.index(label)
+    elif (coded := level_at_code(result, ref, "ref")) is not None:
+        first = result.labels.index(coded)
     else:
         first = one_count(ref, "ref, as a number, is a level's position, and", 1, len(result.levels)) - 1
         if site.fitting and str(first + 1) in result.labels and result.labels[first] != str(first + 1):
@@ -203,7 +228,7 @@ def _interval_labels(edges: Floats, digits: int, closed_right: bool, closed_end:
 
 
 def as_numeric(site: Site, x: Value) -> Floats:
-    if not isinstance(x, Factor):
+    if not isinstance(x, Factor) or x.file_codes is not None:
         return as_numbers(x, "x")
     parsed = pd.to_numeric(pd.Series(objects([label.strip() for label in x.labels])), errors="coerce")
     numbers = parsed.to_numpy(dtype=float)

@@ -18,11 +18,14 @@ from ipcsurv.formula._values import (
     as_text,
     common_length,
     is_missing,
+    level_label,
     logical,
+    merged,
     numbers_as_text,
     one_number,
     question_twins,
 )
+from ipcsurv.tables import code_of, means_no_answer
 
 _ARITHMETIC: dict[str, np.ufunc] = {
     "+": np.add,
@@ -90,9 +93,13 @@ def _comparable(site: Site, left: Value, right: Value, ranked: bool) -> tuple[Fl
         return as_numbers(left, "each side"), as_numbers(right, "each side")
     if isinstance(right, Factor) and right.ordered and not left.ordered:
         return _comparable(site, right, left, ranked)[::-1]
+    if left.file_codes is not None and not isinstance(right, Factor):
+        return _codes_against_numbers(site, left, as_numbers(right, "each side"), ranked)
     if not isinstance(right, Factor):
         _check_against_numbers(site, left, right, ranked)
     other = as_text(right).compact()
+    if left.by_code:
+        other = merged(other.codes, [left.named(label) for label in other.labels], text=True)
     both = other.aligned(left)
     unmatched = both.labels[len(left.levels) :]
     if ranked and left.ordered:
@@ -107,11 +114,38 @@ def _comparable(site: Site, left: Value, right: Value, ranked: bool) -> tuple[Fl
         left, both = left.aligned(order), both.aligned(order)
     elif site.fitting and unmatched and len(other) < len(left):
         nearest = suggest(unmatched[0], left.labels[:1000])
-        if len(unmatched) == len(other.levels) or unmatched[0].lower() in nearest.lower():
+        # A number that no level shows may be the lost code of a level that is text.
+        hidden = not isinstance(right, Factor) and not all(map(_is_numeral, left.labels[:1000]))
+        if hidden or len(unmatched) == len(other.levels) or unmatched[0].lower() in nearest.lower():
             warn(f"In {site.node.text}, no row has the value {few(unmatched)}.{nearest}")
     if site.fitting and not ranked and left.column is not None and len(other) < len(left):
         question_twins(left, repr(left.column), other.labels)
     return np.where(left.codes < 0, np.nan, left.codes), np.where(both.codes < 0, np.nan, both.codes)
+
+
+def _is_numeral(label: str) -> bool:
+    return numbers_as_text([label]) or not label.strip(" .")
+
+
+def _codes_against_numbers(site: Site, left: Factor, numbers: Floats, ranked: bool) -> tuple[Floats, Floats]:
+    """Compare a labelled column by its codes, as Stata and SPSS do."""
+    codes, sought = as_numbers(left), numbers[~np.isnan(numbers)]
+    if not site.fitting or not len(sought) or len(numbers) >= len(left):
+        return codes, numbers
+    levels = left.compact().levels.tolist()
+    if not ranked and not np.isin(sought, np.asarray(left.file_codes)).any():
+        known = few(f"{code} = {label}" for code, label in left.by_code.items())
+        absent = ", ".join(map(level_label, sought[:5]))
+        warn(f"In {site.node.text}, no row has the code {absent}. The codes are {known}.")
+    elif ranked and (unanswered := [level for level in levels if means_no_answer(level)]):
+        answers = np.array([code_of(level) for level in levels if level not in unanswered])
+        # A cut beyond all the answers is there to pick these codes out.
+        if (answers < sought[0]).any() and (answers > sought[0]).any():
+            warn(
+                f"In {site.node.text}, {few(unanswered)} is compared by its code, as if it were an answer. "
+                "Make it missing first, or write as.numeric() around the column if that is meant."
+            )
+    return codes, numbers
 
 
 def _check_against_numbers(

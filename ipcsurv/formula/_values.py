@@ -18,7 +18,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._syntax import number_text
-from ipcsurv.tables import numeric_remedy
+from ipcsurv.tables import Level, code_text, numeric_codes, numeric_remedy
 
 NEW_LEVEL = "Recode it to a level that the fit has, or leave those rows out."
 # Past this many, labels are ids, in which case may well count.
@@ -81,6 +81,21 @@ class Factor:
     def labels(self) -> list[str]:
         return [level_label(level) for level in self.levels.tolist()]
 
+    @cached_property
+    def file_codes(self) -> Floats | None:
+        """The number that each level had in a Stata or SPSS file, if they all had one."""
+        return numeric_codes(self.levels)
+
+    @cached_property
+    def by_code(self) -> dict[str, str]:
+        """The label that each of the file's codes stands for, with the codes written as text."""
+        levels = [level for level in self.levels.tolist() if isinstance(level, Level)]
+        return {code_text(level.code): str(level) for level in levels if level.code is not None}
+
+    def named(self, label: str) -> str:
+        """Return the label of the level that is meant by a label or, failing that, by a code."""
+        return self.by_code[label] if label in self.by_code and label not in self.labels else label
+
     def lookup(self, table: Any, missing: Any) -> np.ndarray:
         """Return each row's entry in a table that has one entry for each level."""
         return np.append(table, missing)[self.codes]
@@ -126,7 +141,7 @@ def objects(items: Sequence[Any]) -> np.ndarray:
 def level_label(level: Any) -> str:
     """Write a level as R would, had it read the same table."""
     if isinstance(level, str):
-        return level
+        return str(level)
     if isinstance(level, bool | np.bool_):
         return "TRUE" if level else "FALSE"
     if isinstance(level, float | np.floating):
@@ -230,11 +245,13 @@ def as_numbers(value: Value, role: str = "a value") -> Floats:
         if len(value.suffixes) == 1:
             return value.values[:, 0]
         raise FormulaError(f"{role} must be one column of numbers, not a matrix.")
+    if value.file_codes is not None:
+        return value.lookup(value.file_codes, np.nan)
     source = "it" if value.column is None else f"column {value.column!r}"
     raise FormulaError(
         f"{role} must be numeric, but {source} is {describe(value)}, with values {few(value.labels)}. "
-        f"{numeric_remedy(value.labels)} For a Stata or SPSS file, "
-        "convert_categoricals=False reads the codes in place of their labels."
+        f"{numeric_remedy(value.labels)} For a Stata or SPSS file, ipcsurv.read keeps the codes behind "
+        "the labels, and pandas' convert_categoricals=False reads the codes in place of them."
     )
 
 

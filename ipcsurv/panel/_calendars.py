@@ -186,7 +186,9 @@ def _encode(frame: pd.DataFrame, names: list[Any], missing: Missing) -> tuple[In
     for position, name in enumerate(names):
         own, found = pd.factorize(frame[name])
         labels = pd.Series(key_index(found), name=name)
-        coded = is_coded(labels, [*(missing.codes(name) or ()), *(missing.codes("states") or ())])
+        coded = is_coded(
+            pd.Series(found), [*(missing.codes(name) or ()), *(missing.codes("states") or ())], its_own=True
+        )
         shared = [
             -1
             if blank or (isinstance(status, str) and not status.strip())

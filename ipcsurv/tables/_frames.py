@@ -1,6 +1,6 @@
 """Reading users' tables: any frame library, any column type, always by row position."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,19 @@ def column_name(frame: pd.DataFrame, name: Any, role: str, table: str = "the dat
     if name not in frame.columns and isinstance(name, str) and name.lstrip().startswith("~"):
         name = name.strip()[1:].strip().strip("`")
     if name not in frame.columns:
-        raise InputError(f"{role}={name!r} is not a column of {table}.{suggest(name, frame.columns)}")
+        hint = unsplit_hint(frame.columns) or suggest(name, frame.columns)
+        raise InputError(f"{role}={name!r} is not a column of {table}.{hint}")
     return name
+
+
+def unsplit_hint(columns: Collection[Any]) -> str:
+    """Say so if a table has one column because its file was read with the wrong separator."""
+    if len(columns) != 1 or set(";\t|,").isdisjoint(name := str(next(iter(columns)))):
+        return ""
+    return (
+        f" Its only column is {name[:60]!r}, so the file was read with the wrong separator. "
+        "ipcsurv.read finds the right one."
+    )
 
 
 def column(frame: pd.DataFrame, spec: Any, role: str, table: str = "the data") -> pd.Series:
@@ -129,6 +140,8 @@ def key_index(values: pd.Series | pd.Index) -> pd.Index:
     if isinstance(values.dtype, pd.StringDtype) and values.dtype == "str":
         return pd.Index(values.array)
     plain = np.asarray(values)
+    if has_codes(values):
+        return pd.Index(plain, dtype=object)
     plain = plain.astype(plain.dtype.newbyteorder("="), copy=False)
     return pd.Index(as_written(pd.Series(plain, copy=False)).infer_objects())
 

@@ -1,8 +1,10 @@
 """An agency's codes for "no answer": reading those that are declared, and spotting those that are not."""
 
 import numbers
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ import pandas as pd
 
 from ipcsurv._checks import few, suggest
 from ipcsurv._types import Bools, Floats
+from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.tables._frames import as_written
+from ipcsurv.tables._value_labels import Level, has_codes, stack_labelled, value_labels, written_code
 
 _NINES = [10**digits - 1 - less for digits in range(2, 10) for less in range(4)]
 _HIGH = np.array([*_NINES, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99])
@@ -19,6 +23,15 @@ _LOW = -np.array([*range(1, 10), 66, 77, 88, 777, 888, 7777, 8888, *_NINES], dty
 _WORDS = frozenset(
     {".", "?", "na", "n/a", "nan", "missing", "unknown", "refused", "refusal", "no answer", "not asked"}
     | {"dk", "don't know", "do not know", "no data", "not stated", "non-interview"}
+)
+# How agencies label their codes, at the start of a label or after the code itself.
+_NO_ANSWER = re.compile(
+    r"[\W\d]*(?:(?:item |schedule )?not (?:applicable|asked|ascertained|stated|reported|known|answered)"
+    r"|(?:does|did) not apply|(?:don.?t|do not|doesn.?t|does not) know|prefer not to|not in universe"
+    r"|no (?:answer|data|response|information)\b|inap|refus|non-?(?:response|interview)|(?:in)?valid skip"
+    r"|keine angabe|trifft nicht zu|wei(?:ß|ss) nicht|ne sait pas|sans objet|no (?:sabe|contesta|aplica)"
+    r"|(?:missing|proxy(?: respondent)?|dk|rf|na|n/a|niu|iap|unknown)\s*(?:$|[/;,(]|or |by |data|value))",
+    re.IGNORECASE,
 )
 # A code is a heap if it has this many rows, and this many times those of the values next to it.
 _HEAP = 5
@@ -61,7 +74,9 @@ class Missing:
         codes = self.codes(values.name if name is None else name)
         if not codes:
             return values
-        coded = is_coded(values, codes)
+        if values.dtype == object and has_codes(values):
+            values = stack_labelled([values]).set_axis(values.index)
+        coded = is_coded(values, codes, its_own=self.by_column is not None)
         if not coded.any():
             return values
         if values.dtype.kind not in "iuf" and (restored := _numbers_among_labels(values, coded)) is not None:
@@ -92,17 +107,51 @@ def blank_codes(frame: pd.DataFrame, missing: Any, spare: Collection[Any] = ()) 
     return Missing.of(missing, frame.columns).blank_frame(frame, spare)
 
 
-def is_coded(values: pd.Series, codes: Collection[Any]) -> Bools:
-    """Mark the codes in a column. A code of -4 also matches the text "-4", as a CSV file may give it."""
-    if values.dtype.kind in "bMm" or isinstance(values.dtype, pd.PeriodDtype):
+def is_coded(values: pd.Series, codes: Collection[Any], its_own: bool = False) -> Bools:
+    """Mark the codes in a column. A code of -4 also matches the text "-4", as a CSV file may give it.
+
+    In a labelled column, a code and its label each match. ``its_own`` says that the codes were declared
+    for this very column.
+    """
+    if values.dtype.kind in "bm":
         return np.zeros(len(values), dtype=bool)
     numeric = [float(code) for code in codes if isinstance(code, numbers.Real)]
     if values.dtype.kind in "iuf":
+        named = value_labels(values).get(values.name, {})
+        numeric += [float(code) for code, label in named.items() if label in codes]
         return np.isin(as_written(values).to_numpy(float, na_value=np.nan), numeric)
-    position, labels = pd.factorize(as_written(values))
-    labels = pd.Index(labels.astype(object), dtype=object)
+    if values.dtype.kind == "M" and len(numeric) == len(codes):
+        return np.zeros(len(values), dtype=bool)
+    position, distinct = pd.factorize(as_written(values))
+    labels = distinct.astype(object).tolist()
     spellings = {*codes, *(f"{code:.15g}{tail}" for code in numeric for tail in ("", ".0"))}
-    return np.append(labels.isin(spellings), False)[position]
+    found = [label in spellings or _behind(label) in spellings for label in labels]
+    if isinstance(values.dtype, pd.CategoricalDtype) and numeric and len(numeric) == len(codes):
+        bare = [label for label in labels if isinstance(label, str) and _behind(label) is None]
+        _question_lost_codes([label for label in bare if _number(label) is None], codes, its_own)
+    return np.array([*found, False])[position]
+
+
+def _behind(label: Any) -> Any:
+    """Return the other way in which a value may be declared: a label's code, or a date as text."""
+    if isinstance(label, date | pd.Period):
+        return str(label)[:10]
+    return label.code if isinstance(label, Level) else written_code(label)
+
+
+def _question_lost_codes(labels: list[str], codes: Collection[Any], its_own: bool) -> None:
+    """``pandas.read_stata`` puts labels in place of codes, and then a declared code can match nothing."""
+    if lost := [label for label in labels if _NO_ANSWER.match(label)] or labels * its_own:
+        warn(
+            f"missing= gives the codes {few(codes)}, but a column holds labels without their codes, so "
+            f"{few(lost)} cannot be matched. Add the labels that mean no answer to missing=, or read the "
+            "file with ipcsurv.read, which keeps the codes."
+        )
+
+
+def means_no_answer(level: Any) -> bool:
+    """Whether a file's label, such as "Refused" or "Inapplicable", says that there was no answer."""
+    return isinstance(level, Level) and _NO_ANSWER.match(level) is not None
 
 
 def _numbers_among_labels(values: pd.Series, coded: Bools) -> pd.Series | None:
@@ -205,7 +254,8 @@ def suspect_labels(labels: Iterable[Any]) -> list[Any]:
     return [
         label
         for label, x in numbered.items()
-        if (str(label).strip().lower() in _WORDS if x is None else x in _LOW or (apart and x in _HIGH))
+        if means_no_answer(label)
+        or (str(label).strip().lower() in _WORDS if x is None else x in _LOW or (apart and x in _HIGH))
     ]
 
 

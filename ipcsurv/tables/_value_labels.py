@@ -92,7 +92,7 @@ def categorical(positions: np.ndarray, levels: Sequence[Any], ordered: bool = Fa
     return pd.Categorical.from_codes(positions, pd.Index(levels, dtype=object), ordered=ordered)
 
 
-def has_codes(values: pd.Series) -> bool:
+def has_codes(values: pd.Series | pd.Index) -> bool:
     """Whether a column holds labels that know their codes, as a categorical or as what is left of one."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         held = values.dtype.categories

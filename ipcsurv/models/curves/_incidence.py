@@ -16,6 +16,7 @@ from ipcsurv.models.curves._gray import gray_test
 from ipcsurv.models.curves._statistics import CumulativeHazard, Incidence, Survival
 from ipcsurv.numerics import RiskSets
 from ipcsurv.report import Summary
+from ipcsurv.tables import find_level
 from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
@@ -122,7 +123,7 @@ class CumulativeIncidence(Curves):
         """
         curves, rho = self._curves, check_number("rho", rho, -np.inf)
         if cause is not None:
-            check_option("cause", cause, curves.causes)
+            check_option("cause", cause := find_level(cause, curves.causes), curves.causes)
             return gray_test(curves, state_of(self), cause, rho, variance)
         tests = [gray_test(curves, state_of(self), each, rho, variance) for each in curves.causes]
         names = ["statistic", "df", *["df_denominator"] * any(t.df_denominator for t in tests), "p_value"]
@@ -162,7 +163,7 @@ class CumulativeIncidence(Curves):
         several causes the colours are theirs, and a dict of ``labels`` may rename both causes and groups.
         """
         if cause is not None:
-            check_option("cause", cause, self._curves.causes)
+            check_option("cause", cause := find_level(cause, self._curves.causes), self._curves.causes)
         shown, counts = self._curves.causes if cause is None else [cause], self._counts()
         lines, tables = (
             self._lines(shown=shown, label=label, labels=labels, colors=colors),

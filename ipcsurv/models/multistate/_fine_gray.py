@@ -26,7 +26,7 @@ from ipcsurv.numerics import (
     risk_sets,
 )
 from ipcsurv.report import plot_curves
-from ipcsurv.tables import as_frame
+from ipcsurv.tables import as_frame, find_level
 from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import resolve_engine
 
@@ -265,6 +265,7 @@ def code_of(cause: Any, response: Response) -> int:
     labels = [level_label(each) for each in response.causes]
     if cause is None:
         return 1
+    cause = find_level(cause, response.causes)
     if np.ndim(cause) or level_label(cause) not in labels:
         raise InputError(
             f"cause={cause!r} has no events in the rows used, whose causes are {few(response.causes)}. "

@@ -24,7 +24,7 @@ from ipcsurv.formula import (
 )
 from ipcsurv.models.multistate._aalen_johansen import Histories
 from ipcsurv.survey import SurveyDesign, psu_codes
-from ipcsurv.tables import column
+from ipcsurv.tables import column, find_level
 from ipcsurv.variance import Sample
 from ipcsurv.variance._interface import dropout_link, rows_are_persons
 
@@ -73,6 +73,7 @@ class States:
 
     def position(self, state: Any, role: str) -> int:
         labels = [level_label(name) for name in self.names]
+        state = find_level(state, self.names)
         if np.ndim(state) or level_label(state) not in labels:
             raise InputError(
                 f"{role} has {state!r}, which is not a state. They are "
