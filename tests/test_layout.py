@@ -2,6 +2,7 @@
 
 import ast
 from functools import cache
+from graphlib import CycleError, TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
@@ -93,3 +94,37 @@ def test_the_small_modules_at_the_top_import_no_package():
 
 def test_numerics_knows_nothing_of_tables():
     assert not [file for file, name in imports("numerics") if name.split(".")[0] == "pandas"]
+
+
+def modules():
+    """Map each module to those that it imports, also inside functions and for type checking only."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        graph[module] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[module] |= {name if name in paths else node.module for name in names}
+            elif isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names}
+    return {module: (found & paths.keys()) - {module} for module, found in graph.items()}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    try:
+        TopologicalSorter(modules()).prepare()
+    except CycleError as error:
+        pytest.fail(" <- ".join(error.args[1]))
+
+
+def test_the_core_knows_no_kind_of_outcome():
+    words = {"n_events_", "status", "Response", "_count_events", "_one_response"}
+    for package in ("inference", "regression"):
+        named = {
+            (file, getattr(node, "attr", None) or getattr(node, "id", None)) for file, node in nodes(package)
+        }
+        assert not [(file, name) for file, name in named if name in words]

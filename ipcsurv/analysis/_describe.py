@@ -18,6 +18,7 @@ from ipcsurv.inference import (
     Variance,
     analysis_table,
     design_persons,
+    sampled,
     subset_mask,
     with_design_columns,
 )
@@ -97,9 +98,12 @@ def describe(
     elif dropout is not None and dropout_state(dropout).table.keys[1] not in table:
         raise InputError("Dropout weights differ by wave. Say which wave to describe, as in wave=6.")
     inputs = Inputs(design, dropout, weights, freq_weights, subset)
-    groups, skipped = _grouping_formula(by, table), inputs.columns()
-    model = Description(groups, formula, table, skipped, variance, conf_level, df, context)
-    return model.fit(table, **vars(inputs)).summary(spread, notes)
+    groups = _grouping_formula(by, table)
+    with sampled(
+        groups, table, inputs, variance=variance, conf_level=conf_level, df=df, context=context
+    ) as rows:
+        description = Description(rows, formula, inputs.columns())
+    return description.summary(spread, notes)
 
 
 def _at_wave(table: pd.DataFrame, dropout: Any, wave: Any) -> tuple[pd.DataFrame, Bools, list[str]]:

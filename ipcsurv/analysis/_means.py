@@ -1,4 +1,4 @@
-"""The estimator behind ``describe``: means and shares by group, each from the rows where it is known."""
+"""The numbers behind ``describe``: means and shares by group, each from the rows where it is known."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,12 +15,12 @@ from ipcsurv.analysis._ratios import Ratios, question_one_unit
 from ipcsurv.analysis._table_one import TableOne
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import Grouping, ModelFrame, formula_sides, model_frame, name_node, part_of
-from ipcsurv.inference import Estimator, check_table_size, keyed, state_of
+from ipcsurv.inference import Sampled, check_table_size, describe_data, keyed
 from ipcsurv.report import Summary
 from ipcsurv.tables import Part
-from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import is_weighted
 
+_TITLE = "Description of the sample"
 _BLOCK_CELLS = 2_000_000
 _MAX_CELLS = 100_000_000
 
@@ -97,35 +97,20 @@ def _by_group(matrix: sparse.csr_array, groups: Grouping) -> sparse.csr_array:
     return sparse.csr_array(sparse.hstack([own, matrix]))
 
 
-class Description(Estimator):
-    """Gives the means the rows, weights and engines of any other fit. Its formula names the groups."""
+class Description:
+    """The means and shares of the variables in ``formula``, in the groups of the sampled rows."""
 
-    _title = "Description of the sample"
-
-    def __init__(
-        self,
-        formula: str,
-        variables: str,
-        data: Any,
-        skipped: list[Any],
-        variance: Any,
-        conf_level: float,
-        df: Any,
-        context: Any,
-    ) -> None:
-        super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
-        self.variables, self.data, self.skipped = variables, data, skipped
-
-    def _fit(self, frame: ModelFrame) -> None:
-        sample, groups, n = self._sample, frame.groups(), len(frame.rows)
+    def __init__(self, rows: Sampled, formula: str, skipped: list[Any]) -> None:
+        self._rows, self._formula, frame = rows, formula, rows.frame
+        sample, groups, n = rows.state.sample, frame.groups(), len(frame.rows)
         if len(np.unique(sample.persons * groups.n + groups.codes)) < n:
             people = len(np.unique(sample.persons))
             warn(
                 f"The {count(n, 'row')} belong to {count(people, 'person', 'people')}, so someone with "
                 "more rows counts for more. To describe people, give a table with one row for each."
             )
-        skipped = [*self.skipped, *groups.parts]
-        variables = _read_variables(self.variables, self.data, frame.rows, skipped, self.context)
+        skipped = [*skipped, *groups.parts]
+        variables = _read_variables(formula, frame.data, frame.rows, skipped, rows.state.options.context)
         self._terms = [term for variable in variables for term in variable.terms]
         check_size("The rows by terms", n * len(self._terms), _MAX_CELLS, "Merge levels, or describe fewer.")
         check_table_size(groups.n * len(self._terms))
@@ -137,6 +122,7 @@ class Description(Estimator):
 
     def _means(self, variables: list[_Variable], cases: Floats) -> pd.DataFrame:
         """Estimate some terms. The index numbers the groups."""
+        state = self._rows.state
         top, bottom = (
             _by_group(sparse.csr_array(sparse.hstack(parts)), self._groups)
             for parts in zip(*(variable.columns(len(cases)) for variable in variables), strict=True)
@@ -145,7 +131,7 @@ class Description(Estimator):
         group = np.repeat(np.arange(len(self._sizes)), len(terms) // len(self._sizes))
         known, is_share = bottom.T @ cases, np.array([term.level is not None for term in terms])
         bessel = np.where(is_share, 1.0, known / np.where(known > 1, known - 1, np.nan))
-        means = Ratios(top, bottom, self._sample.weights, counts=False, correction=bessel)
+        means = Ratios(top, bottom, state.sample.weights, counts=False, correction=bessel)
         n = np.where(is_share, top.T @ cases, known).astype(int)
         keys = pd.DataFrame(
             [(term.text + (term.level or ""), term.text, term.level or "") for term in terms],
@@ -153,37 +139,32 @@ class Description(Estimator):
             ["term", "variable", "level"],
         ).assign(n=n, n_missing=self._sizes[group] - known.astype(int))
         keys["sd"] = np.where(is_share, np.nan, np.sqrt(means.mean_squares() * bessel))
-        errors = self._uncertainty(means, keys.assign(group=group), None)
-        linear, logit = (self._table(keys, means.estimate, errors, scale) for scale in ("linear", "logit"))
+        errors = state.uncertainty(means, keys.assign(group=group), None)
+        linear, logit = (state.table(keys, means.estimate, errors, scale) for scale in ("linear", "logit"))
         table = linear.mask(np.broadcast_to(is_share[:, None], linear.shape), logit)
         labels = [*(f" in {label}" for label in self._groups.labels if self._groups.parts), ""]
         self._shown = means, pd.Index(keys["term"] + np.array(labels, dtype=object)[group])
-        alone = question_one_unit(means, state_of(self), known > 1, self._shown[1])
+        alone = question_one_unit(means, state, known > 1, self._shown[1])
         table.loc[alone | (known < 2), "std_error"] = np.nan
         table.loc[alone | (known < 2) | (is_share & ((n == 0) | (n == known))), ["conf_low", "conf_high"]] = (
             np.nan
         )
         return table
 
-    def _headline(self) -> tuple[Statistic, pd.Index]:
-        return self._shown
-
-    def _describe_rows(self) -> str:
-        return count(self.n_, "row" if self._sample.freq_weights is None else "case")
-
     def summary(self, spread: str, notes: list[str]) -> Summary:
-        groups, width = self._groups, len(self._terms)
+        rows, groups, width = self._rows, self._groups, len(self._terms)
         own = self._whole.iloc[: groups.n * width]
         table = keyed(groups.keys, np.repeat(np.arange(groups.n), width), **own)
         layout = TableOne(self._whole, self._terms, [*self._parts, []], self._sizes.tolist(), spread)
         note = "Mean (SD) or count (%)." if spread == "sd" else "Mean or percentage, with its standard error."
-        note += " Counts are unweighted, and the other figures weighted." * is_weighted(self._sample)
-        facts = {"Formula": self.variables}
+        note += " Counts are unweighted, and the other figures weighted." * is_weighted(rows.state.sample)
+        facts = {"Formula": self._formula}
         parts: dict[str, Any] = {"shown": layout.printed(), "layout": layout, "notes": [*notes, note]}
         if spread == "se":
-            return self._summary(table, facts, **parts)
+            return rows.summary(_TITLE, table, facts, lambda: self._shown, **parts)
         # No standard error is printed, so neither is how they were made.
-        return Summary(self._title, table, facts=self._describe_data(facts), warnings=self.warnings_, **parts)
+        head = describe_data(rows.state, rows.state.describe_rows(), facts)
+        return Summary(_TITLE, table, facts=head, warnings=rows.warnings, **parts)
 
 
 def _group_parts(frame: ModelFrame, groups: Grouping) -> list[list[Part]]:

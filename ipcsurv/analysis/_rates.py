@@ -14,8 +14,16 @@ from ipcsurv._warn import warn
 from ipcsurv.analysis._ratios import Ratios, question_one_unit
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Response
-from ipcsurv.inference import DegreesOfFreedom, Estimator, Variance, crossed, keyed, state_of
-from ipcsurv.variance import Statistic
+from ipcsurv.inference import (
+    DegreesOfFreedom,
+    FitState,
+    Inputs,
+    Variance,
+    crossed,
+    keyed,
+    sampled,
+)
+from ipcsurv.models.duration import one_response
 from ipcsurv.variance._interface import is_weighted, weight_scale
 
 _MAX_PIECES = 20_000_000
@@ -69,48 +77,37 @@ def rates(
     0    0.0  10.0         2      40.0       5.0       3.54
     1   10.0   inf         1      20.0       5.0       5.00
     """
-    model = Rates(formula, cuts, per, variance=variance, conf_level=conf_level, df=df, context=context)
-    inputs = {"design": design, "dropout": dropout, "weights": weights, "freq_weights": freq_weights}
-    return model.fit(data, subset=subset, **inputs).table_
+    inputs = Inputs(design, dropout, weights, freq_weights, subset)
+    with sampled(
+        formula, data, inputs, variance=variance, conf_level=conf_level, df=df, context=context
+    ) as rows:
+        return _rates(rows.frame, rows.state, cuts, per)
 
 
-class Rates(Estimator):
-    """Gives the rates the rows, weights and engines of any other fit."""
+def _rates(frame: ModelFrame, state: FitState, cuts: Any, per: float) -> pd.DataFrame:
+    response, groups, sample = one_response(frame, "rates()"), frame.groups(), state.sample
+    if frame.offset is not None:
+        raise FormulaError("rates() has no use for offset(). Remove it, or use PiecewiseExponential.")
+    if not response.status.any():
+        warn(f"There are no events in {response.label}. Check the coding of the event, and any subset.")
+    per, edges = check_number("per", per), _edges(cuts)
+    events, exposure = _by_stretch(response, edges, groups.codes, groups.n)
+    ratios = Ratios(events, exposure, sample.weights, counts=True)
 
-    def __init__(
-        self, formula: str, cuts: Any, per: float, variance: Any, conf_level: float, df: Any, context: Any
-    ) -> None:
-        super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
-        self.cuts, self.per = cuts, per
-
-    def _fit(self, frame: ModelFrame) -> None:
-        response, groups, sample = self._one_response(frame), frame.groups(), self._sample
-        if frame.offset is not None:
-            raise FormulaError("rates() has no use for offset(). Remove it, or use PiecewiseExponential.")
-        self.n_events_ = self._count(response.status > 0)
-        if not self.n_events_:
-            warn(f"There are no events in {response.label}. Check the coding of the event, and any subset.")
-        per, edges = check_number("per", self.per), _edges(self.cuts)
-        events, exposure = _by_stretch(response, edges, groups.codes, groups.n)
-        self._ratios = ratios = Ratios(events, exposure, sample.weights, counts=True)
-
-        codes, at = crossed(groups.n, np.arange(len(edges) - 1))
-        counts = np.ones(len(sample.weights)) if sample.freq_weights is None else sample.freq_weights
-        columns = {} if self.cuts is None else {"start": edges[at], "stop": edges[at + 1]}
-        columns |= {"n_events": (events.T @ counts).astype(int), "exposure": exposure.T @ counts}
-        if is_weighted(sample):
-            given = sample.weights * weight_scale(sample)
-            columns |= {"weighted_events": events.T @ given, "weighted_exposure": exposure.T @ given}
-        table = self._estimates(keyed(groups.keys, codes, **columns), ratios, "positive")
-        stretches = [f"({a:g}, {b:g}]" for a, b in pairwise(edges)]
-        names = pd.MultiIndex.from_product([groups.labels, stretches])
-        alone = question_one_unit(ratios, state_of(self), columns["n_events"] > 0, names)
-        table.loc[alone | (columns["n_events"] == 0), ["std_error", "conf_low", "conf_high"]] = np.nan
-        table[["estimate", "std_error", "conf_low", "conf_high"]] *= per
-        self.table_ = table
-
-    def _headline(self) -> tuple[Statistic, pd.Index]:
-        return self._ratios, self.table_.index
+    codes, at = crossed(groups.n, np.arange(len(edges) - 1))
+    counts = np.ones(len(sample.weights)) if sample.freq_weights is None else sample.freq_weights
+    columns = {} if cuts is None else {"start": edges[at], "stop": edges[at + 1]}
+    columns |= {"n_events": (events.T @ counts).astype(int), "exposure": exposure.T @ counts}
+    if is_weighted(sample):
+        given = sample.weights * weight_scale(sample)
+        columns |= {"weighted_events": events.T @ given, "weighted_exposure": exposure.T @ given}
+    table = state.estimates(keyed(groups.keys, codes, **columns), ratios, "positive")
+    stretches = [f"({a:g}, {b:g}]" for a, b in pairwise(edges)]
+    names = pd.MultiIndex.from_product([groups.labels, stretches])
+    alone = question_one_unit(ratios, state, columns["n_events"] > 0, names)
+    table.loc[alone | (columns["n_events"] == 0), ["std_error", "conf_low", "conf_high"]] = np.nan
+    table[["estimate", "std_error", "conf_low", "conf_high"]] *= per
+    return table
 
 
 def _edges(cuts: Any) -> Floats:

@@ -1,25 +1,28 @@
-"""Maximum-likelihood coefficients, and smooth functions of them, as the engines see them."""
+"""Coefficients that solve estimating equations, and smooth functions of them, as the engines see them."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from ipcsurv._checks import few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
-from ipcsurv.inference._parts import Parts
+from ipcsurv.inference._equations import find_root
 from ipcsurv.numerics import (
     Influence,
     LowRank,
     Maximum,
     Point,
+    Squares,
     flat_directions,
     independent_columns,
     invert,
     maximize,
+    mix,
     solve_nearby,
 )
 from ipcsurv.variance import Statistic
@@ -31,10 +34,13 @@ _LEAK = 1e-5
 
 
 class Likelihood(Protocol):
-    """A weighted log-likelihood in working parameters, which are of order one."""
+    """Weighted estimating equations in working parameters, which are of order one.
+
+    ``EstimatingEquations`` writes all three methods from a score by row and its Jacobian.
+    """
 
     def evaluate(self, parameters: Floats, weights: Floats) -> Point:
-        """Return the log-likelihood, score and information. Weights may be zero."""
+        """Return the log-likelihood (NaN if there is none), score and information. Weights may be zero."""
 
     def scores(self, parameters: Floats, weights: Floats) -> Floats:
         """Return only the scores, ``B`` by ``p``, for ``B`` by ``p`` parameters and rows by ``B`` weights."""
@@ -44,7 +50,7 @@ class Likelihood(Protocol):
 
 
 class Coefficients(Statistic):
-    """The reported coefficients, ``transform @ parameters + shift``, at a maximum."""
+    """The reported coefficients, ``transform @ parameters + shift``, where the score is zero."""
 
     def __init__(
         self,
@@ -57,8 +63,20 @@ class Coefficients(Statistic):
         self.likelihood, self.weights, self.maximum = likelihood, weights, maximum
         self.transform, self.shift = transform, shift
         self.parameters = maximum.parameters
-        self.inverse_information = invert(maximum.point.information)
+        self.has_likelihood = not np.isnan(maximum.point.loglik)
+        # Only a likelihood's Jacobian is sure to be symmetric.
+        self.inverse_information = (invert if self.has_likelihood else np.linalg.inv)(
+            maximum.point.information
+        )
         self.estimate = transform @ self.parameters + shift
+
+    @property
+    def working_covariance(self) -> Floats:
+        """The parameters' covariance if rows were independent and weights were counts."""
+        if self.has_likelihood:
+            return self.inverse_information
+        moves = self.row_scores() @ self.inverse_information.T
+        return moves.T @ (moves / self.weights[:, None])
 
     @cached_property
     def flat_directions(self) -> Floats:
@@ -97,7 +115,7 @@ class Coefficients(Statistic):
 
     def influence_on(self, slopes: Floats) -> tuple[Floats, Floats]:
         """Return two factors of the rows' influence on quantities with these slopes in the parameters."""
-        return self.row_scores(), self.inverse_information @ slopes.T
+        return self.row_scores(), (slopes @ self.inverse_information).T
 
     @cached_property
     def _unit_scores(self) -> Floats:
@@ -113,6 +131,11 @@ class Coefficients(Statistic):
             return self.likelihood.scores(parameters, weights if len(which) == n else weights[:, which])
 
         n = weights.shape[1]
+        if not self.has_likelihood:
+            roots = (
+                find_root(partial(self.likelihood.evaluate, weights=w), self.parameters) for w in weights.T
+            )
+            return np.array([np.where(root.converged, root.parameters, np.nan) for root in roots])
         near = solve_nearby(scores, self.parameters, self.inverse_information, weights.T @ self._unit_scores)
         with np.errstate(all="ignore"):
             return np.array([self._finish(near[b], np.ascontiguousarray(weights[:, b])) for b in range(n)])
@@ -146,10 +169,51 @@ class Coefficients(Statistic):
         return self.refit(weights) @ self.transform.T + self.shift
 
     def _influence(self) -> Influence:
-        return LowRank(self.row_scores(), self.inverse_information @ self.transform.T)
+        return LowRank(self.row_scores(), (self.transform @ self.inverse_information).T)
 
     def _model_covariance(self) -> Floats:
-        return self.transform @ self.inverse_information @ self.transform.T
+        return self.transform @ self.working_covariance @ self.transform.T
+
+
+class Parts(NamedTuple):
+    """What a statistic's ``_parts()`` returns.
+
+    ``slopes`` is the ``k`` by ``p`` derivative in the working parameters. A profiled baseline adds ``own``,
+    the rows' influence with the parameters fixed, and ``model``, whose units are the independent sources of
+    the baseline's model-based variance.
+    """
+
+    slopes: Floats
+    own: Influence | None = None
+    model: Influence | None = None
+
+    def mixed(self, matrix: sparse.csc_array) -> "Parts":
+        """Return the parts of the combinations that the columns of ``matrix`` define."""
+        own, model = (None if part is None else mix(part, matrix) for part in (self.own, self.model))
+        return Parts(matrix.T @ self.slopes, own, model)
+
+    def influence(self, coefficients: Coefficients) -> Influence:
+        left, right = coefficients.influence_on(self.slopes)
+        if self.own is None:
+            return LowRank(left, right)
+        return self.own.plus(left, right) if len(right) else self.own
+
+    def model_variances(self, coefficients: Coefficients) -> Floats:
+        variances = np.einsum("kp,kp->k", self.slopes @ coefficients.working_covariance, self.slopes)
+        return variances if self.model is None else variances + self.model.variances(_each(self.model))
+
+    def model_covariance(self, coefficients: Coefficients) -> Floats:
+        covariance = self.slopes @ coefficients.working_covariance @ self.slopes.T
+        return covariance if self.model is None else covariance + self.model.covariance(_each(self.model))
+
+
+def parts_of(statistic: Any) -> Parts:
+    """Return the parts of what a family's ``_survival`` returned."""
+    return statistic._parts()
+
+
+def _each(sources: Influence) -> list[Squares]:
+    return [Squares(np.arange(sources.shape[0]), np.ones(sources.shape[0]))]
 
 
 class Derived(Statistic):

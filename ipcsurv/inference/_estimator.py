@@ -8,25 +8,21 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 
 from ipcsurv import _options, _sklearn
-from ipcsurv._checks import check_number, count
 from ipcsurv._pickling import versioned
 from ipcsurv._types import Bools, Floats, Seed
-from ipcsurv._warn import keeping_warnings, warn
-from ipcsurv.exceptions import FormulaError, InputError, VarianceError
-from ipcsurv.formula import ModelFrame, Response, formula_text
+from ipcsurv._warn import keeping_warnings
+from ipcsurv.formula import ModelFrame, formula_text
 from ipcsurv.inference._linking import analysis_table
-from ipcsurv.inference._one_unit import find_one_unit
 from ipcsurv.inference._prepare import Inputs, Prepared, prepare
-from ipcsurv.inference._state import RESULT_COLUMNS, DegreesOfFreedom, FitState, Variance
-from ipcsurv.inference._summary_head import describe_data, describe_inference, few_df_notes
+from ipcsurv.inference._state import RESULT_COLUMNS, DegreesOfFreedom, FitState, Variance, check_intervals
+from ipcsurv.inference._summary_head import describe_data, summarise
 from ipcsurv.numerics import Uncertainty, critical_value
 from ipcsurv.report import Summary, plot_standard_errors
 from ipcsurv.variance import Engine, Replicate, Sample, Statistic
-from ipcsurv.variance._interface import BuiltIn, engines_to_compare, is_independent, resolve_engine
+from ipcsurv.variance._interface import BuiltIn, engines_to_compare, is_independent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,8 +46,6 @@ class Estimator(ABC):
     _title: ClassVar[str]
     #: Whether the estimates have influence values. Without them only refitted replicates will do.
     _smooth: ClassVar[bool] = True
-    #: Whether each of a regression's ``strata()`` has coefficients of its own, rather than a baseline.
-    _strata_have_terms: ClassVar[bool] = False
 
     __signature__ = _options.ConstructorSignature()
     __repr__ = _options.show
@@ -115,24 +109,28 @@ class Estimator(ABC):
             An R expression, or a mask. People outside it stay in the design.
         """
         with self._fitting(data, y, Inputs(design, dropout, weights, freq_weights, subset)) as prepared:
-            frame, sample = prepared.frame, prepared.sample
-            self.df_ = self._degrees_of_freedom(prepared.design_df)
-            engine = resolve_engine(self.variance, sample, self._smooth)
-            regression = hasattr(self, "wald_test")
-            one_unit = find_one_unit(
-                frame,
-                sample,
-                regression=regression,
-                smooth=self._smooth,
-                strata_have_terms=self._strata_have_terms,
-            )
-            groups = None if self._smooth or regression else frame.groups()
-            self._state: FitState = replace(
-                self._state, engine=engine, df=self.df_, one_unit=one_unit, groups=groups
-            )
-            self._fit(frame)
-            self._state.alone(engine).warn()
+            state = self._state.with_engine(prepared.design_df)
+            self.df_ = state.df
+            self._fit_on(prepared.frame, state)
         return self
+
+    def _fit_on(self, frame: ModelFrame, state: FitState) -> None:
+        """Fit to rows that have their weights and their engine."""
+        self._state: FitState = self._examine(frame, state)
+        self._fit(frame)
+        self._state.alone(state.engine).warn()
+
+    def _examine(self, frame: ModelFrame, state: FitState) -> FitState:
+        """Note in the state what rests on one PSU or cluster. By default the right side defines groups."""
+        return state.in_groups(frame, self._informative(frame))
+
+    def _informative(self, frame: ModelFrame) -> Bools | None:
+        """Mark the rows without which a group has no standard errors, if not all rows count."""
+        return None
+
+    def _describe_outcome(self, frame: ModelFrame) -> dict[str, str]:
+        """Return the lines of the summary that say how the left side was read."""
+        return {}
 
     @contextmanager
     def _fitting(self, data: Any, y: Any, inputs: Inputs) -> Iterator[Prepared]:
@@ -145,18 +143,9 @@ class Estimator(ABC):
                 self._check_options()
                 table = analysis_table(data, y, inputs.design)
                 prepared = prepare(self._fitted.formula, table, inputs, self.context, **self._frame_options())
-                self._state = FitState(
-                    options=self._fitted,
-                    sample=prepared.sample,
-                    engine=resolve_engine(False, prepared.sample),
-                    df=np.inf,
-                    smooth=self._smooth,
-                    index=table.index,
-                    left_out=prepared.left_out,
-                    facts=prepared.facts,
-                    event="; ".join(each.event for each in prepared.frame.responses if each.event),
-                )
-                self.n_ = self._count(np.ones(len(prepared.frame.rows), dtype=bool))
+                outcome = self._describe_outcome(prepared.frame)
+                self._state = FitState.of(prepared, table.index, self._fitted, self._smooth, outcome)
+                self.n_ = self._state.count()
                 yield prepared
         except BaseException:
             _options.forget(self)
@@ -213,7 +202,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def _fit(self, frame: ModelFrame) -> None:
-        """Estimate under ``self._sample.weights``, and set ``n_events_``."""
+        """Estimate under ``self._sample.weights``."""
 
     @abstractmethod
     def _headline(self) -> tuple[Statistic, pd.Index]:
@@ -224,56 +213,10 @@ class Estimator(ABC):
         return {}
 
     def _check_options(self) -> None:
-        check_number("conf_level", self.conf_level, 0, 1)
-        if isinstance(self.df, str):
-            if self.df != "effective":
-                raise InputError(f"df must be a positive number or 'effective', not {self.df!r}.")
-        elif self.df is not None and self.df != np.inf:
-            check_number("df", self.df)
-
-    def _degrees_of_freedom(self, design_df: float) -> float:
-        df = design_df if self.df is None or isinstance(self.df, str) else self.df
-        if df <= 0:
-            raise VarianceError(
-                "The design has no degrees of freedom: no stratum has two PSUs with people in the domain. "
-                "Widen the domain, or give a number as df= on the estimator."
-            )
-        return float(df)
-
-    def _one_response(self, frame: ModelFrame, kinds: Sequence[str] = ("right", "counting")) -> Response:
-        """Return the formula's left side, if it is of a kind that this estimator takes."""
-        name = type(self).__name__
-        if len(frame.responses) != 1:
-            raise FormulaError(
-                f"{name} needs one Surv() on the left of the formula: 'Surv(time, event) ~ x'."
-            )
-        (response,) = frame.responses
-        if response.kind == "interval" and "interval" not in kinds:
-            raise FormulaError(
-                f"{name} needs exact or right-censored times, but {response.label} is interval-censored. "
-                "Use Turnbull for a curve, or AFT for a regression."
-            )
-        if response.kind not in kinds:
-            raise FormulaError(
-                f"{name} cannot allow for the late entry in {response.label}. Use KaplanMeier, CoxPH or AFT."
-            )
-        return response
+        check_intervals(self.conf_level, self.df)
 
     def _count(self, rows: Bools) -> int:
-        """Count the cases in some rows, with no sampling weights."""
-        counts = self._sample.freq_weights
-        return int(np.count_nonzero(rows) if counts is None else counts[rows].sum())
-
-    def _count_events(self, is_event: Bools, response: Response, required: bool = True) -> None:
-        """Set ``n_events_``. A fit that has none is refused if they are ``required``, and otherwise warns."""
-        self.n_events_ = self._count(is_event)
-        if self.n_events_:
-            return
-        fault = f"There are no events in {response.label}: all {count(self.n_, 'row')} used are censored."
-        remedy = "Check the coding of the event, and any subset."
-        if required:
-            raise InputError(f"{fault} {remedy}")
-        warn(f"{fault} The curve is flat, and its standard errors of zero mean nothing. {remedy}")
+        return self._state.count(rows)
 
     @property
     def _sample(self) -> Sample:
@@ -335,8 +278,7 @@ class Estimator(ABC):
         return f"  fitted to {self._describe_rows()}; variance: {self._engine.name}"
 
     def _describe_rows(self) -> str:
-        noun = "row" if self._sample.freq_weights is None else "case"
-        return f"{count(self.n_, noun)}, {count(self.n_events_, 'event')}"
+        return self._state.describe_rows()
 
     def _headings(self, estimate: str = "estimate") -> dict[str, str]:
         """Return R's headings for a summary's columns."""
@@ -353,6 +295,7 @@ class Estimator(ABC):
 
     def _summary(self, table: pd.DataFrame, facts: Mapping[str, str] | None = None, **parts: Any) -> Summary:
         """Head a summary with what was fitted and how. ``parts`` go to ``Summary``."""
-        head = self._describe_data(facts) | describe_inference(self._state)
-        parts["notes"] = [*parts.get("notes", ()), *few_df_notes(self._state, self._headline)]
-        return Summary(self._title, table, facts=head, warnings=self.warnings_, **parts)
+        used, warnings = self._describe_rows(), self.warnings_
+        return summarise(
+            self._state, self._title, table, used, facts, self._headline, warnings=warnings, **parts
+        )

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ipcsurv._checks import few
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
 from ipcsurv.formula import Grouping, ModelFrame
@@ -22,6 +22,7 @@ from ipcsurv.variance._interface import influence_of, is_smooth
 
 _MAX_COLUMNS = 500
 _CANCELLED = 1e-6
+_OTHER = ", or use variance='model', which ignores the clustering"
 
 
 @dataclass(frozen=True)
@@ -54,21 +55,29 @@ class OneUnit:
             warn(self.baseline_message, VarianceWarning)
 
 
-def find_one_unit(
-    frame: ModelFrame, sample: Sample, *, regression: bool, smooth: bool, strata_have_terms: bool
-) -> dict[str, OneUnit]:
-    """Look at the design's PSUs and at the clusters, under the keys that engines use for them."""
-    kinds = {"cluster": sample.clusters}
+def _units(sample: Sample) -> dict[str, Ints]:
+    """Return each row's cluster and its PSU, under the keys that engines use for them."""
+    kinds = {} if sample.clusters is None else {"cluster": sample.clusters}
     if sample.design is not None:
         kinds["design"] = variance_units(sample.design)[sample.persons]
-    other = ", or use variance='model', which ignores the clustering" * smooth
+    return kinds
+
+
+def groups_on_one_unit(
+    frame: ModelFrame, sample: Sample, informative: Bools | None, smooth: bool
+) -> dict[str, OneUnit]:
+    """Find the groups that lie in one unit. One with no ``informative`` row has no errors to lose."""
     return {
-        kind: _in_regression(frame, units, other, strata_have_terms)
-        if regression
-        else _in_groups(frame, units, other)
-        for kind, units in kinds.items()
-        if units is not None
+        kind: _in_groups(frame, units, informative, _OTHER * smooth) for kind, units in _units(sample).items()
     }
+
+
+def terms_on_one_unit(
+    frame: ModelFrame, sample: Sample, strata_have_terms: bool, smooth: bool
+) -> dict[str, OneUnit]:
+    """Find the coefficients and the strata of a regression that rest on one unit."""
+    found = _units(sample).items()
+    return {kind: _in_regression(frame, units, _OTHER * smooth, strata_have_terms) for kind, units in found}
 
 
 def _lie_in_one(groups: Grouping, alone: np.ndarray) -> str:
@@ -77,12 +86,11 @@ def _lie_in_one(groups: Grouping, alone: np.ndarray) -> str:
     )
 
 
-def _in_groups(frame: ModelFrame, units: Ints, other: str) -> OneUnit:
+def _in_groups(frame: ModelFrame, units: Ints, informative: Bools | None, other: str) -> OneUnit:
     groups = frame.groups()
     alone = groups_in_one_unit(groups.codes, groups.n, units)
-    if alone.any() and frame.responses:
-        # A curve with no events has no standard errors to lose.
-        alone &= np.bincount(groups.codes, frame.responses[0].status > 0, groups.n) > 0
+    if alone.any() and informative is not None:
+        alone &= np.bincount(groups.codes, informative, groups.n) > 0
     if not alone.any():
         return OneUnit()
     return OneUnit(
@@ -106,7 +114,7 @@ def _in_regression(frame: ModelFrame, units: Ints, other: str, strata_have_terms
         else:
             message = f"{start} baselines and predicted curves {end}"
             found = OneUnit("", message, (np.cumsum(alone, dtype=np.intp) * alone)[strata.codes])
-    if names := _terms_on_one_unit(frame, units):
+    if names := _names_on_one_unit(frame, units):
         message = (
             f"The coefficients of {few(names)} rest on one PSU or cluster: without it they could not be "
             "estimated. Their standard errors are too small, as are those of tests and predictions that use "
@@ -116,7 +124,7 @@ def _in_regression(frame: ModelFrame, units: Ints, other: str, strata_have_terms
     return found
 
 
-def _terms_on_one_unit(frame: ModelFrame, units: Ints) -> list[str]:
+def _names_on_one_unit(frame: ModelFrame, units: Ints) -> list[str]:
     def matrix(rows: Ints) -> Floats:
         columns = {
             i: replace(column, codes=column.codes[rows]) if isinstance(column, Grouping) else column[rows]

@@ -1,7 +1,7 @@
 """What ``fit`` learns of the sample, and the hand-over of every report to an engine."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from types import SimpleNamespace
 from typing import Any, Literal
@@ -9,10 +9,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_option
+from ipcsurv._checks import check_number, check_option, count
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.formula import Grouping
-from ipcsurv.inference._one_unit import OneUnit
+from ipcsurv.exceptions import InputError, VarianceError
+from ipcsurv.formula import Grouping, ModelFrame
+from ipcsurv.inference._one_unit import OneUnit, groups_on_one_unit
+from ipcsurv.inference._prepare import Prepared
 from ipcsurv.numerics import Uncertainty, limits, monotone_limits, rows_by
 from ipcsurv.report import RESULT_COLUMNS, Result, recorded, records_in
 from ipcsurv.variance import Engine, Sample, Statistic
@@ -33,13 +35,24 @@ DegreesOfFreedom = float | Literal["effective"] | None
 _FEW_DF = 5
 
 
+def check_intervals(conf_level: Any, df: Any) -> None:
+    """Check the two options that shape every interval."""
+    check_number("conf_level", conf_level, 0, 1)
+    if isinstance(df, str):
+        if df != "effective":
+            raise InputError(f"df must be a positive number or 'effective', not {df!r}.")
+    elif df is not None and df != np.inf:
+        check_number("df", df)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FitState:
     """A fit's rows and engine, from which it makes the standard errors, intervals and tests of any report.
 
     ``options`` is a copy taken at ``fit``, so that ``set_params`` cannot put them out of step with the
     estimates. ``index`` labels the rows given, ``left_out`` counts those unused by reason, and ``facts`` and
-    ``event`` are for the summary. ``groups`` is kept for estimators that have no influence values.
+    ``outcome`` are for the summary. ``groups`` is kept for estimators that have no influence values.
+    ``residual_df`` says that ``df`` is the rows less the coefficients, as in least squares.
     """
 
     options: SimpleNamespace
@@ -50,11 +63,61 @@ class FitState:
     index: pd.Index
     left_out: Mapping[str, int]
     facts: Mapping[str, str]
-    event: str
+    outcome: Mapping[str, str]
+    residual_df: bool = False
     groups: Grouping | None = None
     one_unit: Mapping[str, OneUnit] = field(default_factory=dict)
     #: The variable labels that came with the data, by column.
     labels: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        prepared: Prepared,
+        index: pd.Index,
+        options: SimpleNamespace,
+        smooth: bool,
+        outcome: Mapping[str, str],
+    ) -> "FitState":
+        """Return the state of some rows, which as yet gives no standard errors."""
+        return cls(
+            options=options,
+            sample=prepared.sample,
+            engine=resolve_engine(False, prepared.sample),
+            df=np.inf,
+            smooth=smooth,
+            index=index,
+            left_out=prepared.left_out,
+            facts=prepared.facts,
+            outcome=outcome,
+        )
+
+    def with_engine(self, design_df: float) -> "FitState":
+        """Take up the engine and the degrees of freedom that the options ask for."""
+        df = design_df if self.options.df is None or self.effective else self.options.df
+        if df <= 0:
+            raise VarianceError(
+                "The design has no degrees of freedom: no stratum has two PSUs with people in the domain. "
+                "Widen the domain, or give a number as df= on the estimator."
+            )
+        return replace(
+            self, df=float(df), engine=resolve_engine(self.options.variance, self.sample, self.smooth)
+        )
+
+    def in_groups(self, frame: ModelFrame, informative: Bools | None = None) -> "FitState":
+        """Take the right side to define groups, and note those that lie in one PSU or cluster."""
+        one_unit = groups_on_one_unit(frame, self.sample, informative, self.smooth)
+        return replace(self, one_unit=one_unit, groups=None if self.smooth else frame.groups())
+
+    def count(self, rows: Bools | None = None) -> int:
+        """Count the cases in some rows, by default all, with no sampling weights."""
+        counts = self.sample.freq_weights
+        if counts is None:
+            return len(self.sample.weights) if rows is None else int(np.count_nonzero(rows))
+        return int((counts if rows is None else counts[rows]).sum())
+
+    def describe_rows(self) -> str:
+        return count(self.count(), "row" if self.sample.freq_weights is None else "case")
 
     @property
     def effective(self) -> bool:
@@ -80,6 +143,11 @@ class FitState:
 
     def std_errors(self, statistic: Statistic, variance: Variance | None = None) -> Floats:
         return self._std_errors(statistic, self.resolve(variance))
+
+    def covariance(self, statistic: Statistic, variance: Variance | None = None) -> Floats:
+        """Return the covariance matrix of a statistic's estimates."""
+        found = self.resolve(variance).covariance(statistic, self.sample)
+        return (found + found.T) / 2
 
     def _std_errors(self, statistic: Statistic, engine: BuiltIn) -> Floats:
         self.alone(engine).warn_of_baselines(statistic)

@@ -1,6 +1,7 @@
 """What a summary says of a fit's data and intervals."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from ipcsurv._checks import count
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference._selection import describe_left_out
 from ipcsurv.inference._state import FitState
+from ipcsurv.report import Summary
 from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import EffectiveDf, describe_engine
 
@@ -17,9 +19,28 @@ from ipcsurv.variance._interface import EffectiveDf, describe_engine
 _LARGE_DESIGN, _HARMFUL = 100, 20
 
 
+#: Gives the few estimates that stand for a fit, with their labels.
+Headline = Callable[[], tuple[Statistic, pd.Index]]
+
+
+def summarise(
+    state: FitState,
+    title: str,
+    table: pd.DataFrame,
+    used: str,
+    facts: Mapping[str, str] | None,
+    headline: Headline | None,
+    **parts: Any,
+) -> Summary:
+    """Head a table with what was estimated and how. ``parts`` go to ``Summary``."""
+    head = describe_data(state, used, facts) | describe_inference(state)
+    parts["notes"] = [*parts.get("notes", ()), *(few_df_notes(state, headline) if headline else ())]
+    return Summary(title, table, facts=head, **parts)
+
+
 def describe_data(state: FitState, used: str, facts: Mapping[str, str] | None) -> dict[str, str]:
-    """Return the formula, the event, ``facts``, and the rows used and left out."""
-    head = {"Formula": state.options.formula, "Event": state.event, **(facts or {})}
+    """Return the formula, the outcome, ``facts``, and the rows used and left out."""
+    head = {"Formula": state.options.formula, **state.outcome, **(facts or {})}
     head = {name: text for name, text in head.items() if text}
     people = int(np.count_nonzero(np.bincount(state.sample.persons)))
     head["Used"] = used + f", {count(people, 'person', 'people')}" * (people < len(state.sample.persons))
@@ -34,6 +55,7 @@ def describe_data(state: FitState, used: str, facts: Mapping[str, str] | None) -
 def describe_inference(state: FitState) -> dict[str, str]:
     """Return the engine, and the distribution that intervals come from."""
     source = "the given" if state.options.df is not None and not state.effective else "the design's"
+    source = "the residual" if state.residual_df else source
     reference = "the normal" if np.isinf(state.df) else f"t on {source} {state.df:g} degrees of freedom"
     if state.effective and EffectiveDf.of(state.engine, state.sample) is not None:
         reference = "t on each estimate's effective degrees of freedom"
@@ -44,7 +66,7 @@ def describe_inference(state: FitState) -> dict[str, str]:
     }
 
 
-def few_df_notes(state: FitState, headline: Callable[[], tuple[Statistic, pd.Index]]) -> list[str]:
+def few_df_notes(state: FitState, headline: Headline) -> list[str]:
     """Say so if a main estimate has under half the degrees of freedom of the design or the clusters."""
     sample = state.sample
     if state.options.df is not None or (sample.design is None and sample.clusters is None):

@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,15 @@ from ipcsurv._checks import check_size, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Spec
+from ipcsurv.inference import value_text
 from ipcsurv.regression._linear import tested_table
 from ipcsurv.regression._regression_state import Covariates
 from ipcsurv.regression._settings import Setting, columns_by_term
 from ipcsurv.regression._wald import Wald
+from ipcsurv.report import GREY, Curve, plot_curves, plot_forest, ratio_scale
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MAX_CELLS = 20_000_000
 _TAKEN = ("estimate", "std_error", "conf_low", "conf_high", "df", "p_value", "reference", "move")
@@ -139,3 +144,42 @@ def _coded(spec: Spec, rows: pd.DataFrame) -> tuple[Floats, Floats]:
             "Choose values that its terms, such as log() or cut(), can take."
         )
     return new.matrix, np.zeros(len(rows)) if new.offset is None else new.offset
+
+
+def joined(*words: Any) -> str:
+    """Write a legend's entry from the user's label and a curve's own."""
+    return ", ".join(str(word) for word in words if word not in (None, ""))
+
+
+def groups_of(table: pd.DataFrame, by: list[Any]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield each group's part of a table, with a name such as ``sex=M``."""
+    if not by:
+        yield "", table
+        return
+    for key, part in table.groupby(by, sort=False, observed=True):
+        yield joined(*(f"{name}={value_text(value)}" for name, value in zip(by, key, strict=True))), part
+
+
+def plot_effect(
+    effect: Effect, ax: "Axes | None", ratio: str | None, level: float, label: Any, conf_int: bool
+) -> "Axes":
+    """Draw a number's effect as a curve for each subgroup, and a factor's as a forest plot."""
+    table, name = effect.table, effect.variable
+    reference = value_text(table["reference"].iloc[0])
+    if effect.is_categorical or table[name].nunique() < 3:
+        others = table[table[name] != table["reference"]]
+        others = others if len(others) else table
+        values = others.set_index([*effect.by, name])[["estimate", "conf_low", "conf_high"]]
+        if not conf_int:
+            values = values.assign(conf_low=np.nan, conf_high=np.nan)
+        with np.errstate(divide="ignore"):
+            values = np.log(values) if ratio else values
+        against = f" against {name}={reference}"
+        return plot_forest(values, ax, ratio=ratio, level=level, label=label, against=against)
+    curves = [Curve.of(joined(label, group), part, name) for group, part in groups_of(table, effect.by)]
+    ylabel = f"{ratio or 'Difference'} against {name}={reference}"
+    ax = plot_curves(curves, ax, ylabel=ylabel, xlabel=name, bands=conf_int, steps=False, probability=False)
+    ax.axhline(1.0 if ratio else 0.0, color=GREY, linewidth=0.8, linestyle="--")
+    if ratio:
+        ratio_scale(ax, "y")
+    return ax

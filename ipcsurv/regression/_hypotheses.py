@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,6 @@ from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.numerics import independent_columns, invert, wald_p
 from ipcsurv.report import TestResult
-
-if TYPE_CHECKING:
-    from ipcsurv.inference import Variance
-    from ipcsurv.regression._regression import Regression
 
 _MAX_TEXT = 20_000
 
@@ -89,32 +85,6 @@ def label_constraint(row: Floats, names: Sequence[str]) -> str:
     return " ".join(parts).removeprefix("+ ")
 
 
-def equal_across_strata(
-    self: "Regression", terms: Any = None, *, variance: "Variance | None" = None
-) -> TestResult:
-    """Test that the covariates in ``x:strata(g)``, or just ``terms``, act alike in all strata.
-
-    This is the Wald test of Kovacevic and Roberts (2007, section 6), on each stratum's coefficients less
-    the last stratum's.
-    """
-    self._check_fitted()
-    unit, coding = np.eye(len(self.coef_))[self._positions], self._spec.coding
-    blocks = {name: unit[columns[:-1]] - unit[columns[-1]] for name, columns in coding.by_stratum.items()}
-    blocks |= {name: unit[columns] for name, columns in coding.by_stratum_contrasts.items()}
-    if not blocks:
-        raise InputError(
-            "No coefficient varies by stratum. Fit a formula such as '~ x:strata(order) + strata(order)'."
-        )
-    for name in (chosen := list(blocks) if terms is None else [terms] if isinstance(terms, str) else terms):
-        if name not in blocks:
-            raise InputError(f"{name!r} has no coefficient for each stratum.{suggest(name, blocks)}")
-    names = list(self.coef_.index)
-    matrix = np.vstack([blocks[name] for name in chosen])
-    labels = [label_constraint(row, names) for row in matrix]
-    title = f"Wald test that the effects of {', '.join(chosen)} are equal across strata"
-    return self._inference(variance).test(title, matrix, np.zeros(len(matrix)), labels)
-
-
 def is_testable(covariance: Floats, df: float) -> bool:
     """Say whether a covariance matrix has full rank, and enough degrees of freedom for its size."""
     if not 0 < len(covariance) < df + 1:
@@ -162,6 +132,7 @@ def tests_by_term(
     covariance: Floats,
     terms: Mapping[str, Sequence[int]],
     df: float | Callable[..., float],
+    adjust: bool = True,
 ) -> pd.DataFrame:
     """Test each term's entries. A term that has none, or a singular covariance, gives a missing row.
 
@@ -172,7 +143,9 @@ def tests_by_term(
         block, own = covariance[np.ix_(positions, positions)], df(list(positions)) if callable(df) else df
         finite |= np.isfinite(own)
         test = (
-            quadratic_test(label, deviation[list(positions)], block, own) if is_testable(block, own) else None
+            quadratic_test(label, deviation[list(positions)], block, own, adjust)
+            if is_testable(block, own if adjust else np.inf)
+            else None
         )
         rows.append(
             (np.nan, len(positions), np.nan, np.nan)

@@ -1,21 +1,21 @@
 """Likelihood ratios and Akaike's criterion, with Lumley and Scott's (2013, 2015) design effects."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError, VarianceError
-from ipcsurv.inference import Coefficients, Variance
+from ipcsurv.inference import Coefficients, FitState
 from ipcsurv.numerics import invert, maximize, quadratic_tail, wald_p
+from ipcsurv.regression._regression_state import Covariates, RegressionState
 from ipcsurv.regression._wald import Wald, void_if_unbounded
 from ipcsurv.report import TestResult
+from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import is_independent, model_covariance, model_variances, weight_scale
-
-if TYPE_CHECKING:
-    from ipcsurv.regression._regression import Regression
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,13 @@ def ratio_test(wald: Wald, tested: str, matrix: Floats, loss: float, df: float |
     is_blank = not np.isfinite(covariance).all()
     if df is None and (name == "model" or (is_independent(sample) and (name == "naive" or is_blank))):
         ratio *= 1.0 if is_blank else working[0, 0] / covariance[0, 0]
-        title, p_value = f"Likelihood ratio test of {tested}", wald_p(ratio, q, np.inf)
+        title, left = f"Likelihood ratio test of {tested}", wald.state.df
+        if wald.state.residual_df:
+            details: dict[str, Any] = {"distribution": "F", "df_denominator": left, "engine": name}
+            return TestResult(
+                name=title, statistic=ratio / q, df=q, p_value=wald_p(ratio, q, left), **details
+            )
+        p_value = wald_p(ratio, q, np.inf)
         return TestResult(name=title, statistic=ratio, df=q, p_value=p_value, engine=name)
     if is_blank:
         raise VarianceError(
@@ -80,38 +86,93 @@ def ratio_test(wald: Wald, tested: str, matrix: Floats, loss: float, df: float |
     return test if name == "model" else void_if_unbounded(regression, test, whole)
 
 
-def ratio_without(fit: "Regression", tested: str, positions: list[int], df: float) -> TestResult:
-    """Test that some coefficients are zero by the working likelihood ratio, as R's ``regTermTest`` does."""
-    if fit._penalised_df() is not None:
-        raise InputError("A penalised fit has no likelihood ratio test here. Use method='Wald'.")
-    matrix = np.eye(len(fit.coef_))[positions][:, fit._estimable]
-    loss = _loss_without(fit._coefficients, matrix)
-    return ratio_test(fit._inference(), tested, matrix, loss, df)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedLikelihood:
+    """What a regression's likelihood is, for criteria and for comparisons with another's.
 
+    ``is_true`` says that ratios are chi-squared. Two likelihoods compare only if they agree in ``kind``, in
+    ``options`` and in ``outcome``, which is what they see of each row. ``profiled`` gives the parameters that
+    are not among the coefficients, and ``penalised_df`` the effective number of all, if there is a penalty.
+    """
 
-def n_parameters(fit: "Regression") -> float:
-    """Count what the likelihood was maximised over, or with a penalty its effective degrees of freedom."""
-    if (effective := fit._penalised_df()) is not None:
-        return effective
-    profiled = fit._profiled()
-    return int(fit._estimable.sum()) + (0 if profiled is None else int(np.isfinite(profiled.estimate).sum()))
+    model: str
+    state: FitState
+    regression: RegressionState
+    loglik: float
+    is_true: bool
+    kind: str
+    options: Mapping[str, Any]
+    outcome: Floats | None
+    covariates: Covariates | None
+    profiled: Callable[[], Statistic | None]
+    penalised_df: float | None
 
+    @property
+    def scale(self) -> float:
+        """The size of the weights in ``loglik``, relative to the sample's."""
+        return weight_scale(self.state.sample) if self.regression.face_value else 1.0
 
-def aic(fit: "Regression", variance: Variance | None) -> float:
-    """Carry out ``Regression.aic``."""
-    wald, estimable = fit._inference(variance), fit._estimable
-    if fit._true_likelihood:
-        return -2 * fit.loglik_ + 2 * n_parameters(fit)
-    if fit._penalised_df() is not None:
-        raise InputError(
-            "A penalised fit has no design-based AIC. Fit ns() for a spline, or cluster() for a frailty."
-        )
-    covariance = wald.covariance[np.ix_(estimable, estimable)]
-    penalty = np.vdot(invert(model_covariance(fit._coefficients)), covariance)
-    if (profiled := fit._profiled()) is not None:
-        working, found = model_variances(profiled), wald.state.std_errors(profiled, wald.engine) ** 2
-        known = np.isfinite(profiled.estimate)
-        penalty += np.divide(found, working, out=np.ones(len(found)), where=working > 0)[known].sum()
-    if np.isnan(penalty):
-        raise VarianceError("A design-based AIC needs standard errors. Name an engine in variance=.")
-    return float(-2 * fit.loglik_ + 2 * penalty * (weight_scale(fit._sample) if fit._face_value else 1.0))
+    @property
+    def n_parameters(self) -> float:
+        """What the likelihood was maximised over, or with a penalty its effective degrees of freedom."""
+        if self.penalised_df is not None:
+            return self.penalised_df
+        profiled = self.profiled()
+        others = 0 if profiled is None else int(np.isfinite(profiled.estimate).sum())
+        return int(self.regression.estimable.sum()) + others
+
+    def ratio_without(self, wald: Wald, tested: str, positions: list[int], df: float) -> TestResult:
+        """Test that some coefficients are zero by the working likelihood ratio, like R's ``regTermTest``."""
+        if self.penalised_df is not None:
+            raise InputError("A penalised fit has no likelihood ratio test here. Use method='Wald'.")
+        estimable = self.regression.estimable
+        matrix = np.eye(len(estimable))[positions][:, estimable]
+        return ratio_test(wald, tested, matrix, _loss_without(self.regression.coefficients, matrix), df)
+
+    def aic(self, wald: Wald) -> float:
+        if self.is_true:
+            return -2 * self.loglik + 2 * self.n_parameters
+        if self.penalised_df is not None:
+            raise InputError(
+                "A penalised fit has no design-based AIC. Fit ns() for a spline, or cluster() for a frailty."
+            )
+        estimable = self.regression.estimable
+        covariance = wald.covariance[np.ix_(estimable, estimable)]
+        penalty = np.vdot(invert(model_covariance(self.regression.coefficients)), covariance)
+        if (profiled := self.profiled()) is not None:
+            working, found = model_variances(profiled), wald.state.std_errors(profiled, wald.engine) ** 2
+            known = np.isfinite(profiled.estimate)
+            penalty += np.divide(found, working, out=np.ones(len(found)), where=working > 0)[known].sum()
+        if np.isnan(penalty):
+            raise VarianceError("A design-based AIC needs standard errors. Name an engine in variance=.")
+        return float(-2 * self.loglik + 2 * penalty * self.scale)
+
+    def different_rows(self, other: "FittedLikelihood") -> str:
+        """Say why two likelihoods cannot be compared, if their rows, weights or responses differ."""
+        a, b = self.state.sample.weights, other.state.sample.weights
+        if len(a) != len(b):
+            return (
+                f"The fits use different rows: {len(a):,} and {len(b):,}. A missing value leaves a row out, "
+                "so give both the same subset=, such as '!is.na(income)'."
+            )
+        ours, theirs = self.outcome, other.outcome
+        if (
+            ours is not None
+            and theirs is not None
+            and (ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-7, atol=0))
+        ):
+            return (
+                "The fits use different rows or responses. Give both the same table, subset= and left side."
+            )
+        if not np.allclose(a, b, rtol=1e-9):
+            return "The fits use different weights. Give both the same design, weights and dropout model."
+        return ""
+
+    def incomparable(self, other: "FittedLikelihood") -> str:
+        """Say why two fits' AICs cannot be compared, if they cannot."""
+        if fault := self.different_rows(other):
+            return fault
+        if self.kind != other.kind:
+            return f"{self.model} and {other.model} have likelihoods of different kinds."
+        differing = [name for name, value in self.options.items() if value != other.options[name]]
+        return f"Their likelihoods differ in {' and '.join(differing)}." * bool(differing)

@@ -1,7 +1,7 @@
 """The reports that every regression shares: coefficients, tests, the summary and the forest plot."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, overload
 
@@ -12,14 +12,14 @@ from ipcsurv._checks import check_number, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula import Spec
-from ipcsurv.inference import Coefficients, Estimator, Variance, state_of
+from ipcsurv.formula import ModelFrame, Spec
+from ipcsurv.inference import Coefficients, Estimator, FitState, Variance, state_of, terms_on_one_unit
 from ipcsurv.numerics import standard_errors, wald_p
 from ipcsurv.regression._hypotheses import constraints
-from ipcsurv.regression._likelihood_ratio import aic
+from ipcsurv.regression._likelihood_ratio import FittedLikelihood
 from ipcsurv.regression._linear import contrast_table
-from ipcsurv.regression._nested import nested_test
-from ipcsurv.regression._regression_state import RegressionState
+from ipcsurv.regression._nested import Restatement, nested_test, restated_by_column
+from ipcsurv.regression._regression_state import Covariates, RegressionState
 from ipcsurv.regression._wald import Wald
 from ipcsurv.report import Effects, Summary, TestResult, one_line, plot_forest
 from ipcsurv.variance import ModelBased, Statistic
@@ -32,10 +32,16 @@ R = TypeVar("R", bound="Regression")
 
 
 class Regression(Estimator):
-    """The base of the regressions. A subclass's ``_fit`` maximises a likelihood and calls ``_store``."""
+    """The base of the regressions. A subclass's ``_fit`` solves for its coefficients and calls ``_store``."""
 
     #: What ``exp(coef)`` means, or ``None`` where it means nothing.
     _ratio_name: ClassVar[str | None] = "Hazard ratio"
+    #: Whether each of the formula's ``strata()`` has coefficients of its own, rather than a baseline.
+    _strata_have_terms: ClassVar[bool] = False
+
+    def _examine(self, frame: ModelFrame, state: FitState) -> FitState:
+        found = terms_on_one_unit(frame, state.sample, self._strata_have_terms, self._smooth)
+        return replace(state, one_unit=found) if found else state
 
     def _store(
         self,
@@ -198,7 +204,12 @@ class Regression(Estimator):
         """
         if smaller is None:
             return self._inference(variance).by_term(self._term_df())
-        return nested_test(self, smaller, variance)
+        wald, name = self._inference(variance), type(self).__name__
+        if type(smaller) is not type(self):
+            hint = " An engine goes in variance=." if isinstance(smaller, str) else ""
+            raise InputError(f"smaller must be another fitted {name}, not {type(smaller).__name__}.{hint}")
+        large, small = self._fitted_likelihood(), smaller._fitted_likelihood()
+        return nested_test(wald, large, small, self._restatements(smaller), self._gain_over(smaller))
 
     def aic(self, *, variance: Variance | None = None) -> float:
         """Return Akaike's information criterion. Of several fits to the same rows, the lowest predicts best.
@@ -206,7 +217,7 @@ class Regression(Estimator):
         With sampling weights, a design or clusters, each parameter counts by its design effect (Lumley and
         Scott 2015). A Cox model's partial likelihood can be compared only with another's in the same strata.
         """
-        return aic(self, variance)
+        return self._fitted_likelihood().aic(self._inference(variance))
 
     def summary(self, *, variance: Variance | None = None) -> Summary:
         """Return the coefficients, with what was fitted and how."""
@@ -251,6 +262,54 @@ class Regression(Estimator):
         """
         return None
 
+    def _fitted_likelihood(self) -> FittedLikelihood:
+        self._check_fitted()
+        if not self._coefficients.has_likelihood:
+            raise InputError(
+                f"{type(self).__name__} solves estimating equations, so it has no likelihood to compare. "
+                "Use wald_test(), or anova() with no smaller fit."
+            )
+        (kind, options), (covariates, outcome) = self._likelihood_kind(), self._rows_fitted()
+        return FittedLikelihood(
+            model=type(self).__name__,
+            state=self._state,
+            regression=self._regression,
+            loglik=self.loglik_,
+            is_true=self._true_likelihood,
+            kind=kind,
+            options=options,
+            outcome=outcome,
+            covariates=covariates,
+            profiled=self._profiled,
+            penalised_df=self._penalised_df(),
+        )
+
+    def _likelihood_kind(self) -> tuple[str, dict[str, Any]]:
+        """Name the likelihoods that this one can be compared with, and the options that they must share."""
+        return type(self).__name__, {}
+
+    def _rows_fitted(self) -> tuple[Covariates | None, Floats | None]:
+        """Return the covariates, and what the likelihood sees of each row's outcome, if they were kept."""
+        return None, None
+
+    def _gain_over(self, smaller: Any) -> float:
+        """Return how far this fit's working likelihood must fall at a smaller fit, if that is nested."""
+        return (self.loglik_ - smaller.loglik_) / (weight_scale(self._sample) if self._face_value else 1.0)
+
+    def _restatements(self, smaller: Any) -> Iterator[Restatement]:
+        """Yield linear maps from a smaller fit's coefficients to this one's: by name, then by column."""
+        by_name = self._restated_by_name(smaller)
+        if by_name[0].any(axis=0).all():
+            yield by_name
+        if found := restated_by_column(self._fitted_likelihood(), smaller._fitted_likelihood(), by_name):
+            yield self._restate_baseline(smaller, *found)
+
+    def _restated_by_name(self, smaller: Any) -> Restatement:
+        ours, theirs = (fit.coef_.index[fit._estimable] for fit in (self, smaller))
+        renamed = self._same_coefficients(smaller)
+        aliases = np.array([renamed.get(name, name) for name in ours], dtype=str)
+        return 1.0 * (aliases[:, None] == np.array(theirs, dtype=str)), np.zeros(len(ours))
+
     def _same_coefficients(self, smaller: Any) -> Mapping[str, str]:
         """Return, for a coefficient that a smaller fit holds under another name, that name."""
         return {}
@@ -272,7 +331,8 @@ class Regression(Estimator):
         return {}
 
     def _summary_notes(self) -> list[str]:
-        notes, effects = [self._describe_loglik(self.loglik_)], self._effect_positions()
+        notes = [self._describe_loglik(self.loglik_)] * self._coefficients.has_likelihood
+        effects = self._effect_positions()
         if effects and self._true_likelihood and self._null_loglik is not None:
             ratio = max(2 * (self.loglik_ - self._null_loglik), 0.0)
             test = TestResult(
@@ -333,6 +393,18 @@ def by_coefficient(fit: R) -> R:
     twin, terms = copy.copy(fit), {name: [j] for j, name in enumerate(fit.coef_.index)}
     twin._regression = replace(fit._regression, terms=terms)
     return twin
+
+
+def n_parameters(fit: Regression) -> float:
+    return fit._fitted_likelihood().n_parameters
+
+
+def incomparable(first: Regression, second: Regression) -> str:
+    return first._fitted_likelihood().incomparable(second._fitted_likelihood())
+
+
+def ratio_without(fit: Regression, tested: str, positions: list[int], df: float) -> TestResult:
+    return fit._fitted_likelihood().ratio_without(fit._inference(), tested, positions, df)
 
 
 def take_weights_at_face_value(fit: Regression) -> None:

@@ -3,20 +3,22 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.formula import ModelFrame, NewData, Response, Spec
+from ipcsurv.formula import ModelFrame, NewData, Spec
 from ipcsurv.inference import Coefficients
 
 _BLOCK_CELLS = 4_000_000
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True, eq=False)
 class RegressionState:
-    """A maximised likelihood, with the names of its coefficients.
+    """Coefficients, with their names.
 
     ``names`` lists every coefficient, and ``coefficients`` holds those that are ``estimable``. ``terms``
     gives the positions in ``names`` of each covariate term, leaving out intercepts and scales.
@@ -52,27 +54,29 @@ class RegressionState:
 
 
 @dataclass(frozen=True, eq=False)
-class Covariates:
+class Covariates(Generic[Outcome]):
     """A formula as it was fitted. ``positions`` gives each matrix column its place among the coefficients.
 
     ``columns`` holds the data's columns that the formula reads, and ``rows`` the positions that were used.
+    ``response`` is the left side in those rows.
     """
 
     spec: Spec
     positions: Ints
     columns: dict[str, pd.Series]
     rows: Ints
-    response: Response
+    response: Outcome
     strata: Ints | None
 
     @classmethod
-    def of(cls, frame: ModelFrame, positions: Ints) -> "Covariates":
+    def of(cls, frame: ModelFrame, positions: Ints) -> "Covariates[Any]":
         # From pandas 3 on, a column is copied only if the user later changes it.
         lazy, names = int(pd.__version__.partition(".")[0]) >= 3, map(str, frame.data.columns.tolist())
         found = {name: frame.taken[name] for name in names if name in frame.taken}
         columns = found if lazy else {name: values.copy() for name, values in found.items()}
         strata = None if frame.strata is None else frame.strata.codes
-        return cls(frame.spec, positions, columns, frame.rows, frame.responses[0], strata)
+        response: Any = frame.responses[0] if frame.responses else frame.outcome
+        return cls(frame.spec, positions, columns, frame.rows, response, strata)
 
     @property
     def table(self) -> pd.DataFrame:

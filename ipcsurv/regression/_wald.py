@@ -67,7 +67,9 @@ class Wald:
         """Test each term, given all the others. Under the model, a penalised term has its effective df."""
         covariance = np.where(self.regression.unbounded, np.nan, self.covariance)
         df = self.df if self.state.effective else self.state.df
-        table = tests_by_term(self.estimate, covariance, self.regression.estimable_terms, df)
+        table = tests_by_term(
+            self.estimate, covariance, self.regression.estimable_terms, df, not self.state.residual_df
+        )
         if penalised and self.engine.name == "model" and "df_denominator" not in table:
             table["df"] = [float(penalised.get(term, q)) for term, q in table["df"].items()]
             table["p_value"] = [wald_p(row.statistic, row.df, np.inf) for row in table.itertuples()]
@@ -77,9 +79,10 @@ class Wald:
         """Test all the covariates together, if they can be."""
         effects = self.regression.effects
         covariance, df = self.covariance[np.ix_(effects, effects)], self.df(effects)
-        if self.regression.unbounded[effects].any() or not is_testable(covariance, df):
+        adjust = not self.state.residual_df
+        if self.regression.unbounded[effects].any() or not is_testable(covariance, df if adjust else np.inf):
             return None
-        return quadratic_test("", self.estimate[effects], covariance, df)
+        return quadratic_test("", self.estimate[effects], covariance, df, adjust)
 
     def test(self, name: str, matrix: Floats, null: Floats, labels: list[str]) -> TestResult:
         """Test that ``matrix`` times the coefficients equals ``null``."""
@@ -94,7 +97,9 @@ class Wald:
         details: dict[str, Any] = {"estimate": estimate, "std_error": np.sqrt(np.abs(np.diag(covariance)))}
         details = {k: float(v[0]) if len(v) == 1 else pd.Series(v, labels) for k, v in details.items()}
         details["engine"] = self.engine.name
-        test = quadratic_test(name, estimate - null, covariance, self.df(matrix), **details)
+        test = quadratic_test(
+            name, estimate - null, covariance, self.df(matrix), not self.state.residual_df, **details
+        )
         return void_if_unbounded(regression, test, matrix)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import check_option
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.inference import DegreesOfFreedom, Estimator, Variance, as_index, keyed, state_of
+from ipcsurv.inference import DegreesOfFreedom, Variance, as_index, keyed, state_of
 from ipcsurv.models.curves._curve_set import CurveSet, Points, typical_times
 from ipcsurv.models.curves._estimate import Recipe
 from ipcsurv.models.curves._figure import Lines
@@ -17,6 +17,7 @@ from ipcsurv.models.curves._plot_errors import plot_errors_by_engine
 from ipcsurv.models.curves._pseudo import covariance_table, pseudo_table
 from ipcsurv.models.curves._risk_table import Counts
 from ipcsurv.models.curves._statistics import CumulativeHazard, FittedCurves, Hazard, Survival
+from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.numerics import CONF_TYPES, RiskSets, risk_sets
 from ipcsurv.variance import Statistic
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Curves(Estimator):
+class Curves(DurationEstimator):
     """The base of the product-limit estimators."""
 
     #: The statistic that ``vcov``, the plots and ``compare_variance`` are about.

@@ -2,7 +2,8 @@
 
 from ipcsurv.models.duration._concordance import Concordance, concordance_table, pairs_in
 from ipcsurv.models.duration._duration_regression import DurationRegression, covariates_of
-from ipcsurv.models.duration._plot_results import joined, plot_effect, predicted_curves
+from ipcsurv.models.duration._estimator import DurationEstimator, one_response
+from ipcsurv.models.duration._plot_results import predicted_curves
 from ipcsurv.models.duration._predict_survival import times_of
 from ipcsurv.models.duration._proportional import LARGEST_LOG_RISK, WorkingScale, working_matrix
 from ipcsurv.models.duration._residuals import by_row, changes_by_row, count_residuals
@@ -10,6 +11,7 @@ from ipcsurv.models.duration._residuals import by_row, changes_by_row, count_res
 __all__ = [
     "LARGEST_LOG_RISK",
     "Concordance",
+    "DurationEstimator",
     "DurationRegression",
     "WorkingScale",
     "by_row",
@@ -17,9 +19,8 @@ __all__ = [
     "concordance_table",
     "count_residuals",
     "covariates_of",
-    "joined",
+    "one_response",
     "pairs_in",
-    "plot_effect",
     "predicted_curves",
     "times_of",
     "working_matrix",

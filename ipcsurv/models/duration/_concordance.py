@@ -1,20 +1,18 @@
 """Harrell's concordance of a fitted regression, as the engines see it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula import NewData, Response
+from ipcsurv.formula import Response
 from ipcsurv.inference import FitState, Variance
+from ipcsurv.models.duration._model import DurationModel
 from ipcsurv.numerics import Dense, Influence, Pairs
 from ipcsurv.tables import as_frame, as_weights, column
 from ipcsurv.variance import Statistic
-
-if TYPE_CHECKING:
-    from ipcsurv.models.duration._duration_regression import DurationRegression
 
 
 class Concordance(Statistic):
@@ -46,13 +44,13 @@ def concordance_table(state: FitState, pairs: Pairs, variance: Variance | None) 
     )
 
 
-def fitted_pairs(fit: "DurationRegression") -> Pairs:
+def fitted_pairs(fit: DurationModel) -> Pairs:
     """Return the pairs of the rows that were fitted."""
     covariates = fit._covariates
     return _pairs(fit, fit._fitted_risks(), covariates.response, slice(None), covariates.strata)
 
 
-def pairs_in(fit: "DurationRegression", data: Any) -> tuple[Pairs, Bools]:
+def pairs_in(fit: DurationModel, data: Any) -> tuple[Pairs, Bools]:
     """Return the pairs of new rows, and a mask of the rows that have every variable."""
     fit._check_fitted()
     fit._require_fixed_covariates("concordances")
@@ -61,10 +59,10 @@ def pairs_in(fit: "DurationRegression", data: Any) -> tuple[Pairs, Bools]:
     usable = new.complete & observed
     here = usable[new.complete]
     strata = None if new.strata is None else new.strata[here]
-    return _pairs(fit, risks(fit, new)[here], response, usable[observed], strata), usable
+    return _pairs(fit, fit._risks(new)[here], response, usable[observed], strata), usable
 
 
-def score(fit: "DurationRegression", data: Any, weights: Any) -> float:
+def score(fit: DurationModel, data: Any, weights: Any) -> float:
     """Return the concordance on new rows."""
     pairs, usable = pairs_in(fit, table := as_frame(data))
     weight = (
@@ -73,15 +71,7 @@ def score(fit: "DurationRegression", data: Any, weights: Any) -> float:
     return float(Concordance(pairs, weight[usable]).estimate[0])
 
 
-def risks(fit: "DurationRegression", new: NewData) -> Floats:
-    """Return a score for each complete row, high where its duration should be short."""
-    predictor = new.matrix @ np.nan_to_num(fit.coef_.to_numpy()[fit._positions])
-    return fit._risk_sign * (predictor + (0 if new.offset is None else new.offset))
-
-
-def _pairs(
-    fit: "DurationRegression", risk: Floats, response: Response, rows: Any, strata: Ints | None
-) -> Pairs:
+def _pairs(fit: DurationModel, risk: Floats, response: Response, rows: Any, strata: Ints | None) -> Pairs:
     left, right = fit._ordered_times(response)
     return Pairs.of(
         risk, left[rows], right[rows], None if response.start is None else response.start[rows], strata

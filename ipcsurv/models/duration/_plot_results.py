@@ -1,31 +1,16 @@
-"""Plots of a regression's predicted curves, standardised curves and effects."""
+"""Plots of a regression's predicted and standardised curves."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv.inference import row_names, value_text
-from ipcsurv.regression import Effect
-from ipcsurv.report import GREY, Curve, plot_curves, plot_forest, ratio_scale
+from ipcsurv.regression import groups_of, joined
+from ipcsurv.report import GREY, Curve, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def joined(*words: Any) -> str:
-    """Write a legend's entry from the user's label and a curve's own."""
-    return ", ".join(str(word) for word in words if word not in (None, ""))
-
-
-def groups_of(table: pd.DataFrame, by: list[Any]) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yield each group's part of a table, with a name such as ``sex=M``."""
-    if not by:
-        yield "", table
-        return
-    for key, part in table.groupby(by, sort=False, observed=True):
-        yield joined(*(f"{name}={value_text(value)}" for name, value in zip(by, key, strict=True))), part
 
 
 def predicted_curves(
@@ -69,29 +54,4 @@ def plot_averages(
     )
     ax = plot_curves(curves, ax, ylabel=ylabel, probability=False, **options)
     ax.axhline(float(contrast == "ratio"), color=GREY, linewidth=0.8, linestyle="--")
-    return ax
-
-
-def plot_effect(
-    effect: Effect, ax: "Axes | None", ratio: str | None, level: float, label: Any, conf_int: bool
-) -> "Axes":
-    """Draw a number's effect as a curve for each subgroup, and a factor's as a forest plot."""
-    table, name = effect.table, effect.variable
-    reference = value_text(table["reference"].iloc[0])
-    if effect.is_categorical or table[name].nunique() < 3:
-        others = table[table[name] != table["reference"]]
-        others = others if len(others) else table
-        values = others.set_index([*effect.by, name])[["estimate", "conf_low", "conf_high"]]
-        if not conf_int:
-            values = values.assign(conf_low=np.nan, conf_high=np.nan)
-        with np.errstate(divide="ignore"):
-            values = np.log(values) if ratio else values
-        against = f" against {name}={reference}"
-        return plot_forest(values, ax, ratio=ratio, level=level, label=label, against=against)
-    curves = [Curve.of(joined(label, group), part, name) for group, part in groups_of(table, effect.by)]
-    ylabel = f"{ratio or 'Difference'} against {name}={reference}"
-    ax = plot_curves(curves, ax, ylabel=ylabel, xlabel=name, bands=conf_int, steps=False, probability=False)
-    ax.axhline(1.0 if ratio else 0.0, color=GREY, linewidth=0.8, linestyle="--")
-    if ratio:
-        ratio_scale(ax, "y")
     return ax

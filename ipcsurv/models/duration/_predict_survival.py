@@ -1,7 +1,7 @@
 """Predicted survival: from time zero, given survival so far, and along a path of covariates."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import NewData
 from ipcsurv.inference import Variance, crossed, keyed, with_labels
+from ipcsurv.models.duration._model import DurationModel
 from ipcsurv.models.duration._paths import Accrued, Paths
 from ipcsurv.numerics import CONF_TYPES
 from ipcsurv.regression import Covariates
@@ -21,15 +22,12 @@ from ipcsurv.tables import as_floats, as_frame, column
 from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import dropout_link
 
-if TYPE_CHECKING:
-    from ipcsurv.models.duration._duration_regression import DurationRegression
-
 _BLOCK_CELLS = 4_000_000
 _MANY_COLUMNS, _MAX_WIDE_CELLS, _MAX_WIDE_CELLS_EVER = 100, 25_000_000, 1_000_000_000
 
 
 def survival_table(
-    fit: "DurationRegression",
+    fit: DurationModel,
     data: Any,
     times: Any,
     conf_type: str,
@@ -69,7 +67,7 @@ def survival_table(
     return with_labels(carrying(found, *blocks), table.index)
 
 
-def expected_table(fit: "DurationRegression", data: Any, variance: Variance | None) -> pd.DataFrame:
+def expected_table(fit: DurationModel, data: Any, variance: Variance | None) -> pd.DataFrame:
     """Return the cumulative hazard over each row's own time at risk."""
     table = as_frame(data)
     new, (start, stop) = _coded(fit, table), times_of(fit._covariates, table, "type='expected'")
@@ -90,7 +88,7 @@ def onsets(covariates: Covariates, table: pd.DataFrame, given: Any, id: Any) -> 
     return pd.Series(start).groupby(column(table, id, "id").to_numpy()).min()
 
 
-def _coded(fit: "DurationRegression", table: pd.DataFrame) -> NewData:
+def _coded(fit: DurationModel, table: pd.DataFrame) -> NewData:
     if len(fit.coef_) > _MANY_COLUMNS:
         remedy = "Predict for fewer rows at once, or put a factor with many levels in strata()."
         limit = grown(_MAX_WIDE_CELLS, _MAX_WIDE_CELLS_EVER)
@@ -103,7 +101,7 @@ def _width(paths: Paths | None) -> int:
 
 
 def _maker(
-    fit: "DurationRegression",
+    fit: DurationModel,
     new: NewData,
     paths: Paths | None,
     options: dict[str, Any],
@@ -128,7 +126,7 @@ def _maker(
 
 
 def _in_blocks(
-    fit: "DurationRegression",
+    fit: DurationModel,
     make: Callable[[Ints, Floats], Statistic],
     units: Ints,
     times: Floats,

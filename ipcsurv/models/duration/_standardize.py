@@ -13,6 +13,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import NewData
 from ipcsurv.inference import FitState, Variance, crossed, keyed
+from ipcsurv.models.duration._model import DurationModel
 from ipcsurv.models.duration._plot_results import plot_averages
 from ipcsurv.models.duration._standardized_curves import Averaging, Scenario, Standardized
 from ipcsurv.numerics import Lattice, continuations
@@ -23,14 +24,12 @@ from ipcsurv.variance._interface import dropout_link
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ipcsurv.models.duration._duration_regression import DurationRegression
-
 _DEFAULT_TIMES = 101
 _MAX_CELLS = 100_000_000
 
 
 def standardize(
-    self: "DurationRegression",
+    self: DurationModel,
     variable: str,
     times: Any = None,
     tau: Any = None,
@@ -111,7 +110,7 @@ def standardize(
 
 
 def plot_standardized(
-    self: "DurationRegression",
+    self: DurationModel,
     variable: str,
     ax: "Axes | None" = None,
     *,
@@ -124,7 +123,9 @@ def plot_standardized(
     """Plot the curves of :meth:`standardize`, which takes ``options``, and return the axes."""
     if "tau" in options:
         raise InputError("A restricted mean is no curve. Leave tau out, or print standardize(tau=...).")
-    table = self.standardize(variable, contrast=contrast, variance=variance if conf_int else False, **options)
+    table = standardize(
+        self, variable, contrast=contrast, variance=variance if conf_int else False, **options
+    )
     what = "incidence" if self._predicts_incidence else "survival"
     return plot_averages(
         table, ax, what, contrast, label, "times" not in options, bands=conf_int, steps=self._is_stepwise()
@@ -180,7 +181,7 @@ def _levels(own: Setting, data: pd.DataFrame, at: Any, reference: Any, contrast:
     return [reference, *others]
 
 
-def _first_rows(fit: "DurationRegression", id: Any) -> Ints:
+def _first_rows(fit: DurationModel, id: Any) -> Ints:
     """Return the row that opens each spell, so that cutting a spell does not make it count twice."""
     covariates, sample = fit._covariates, fit._sample
     response = covariates.response
@@ -209,7 +210,7 @@ def _first_rows(fit: "DurationRegression", id: Any) -> Ints:
     return np.flatnonzero(~later)
 
 
-def _code(fit: "DurationRegression", spells: pd.DataFrame, own: Setting, levels: list[Any]) -> list[NewData]:
+def _code(fit: DurationModel, spells: pd.DataFrame, own: Setting, levels: list[Any]) -> list[NewData]:
     cells = len(levels) * len(spells) * len(fit.coef_)
     remedy = "Give fewer values in at=, or put a factor with many levels in strata()."
     check_size("The covariates to average over", cells, _MAX_CELLS, remedy)
@@ -226,7 +227,7 @@ def _code(fit: "DurationRegression", spells: pd.DataFrame, own: Setting, levels:
 
 
 def _averaging(
-    fit: "DurationRegression",
+    fit: DurationModel,
     coded: list[NewData],
     rows: Ints,
     times: Floats,
@@ -246,14 +247,14 @@ def _averaging(
     )
 
 
-def _scenario(fit: "DurationRegression", new: NewData, centre: Floats) -> Scenario:
+def _scenario(fit: DurationModel, new: NewData, centre: Floats) -> Scenario:
     matrix = fit._covariates.placed(new.matrix - centre, fit._estimable)
     strata = np.zeros(len(matrix), dtype=np.intp) if new.strata is None else new.strata
     return Scenario(matrix, 0.0 if new.offset is None else new.offset, strata)
 
 
 def _node_curves(
-    fit: "DurationRegression", centre: Floats, times: Floats, options: dict[str, Any], lattice: Lattice
+    fit: DurationModel, centre: Floats, times: Floats, options: dict[str, Any], lattice: Lattice
 ) -> Statistic:
     """Predict for the mean covariates, with each node as an offset."""
     n = len(lattice.keys)
@@ -274,7 +275,7 @@ def _some_of(times: Floats) -> Floats:
 
 
 def _measure(
-    fit: "DurationRegression", new: NewData, times: Any, tau: Any
+    fit: DurationModel, new: NewData, times: Any, tau: Any
 ) -> tuple[str, Floats, Floats, sparse.csc_array]:
     """Return the key's name and values, the times at which curves are needed, and those by the values."""
     if tau is None:

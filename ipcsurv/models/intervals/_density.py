@@ -13,7 +13,8 @@ from ipcsurv._types import Floats
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Response
-from ipcsurv.inference import Estimator, Variance, as_index, check_table_size, keyed
+from ipcsurv.inference import Variance, as_index, check_table_size, keyed
+from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.intervals._density_grid import read_grid_size, read_support, within_support
 from ipcsurv.models.intervals._density_group import (
     RULES,
@@ -46,7 +47,7 @@ _CURVES = {
 Block = tuple[int, dict[str, Any], Reader]
 
 
-class Density(Estimator):
+class Density(DurationEstimator):
     """The base of :class:`IntervalDensity` and :class:`BivariateDensity`."""
 
     _smooth = False

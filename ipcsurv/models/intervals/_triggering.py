@@ -12,6 +12,7 @@ from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Spec
 from ipcsurv.inference import DegreesOfFreedom, Variance, exponentiated, row_names, with_labels
+from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.intervals._plot_profile import plot_likelihood_profile
 from ipcsurv.models.intervals._triggering_estimates import TriggeringEstimates
 from ipcsurv.models.intervals._triggering_likelihood import Times, TriggeringLikelihood, climb
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class TriggeringModel(Regression):
+class TriggeringModel(DurationEstimator, Regression):
     """Does one event raise the hazard of another, for a while or for good?
 
     Each event has a hazard that is constant between cuts. The second's is multiplied by ``exp(trigger)``
@@ -138,6 +139,9 @@ class TriggeringModel(Regression):
     @property
     def _spec(self) -> Spec:
         return self._model.spec
+
+    def _likelihood_kind(self) -> tuple[str, dict[str, Any]]:
+        return type(self).__name__, {"window": repr(self._fitted.window)}
 
     def _check_right_side(self, frame: ModelFrame) -> None:
         if frame.strata is not None:

@@ -10,7 +10,8 @@ from ipcsurv._checks import check_option, check_points, check_shares, few
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.inference import DegreesOfFreedom, Estimator, Variance, as_index, check_table_size, keyed
+from ipcsurv.inference import DegreesOfFreedom, Variance, as_index, check_table_size, keyed
+from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.intervals._npmle import TOLERANCE
 from ipcsurv.models.intervals._plot_innermost import GappedCurve, plot_gapped_curves
 from ipcsurv.models.intervals._turnbull_curves import fit_curve
@@ -27,7 +28,7 @@ _MANY_GROUPS = 50
 _QUARTILES = (0.25, 0.5, 0.75)
 
 
-class Turnbull(Estimator):
+class Turnbull(DurationEstimator):
     """Turnbull's weighted nonparametric maximum likelihood estimate of survival, by group.
 
     The estimate puts its mass on a few innermost intervals, and says nothing of where the mass lies within

@@ -12,7 +12,6 @@ from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import (
     DegreesOfFreedom,
-    Estimator,
     Inputs,
     Prepared,
     Variance,
@@ -29,6 +28,7 @@ from ipcsurv.models.curves import (
     question_groups,
     typical_times,
 )
+from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.multistate._aalen_johansen import AalenJohansen
 from ipcsurv.models.multistate._occupancies import Occupancies, count_moves, describe_moves
 from ipcsurv.models.multistate._plot_stack import plot_stack
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class MultiState(Estimator):
+class MultiState(DurationEstimator):
     """The share of people in each state over time, with returns: the weighted Aalen-Johansen estimate.
 
     Parameters

@@ -21,14 +21,14 @@ from ipcsurv.inference import (
     state_of,
 )
 from ipcsurv.models.curves import Points
-from ipcsurv.models.duration import concordance_table, plot_effect
+from ipcsurv.models.duration import DurationEstimator, concordance_table
 from ipcsurv.models.multistate._move_fits import MoveCoefficients, MoveFits
 from ipcsurv.models.multistate._moves_likelihood import moves_likelihood
 from ipcsurv.models.multistate._occupancies import count_moves, describe_moves
 from ipcsurv.models.multistate._predict_occupancy import occupancy_table, plot_occupancy
 from ipcsurv.models.multistate._states import read_states
 from ipcsurv.numerics import centre_by_stratum, independent_columns, maximize
-from ipcsurv.regression import Covariates, Regression, label_constraint
+from ipcsurv.regression import Covariates, Regression, label_constraint, plot_effect
 from ipcsurv.report import TestResult
 from ipcsurv.tables import as_frame
 from ipcsurv.variance._interface import weight_scale
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 _MAX_SCORE_CELLS = 100_000_000
 
 
-class MultiStateCox(Regression):
+class MultiStateCox(DurationEstimator, Regression):
     """A Cox model for each move between states, with a baseline hazard of its own.
 
     A coefficient is named for its move, as in ``age_idle:work``.
@@ -161,6 +161,9 @@ class MultiStateCox(Regression):
     @property
     def _spec(self) -> Spec:
         return self._fits.spec
+
+    def _likelihood_kind(self) -> tuple[str, dict[str, Any]]:
+        return type(self).__name__, {"strata": sorted(self._spec.strata_columns), "ties": self._fitted.ties}
 
     def _same_coefficients(self, smaller: "MultiStateCox") -> dict[str, str]:
         moves = self._fits.layout.moves

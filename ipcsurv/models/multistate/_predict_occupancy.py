@@ -8,10 +8,10 @@ import pandas as pd
 
 from ipcsurv._checks import check_option, check_points
 from ipcsurv.inference import Coefficients, FitState, crossed, row_names, with_labels
-from ipcsurv.models.duration import joined
 from ipcsurv.models.multistate._move_fits import MoveFits
 from ipcsurv.models.multistate._states import state_column
 from ipcsurv.numerics import CONF_TYPES
+from ipcsurv.regression import joined
 from ipcsurv.report import Curve, plot_curves
 from ipcsurv.tables import as_frame
 

@@ -154,6 +154,16 @@ class AFT(DurationRegression):
             )
         return [f"Log(scale[{label}])" for label in strata.labels]
 
+    def _restated_by_name(self, smaller: Any) -> tuple[Floats, Floats]:
+        """A smaller fit may have one scale for all strata, or a fixed one."""
+        spread, shift = super()._restated_by_name(smaller)
+        ours, theirs = (fit.coef_.index[fit._estimable] for fit in (self, smaller))
+        scales = ours.str.startswith("Log(scale")
+        spread[np.ix_(scales, theirs == "Log(scale)")] = 1.0
+        if not theirs.str.startswith("Log(scale").any():
+            shift[scales] = np.log(smaller.scale_)
+        return spread, shift
+
     def predict(
         self,
         data: Any,

@@ -12,7 +12,8 @@ from ipcsurv._checks import check_option, seed_sequence
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.inference import Estimator, Inputs, Variance
+from ipcsurv.inference import Inputs, Variance
+from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.population._auxiliary import read_population, read_sample
 from ipcsurv.models.population._fitted import fit_population
 from ipcsurv.models.population._prediction_error import ESTIMATORS, Settings, wants_bootstrap
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
-class ModelBasedCDF(Estimator):
+class ModelBasedCDF(DurationEstimator):
     """The distribution function of a duration in a finite population, from a small censored sample.
 
     An auxiliary variable, known for the whole population, predicts the durations that were not sampled:

@@ -1,0 +1,69 @@
+"""The rows, weights and engine of an analysis that fits no model, such as a table of means."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import pandas as pd
+
+from ipcsurv._warn import keeping_warnings
+from ipcsurv.formula import ModelFrame, formula_text
+from ipcsurv.inference._linking import analysis_table
+from ipcsurv.inference._prepare import Inputs, prepare
+from ipcsurv.inference._state import DegreesOfFreedom, FitState, Variance, check_intervals
+from ipcsurv.inference._summary_head import Headline, summarise
+from ipcsurv.report import Summary
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Rows ready for a ``Statistic``. ``state`` gives its table, covariance and degrees of freedom."""
+
+    frame: ModelFrame
+    state: FitState
+    warnings: list[str]
+
+    def summary(
+        self,
+        title: str,
+        table: pd.DataFrame,
+        facts: Mapping[str, str] | None = None,
+        headline: Headline | None = None,
+        **parts: Any,
+    ) -> Summary:
+        """Head a table with what was estimated and how. ``parts`` go to ``Summary``."""
+        used = self.state.describe_rows()
+        return summarise(self.state, title, table, used, facts, headline, warnings=self.warnings, **parts)
+
+
+@contextmanager
+def sampled(
+    formula: str,
+    data: Any,
+    inputs: Inputs,
+    *,
+    variance: Variance = "auto",
+    conf_level: float = 0.95,
+    df: DegreesOfFreedom = None,
+    context: Mapping[str, Any] | None = None,
+    smooth: bool = True,
+    **frame_options: Any,
+) -> Iterator[Sampled]:
+    """Select and weight rows as ``fit`` does, and keep the warnings of the block.
+
+    The right side of ``formula`` names the groups, if any, and it needs no left side.
+    """
+    kept = list(getattr(inputs.dropout, "warnings_", ()))
+    with keeping_warnings(kept):
+        options = SimpleNamespace(
+            formula=formula_text(formula), variance=variance, conf_level=conf_level, df=df, context=context
+        )
+        check_intervals(conf_level, df)
+        table = analysis_table(data, None, inputs.design)
+        prepared = prepare(options.formula, table, inputs, context, **frame_options)
+        state = FitState.of(prepared, table.index, options, smooth, {}).with_engine(prepared.design_df)
+        state = state.in_groups(prepared.frame)
+        yield Sampled(prepared.frame, state, kept)
+        state.alone(state.engine).warn()
