@@ -13,6 +13,7 @@ from ipcsurv.numerics._linalg import invert
 _STEP_TOLERANCE = 1e-9
 _FLAT_GAIN = 1e-9
 _NEAR = 5e-3
+_MAX_PASSES = 21
 
 
 class Point(Protocol):
@@ -106,38 +107,51 @@ def _halve(
 
 
 def solve_nearby(
-    scores: Callable[[Floats, Ints], Floats], start: Floats, inverse_information: Floats, first: Floats
+    scores: Callable[[Floats, Ints], Floats],
+    start: Floats,
+    inverse_information: Floats,
+    first: Floats | None,
+    tolerance: Floats | float | None = None,
 ) -> Floats:
-    """Nearly solve score equations that are close to one already solved, by BFGS from its Hessian.
+    """Solve score equations that are close to one already solved, by BFGS from its Hessian.
 
-    ``scores(parameters, which)`` returns a row for each row of parameters, for the equations ``which``, and
-    ``first`` approximates them all at ``start``. One Newton step finishes the job. An equation that does not
-    settle gives a row of NaN.
+    ``scores(parameters, which)`` returns a row for each row of parameters, for the equations ``which``.
+    ``first`` approximates them all at ``start``; without it there is one equation. An equation is solved once
+    its next step should be within its ``tolerance``, by default so near that one Newton step finishes the
+    job. One that does not settle gives a row of NaN.
     """
-    n = len(first)
-    solved, which, score = np.full(first.shape, np.nan), np.arange(n), first
-    parameters, inverse = np.tile(start, (n, 1)), np.tile(inverse_information, (n, 1, 1))
-    spread = np.sqrt(np.diag(inverse_information))
-    scale, previous = np.minimum(spread, 0.02), np.zeros(n)
+    score = scores(start[None], np.arange(1)) if first is None else first
+    spread = np.sqrt(np.abs(inverse_information.diagonal()))
+    unit = _NEAR * np.minimum(spread, 0.02) if tolerance is None else np.reshape(tolerance, (-1, 1))
+    unit, reach = np.broadcast_to(unit, score.shape), np.clip(50 * spread, 0.5, 3)
+    solved, which, previous = np.full(score.shape, np.nan), np.arange(len(score)), np.zeros(len(score))
+    at = np.tile(start, (len(score), 1))
+    history: list[tuple[Floats, Floats]] = []
     with np.errstate(all="ignore"):
-        for iteration in range(20):
-            step = np.einsum("bij,bj->bi", inverse, score)
-            parameters, size = parameters + step, np.abs(step / scale).max(axis=1)
+        for iteration in range(_MAX_PASSES):
+            step = _bfgs_step(score, inverse_information, history)
+            at, size = at + step, np.abs(step / unit[which]).max(axis=1)
             # The next step should shrink as this one did.
-            done = (size * np.minimum(size / previous, 1) <= _NEAR) | (size == 0)
-            solved[which[done]] = parameters[done]
-            going = ~done & (np.abs(parameters - start) < np.minimum(50 * spread, 3)).all(axis=1)
+            done = (size * np.minimum(size / previous, 1) <= 1) | (size == 0)
+            solved[which[done]] = at[done]
+            going = ~done & (np.abs(at - start) < reach).all(axis=1)
             if not going.any():
                 break
-            which, parameters, step, before = which[going], parameters[going], step[going], score[going]
-            score, inverse, previous = scores(parameters, which), inverse[going], size[going]
-            if iteration:
-                inverse = _bfgs(inverse, step, before - score)
+            which, at, step, before, previous = (part[going] for part in (which, at, step, score, size))
+            history = [(taken[going], change[going]) for taken, change in history]
+            score = scores(at, which)
+            if iteration or first is None:
+                history.append((step, before - score))
     return solved
 
 
-def _bfgs(inverse: Floats, step: Floats, change: Floats) -> Floats:
-    curvature = np.einsum("bi,bi->b", step, change)
-    rho = np.where(curvature > 0, 1 / curvature, 0.0)[:, None, None]
-    left = np.eye(step.shape[1]) - rho * step[:, :, None] * change[:, None, :]
-    return left @ inverse @ left.transpose(0, 2, 1) + rho * step[:, :, None] * step[:, None, :]
+def _bfgs_step(score: Floats, inverse: Floats, history: list[tuple[Floats, Floats]]) -> Floats:
+    """Apply each equation's updated inverse to its score, without forming it (Nocedal 1980)."""
+    if not history:
+        return score @ inverse
+    moved, change = history[-1]
+    curvature = (moved * change).sum(axis=1, keepdims=True)
+    along = np.where(curvature > 0, moved / curvature, 0.0)
+    share = (along * score).sum(axis=1, keepdims=True)
+    step = _bfgs_step(score - share * change, inverse, history[:-1])
+    return step + share * moved - along * (change * step).sum(axis=1, keepdims=True)

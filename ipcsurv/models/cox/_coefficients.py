@@ -12,9 +12,17 @@ from ipcsurv._types import Floats
 from ipcsurv.inference import Coefficients
 from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint
 from ipcsurv.models.cox._row_scores import RowScores
-from ipcsurv.models.cox._solve import FullRankRows, ScoreEquations, settle
+from ipcsurv.models.cox._solve import FullRankRows, ScoreEquations
 from ipcsurv.models.cox._sparse import SparsePoint, SparseScores
-from ipcsurv.numerics import CoxPoint, Influence, Maximum, PartialLikelihood, on_threads, row_blocks
+from ipcsurv.numerics import (
+    CoxPoint,
+    Influence,
+    Maximum,
+    PartialLikelihood,
+    on_threads,
+    row_blocks,
+    solve_nearby,
+)
 
 _MAX_DENSE_CELLS = 50_000_000, 500_000_000  # in 4 GB, and in any memory
 _TASK_CELLS = 200_000
@@ -105,14 +113,14 @@ class CoxCoefficients(Coefficients):
             return self._finish_all(near, weights, np.ones(len(near), dtype=bool))
         if self.maximum.diverging.any() or not self.maximum.converged:
             return super().refit(weights)
-        first, vouch = weights.T @ self._unit_scores @ self.inverse_information, self._witnesses.vouch
+        first, vouch = weights.T @ self._unit_scores, self._witnesses.vouch
         share = _SHARE if len(self.point.risk.event_rows) >= _MANY_EVENTS else _SHARE_OF_FEW
 
         def solve(part: slice) -> Floats:
             own = np.ascontiguousarray(weights[:, part])
             equations = ScoreEquations(self.point.model, own)
-            start, moved = self.parameters + first[part], np.abs(first[part]).max(axis=1)
-            near = settle(equations, start, self.inverse_information, np.maximum(share * moved, 1e-13), moved)
+            tolerance = np.maximum(share * np.abs(first[part] @ self.inverse_information).max(axis=1), 1e-13)
+            near = solve_nearby(equations, self.parameters, self.inverse_information, first[part], tolerance)
             return self._finish_all(near, own, np.isnan(near).any(axis=1) | ~vouch(own, equations.events))
 
         return np.vstack(

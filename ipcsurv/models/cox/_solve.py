@@ -1,6 +1,5 @@
 """Ways to the maximum of a large partial likelihood that need its information once, or not at all."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from ipcsurv.numerics import (
     independent_columns,
     invert,
     maximize,
+    solve_nearby,
     sum_by,
 )
 
@@ -22,7 +22,6 @@ PILOT_FROM_ROWS = 150_000
 _PILOT_SHARE = 24
 # The information may be taken this far from the maximum, where its relative error is of the same size.
 _STALE = 2e-7
-_MAX_PASSES = 20
 _WITNESS_SLOTS, _WITNESS_ROWS, _WITNESS_EXTREMES = 24, 200, 24
 
 
@@ -53,7 +52,7 @@ def maximize_from_pilot(model: PartialLikelihood, weights: Floats) -> Maximum[Co
         return None
     equations = ScoreEquations(model, weights)
     inverse = invert(pilot.point.information) * null.hazards.events.sum() / equations.events.sum()
-    (near,) = settle(lambda at, _: equations(at[0])[None], pilot.parameters[None], inverse, _STALE / 2)
+    (near,) = solve_nearby(lambda at, _: equations(at[0])[None], pilot.parameters, inverse, None, _STALE / 2)
     if np.isnan(near).any():
         return None
     point = model.evaluate(near, weights)
@@ -111,54 +110,6 @@ class ScoreEquations:
             )
         hazards = self._model.hazards(self._model.linear_predictor(parameters), weights, events)
         return observed - self._model.column_totals(hazards.expected())
-
-
-def settle(
-    scores: Callable[[Floats, Ints], Floats],
-    start: Floats,
-    inverse: Floats,
-    tolerance: Floats | float,
-    moved: Floats | None = None,
-) -> Floats:
-    """Solve a batch of score equations by BFGS, from one ``inverse`` information that is near them all.
-
-    ``scores(parameters, which)`` gives a row for each of the equations ``which``. An equation is solved once
-    its next step should be within its tolerance. One that does not settle gives a row of NaN.
-    ``moved`` is the size of any step that led to the start.
-    """
-    solved, which, at = np.full(start.shape, np.nan), np.arange(len(start)), start
-    tolerances = np.broadcast_to(tolerance, len(start))
-    history: list[tuple[Floats, Floats]] = []
-    step: Floats = np.empty(0)
-    before, previous = np.empty(0), np.zeros(len(start)) if moved is None else moved
-    with np.errstate(all="ignore"):
-        for iteration in range(_MAX_PASSES):
-            score = scores(at, which)
-            if iteration:
-                history.append((step, before - score))
-            step = _bfgs_step(score, inverse, history)
-            at, size = at + step, np.abs(step).max(axis=1)
-            # The next step should shrink as this one did.
-            done = (size * np.minimum(size / previous, 1) <= tolerances[which]) | (size == 0)
-            solved[which[done]] = at[done]
-            going = ~done & (np.abs(at - start[which]).max(axis=1) < 2)
-            if not going.any():
-                break
-            which, at, step, before, previous = (part[going] for part in (which, at, step, score, size))
-            history = [(taken[going], change[going]) for taken, change in history]
-    return solved
-
-
-def _bfgs_step(score: Floats, inverse: Floats, history: list[tuple[Floats, Floats]]) -> Floats:
-    """Apply each equation's updated inverse to its score, without forming it (Nocedal 1980)."""
-    if not history:
-        return score @ inverse
-    moved, change = history[-1]
-    curvature = (moved * change).sum(axis=1, keepdims=True)
-    along = np.where(curvature > 0, moved / curvature, 0.0)
-    share = (along * score).sum(axis=1, keepdims=True)
-    step = _bfgs_step(score - share * change, inverse, history[:-1])
-    return step + share * moved - along * (change * step).sum(axis=1, keepdims=True)
 
 
 class FullRankRows:
