@@ -38,6 +38,10 @@ def generate(n_psus, random_state):
     columns |= {"band": rng.choice(list("abcd"), len(psu)), "z": score(0.2)}
     weight = rng.lognormal(0, 0.25, n_psus)[psu] * rng.uniform(1, 2, len(psu))
     columns["third"] = rng.integers(3, size=len(psu))
+    columns["enclave"] = rng.random(len(psu)) < (0.02 + rng.beta(0.6, 2.4, n_psus))[psu]
+    columns["exit"] = pd.Categorical.from_codes(
+        columns["event"] * rng.integers(1, 3, len(psu)), ["censored", "job", "other"]
+    )
     return pd.DataFrame(columns | {"weight": weight, "psu": psu, "stratum": psu // 2})
 
 
@@ -69,11 +73,14 @@ def analyse(data):
             results[name, "effective df"] = row.df
             results[name, "t"] = (row.estimate - true) / row.std_error
     wide = fit(ip.CoxPH, "x:strata(third) + minority + band + z:minority + strata(third)")
+    incidence = ip.CumulativeIncidence("Surv(time, exit) ~ band", df="effective")
     tests = {
         "Wald, 3 levels": wide.wald_test("band"),
         "Wald, a slope in each group": wide.wald_test([name for name in wide.coef_.index if ":z" in name]),
         "``equal_across_strata``, 3 strata": wide.equal_across_strata(),
         "Log-rank, 4 groups": fit(ip.KaplanMeier, "band").logrank(),
+        "Log-rank, a group in few PSUs": fit(ip.KaplanMeier, "enclave").logrank(),
+        "Gray's, 4 groups": incidence.fit(design=design).gray_test("job"),
         "``ph_test``, 2 terms": cox.ph_test(),
     }
     for name, test in tests.items():

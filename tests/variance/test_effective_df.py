@@ -133,3 +133,15 @@ def test_a_test_that_uses_up_the_degrees_of_freedom_says_so():
     data = pd.DataFrame({"t": rng.exponential(size=300), "g": rng.choice(list("abcde"), 300)})
     design = ip.SurveyDesign(data.assign(psu=np.arange(300) % 5), psu="psu")
     assert "little power" in repr(ip.CoxPH("Surv(t) ~ g", df="effective").fit(design=design).wald_test("g"))
+
+
+def test_score_tests_keep_the_designs_degrees_of_freedom():
+    """The study shows that they hold their level on those, and reject 2% on the effective ones."""
+    for model, formula, test in [
+        (ip.KaplanMeier, "Surv(time, event) ~ band", lambda fit: fit.logrank()),
+        (ip.CumulativeIncidence, "Surv(time, exit) ~ band", lambda fit: fit.gray_test("job")),
+        (ip.CoxPH, FORMULA, lambda fit: fit.ph_test()),
+    ]:
+        usual, effective = (test(model(formula, df=df).fit(design=DESIGN)) for df in (None, "effective"))
+        assert effective.p_value == usual.p_value
+        pd.testing.assert_frame_equal(effective.table, usual.table)

@@ -103,7 +103,8 @@ def test_tables_and_tests(name, report):
     small, large = (call(fit, report, variance=Scaled(factor)) for factor in (10, 300))
     assert widths(large).sum() > widths(small).sum()
     if isinstance(small, ip.TestResult):
-        assert small.df + (small.df_denominator or 1) - 1 < DESIGN.df
+        used = small.df + (small.df_denominator or 1) - 1
+        assert used == DESIGN.df if report in ("logrank", "gray_test", "ph_test") else used < DESIGN.df
     elif report not in ("vcov", "conf_int"):
         assert 1 <= small["df_denominator" if "df_denominator" in small else "df"].min() < DESIGN.df
     if "band" in inspect.signature(getattr(fit, report)).parameters:

@@ -96,12 +96,12 @@ class Checks:
         # A term that varies at only one event time has no trend to test.
         sizes = np.diag(point.information)[: len(scores.estimate)]
         testable = independent_columns(model_covariance(scores), sizes, 1e-10)
-        covariance, df = engine.covariance(scores, self.state.sample), self.state.test_df(scores, engine)
+        covariance, df = engine.covariance(scores, self.state.sample), self.state.df
         blocks = {name: [j for j in block if testable[j]] for name, block in blocks.items()}
         table, whole = tests_by_term(scores.estimate, covariance, blocks, df), blocks["GLOBAL"]
         name = f"Test of proportional hazards, with the {getattr(transform, '__name__', transform)} transform"
         block = covariance[np.ix_(whole, whole)]
-        return quadratic_test(name, scores.estimate[whole], block, df(whole), table=table, engine=engine.name)
+        return quadratic_test(name, scores.estimate[whole], block, df, table=table, engine=engine.name)
 
     def plot(
         self,

@@ -83,5 +83,6 @@ def gray_test(curves: CurveSet, state: FitState, cause: Any, rho: float, varianc
             VarianceWarning,
         )
     covariance = engine.covariance(statistic, sample)[np.ix_(tested, tested)]
-    df = state.test_df(statistic, variance)(tested)
-    return quadratic_test(name, statistic.estimate[tested], covariance, df, table=table, engine=engine.name)
+    return quadratic_test(
+        name, statistic.estimate[tested], covariance, state.df, table=table, engine=engine.name
+    )

@@ -102,10 +102,8 @@ def logrank_test(curves: CurveSet, state: FitState, rho: float, variance: Any) -
     covariance = engine.covariance(scores, sample)
     if not is_model_based(engine, sample):
         covariance = covariance + _unseen_variance(scores, groups.labels)
-    covariance, df = (
-        covariance[np.ix_(tested, tested)],
-        state.test_df(scores, variance)(tested),
-    )
+    # A score test keeps the design's degrees of freedom. The effective ones would make it far too timid.
+    covariance, df = covariance[np.ix_(tested, tested)], state.df
     return quadratic_test(name, scores.estimate[tested], covariance, df, table=table, engine=engine.name)
 
 
