@@ -1,12 +1,12 @@
 """Binary regression by Newton's method, for many sets of case weights at once."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from ipcsurv._types import Bools, Floats
+from ipcsurv.numerics import LINKS as ALL_LINKS
+from ipcsurv.numerics import Terms
 
 _MAX_ITERATIONS = 100
 _MAX_HALVINGS = 50
@@ -19,54 +19,13 @@ _BATCH_CELLS = 60_000
 _PRODUCT_CELLS = 8_000_000
 
 
-@dataclass(frozen=True)
-class Terms:
-    """Each row's log-likelihood, its slope in the linear predictor, and minus its second derivative."""
-
-    loglik: Floats
-    slope: Floats
-    curvature: Floats
-
-
-def _logit(eta: Floats, y: Bools) -> Terms:
-    sign = 2.0 * y - 1.0
-    odds_against = np.exp(np.clip(-sign * eta, -300.0, 300.0))
-    chance = 1.0 / (1.0 + odds_against)
-    miss = odds_against * chance
-    return Terms(np.log(chance), sign * miss, miss * chance)
-
-
-def _probit(eta: Floats, y: Bools) -> Terms:
-    sign = 2.0 * y - 1.0
-    z = np.clip(sign * eta, -1e3, 30.0)
-    loglik = special.log_ndtr(z)
-    mills = np.exp(-0.5 * z * z - 0.5 * np.log(2.0 * np.pi) - loglik)
-    return Terms(loglik, sign * mills, mills * (mills + z))
-
-
-def _cloglog(eta: Floats, y: Bools) -> Terms:
-    rate = np.exp(np.clip(eta, -300.0, 50.0))
-    chance = -np.expm1(-rate)
-    ratio = rate * np.exp(-np.minimum(rate, 300.0)) / chance
-    return Terms(
-        np.where(y, np.log(chance), -rate),
-        np.where(y, ratio, -rate),
-        np.where(y, np.maximum(ratio * (rate + ratio - 1.0), 0.0), rate),
-    )
-
-
 def _balance(eta: Floats, y: Bools) -> Terms:
     """Not a likelihood: its maximum makes the stayers, weighted by their odds of loss, match the lost."""
     odds = np.where(y, 0.0, np.exp(np.minimum(eta, 300.0)))
     return Terms(y * eta - odds, y - odds, odds)
 
 
-LINKS: dict[str, Callable[[Floats, Bools], Terms]] = {"logit": _logit, "probit": _probit, "cloglog": _cloglog}
-_QUANTILES: dict[str, Callable[[float], float]] = {
-    "logit": special.logit,
-    "probit": special.ndtri,
-    "cloglog": lambda p: np.log(-np.log1p(-p)),
-}
+LINKS = {name: link.binary for name, link in ALL_LINKS.items() if link.binary}
 
 
 @dataclass(frozen=True)
@@ -168,7 +127,7 @@ class BinaryModel:
     def start(self) -> Floats:
         """Return the coefficients that come nearest to the best constant chance."""
         n = len(self.y)
-        return (_QUANTILES[self.link]((self.y.sum() + 0.5) / (n + 1.0)) - self.offset) @ self.x / n
+        return (ALL_LINKS[self.link].apply((self.y.sum() + 0.5) / (n + 1.0)) - self.offset) @ self.x / n
 
     def fit(self) -> BinaryFit:
         """Fit with no weights."""

@@ -17,6 +17,7 @@ from ipcsurv.numerics._confidence import (
 from ipcsurv.numerics._influence import Dense, Influence, LowRank, Squares, apply_squares
 from ipcsurv.numerics._lattice import Lattice
 from ipcsurv.numerics._linalg import independent_columns, invert, standardize, weighted_cross
+from ipcsurv.numerics._links import LINKS, Link, PeriodTerms, Terms
 from ipcsurv.numerics._mixing import OnDemand, independent_steps, mix
 from ipcsurv.numerics._newton import Maximum, Point, flat_directions, maximize, solve_nearby
 from ipcsurv.numerics._partial_likelihood import CoxPoint, Hazards, PartialLikelihood
@@ -32,6 +33,7 @@ from ipcsurv.numerics._ties import Ties
 __all__ = [
     "BLOCK_ROWS",
     "CONF_TYPES",
+    "LINKS",
     "ByColumns",
     "CellInfluence",
     "Centring",
@@ -41,17 +43,20 @@ __all__ = [
     "Hazards",
     "Influence",
     "Lattice",
+    "Link",
     "LowRank",
     "Maximum",
     "OnDemand",
     "Pairs",
     "PartialLikelihood",
+    "PeriodTerms",
     "Point",
     "ProcessInfluence",
     "ProductLimit",
     "RiskSets",
     "SideBySide",
     "Squares",
+    "Terms",
     "Ties",
     "Uncertainty",
     "apply_squares",

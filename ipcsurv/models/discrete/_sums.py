@@ -5,8 +5,7 @@ A cell is one period of one stratum. Row ``i`` ends in cell ``c`` with a chance 
 chance of lasting under the complementary log-log.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,8 @@ from scipy import sparse
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics import sort_by, sum_by, weighted_cross
+from ipcsurv.numerics import LINKS as ALL_LINKS
+from ipcsurv.numerics import PeriodTerms, sort_by, sum_by, weighted_cross
 
 _BLOCK_CELLS, _BLOCK_ROWS = 24_000, 4096
 _MAX_CELLS = 200_000_000
@@ -22,60 +22,7 @@ _MAX_SCORES = 50_000_000
 _LARGEST = 300.0
 
 
-@dataclass(frozen=True)
-class Link:
-    """A period's terms as functions of its ratio. Derivatives are in the logarithm of the ratio.
-
-    ``loss`` is minus the log-likelihood of lasting, and ``lasting`` gives its first two derivatives.
-    ``ending`` gives the log-likelihood, score and information of an event. ``expected`` is Fisher's
-    information, if that differs from the observed.
-    """
-
-    loss: Callable[[Floats], Floats]
-    lasting: Callable[[Floats], tuple[Floats, Floats]]
-    ending: Callable[[Floats], tuple[Floats, Floats, Floats]]
-    expected: Callable[[Floats], Floats] | None
-
-    @property
-    def proportional(self) -> bool:
-        """Whether the loss is the ratio itself, so that a cell's level factors out of its sum."""
-        return self.expected is not None
-
-
-def _over_expm1(ratio: Floats) -> Floats:
-    ratio = np.clip(ratio, 1e-300, 700.0)
-    return ratio / np.expm1(ratio)
-
-
-def _cloglog_lasting(ratio: Floats) -> tuple[Floats, Floats]:
-    return ratio, ratio
-
-
-def _cloglog_ending(ratio: Floats) -> tuple[Floats, Floats, Floats]:
-    score = _over_expm1(ratio)
-    return np.log(-np.expm1(-ratio)), score, score * (score + ratio - 1)
-
-
-def _cloglog_expected(ratio: Floats) -> Floats:
-    return ratio * _over_expm1(ratio)
-
-
-def _logit_lasting(odds: Floats) -> tuple[Floats, Floats]:
-    lasts = 1 / (1 + odds)
-    ends = odds * lasts
-    lasts *= ends
-    return ends, lasts
-
-
-def _logit_ending(odds: Floats) -> tuple[Floats, Floats, Floats]:
-    lasts = 1 / (1 + odds)
-    return -np.log1p(1 / odds), lasts, odds * lasts * lasts
-
-
-LINKS = {
-    "cloglog": Link(np.asarray, _cloglog_lasting, _cloglog_ending, _cloglog_expected),
-    "logit": Link(np.log1p, _logit_lasting, _logit_ending, None),
-}
+LINKS = {name: link.period for name, link in sorted(ALL_LINKS.items()) if link.period}
 
 
 def bounded_exp(values: Floats) -> Floats:
@@ -118,7 +65,7 @@ class PeriodSums:
 
     def __init__(
         self,
-        link: Link,
+        link: PeriodTerms,
         first: Ints,
         last: Ints,
         event: Bools,
