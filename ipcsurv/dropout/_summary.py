@@ -70,6 +70,7 @@ def _effects(state: DropoutState, table: pd.DataFrame) -> dict[Any, Effects]:
             _LEVEL,
             fit.covariates.columns,
             fit.covariates.labels,
+            {"At risk": f"{len(fit.block.model.y):,}", "Lost": f"{np.count_nonzero(fit.block.model.y):,}"},
         )
         for fit, end in zip(state.fits, ends, strict=True)
     }

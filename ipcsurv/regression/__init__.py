@@ -9,7 +9,7 @@ from ipcsurv.regression._hypotheses import (
     tests_by_term,
 )
 from ipcsurv.regression._likelihood_ratio import FittedLikelihood
-from ipcsurv.regression._linear import terms_table
+from ipcsurv.regression._linear import read_contrasts, terms_table
 from ipcsurv.regression._linear_predictor import LinearPredictorModel, growing_fits
 from ipcsurv.regression._regression import (
     Regression,
@@ -53,6 +53,7 @@ __all__ = [
     "quadratic_test",
     "ratio_name",
     "ratio_without",
+    "read_contrasts",
     "regression_of",
     "spec_of",
     "take_weights_at_face_value",

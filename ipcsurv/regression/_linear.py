@@ -1,6 +1,6 @@
 """Linear combinations of a regression's coefficients: contrasts, and the tables of linear predictors."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -108,13 +108,20 @@ def tested_table(
 
 def contrast_table(wald: Wald, contrasts: Any, exponentiate: bool) -> pd.DataFrame:
     """Carry out ``Regression.contrast``."""
-    names, terms = list(wald.regression.names), wald.regression.terms
+    keys, matrix, shift = read_contrasts(contrasts, list(wald.regression.names), wald.regression.terms)
+    return tested_table(wald, keys, matrix, shift, exponentiate)
+
+
+def read_contrasts(
+    contrasts: Any, names: list[str], terms: Mapping[str, Sequence[int]]
+) -> tuple[pd.DataFrame, Floats, Floats]:
+    """Return the contrasts' labels, their multiples of the estimates in ``names``, and their constants."""
     if isinstance(contrasts, pd.Series | pd.DataFrame):
         contrasts = _by_name(pd.DataFrame([contrasts]) if contrasts.ndim == 1 else contrasts, names)
     if isinstance(contrasts, Mapping):
         # Numbers by name, as in {"a": 1, "b": -1}, are one contrast.
         if contrasts and all(isinstance(value, Real) for value in contrasts.values()):
-            return contrast_table(wald, pd.DataFrame([dict(contrasts)]), exponentiate)
+            return read_contrasts(pd.DataFrame([dict(contrasts)]), names, terms)
         pairs = list(contrasts.items())
     else:
         listed = isinstance(contrasts, list | tuple | np.ndarray) and len(contrasts) > 0
@@ -133,8 +140,7 @@ def contrast_table(wald: Wald, contrasts: Any, exponentiate: bool) -> pd.DataFra
         labels += own if title is None else [title] if len(own) == 1 else [f"{title}: {text}" for text in own]
         matrices.append(matrix)
         shifts.append(-null)
-    keys = pd.DataFrame({"contrast": labels})
-    return tested_table(wald, keys, np.vstack(matrices), np.concatenate(shifts), exponentiate)
+    return pd.DataFrame({"contrast": labels}), np.vstack(matrices), np.concatenate(shifts)
 
 
 def _by_name(table: pd.DataFrame, names: list[str]) -> Any:

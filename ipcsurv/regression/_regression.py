@@ -13,7 +13,15 @@ from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Spec
-from ipcsurv.inference import Coefficients, Estimator, FitState, Variance, state_of, terms_on_one_unit
+from ipcsurv.inference import (
+    Coefficients,
+    Estimator,
+    FitState,
+    Variance,
+    exponentiated,
+    state_of,
+    terms_on_one_unit,
+)
 from ipcsurv.numerics import standard_errors, wald_p
 from ipcsurv.regression._hypotheses import constraints
 from ipcsurv.regression._likelihood_ratio import FittedLikelihood
@@ -21,7 +29,7 @@ from ipcsurv.regression._linear import contrast_table
 from ipcsurv.regression._nested import Restatement, nested_test, restated_by_column
 from ipcsurv.regression._regression_state import Covariates, RegressionState
 from ipcsurv.regression._wald import Wald
-from ipcsurv.report import Effects, Summary, TestResult, one_line, plot_forest
+from ipcsurv.report import Effects, Summary, TestResult, check_ratios, labelled, one_line, plot_effects
 from ipcsurv.variance import ModelBased, Statistic
 from ipcsurv.variance._interface import is_independent, weight_scale
 
@@ -125,10 +133,17 @@ class Regression(Estimator):
         engine = self._resolve(variance)
         return self.cov_.copy() if engine is self._engine else self._covariance(engine)
 
-    def conf_int(self, level: float | None = None, *, variance: Variance | None = None) -> pd.DataFrame:
-        """Return ``conf_low`` and ``conf_high`` for each coefficient, at ``conf_level`` by default."""
+    def conf_int(
+        self, level: float | None = None, *, exponentiate: bool = False, variance: Variance | None = None
+    ) -> pd.DataFrame:
+        """Return ``conf_low`` and ``conf_high`` for each coefficient, at ``conf_level`` by default.
+
+        With ``exponentiate``, they are the limits of ratios, such as hazard ratios.
+        """
         level = None if level is None else check_number("level", level, 0, 1)
-        return self._inference(variance).table(level)[["conf_low", "conf_high"]]
+        table = self._inference(variance).table(level)
+        check_ratios(exponentiate, ratio_name(self))
+        return (exponentiated(table) if exponentiate else table)[["conf_low", "conf_high"]]
 
     def wald_test(self, hypothesis: Any, *, variance: Variance | None = None) -> TestResult:
         """Test linear constraints on the coefficients.
@@ -176,8 +191,7 @@ class Regression(Estimator):
         wald = self._inference(variance)
         if not len(self.coef_):
             raise InputError("The model has no coefficients to contrast. Add a covariate to the formula.")
-        if exponentiate and not self._shows_ratios():
-            raise InputError("exp(coef) has no meaning in this model. Use exponentiate=False.")
+        check_ratios(exponentiate, ratio_name(self))
         return contrast_table(wald, contrasts, exponentiate)
 
     @overload
@@ -237,20 +251,22 @@ class Regression(Estimator):
         effects = {"": effects_of(self, table)}
         return self._summary(table, self._summary_facts(), shown=shown, notes=notes, effects=effects)
 
+    @labelled
     def plot(
-        self, ax: "Axes | None" = None, *, label: str | None = None, variance: Variance | None = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        label: str | None = None,
+        reference_rows: bool | None = None,
+        variance: Variance | None = None,
     ) -> "Axes":
         """Draw a forest plot of the covariates' effects with their intervals, and return the axes.
 
-        To compare fits, draw them on the same axes, each with its ``label`` for the legend.
+        To compare fits, draw them on the same axes, each with its ``label`` for the legend. ``labels`` and
+        ``reference_rows`` are as in :meth:`Summary.to_frame`. By default there are reference rows if there
+        are labels.
         """
-        table = self._inference(variance).table()
-        table.loc[self._regression.unbounded, ["conf_low", "conf_high"]] = -np.inf, np.inf
-        effects = self._effect_positions() or np.flatnonzero(self._estimable).tolist()
-        if not effects:
-            raise InputError("The model has no coefficients to plot. Use plot_survival() for its curve.")
-        ratio = self._ratio_name if self._shows_ratios() and self._effect_positions() else None
-        return plot_forest(table.iloc[effects], ax, ratio=ratio, level=self._fitted.conf_level, label=label)
+        return plot_effects(effects_of(self, self._inference(variance).table()), ax, label, reference_rows)
 
     def _shows_ratios(self) -> bool:
         return self._ratio_name is not None

@@ -1,9 +1,12 @@
 """Tables and drawing that several families share."""
 
-from ipcsurv.report._effects import Effects
+from ipcsurv.report._effects import Effects, check_ratios
+from ipcsurv.report._figure_labels import figure_labels, labelled
 from ipcsurv.report._format import interval_texts, number_column, p_text
+from ipcsurv.report._notes import engine_words, journal_p
 from ipcsurv.report._plot_curves import Curve, add_legend, add_risk_table, plot_curves
-from ipcsurv.report._plot_estimates import plot_forest, plot_standard_errors, ratio_scale
+from ipcsurv.report._plot_estimates import plot_effects, plot_forest, plot_standard_errors, ratio_scale
+from ipcsurv.report._publication import Page
 from ipcsurv.report._record import (
     RESULT_COLUMNS,
     Record,
@@ -16,7 +19,7 @@ from ipcsurv.report._record import (
 )
 from ipcsurv.report._sheet import Cell, Row, Sheet, relabelled
 from ipcsurv.report._style import COLOURS, GREY, LINE_POINTS, MARKERS, axes, legend_above, line_style, plain
-from ipcsurv.report._summary import Summary
+from ipcsurv.report._summary import Summary, page_of
 from ipcsurv.report._test_result import TestResult, one_line
 
 __all__ = [
@@ -28,6 +31,7 @@ __all__ = [
     "Cell",
     "Curve",
     "Effects",
+    "Page",
     "Record",
     "Result",
     "Row",
@@ -38,15 +42,22 @@ __all__ = [
     "add_risk_table",
     "axes",
     "carrying",
+    "check_ratios",
+    "engine_words",
+    "figure_labels",
     "interval_texts",
     "is_count",
+    "journal_p",
+    "labelled",
     "legend_above",
     "line_style",
     "number_column",
     "one_line",
     "p_text",
+    "page_of",
     "plain",
     "plot_curves",
+    "plot_effects",
     "plot_forest",
     "plot_standard_errors",
     "ratio_scale",

@@ -18,6 +18,12 @@ FOLDED = " (spline)"
 _TIMES = " \N{MULTIPLICATION SIGN} "
 
 
+def check_ratios(exponentiate: bool, ratio: str | None) -> None:
+    """Refuse to exponentiate the coefficients of a model that has no name for the result."""
+    if exponentiate and ratio is None:
+        raise InputError("exp(coef) has no meaning in this model. Use exponentiate=False.")
+
+
 @dataclass(frozen=True)
 class Effects:
     """One model's coefficients, and what they stand for.
@@ -43,9 +49,8 @@ class Effects:
 
         With ``fold``, a spline has one row under its term's name, since its ratios mean nothing one by one.
         """
-        if exponentiate and self.ratio is None:
-            raise InputError("exp(coef) has no meaning for this model. Use exponentiate=False.")
-        rows = [row for row in self._rows(labels, exponentiate, fold) if reference_rows or not row[-1]]
+        check_ratios(exponentiate, self.ratio)
+        rows = [row for row in self.rows(labels, exponentiate, fold) if reference_rows or not row[-1]]
         names, variables, levels, reference = (
             (list(column) for column in zip(*rows, strict=True)) if rows else ([],) * 4
         )
@@ -59,7 +64,10 @@ class Effects:
         found = {"variable": variables, "level": levels, **numbers.to_dict("list"), "reference": reference}
         return pd.DataFrame(found, pd.Index(names, name="term", dtype=object)).astype({"reference": bool})
 
-    def _rows(self, labels: Labels, effects_only: bool, fold: bool) -> Iterator[tuple[str, str, str, bool]]:
+    def rows(
+        self, labels: Labels, effects_only: bool, fold: bool = False
+    ) -> Iterator[tuple[str, str, str, bool]]:
+        """Yield each row's coefficient, variable and level, and whether it is a reference."""
         names = list(self.table.index)
         term_of = {position: term for term, positions in self.terms.items() for position in positions}
         done = set()

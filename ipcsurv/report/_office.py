@@ -92,7 +92,7 @@ def _put(cell: Any, content: Cell) -> Any:
 def _number_format(text: str) -> str:
     if text == "<0.001":
         return '[<0.001]"<0.001";0.000'
-    if "e" in text:
+    if "\N{MULTIPLICATION SIGN}" in text:
         return "0.0E+00"
     return "0" + ("." + "0" * len(text.partition(".")[2])) * ("." in text)
 

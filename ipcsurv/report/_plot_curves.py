@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Floats
+from ipcsurv.report._figure_labels import figure_labels
 from ipcsurv.report._style import COLOURS, DASHES, LINE_POINTS, are_long, axes, line_style, plain
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ def plot_curves(
     Curves that come in a few equal ``blocks``, such as each group's causes, share their colours, and each
     block has its own dashes.
     """
-    extra_lines *= 1 + are_long(curve.label for curve in curves)
+    extra_lines *= 1 + are_long(plain(curve.label) for curve in curves)
     width = 7.8 if _MAX_LEGEND_INSIDE < len(curves) <= _MAX_LEGEND else 6.4
     ax = axes(ax, (width, 4.2 + min(extra_lines, 100) * LINE_POINTS / 72))
     # Many bands at full strength would hide the lines.
@@ -79,6 +80,7 @@ def plot_curves(
             ax.fill_between(
                 curve.x, curve.low, curve.high, step=step, color=style["color"], alpha=alpha, lw=0
             )
+    xlabel = figure_labels().find("time") or xlabel if xlabel == "Time" else xlabel
     ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel, _LEGEND_WIDTH))
     if probability:
         # A rare outcome's incidence would be a flat line on the whole scale.
@@ -109,4 +111,4 @@ def add_risk_table(
     """Write the numbers at risk under the ticks. ``counts_at(times)`` returns groups by times."""
     from ipcsurv.report._plot_risk_table import RiskTable
 
-    RiskTable(ax, labels, counts_at, title, colours).attach()
+    RiskTable(ax, list(map(plain, labels)), counts_at, plain(title), colours).attach()

@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Floats
+from ipcsurv.exceptions import InputError
+from ipcsurv.report._effects import Effects
+from ipcsurv.report._figure_labels import figure_labels
 from ipcsurv.report._format import interval_texts
-from ipcsurv.report._style import COLOURS, GREY, MARKERS, axes, legend_above, plain
+from ipcsurv.report._notes import written_out
+from ipcsurv.report._style import COLOURS, GREY, MARKERS, axes, legend_above, literal, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +23,32 @@ _LABEL_WIDTH = 30
 _LETTER_POINTS = 4.7
 
 
+def plot_effects(effects: Effects, ax: "Axes | None", label: object, reference_rows: bool | None) -> "Axes":
+    """Draw a regression's covariates, or if it has none, whatever it estimated.
+
+    With labels or reference rows it is laid out as the published table, and otherwise as the printed one.
+    """
+    table, labels = effects.table, figure_labels()
+    reference_rows = bool(labels.known) if reference_rows is None else reference_rows
+    estimated = set(table.index[table["estimate"].notna()])
+    rows = [row for row in effects.rows(labels, True) if row[0] in estimated or (row[3] and reference_rows)]
+    ratio = effects.ratio if any(name in estimated for name, *_ in rows) else None
+    if not any(name in estimated for name, *_ in rows):
+        rows = [row for row in effects.rows(labels, False) if row[0] in estimated]
+    if not rows:
+        raise InputError("The model has no coefficients to plot. Use plot_survival() for its curve.")
+    table = table.reindex([name for name, *_ in rows])
+    # A separated term has a standard error, but no interval.
+    unbounded = table["conf_low"].isna() & table["std_error"].notna()
+    table.loc[unbounded, ["conf_low", "conf_high"]] = -np.inf, np.inf
+    names = [f"{variable}: {level}" if level else variable for _, variable, level, _ in rows]
+    names = names if labels.known or reference_rows else list(table.index)
+    reference = [row[3] for row in rows]
+    return plot_forest(
+        table, ax, ratio=ratio, level=effects.conf_level, label=label, names=names, reference=reference
+    )
+
+
 def plot_forest(
     table: pd.DataFrame,
     ax: "Axes | None",
@@ -27,19 +57,26 @@ def plot_forest(
     level: float,
     label: object = None,
     against: str = "",
+    names: Sequence[str] | None = None,
+    reference: Sequence[bool] | None = None,
 ) -> "Axes":
     """Draw estimates and intervals, and list them beside the axes. With ``ratio``, they are exponentiated.
 
     A second call on the same axes adds its terms in another colour, and its numbers in another column.
+    ``names`` label the rows in place of the index, and ``reference`` marks those of reference levels.
     """
-    labels = _labels(table.index)
+    labels = _labels(table.index) if names is None else [literal(name, _LABEL_WIDTH) for name in names]
+    base = np.zeros(len(table), dtype=bool) if reference is None else np.array(reference)
     ax = axes(ax, _size(labels, width=6.8))
     drawn = sum(line.get_gid() == "estimate" for line in ax.lines)
     earlier = [label.get_text() for label in ax.get_yticklabels()] if drawn else []
     places = _label_rows(ax, labels, earlier)
     rows = places + 0.2 * ((drawn + 1) // 2) * (-1) ** (drawn + 1)
     colour = COLOURS[drawn % len(COLOURS)]
-    values = table[["estimate", "conf_low", "conf_high"]].to_numpy().T
+    if base.any():
+        hollow: dict[str, Any] = {"color": colour, "markerfacecolor": "white", "markersize": 5, "zorder": 3}
+        ax.plot(np.full(base.sum(), float(bool(ratio))), rows[base], "s", gid="reference", **hollow)
+    rows, values = rows[~base], table[["estimate", "conf_low", "conf_high"]].to_numpy()[~base].T
     kept = _within_reach(values, ratio is not None)
     estimate, low, high = np.exp(kept) if ratio else kept
     if not drawn:
@@ -63,7 +100,9 @@ def plot_forest(
     ax.set_xlabel(plain(f"{ratio or 'Coefficient'}{against}, with {100 * level:g}% interval"))
     with np.errstate(over="ignore"):
         bounded = np.where(np.isinf(values), np.nan, values)
-        _list_numbers(ax, places, np.exp(bounded) if ratio else bounded, colour if drawn or label else None)
+        texts = np.full(len(base), "Reference", dtype=object)
+        texts[~base] = interval_texts((np.exp(bounded) if ratio else bounded).T.tolist())
+    _list_numbers(ax, places, list(map(written_out, texts)), colour if drawn or label else None)
     if named := len(ax.get_legend_handles_labels()[1]):
         ax.legend(frameon=False, ncols=min(named, 3), loc="lower center", bbox_to_anchor=(0.5, 0.98))
     return ax
@@ -94,12 +133,12 @@ def ratio_scale(ax: "Axes", which: str) -> None:
     axis.set_major_formatter(StrMethodFormatter("{x:.8g}"))
 
 
-def _list_numbers(ax: "Axes", rows: Floats, values: Floats, colour: str | None) -> None:
+def _list_numbers(ax: "Axes", rows: Floats, texts: list[str], colour: str | None) -> None:
     """Write a column of numbers to the right of the axes, and of any earlier columns."""
     earlier: list[Any] = [text for text in ax.texts if text.get_gid() == "numbers"]
     left = max((text.xyann[0] + _LETTER_POINTS * len(text.get_text()) for text in earlier), default=0) + 8
     style: dict[str, Any] = {"va": "center", "size": "small", "gid": "numbers", "color": colour}
-    for row, text in zip(rows, interval_texts(values.T.tolist()), strict=True):
+    for row, text in zip(rows, texts, strict=True):
         ax.annotate(text, (1.0, row), (left, 0), ax.get_yaxis_transform(), "offset points", **style)
 
 
@@ -134,7 +173,7 @@ def _labels(index: pd.Index) -> list[str]:
 
 def _entry(name: object, value: object) -> str:
     text = f"{value:.6g}" if isinstance(value, float) else str(value)
-    return text if name in (None, "term") else f"{name}={text}"
+    return figure_labels().joined(text) or text if name in (None, "term") else f"{name}={text}"
 
 
 def _size(labels: list[str], width: float) -> tuple[float, float]:

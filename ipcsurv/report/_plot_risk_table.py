@@ -10,7 +10,7 @@ from matplotlib.text import Annotation
 from matplotlib.transforms import Bbox
 
 from ipcsurv._types import Floats
-from ipcsurv.report._style import LINE_POINTS, are_long, plain
+from ipcsurv.report._style import LINE_POINTS, are_long
 
 # The room, in points, that the tick labels and the axis label take.
 _AXIS_POINTS = 40
@@ -71,13 +71,13 @@ class RiskTable(Artist):
         counts = self._counts_at(np.array(ticks))
         cells = [[_short(n, counts.max()) for n in row] for row in counts]
         clear = -3.0 * max(len(row[0]) for row in cells) - 4
-        texts = [self._text(plain(self._title), 0, weight="bold")]
+        texts = [self._text(self._title, 0, weight="bold")]
         for position, ((label, colour), row) in enumerate(zip(self._rows, cells, strict=True), start=1):
             line = position * (1 + self._stacked)
             if self._stacked:
-                texts.append(self._text(plain(label), line - 1, color=colour))
+                texts.append(self._text(label, line - 1, color=colour))
             elif label:
-                texts.append(self._text(plain(label), line, shift=clear, ha="right", color=colour))
+                texts.append(self._text(label, line, shift=clear, ha="right", color=colour))
             style: dict[str, Any] = {"ha": "center"} | ({} if label else {"color": colour})
             texts += [self._text(cell, line, tick, **style) for tick, cell in zip(ticks, row, strict=True)]
         return texts

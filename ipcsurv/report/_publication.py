@@ -1,15 +1,17 @@
 """From a summary's parts to the frame and the sheets that go into a paper."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_count
 from ipcsurv.exceptions import InputError
 from ipcsurv.report._effects import Effects
+from ipcsurv.report._notes import fact_notes, for_readers, remarks
 from ipcsurv.report._sheet import (
     HEADINGS,
     Model,
@@ -20,6 +22,8 @@ from ipcsurv.report._sheet import (
     stacked_sheet,
 )
 from ipcsurv.tables import Labels
+
+_MOST_WAVES = 6
 
 
 class LabelledTable(Protocol):
@@ -35,6 +39,7 @@ class Page:
     """What a summary holds. ``tables`` are as printed, the main one under the heading "".
 
     ``effects`` holds a regression's coefficients under the key "", or several models' under their names.
+    ``labels`` came with the data. ``finding`` is a test's result, which no export leaves out.
     """
 
     title: str
@@ -46,6 +51,8 @@ class Page:
     effects: Mapping[Any, Effects]
     layout: LabelledTable | None = None
     conf_level: float | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    finding: str = ""
 
     @property
     def outer(self) -> str:
@@ -54,7 +61,7 @@ class Page:
 
 
 def published_frame(page: Page, exponentiate: bool | None, reference_rows: bool, labels: Any) -> pd.DataFrame:
-    names = Labels.read(labels)
+    names = Labels.read(labels, page.labels)
     if models := _models(page, exponentiate, reference_rows, names):
         frames = {key: model.frame for key, model in models.items()}
         frame = frames[""] if "" in frames else pd.concat(frames, names=[page.outer, "term"])
@@ -78,31 +85,45 @@ def published_sheets(
 ) -> list[Sheet]:
     """Lay out the main table, and with ``notes`` the others. ``split`` gives each limit its own column."""
     places = 2 if digits is None else check_count("digits", digits, 0, 10)
-    names, heading = Labels.read(labels), (page.title if notes else "") if title is None else str(title)
+    names = Labels.read(labels, page.labels)
+    heading = _title(page, names) if title is None else str(title)
     models = _models(page, exponentiate, reference_rows, names, fold=True)
-    remarks = [f"{name}: {text}" for name, text in page.facts.items()]
-    # Notes on the printed columns, or that point to a method, mean nothing in a paper.
-    said = [note for note in page.notes if "exp(coef)" not in note and "()" not in note]
+    said, facts = remarks(page.notes, HEADINGS), list(fact_notes(page.facts, names))
     paper = partial(paper_sheet, labels=names, digits=digits, split=split, conf_level=page.conf_level)
     if not models:
-        main = (
-            paper(heading, page.tables.get("", page.table))
-            if page.layout is None
-            else page.layout.sheet(heading, names, digits)
-        )
-        remarks = [*said, *remarks]
-    elif any(model.facts for model in models.values()):
-        main = side_by_side_sheet(heading, {str(key): model for key, model in models.items()}, places)
-        remarks = [*_legend(models), *remarks]
+        table = page.tables.get("", page.table)
+        main = [paper(heading, table) if page.layout is None else page.layout.sheet(heading, names, digits)]
+        said += facts
     else:
-        outer = names.find(page.outer) or HEADINGS.get(page.outer, page.outer)
-        named = {"" if key == "" else f"{outer} {key}": model for key, model in models.items()}
-        main = stacked_sheet(heading, named, places, split)
-        remarks += [note for note in said if "fmi" not in note]
+        outer = "" if "" in models else names.find(page.outer) or HEADINGS.get(page.outer, page.outer)
+        named = {str(key) if outer == "fit" else f"{outer} {key}".strip(): m for key, m in models.items()}
+        said = [*facts, *(note for note in said if not note.startswith(("FMI", "Coefficients, with")))]
+        if any(model.facts for model in models.values()):
+            main, said = _side_by_side(heading, named, places, page.outer == "wave"), _legend(named) + said
+        else:
+            main = [stacked_sheet(heading, named, places, split)]
     others = [paper(name, table) for name, table in page.tables.items() if name and notes]
     names.check_used(_names_in(page.table))
-    remarks += [f"Warning: {text}" for text in page.warnings]
-    return [replace(main, notes=remarks if notes else []), *others]
+    said += [f"Warning: {for_readers(text, essential=True)}" for text in page.warnings]
+    finding = [for_readers(page.finding, essential=True)] * bool(page.finding and page.tables)
+    main[-1] = replace(main[-1], notes=[*finding, *main[-1].notes, *said * bool(notes)])
+    return [sheet.without_exponents() for sheet in (*main, *others)]
+
+
+def _title(page: Page, labels: Labels) -> str:
+    """Label what a test is of."""
+    name, of, tested = page.title.partition(" test of ")
+    return name + of + labels.inside(tested) if of and page.finding else page.title
+
+
+def _side_by_side(title: str, models: Mapping[str, Model], digits: int, fold: bool) -> list[Sheet]:
+    """Give each model a column. With ``fold``, more than a page will hold go on in further tables."""
+    blocks = np.array_split(list(models), -(-len(models) // _MOST_WAVES) if fold else 1)
+    titles = [title, *[f"{title} (continued)" * bool(title)] * (len(blocks) - 1)]
+    return [
+        side_by_side_sheet(heading, {str(name): models[name] for name in block}, digits)
+        for heading, block in zip(titles, blocks, strict=True)
+    ]
 
 
 def _models(

@@ -10,9 +10,12 @@ import pandas as pd
 
 from ipcsurv.report._effects import FOLDED
 from ipcsurv.report._format import apart, cells, number_column
+from ipcsurv.report._notes import journal_p, written_out
 from ipcsurv.tables import Labels
 
 _REFERENCE = "Reference"
+_SPELT_OUT = """at_least at_most at_risk lost retention effective_n median_weight max_weight capped tail_mass
+intervals estimator distribution reference move odds_ratio weighted_events bandwidth cells horizon"""
 HEADINGS = {
     **dict.fromkeys(("std_error", "std.err"), "SE"),
     **dict.fromkeys(("n_events", "n_event", "n.event", "events"), "Events"),
@@ -24,11 +27,12 @@ HEADINGS = {
     **{"term": "", "coef": "Coefficient", "se(coef)": "SE"},
     **{
         "exposure": "Time at risk",
-        "odds_ratio": "Odds ratio",
         "fmi": "FMI",
         "df_denominator": "Denominator df",
     },
-    **{"weighted_events": "Weighted events", "weighted_exposure": "Weighted time at risk"},
+    **{"n_missing": "Missing", "n_censored": "Censored", "n_people": "People", "sd": "SD"},
+    **{name: name.replace("_", " ").capitalize() for name in _SPELT_OUT.split()},
+    **{"weighted_exposure": "Weighted time at risk"},
 }
 _ESTIMATE = re.compile(
     r"estimate|std.err(or)?|conf_(low|high)|(lower|upper) \.\d+|median|survival|incidence|occupancy"
@@ -58,6 +62,11 @@ class Sheet:
     left: list[bool]
     rows: list[Row]
     notes: list[str] = field(default_factory=list)
+
+    def without_exponents(self) -> "Sheet":
+        """Return the sheet with its numbers as a journal prints them."""
+        rows = [Row([Cell(written_out(c.text), c.number) for c in row.cells], row.kind) for row in self.rows]
+        return Sheet(self.title, self.header, self.left, rows, list(map(written_out, self.notes)))
 
     @property
     def footnote(self) -> str:
@@ -146,7 +155,7 @@ def relabelled(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
         return labels.find(name, _column_of(name)) or name
 
     result = table.copy()
-    if not (labels.names or labels.levels):
+    if not labels.known:
         return result
     for position, name in enumerate(table.columns):
         result.isetitem(position, values(name, table.iloc[:, position]))
@@ -231,7 +240,7 @@ def _numbers(row: Any, digits: int, split: bool) -> list[Cell]:
 
 
 def _p_cell(p: float) -> Cell:
-    return Cell("" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}", _finite(p))
+    return Cell(journal_p(p), _finite(p))
 
 
 def _rounded(value: float, places: int) -> Cell:

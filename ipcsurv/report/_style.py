@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from ipcsurv.report._figure_labels import figure_labels
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -47,11 +49,15 @@ def legend_above(ax: "Axes", columns: int) -> None:
 
 
 def plain(label: object, width: int | None = None) -> str:
+    """Write a legend's entry or an axis's name, with the figure's labels in place of the data's names."""
+    return literal(figure_labels().caption(str(label)), width)
+
+
+def literal(text: str, width: int | None = None) -> str:
     """Keep a user's label as text: matplotlib reads ``$`` as mathematics, and hides a leading ``_``.
 
     With ``width``, a longer label is broken into lines between its words.
     """
-    text = str(label)
     if width is not None and len(text) > width:
         text = textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False)
     text = text.replace("$", r"\$")

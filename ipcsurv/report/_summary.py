@@ -15,6 +15,7 @@ from ipcsurv.report._format import text_table
 from ipcsurv.report._latex import latex_text, with_definitions
 from ipcsurv.report._office import write_docx, write_excel
 from ipcsurv.report._publication import LabelledTable, Page, published_frame, published_sheets
+from ipcsurv.report._record import Result, records_in
 from ipcsurv.report._sheet import Sheet, plain_sheet
 from ipcsurv.tables import as_frame
 
@@ -50,12 +51,16 @@ class Summary:
         effects: Mapping[Any, Effects] | None = None,
         layout: LabelledTable | None = None,
         conf_level: float | None = None,
+        labels: Mapping[str, str] | None = None,
+        finding: str = "",
     ) -> None:
         # Facts head the page, ``shown`` stands in for the table under R's headings, and notes follow.
         self.table = table
         self.warnings = tuple(warnings)
         main = table if shown is None else shown
         tables = ({"": main} if len(main) else {}) | dict(sections or {})
+        records = records_in(table)
+        levels = {record.level for record in records} - {None}
         self._page = Page(
             title,
             table,
@@ -65,7 +70,9 @@ class Summary:
             self.warnings,
             effects or {},
             layout,
-            conf_level,
+            levels.pop() if conf_level is None and len(levels) == 1 else conf_level,
+            {name: text for each in records for name, text in each.labels.items()} | dict(labels or {}),
+            finding,
         )
 
     @classmethod
@@ -79,7 +86,8 @@ class Summary:
         title : str
             Its heading.
         conf_level : float
-            The level at which its intervals were made. It only heads their column.
+            The level at which its intervals were made. It only heads their column, and is not needed for a
+            report's own rows, which know their level.
 
         Examples
         --------
@@ -91,11 +99,14 @@ class Summary:
         |      4 |           10 |     0.40 | 0.20 | 0.15, 1.07 |
         """
         level = check_number("conf_level", conf_level, 0, 1)
-        return cls(str(title), as_frame(table, "table").copy(), conf_level=level)
+        result = Result.of(as_frame(table, "table").copy())
+        known = result.level if (result.owners >= 0).all() else None
+        return cls(str(title), result.table, conf_level=known or level)
 
     @property
     def _notes(self) -> list[str]:
-        return [*self._page.notes, *(f"Warning: {text}" for text in self.warnings)]
+        page = self._page
+        return [*filter(None, [page.finding]), *page.notes, *(f"Warning: {text}" for text in self.warnings)]
 
     def __repr__(self) -> str:
         page = self._page
@@ -153,9 +164,9 @@ class Summary:
             The decimals of the estimates. By default a regression's have two, and others what their size
             needs. A narrow interval gets more.
         title : str, optional
-            In place of the summary's own.
+            In place of the summary's own. An empty one gives none.
         notes : bool, default True
-            Add the title, any further tables, and notes on the data, the variance and the warnings.
+            Add any further tables, and notes on the data, the variance and the warnings.
         """
         return "\n\n".join(map(markup.markdown_sheet, self._sheets(options))) + "\n"
 
@@ -186,7 +197,7 @@ class Summary:
         return markup.html_block(parts)
 
     def to_latex(self, notes: bool = True, **options: Any) -> str:
-        """Return the summary as LaTeX that needs no package. ``notes=False`` gives the main table alone.
+        """Return the summary as LaTeX that needs no package. ``notes=False`` gives the title and main table.
 
         With any other option of :meth:`to_markdown`, it is the table for a paper.
         """
@@ -195,9 +206,8 @@ class Summary:
             sheets = self._sheets(options | {"notes": notes})
             return with_definitions("\n\n\\bigskip\n".join(map(markup.latex_sheet, sheets)) + "\n")
         if not notes:
-            return with_definitions(
-                markup.latex_table(plain_sheet("", page.tables.get("", self.table))) + "\n"
-            )
+            main = plain_sheet(page.title, page.tables.get("", self.table))
+            return with_definitions(markup.latex_sheet(main) + "\n")
         facts = [rf"\textit{{{latex_text(k)}:}} {latex_text(v)}" for k, v in page.facts.items()]
         parts = ["\\\\\n".join([rf"\textbf{{{latex_text(page.title)}}}", *facts])]
         for name, table in page.tables.items():
@@ -212,6 +222,11 @@ class Summary:
             hint = suggest(name, _OPTIONS) or f" The options are {', '.join(_OPTIONS)}."
             raise InputError(f"A table has no option {name!r}.{hint}")
         return published_sheets(self._page, split, **options)
+
+
+def page_of(summary: Summary) -> Page:
+    """Return all that a summary holds."""
+    return summary._page
 
 
 def _wrap(text: str, indent: int) -> str:

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any
 
 import pandas as pd
@@ -51,6 +52,7 @@ class TestResult:
     std_error: Any = None
     table: pd.DataFrame | None = field(default=None)
     engine: str | None = None
+    _remark: str = ""
 
     def __post_init__(self) -> None:
         if self.p_value == 0:
@@ -63,19 +65,47 @@ class TestResult:
         p, statistic = p_text(self.p_value), f"{self.statistic:.4g}".replace("nan", "NA")
         line = f"{self.distribution} = {statistic}{df}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
         spent = self.distribution == "F" and self.df > 2 and (self.df_denominator or 0) < 2
-        return line + " (too few PSUs for so many terms, so it has little power)" * spent
+        return line + " (too few PSUs for so many terms, so it has little power)" * spent + self._remark
 
     def summary(self) -> Summary:
-        """Return the test as a summary, which exports to HTML and LaTeX."""
+        """Return the test as a summary. The methods that export a test are those of its summary."""
         table = self.table
         if table is None and isinstance(self.estimate, pd.Series):
             table = pd.DataFrame({"estimate": self.estimate, "std_error": self.std_error})
         elif table is None and self.estimate is not None:
             table = pd.DataFrame({"estimate": [self.estimate], "std_error": [self.std_error]})
         facts = {"Variance": self.engine} if self.engine else {}
-        return Summary(
-            self.name, pd.DataFrame() if table is None else table, facts=facts, notes=[self._line()]
-        )
+        shown = pd.DataFrame() if table is None else None
+        if table is None:
+            names = ("distribution", "statistic", "df", "df_denominator", "p_value")
+            table = pd.DataFrame(
+                [{name: v for name in names if (v := getattr(self, name)) not in (None, inf)}]
+            )
+        return Summary(self.name, table, facts=facts, shown=shown, finding=self._line())
+
+    def to_frame(self, **options: Any) -> pd.DataFrame:
+        """Return the test's table, as :meth:`Summary.to_frame` does."""
+        return self.summary().to_frame(**options)
+
+    def to_markdown(self, **options: Any) -> str:
+        """Return the test as Markdown, with the options of :meth:`Summary.to_markdown`."""
+        return self.summary().to_markdown(**options)
+
+    def to_html(self, **options: Any) -> str:
+        """Return the test as HTML for a paper."""
+        return self.summary().to_html(**{"title": None} | options)
+
+    def to_latex(self, **options: Any) -> str:
+        """Return the test as LaTeX for a paper."""
+        return self.summary().to_latex(**{"title": None} | options)
+
+    def to_excel(self, path: Any, **options: Any) -> None:
+        """Write the test to an ``.xlsx`` file."""
+        self.summary().to_excel(path, **options)
+
+    def to_docx(self, path: Any, **options: Any) -> None:
+        """Write the test to a Word file."""
+        self.summary().to_docx(path, **options)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -12,6 +12,7 @@ import pandas as pd
 from ipcsurv._checks import few
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.tables._value_labels import variable_labels
 
 
 class Part(NamedTuple):
@@ -38,15 +39,25 @@ class ColumnLabel(NamedTuple):
 
 @dataclass
 class Labels:
-    """Looks labels up, and notes whether any was of use."""
+    """Looks labels up, and notes whether any was of use. ``defaults`` came with the data, and rank lowest."""
 
     names: dict[str, str] = field(default_factory=dict)
     levels: dict[str, dict[str, str]] = field(default_factory=dict)
+    defaults: Mapping[str, str] = field(default_factory=dict)
     used: bool = False
 
+    @staticmethod
+    def is_source(given: Any) -> bool:
+        """Say whether this gives labels by name, as a list of texts does not."""
+        if isinstance(given, list | tuple):
+            return any(map(Labels.is_source, given))
+        if isinstance(given, str | os.PathLike):
+            return os.fspath(given).lower().endswith(".dta")
+        return isinstance(given, Mapping | pd.DataFrame) or not (np.iterable(given) or np.isscalar(given))
+
     @classmethod
-    def read(cls, given: Any) -> "Labels":
-        labels = cls()
+    def read(cls, given: Any, defaults: Mapping[Any, str] | None = None) -> "Labels":
+        labels = cls(defaults={_key(name): text for name, text in (defaults or {}).items()})
         if isinstance(given, list | tuple):
             sources = [source for each in given for source in _sources(each)]
         else:
@@ -74,7 +85,38 @@ class Labels:
         """Return the label of the first of these names that has one."""
         found = next((self.names[k] for k in map(_key, keys) if k in self.names), None)
         self.used |= found is not None
-        return found
+        return found or next((self.defaults[k] for k in map(_key, keys) if k in self.defaults), None)
+
+    @property
+    def known(self) -> list[str]:
+        """The names that have labels, longest first."""
+        return sorted({*self.names, *self.levels, *self.defaults}, key=lambda name: (-len(name), name))
+
+    def inside(self, code: str) -> str:
+        """Label the variables and levels in a piece of a formula, or in a hypothesis."""
+
+        def word(found: re.Match[str]) -> str:
+            return self.find(found[0], found[1] or found[0]) or self.joined(found[0]) or found[1] or found[0]
+
+        return self.find(code) or re.sub(
+            r"factor\(([\w.]+)\)(?![\w.])|(?:factor\([\w.]+\))?[\w.]+", word, code
+        )
+
+    def caption(self, text: str) -> str:
+        """Label a legend's entry or an axis: names and states between commas or colons, and ``sex=M``."""
+        if not (known := self.known):
+            return text
+        names = "|".join(map(re.escape, known))
+
+        def pair(found: re.Match[str]) -> str:
+            name, value = found[1] or found[2], found[3]
+            return self.level(value, name) or f"{self.name(name)}={value}"
+
+        def piece(part: str) -> str:
+            whole = None if part[:1].isdigit() else self.series(part)
+            return whole or re.sub(rf"(?<![\w.])(?:(?:factor|C)\(({names})\)|({names}))=(.*)", pair, part)
+
+        return self.find(text) or "".join(map(piece, re.split(r"(, |: )", text)))
 
     def name(self, text: Any) -> str:
         return self.find(text) or str(text)
@@ -93,11 +135,21 @@ class Labels:
 
     def level(self, value: Any, *variables: str | None) -> str | None:
         """Return the label of a variable's level, if it has one."""
-        for variable in variables:
-            if (found := self.levels.get(variable or "", {}).get(_key(value))) is not None:
+        # A file's labelled value goes by its label or its code. A legend writes True where R writes TRUE.
+        keys = [
+            _key(value),
+            _key(getattr(value, "code", value)),
+            {"True": "TRUE", "False": "FALSE"}.get(str(value)),
+        ]
+        for levels in (self.levels.get(variable or "", {}) for variable in variables):
+            if (found := next((levels[key] for key in keys if key in levels), None)) is not None:
                 self.used = True
                 return found
         return None
+
+    def series(self, value: Any) -> str | None:
+        """Return the label of a state, a cause or a move."""
+        return self.level(value, "state", "cause", "move") or self.find(value)
 
     def joined(self, text: str) -> str | None:
         """Label a level that is written together with its variable, as ``sex=M`` or ``factor(sex)M``."""
@@ -152,6 +204,8 @@ def _sources(given: Any) -> list[Mapping[Any, Any]]:
         # Stata names each set of value labels, and pandas keeps only privately which variable has which.
         chosen = zip(names, getattr(given, "_lbllist", names), strict=True)
         return [names, {name: sets[own] for name, own in chosen if own in sets}]
+    if isinstance(given, pd.DataFrame) and (found := variable_labels(given)):
+        return [found, given.attrs.get("variable_value_labels") or {}]
     held = given.attrs if isinstance(given, pd.DataFrame) else getattr(given, "__dict__", {})
     if "column_names_to_labels" in held:
         return [held["column_names_to_labels"], held.get("variable_value_labels") or {}]

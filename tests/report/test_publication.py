@@ -95,7 +95,7 @@ def test_a_narrow_interval_stays_open_and_a_separated_term_has_none():
 
 
 def test_markdown(fit, expected):
-    lines = fit.summary().to_markdown(labels=LABELS, notes=False).splitlines()
+    lines = fit.summary().to_markdown(labels=LABELS, notes=False, title="").splitlines()
     found = [
         [c.strip().replace("\\", "").removeprefix("&emsp;") for c in x[1:-1].split(" | ")] for x in lines
     ]
@@ -119,7 +119,7 @@ def test_latex_compiles(fit, expected, tmp_path):
 
 def test_excel_holds_numbers_as_numbers_and_labels_as_text(fit, tmp_path):
     openpyxl = pytest.importorskip("openpyxl")
-    fit.summary().to_excel(tmp_path / "t.xlsx", labels=LABELS | {"x": "Sco\x00re"}, notes=False)
+    fit.summary().to_excel(tmp_path / "t.xlsx", labels=LABELS | {"x": "Sco\x00re"}, notes=False, title="")
     page = openpyxl.load_workbook(tmp_path / "t.xlsx").active
     assert [cell.value for cell in page["A"]] == [None, "Sco re", "Region", *AWKWARD]
     assert not any(cell.data_type == "f" for row in page.rows for cell in row)
@@ -159,8 +159,8 @@ def test_every_summary_exports(subject):
     summary = (
         (subject if subject.kind is ip.DropoutModel else subject.but(variance=False)).fit(DATA).summary()
     )
-    n_lines = summary.to_markdown(notes=False).count("\n") - 1
-    summary.to_excel(book := io.BytesIO(), notes=False)
+    n_lines = summary.to_markdown(notes=False, title="").count("\n") - 1
+    summary.to_excel(book := io.BytesIO(), notes=False, title="")
     summary.to_docx(document := io.BytesIO())
     assert (
         openpyxl.load_workbook(book).active.max_row == len(docx.Document(document).tables[0].rows) == n_lines
@@ -240,7 +240,7 @@ def test_ratios_that_mean_nothing_are_not_published():
         summary = ip.CoxPH("Surv(time, event) ~ ns(x, 3) + spared + C(group, contr.sum)").fit(data).summary()
     lines = [
         [cell.strip() for cell in line.split("|")[1:3]]
-        for line in summary.to_markdown(notes=False).splitlines()
+        for line in summary.to_markdown(notes=False, title="").splitlines()
     ]
     assert lines[2] == ["ns(x, 3)", "Spline"]
     assert ["&emsp;TRUE", "Not estimable"] in lines

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ipcsurv.tables import Labels
 from ipcsurv._checks import count, few, suggest
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Grouping
 from ipcsurv.models.curves._risk_table import Counts
 from ipcsurv.numerics import RiskSets
-from ipcsurv.report import GREY, Curve, TestResult, add_risk_table, plain, plot_curves
+from ipcsurv.report import GREY, Curve, TestResult, add_risk_table, figure_labels, plain, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,10 +43,23 @@ class Lines:
     def __post_init__(self) -> None:
         known = {str(key) for keys in (*self._group_keys(), *self._series_keys()) for key in keys}
         for name, given in (("labels", self.labels), ("colors", self.colors)):
-            for key in given if isinstance(given, Mapping) else ():
-                if str(key) not in known:
-                    hint = suggest(key, known)
-                    raise InputError(f"{name} names {key!r}, which is none of {few(sorted(known))}.{hint}")
+            unknown = [key for key in given if str(key) not in known] if isinstance(given, Mapping) else []
+            # The labels of a whole paper also name variables that are not in this figure.
+            for key in unknown if name == "colors" else self._misspelt(unknown, known):
+                hint = suggest(key, known)
+                raise InputError(f"{name} names {key!r}, which is none of {few(sorted(known))}.{hint}")
+
+    def _misspelt(self, unknown: list[Any], known: set[str]) -> list[Any]:
+        """Return keys that differ from a line's name only in case, or all of them if none is of use."""
+        if not unknown or not (self.groups.parts or self._several):
+            return []
+        usual = [*self.groups.labels, *map(str, self.series), "Time", "time"]
+        if len(unknown) == len(self.labels) and all(isinstance(v, str) for v in self.labels.values()):
+            labels = Labels.read(self.labels)
+            if all(labels.caption(text) == text for text in usual):
+                return unknown
+        near = {name.lower() for name in known}
+        return [key for key in unknown if str(key).lower() in near and key not in self.groups.parts]
 
     def _group_keys(self) -> list[tuple[Any, ...]]:
         """A group goes by its label, such as ``sex=M``, or by its level alone."""
@@ -61,7 +75,7 @@ class Lines:
     def _chosen(self, name: str, keys: list[tuple[Any, ...]], takes_list: bool) -> list[Any]:
         given = getattr(self, name)
         if isinstance(given, Mapping):
-            by_text = {str(key): value for key, value in given.items()}
+            by_text = {str(k): v for k, v in given.items() if name == "colors" or isinstance(v, str)}
             return [next((by_text[str(k)] for k in own if str(k) in by_text), None) for own in keys]
         if given is None or not takes_list:
             return [None] * len(keys)
@@ -101,7 +115,9 @@ class Lines:
                 continue
             k = shown.index(own)
             words = ["" if self.label is None else str(self.label), groups[group]]
-            words += [str(own if names[k] is None else names[k])] * self._several
+            words += [
+                str(figure_labels().series(own) or own if names[k] is None else names[k])
+            ] * self._several
             ends = [self.since, *origins[position]], [self.risk.last_time[group], *part[-1, 1:]]
             curve = Curve(": ".join(filter(None, words)), *np.vstack([ends[0], part, ends[1]]).T)
             lines.append(replace(curve, colour=by_group[group] if by_series[k] is None else by_series[k]))

@@ -15,7 +15,7 @@ from ipcsurv.models.curves._figure import mark_censorings, p_note, write_note
 from ipcsurv.models.curves._gray import gray_test
 from ipcsurv.models.curves._statistics import CumulativeHazard, Incidence, Survival
 from ipcsurv.numerics import RiskSets
-from ipcsurv.report import Summary
+from ipcsurv.report import Summary, figure_labels, labelled
 from ipcsurv.tables import find_level
 from ipcsurv.variance import Statistic
 
@@ -142,6 +142,7 @@ class CumulativeIncidence(Curves):
         facts = {"Events": events, "Interval scale": self._fitted.conf_type}
         return self._summary(table, facts, shown=table.rename(columns=self._headings("incidence")))
 
+    @labelled
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -172,7 +173,9 @@ class CumulativeIncidence(Curves):
         names = [f"Gray's test, {each}:" if len(shown) > 1 else "Gray's test" for each in shown]
         tests = [self.gray_test(each, variance=variance) for each in shown] if p_value else []
         curves = lines.cut(self.incidence(band=band, variance=variance if conf_int else False), 0.0)
-        ylabel = "Cumulative incidence" + (f" of {shown[0]}" if len(shown) == 1 else "")
+        ylabel = "Cumulative incidence" + (
+            f" of {figure_labels().series(shown[0]) or shown[0]}" if len(shown) == 1 else ""
+        )
         ax = lines.draw(curves, ax, tables, ylabel=ylabel, bands=conf_int)
         if censor_marks:
             mark_censorings(ax, curves, counts, self._curves.groups.n)

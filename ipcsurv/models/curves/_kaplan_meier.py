@@ -27,7 +27,7 @@ from ipcsurv.models.curves._logrank import logrank_test
 from ipcsurv.models.curves._quantiles import crossings
 from ipcsurv.models.curves._statistics import CumulativeHazard, Differences, RestrictedMean, Survival
 from ipcsurv.numerics import RiskSets, sum_by
-from ipcsurv.report import Summary, TestResult, carrying
+from ipcsurv.report import Summary, TestResult, carrying, labelled
 from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
@@ -207,6 +207,7 @@ class KaplanMeier(Curves):
     def _beside(self, counts: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
         return carrying(counts.join(estimates[state_of(self).columns]), counts, estimates)
 
+    @labelled
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -246,7 +247,8 @@ class KaplanMeier(Curves):
         label : str, optional
             A name for this fit, to tell it from others on the same axes.
         labels, colors : list or dict, optional
-            Each group's name and colour: in order, or by its level.
+            Each group's name and colour: in order, or by its level. ``labels`` may also be those of a table,
+            as in :meth:`Summary.to_frame`.
         """
         check_option("view", view, VIEWS)
         lines, counts = self._lines(label=label, labels=labels, colors=colors), self._counts()
