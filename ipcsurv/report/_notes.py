@@ -79,6 +79,7 @@ def _distribution(found: re.Match[str]) -> str:
 
 def for_readers(text: str, essential: bool = False) -> str:
     """Leave out the sentences that hold code or advice. An ``essential`` text keeps its first in any case."""
+    text = re.sub(r"\b[A-Z]\w+ and [A-Z]\w+ (?=have likelihoods)", "The two ", text)
     first, *rest = re.split(r"(?<=[.?]) (?=[A-Z])", text)
     kept = [each for each in (first, *rest) if not _CODE.search(each) and not _ADVICE.match(each)]
     if essential and first not in kept:

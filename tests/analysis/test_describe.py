@@ -145,7 +145,7 @@ def test_the_published_table_takes_labels():
     people = {"age": [20, 30, 40, 60, None], "job": [1, 1, 2, 1, 2], "g": list("FFMMM")}
     summary = ip.describe("~ age + factor(job)", people, by="g")
     labels = {"age": "Age", "job": ("Job", {1: "Manual"}), "g": ("Sex", {"F": "Women"})}
-    lines = summary.to_markdown(labels=labels, digits=0, notes=False).splitlines()
+    lines = summary.to_markdown(labels=labels, digits=0, notes=False, title="").splitlines()
     assert [[cell.strip() for cell in line.split("|")[1:4]] for line in lines[:1] + lines[2:]] == [
         ["", "Women", "Sex=M"],
         ["n", "2", "3"],

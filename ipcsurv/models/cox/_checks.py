@@ -16,7 +16,7 @@ from ipcsurv.models.cox._fit import CoxFit
 from ipcsurv.models.cox._plots import plot_schoenfeld
 from ipcsurv.numerics import independent_columns, invert
 from ipcsurv.regression import quadratic_test, tests_by_term
-from ipcsurv.report import Curve, TestResult
+from ipcsurv.report import Curve, TestResult, labelled
 from ipcsurv.variance._interface import BuiltIn, model_covariance, weight_scale
 
 if TYPE_CHECKING:
@@ -103,6 +103,7 @@ class Checks:
         block = covariance[np.ix_(whole, whole)]
         return quadratic_test(name, scores.estimate[whole], block, df, table=table, engine=engine.name)
 
+    @labelled
     def plot(
         self,
         term: str | None,

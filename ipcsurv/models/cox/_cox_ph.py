@@ -17,7 +17,7 @@ from ipcsurv.models.cox._fit import CoxFit, fit_cox
 from ipcsurv.models.cox._plots import plot_baselines
 from ipcsurv.models.cox._terms import TimeTransforms, check_frailty_engine
 from ipcsurv.models.duration import DurationRegression
-from ipcsurv.report import TestResult
+from ipcsurv.report import TestResult, labelled
 from ipcsurv.variance import ModelBased, Statistic
 from ipcsurv.variance._interface import BuiltIn, weight_scale
 
@@ -251,6 +251,7 @@ class CoxPH(DurationRegression):
         table.loc[np.isinf(curve.estimate), ["std_error", "conf_low", "conf_high"]] = np.nan
         return table
 
+    @labelled
     def plot_baseline(
         self,
         ax: "Axes | None" = None,
@@ -306,6 +307,7 @@ class CoxPH(DurationRegression):
         """
         return self._checks().ph_test(transform, self._resolve(variance))
 
+    @labelled
     def plot_schoenfeld(
         self,
         term: str | None = None,

@@ -19,6 +19,7 @@ from ipcsurv.models.curves._risk_table import Counts
 from ipcsurv.models.curves._statistics import CumulativeHazard, FittedCurves, Hazard, Survival
 from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.numerics import CONF_TYPES, RiskSets, risk_sets
+from ipcsurv.report import labelled
 from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
@@ -166,6 +167,7 @@ class Curves(DurationEstimator):
         columns = self._counts().columns(points.groups, points.times, weighted, detail)
         return keyed(self._curves.groups.keys, points.groups, time=points.times, **columns)
 
+    @labelled
     def plot_std_errors(
         self, ax: "Axes | None" = None, *, engines: Any = None, times: Any = None, label: str | None = None
     ) -> "Axes":

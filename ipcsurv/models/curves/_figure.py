@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv.tables import Labels
 from ipcsurv._checks import count, few, suggest
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
@@ -15,6 +14,7 @@ from ipcsurv.formula import Grouping
 from ipcsurv.models.curves._risk_table import Counts
 from ipcsurv.numerics import RiskSets
 from ipcsurv.report import GREY, Curve, TestResult, add_risk_table, figure_labels, plain, plot_curves
+from ipcsurv.tables import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

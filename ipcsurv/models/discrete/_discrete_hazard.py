@@ -24,7 +24,7 @@ from ipcsurv.models.duration import (
     count_residuals,
     working_matrix,
 )
-from ipcsurv.report import Curve, plot_curves
+from ipcsurv.report import Curve, labelled, plot_curves
 from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
@@ -213,6 +213,7 @@ class DiscreteHazard(DurationRegression):
             [*keys, "n_risk", "n_event", *self._result_columns]
         ]
 
+    @labelled
     def plot_baseline(
         self,
         ax: "Axes | None" = None,

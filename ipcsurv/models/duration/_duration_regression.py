@@ -19,7 +19,7 @@ from ipcsurv.regression import (
     label_constraint,
     terms_table,
 )
-from ipcsurv.report import TestResult, plot_curves
+from ipcsurv.report import TestResult, labelled, plot_curves
 from ipcsurv.tables import as_frame
 
 if TYPE_CHECKING:
@@ -116,6 +116,7 @@ class DurationRegression(DurationModel):
         self._check_fitted()
         return survival_table(self, data, times, conf_type, variance, **options)
 
+    @labelled
     def plot_survival(
         self,
         data: Any,

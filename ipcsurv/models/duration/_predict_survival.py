@@ -75,8 +75,9 @@ def expected_table(fit: DurationModel, data: Any, variance: Variance | None) -> 
     units = np.flatnonzero(known)
     paths = Paths(units, units, start[units], stop[units])
     make = _maker(fit, new, paths, {}, survival=False)
-    columns = _in_blocks(fit, make, np.arange(len(table)), stop, known, "positive", variance, "pointwise", 3)
-    return pd.DataFrame(columns, table.index)
+    rows = np.arange(len(table))
+    columns, blocks = _in_blocks(fit, make, rows, stop, known, "positive", variance, "pointwise", 3)
+    return carrying(pd.DataFrame(columns, table.index), *blocks)
 
 
 def onsets(covariates: Covariates, table: pd.DataFrame, given: Any, id: Any) -> pd.Series:

@@ -21,6 +21,7 @@ from ipcsurv.models.intervals._precursor import (
     read_kappa,
 )
 from ipcsurv.numerics import standard_errors
+from ipcsurv.report import labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -292,6 +293,7 @@ class BivariateDensity(Density):
             _biased=self._settings.diagonal and self._settings.degree == 0,
         )
 
+    @labelled
     def plot(
         self, ax: Any = None, *, group: str | None = None, levels: int = 8, label: str | None = None
     ) -> "Axes":
@@ -325,6 +327,7 @@ class BivariateDensity(Density):
         name = ", ".join(filter(None, (label, group))) or None
         return plot_contours(surface, ax, labels=self._groups.times, levels=levels, group=name)
 
+    @labelled
     def plot_marginals(
         self,
         ax: "Axes | None" = None,

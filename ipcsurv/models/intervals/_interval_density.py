@@ -7,6 +7,7 @@ import pandas as pd
 
 from ipcsurv.inference import DegreesOfFreedom, Variance
 from ipcsurv.models.intervals._density import QUARTILES, Density
+from ipcsurv.report import labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -141,6 +142,7 @@ class IntervalDensity(Density):
         """Return each group's median, as :meth:`quantile` does."""
         return self.quantile(0.5, variance=variance)
 
+    @labelled
     def plot(
         self,
         ax: "Axes | None" = None,

@@ -18,7 +18,7 @@ from ipcsurv.models.intervals._density_group import GroupFit, Reader
 from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.models.intervals._plot_contours import plot_against_kappa
 from ipcsurv.numerics import two_sided_p
-from ipcsurv.report import Curve, TestResult
+from ipcsurv.report import Curve, TestResult, labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +48,7 @@ class PrecursorTest(TestResult):
         line = super()._line() + f", for the most extreme of {rows}, allowing for all" * (rows > 1)
         return line + _BIAS_NOTE * self._biased
 
+    @labelled
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """Plot Q against kappa with pointwise limits, named by ``label``, and return the axes."""
         if self.table is None or self.table["kappa"].dtype.kind != "f":

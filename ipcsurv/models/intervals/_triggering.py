@@ -25,7 +25,7 @@ from ipcsurv.models.intervals._triggering_times import (
 )
 from ipcsurv.numerics import CONF_TYPES, independent_columns, standardize
 from ipcsurv.regression import Regression
-from ipcsurv.report import Curve, plot_curves
+from ipcsurv.report import Curve, labelled, plot_curves
 from ipcsurv.tables import as_frame, as_weights, column
 
 if TYPE_CHECKING:
@@ -232,6 +232,7 @@ class TriggeringModel(DurationEstimator, Regression):
         table = self._estimates(keys, statistic, conf_type, variance, band=band, known=known, trend=-1)
         return with_labels(table, data.index)
 
+    @labelled
     def plot_survival(
         self,
         data: Any,
@@ -305,6 +306,7 @@ class TriggeringModel(DurationEstimator, Regression):
             check_number("kappa", length)
         return kappa_profile(self._model, self._state, kappas, variance)
 
+    @labelled
     def plot_profile(
         self,
         kappa: Any,

@@ -17,7 +17,7 @@ from ipcsurv.models.intervals._plot_innermost import GappedCurve, plot_gapped_cu
 from ipcsurv.models.intervals._turnbull_curves import fit_curve
 from ipcsurv.models.intervals._turnbull_levels import Band, GroupCurves, Levels
 from ipcsurv.numerics import CONF_TYPES, limits, rows_by, sum_by
-from ipcsurv.report import Summary
+from ipcsurv.report import Summary, labelled
 from ipcsurv.variance import Replicate, Statistic
 from ipcsurv.variance._interface import draws_key
 
@@ -248,6 +248,7 @@ class Turnbull(DurationEstimator):
         )
         return self._state.recorded(table, "inverted")
 
+    @labelled
     def plot(
         self,
         ax: "Axes | None" = None,

@@ -25,7 +25,7 @@ from ipcsurv.models.parametric._piecewise_hazards import Hazards, breslow_curves
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
 from ipcsurv.models.parametric._plot_baselines import plot_over_steps
 from ipcsurv.numerics import independent_columns, maximize
-from ipcsurv.report import Curve
+from ipcsurv.report import Curve, labelled
 from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
@@ -184,6 +184,7 @@ class PiecewiseExponential(DurationRegression):
             keyed(pieces.keys, strata, time=at), statistic, "positive", variance, band=band, trend=1
         )
 
+    @labelled
     def plot_baseline(
         self,
         ax: "Axes | None" = None,

@@ -25,7 +25,7 @@ from ipcsurv.models.population._requests import (
     read_shares,
     read_times,
 )
-from ipcsurv.report import Curve, Summary, plot_curves
+from ipcsurv.report import Curve, Summary, labelled, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -390,6 +390,7 @@ class ModelBasedCDF(DurationEstimator):
             warnings=self.warnings_,
         )
 
+    @labelled
     def plot(
         self,
         ax: "Axes | None" = None,
