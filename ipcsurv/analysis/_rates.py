@@ -18,6 +18,7 @@ from ipcsurv.inference import (
     DegreesOfFreedom,
     FitState,
     Inputs,
+    Needs,
     Variance,
     crossed,
     keyed,
@@ -78,8 +79,9 @@ def rates(
     1   10.0   inf         1      20.0       5.0       5.00
     """
     inputs = Inputs(design, dropout, weights, freq_weights, subset)
+    needs = Needs(rows="lengths" if cuts is None else None, averages=True)
     with sampled(
-        formula, data, inputs, variance=variance, conf_level=conf_level, df=df, context=context
+        formula, data, inputs, needs=needs, variance=variance, conf_level=conf_level, df=df, context=context
     ) as rows:
         return _rates(rows.frame, rows.state, cuts, per)
 

@@ -58,7 +58,7 @@ def read_outcome(formulas: list[Any], data: pd.DataFrame, context: Any) -> tuple
 class Table:
     """A checked dropout table, on which formulas can be evaluated.
 
-    ``keys`` are its id and wave columns. ``spells`` and ``returners`` are the model's options.
+    ``keys`` are its id and wave columns. ``spells``, ``returners`` and ``of`` are the model's options.
     """
 
     data: pd.DataFrame
@@ -67,6 +67,7 @@ class Table:
     context: Any
     spells: str
     returners: str
+    of: str
 
     def covariates(self, formula: str, groups: list[Ints]) -> Iterator[Covariates]:
         """Evaluate a formula once for several groups of rows, so that they share levels and knots."""

@@ -51,6 +51,11 @@ class FollowUp:
         """Whether the person missed the wave before."""
         return np.roll(self.lost, 1) & ~self.first
 
+    @cached_property
+    def after_first_miss(self) -> Bools:
+        """Whether the person missed any earlier wave."""
+        return self.accumulate(1.0 * self.after_miss) > 0
+
     def accumulate(self, values: Floats) -> Floats:
         """Replace each row, in place, by the sum over that person's waves so far."""
         for rows, previous in self._links:

@@ -45,12 +45,17 @@ class DropoutModel:
         follows each interview, and only a last one is followed by a loss. With ``"rejoin"``, the gap is
         unseen: everyone has a row at every wave, the left side marks each miss, and those who missed the wave
         before have their own model.
+    of : {"histories", "interviews"}
+        What the weights are for: spells, or the answers given at each interview. For ``"interviews"`` the
+        table is that of ``"rejoin"``, whatever ``returners`` says of the spells, and those who answered at a
+        wave stand for everyone in scope then.
     method : {"likelihood", "balance"}
         ``"balance"`` fits the logit so that, at each wave, the weighted means of the terms among those seen
         equal those of everyone at risk. It leaves less bias if the model is wrong.
     numerator : str, optional
         A formula such as ``"~ sex"``, which stabilises the weights: they are multiplied by the chance of
-        staying under this model. The analysis must condition on its variables.
+        staying under this model. That suits an analysis that conditions on its variables. Any other, such as
+        an average or a Fine-Gray model, is given the unstabilised weights.
     pooled : bool
         Fit one model to all the waves that have losses, instead of one to each.
     link : {"logit", "probit", "cloglog"}
@@ -110,6 +115,7 @@ class DropoutModel:
         id: str,
         wave: str,
         returners: str = "drop",
+        of: str = "histories",
         method: str = "likelihood",
         numerator: str | None = None,
         pooled: bool = False,
@@ -123,6 +129,7 @@ class DropoutModel:
         self.id = id
         self.wave = wave
         self.returners = returners
+        self.of = of
         self.method = method
         self.numerator = numerator
         self.pooled = pooled

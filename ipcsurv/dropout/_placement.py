@@ -36,6 +36,12 @@ class Placement:
     spells: str = "auto"
 
 
+def read_keys(table: Table, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Return the id and the wave of some analysis rows."""
+    ids = column(rows, table.keys[0], "The dropout model's id", "the analysis rows")
+    return ids, column(rows, table.keys[1], "The dropout model's wave", "the analysis rows")
+
+
 def place_rows(table: Table, rows: pd.DataFrame, needed: Bools) -> Placement:
     """Place the rows of an analysis table, which has the dropout table's id and wave columns."""
     if (rule := rows.attrs.get("returners", table.returners)) != table.returners:
@@ -43,31 +49,37 @@ def place_rows(table: Table, rows: pd.DataFrame, needed: Bools) -> Placement:
             f"The rows were cut with returners={rule!r}, but the dropout model has "
             f"returners={table.returners!r}, so its weights do not suit them. Make both from one SurveyPanel."
         )
-    ids = column(rows, table.keys[0], "The dropout model's id", "the analysis rows")
-    waves = column(rows, table.keys[1], "The dropout model's wave", "the analysis rows")
-    return replace(place(table.follow_up, ids, waves, needed), spells=table.spells)
+    ids, waves = read_keys(table, rows)
+    return replace(place(table.follow_up, ids, waves, needed, table.of == "interviews"), spells=table.spells)
 
 
-def place(table: FollowUp, ids: pd.Series, waves: pd.Series, needed: Bools) -> Placement:
-    """Place the rows that are needed. The others get weight one, unchecked."""
+def place(
+    table: FollowUp, ids: pd.Series, waves: pd.Series, needed: Bools, entrants: bool = False
+) -> Placement:
+    """Place the rows that are needed. The others get weight one, unchecked.
+
+    With ``entrants``, someone who has one row and is not in the table was never at risk after their entry.
+    """
     if not needed.all():
         cells, person, step = (np.full(len(needed), fill) for fill in (CERTAIN, -1, -1))
         if not needed.any():
             return Placement(cells, person, step, -1, 0)
-        part = _place(table, ids[needed], waves[needed], needed)
+        part = _place(table, ids[needed], waves[needed], needed, entrants)
         cells[needed], person[needed], step[needed] = part.cells, part.person, part.step
         return Placement(cells, person, step, part.last_step, part.n_waves_before)
     none = np.empty(0, np.intp)
-    return _place(table, ids, waves, needed) if len(needed) else Placement(none, none, none, -1, 0)
+    return _place(table, ids, waves, needed, entrants) if len(needed) else Placement(none, none, none, -1, 0)
 
 
-def _place(table: FollowUp, ids: pd.Series, waves: pd.Series, needed: Bools) -> Placement:
+def _place(table: FollowUp, ids: pd.Series, waves: pd.Series, needed: Bools, entrants: bool) -> Placement:
     person = match_keys(ids, table.ids, "the analysis rows", "the dropout table")
     step, n_before = table.order.half_steps(waves)
     # One more entry, reached by -1, stands for anyone absent from the table.
     enters = np.append(2 * table.wave[table.first_row], 0)[person]
     leaves = np.append(2 * table.wave[table.last_row], -1)[person]
     before = step < enters
+    if entrants and (absent := person < 0).any() and not absent.all():
+        before[absent] |= ~ids[absent].duplicated(keep=False).to_numpy()
     lost = np.append(table.lost[table.last_row], False)[person] & (step >= leaves + table.rejoins)
     if table.returners == "bridge":
         # A later interview covers the waves that were missed, so they keep the weight of the gap's first.
@@ -82,6 +94,18 @@ def _place(table: FollowUp, ids: pd.Series, waves: pd.Series, needed: Bools) -> 
         raise _not_covered(ids, waves, uncovered, person < 0, np.flatnonzero(needed))
     cells[before], cells[lost] = CERTAIN, LOST
     return Placement(cells, person, step, int(step.max()), n_before)
+
+
+def cells_before(table: FollowUp, person: Ints, step: Ints) -> Ints:
+    """Return the cells of the waves before these, in a table with no gaps. Past its end they are lost."""
+    first, last = (np.append(rows, -1)[person] for rows in (table.first_row, table.last_row))
+    rows = first + (step - 1) // 2 - table.wave[first]
+    return np.where((person < 0) | (rows < first), CERTAIN, np.where(rows > last, LOST, rows + SHARED))
+
+
+def of_cells(marks: Bools, cells: Ints) -> Bools:
+    """Read some marks on the rows of the follow-up by cell. The shared cells have none."""
+    return np.append(np.zeros(SHARED, dtype=bool), marks)[cells]
 
 
 def cells_of(rows: Ints) -> Ints:

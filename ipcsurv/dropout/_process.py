@@ -39,6 +39,11 @@ class CellWeights(ABC):
     stabilised_by: tuple[str, ...] = ()
 
     @property
+    def unstabilised(self) -> "CellWeights":
+        """The weights of the same cells with no numerator, under which they stand for everyone."""
+        return self
+
+    @property
     @abstractmethod
     def person_influence(self) -> Floats:
         """The derivative of the coefficients in each person's case weight: people by terms."""
@@ -70,7 +75,7 @@ class DropoutProcess(CellWeights):
 
     A ``chain`` divides them by the wave's chance of an answer. A wave that was missed has weight zero,
     unless the weights are for whole ``paths`` of answers and misses. Coefficients are in each block's
-    orthogonal basis.
+    orthogonal basis. ``plain`` is the process without the user's numerator, if that takes a fit of its own.
     """
 
     def __init__(
@@ -81,12 +86,13 @@ class DropoutProcess(CellWeights):
         chain: Chain | None = None,
         paths: bool = False,
         stabilised_by: tuple[str, ...] = (),
+        plain: "DropoutProcess | None" = None,
     ) -> None:
         table = self.follow_up = stack.follow_up
         self.stack, self.chain, self.max_weight, self.description = stack, chain, max_weight, description
         self.ids, self.person_weights, self.coefficients = table.ids, stack.person_weights, stack.coefficients
         self.n_terms, self.n_cells = len(self.coefficients), SHARED + len(table.person)
-        self.stabilised_by = stabilised_by
+        self.stabilised_by, self._plain = stabilised_by, plain
         self._cap = _LARGEST_WEIGHT if max_weight is None else max_weight
         self._unseen = np.zeros_like(table.lost) if paths else table.lost
         log_weights = self._log_weights(self.coefficients[None])
@@ -125,16 +131,21 @@ class DropoutProcess(CellWeights):
         return np.exp(self.follow_up.accumulate(logs))
 
     @cached_property
+    def unstabilised(self) -> "DropoutProcess":
+        blocks = [block for block in self.stack.blocks if block.power <= 0]
+        if self.follow_up.rejoins or len(blocks) == len(self.stack.blocks):
+            return self._plain or self
+        return DropoutProcess(replace(self.stack, blocks=blocks), self.max_weight, self.description)
+
+    @cached_property
     def for_whole_spells(self) -> "DropoutProcess":
         """The weights for rows that are not cut at the interviews, which must average one for each person."""
-        if self.follow_up.rejoins:
-            return DropoutProcess(
-                self.stack, self.max_weight, self.description, None, True, self.stabilised_by
-            )
-        if all(block.power <= 0 for block in self.stack.blocks):
-            return self
-        stack = replace(self.stack, blocks=[block for block in self.stack.blocks if block.power <= 0])
-        return DropoutProcess(stack, self.max_weight, f"{self.description}; whole spells are not stabilised")
+        if not self.follow_up.rejoins:
+            return self.unstabilised
+        plain = self._plain and self._plain.for_whole_spells
+        return DropoutProcess(
+            self.stack, self.max_weight, self.description, None, True, self.stabilised_by, plain
+        )
 
     def locate(self, ids: pd.Series, waves: pd.Series, needed: Bools) -> Ints:
         """Return each analysis row's cell. Rows that are not needed get weight one, unchecked."""

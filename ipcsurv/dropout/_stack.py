@@ -86,11 +86,11 @@ class Stack:
     def _has_history(self) -> bool:
         return any(block.in_history for block in self.blocks)
 
-    def log_factors(self, coefficients: Floats) -> Floats:
+    def log_factors(self, coefficients: Floats, powers: tuple[int, ...] = (-1, 1)) -> Floats:
         """Return what each row's own wave adds to the log weight: rows by sets of coefficients."""
         values = np.zeros((len(self.follow_up.person), len(coefficients)))
         for block, span in zip(self.blocks, self.spans, strict=True):
-            if block.power:
+            if block.power in powers:
                 values[block.rows] += block.power * block.model.chances(coefficients[:, span]).loglik.T
         return values
 

@@ -1,7 +1,7 @@
 """What a dropout model learns from its table, and the way to it from other packages."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_option, count, few
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._binary_regression import LINKS
 from ipcsurv.dropout._chain import Chain
 from ipcsurv.dropout._covariates import Table, read_outcome
 from ipcsurv.dropout._follow_up import RETURNERS, read_follow_up
 from ipcsurv.dropout._process import DropoutProcess
+from ipcsurv.dropout._spells import SPELLS
 from ipcsurv.dropout._wave_fits import Plan, WaveFit, fit_waves, warn_of_small_chances
-from ipcsurv.dropout._whole_or_split import SPELLS
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula import formula_columns, formula_text
 from ipcsurv.numerics import Dense, Squares
@@ -46,6 +46,16 @@ class DropoutState:
     def is_likelihood(self) -> bool:
         """Whether the fits are ordinary ones, which R's ``glm`` would give."""
         return self.design is None and not self.plan.balanced
+
+    def refitted(self, kept: Bools, **options: Any) -> "DropoutState":
+        """Fit the same models to some rows of the follow-up, with any options changed."""
+        if self.process.stack.tilted:
+            raise InputError(
+                "These rows need the dropout model fitted to fewer people, which a sensitivity analysis "
+                "cannot do. Read the panel with returners='drop', and with its deaths as out_of_scope=."
+            )
+        data = self.table.data.take(np.sort(self.table.follow_up.source[kept]))
+        return fit_state(self.options | options, data, self.design)
 
     def covariance(self, fits: list[WaveFit]) -> Floats:
         """Return the covariance of these fits' coefficients, one fit after another."""
@@ -107,21 +117,30 @@ def fit_state(options: dict[str, Any], data: pd.DataFrame, design: Any) -> Dropo
     id, wave = (column_name(data, options[key], key, "the dropout table") for key in ("id", "wave"))
     formulas = list(plan.formula.values()) if isinstance(plan.formula, Mapping) else [plan.formula]
     outcome, name = read_outcome(formulas, data, options["context"])
-    follow_up = read_follow_up(data[id], data[wave], outcome, name, options["waves"], options["returners"])
-    table = Table(data, follow_up, (id, wave), options["context"], options["spells"], options["returners"])
-    fits, stack = fit_waves(table, plan, _design_weights(follow_up.ids, id, design))
-    chain = Chain.of(stack) if follow_up.rejoins and plan.numerator is None else None
+    rule = "rejoin" if options["of"] == "interviews" else options["returners"]
+    follow_up = read_follow_up(data[id], data[wave], outcome, name, options["waves"], rule)
+    table = Table(
+        data, follow_up, (id, wave), *(options[k] for k in ("context", "spells", "returners", "of"))
+    )
+    sizes, description = _design_weights(follow_up.ids, id, design), _describe(options, design)
+    fits, stack = fit_waves(table, plan, sizes)
+    chain = plain = None
+    if follow_up.rejoins and plan.numerator is None:
+        chain = Chain.of(stack)
+    elif follow_up.rejoins:
+        own = fit_waves(table, replace(plan, numerator=None), sizes)[1]
+        plain = DropoutProcess(own, cap, description, Chain.of(own))
     above = tuple(
         str(name) for name in formula_columns(plan.numerator or "~ 1", data) if name not in (id, wave)
     )
-    process = DropoutProcess(stack, cap, _describe(options, design), chain, stabilised_by=above)
+    process = DropoutProcess(stack, cap, description, chain, stabilised_by=above, plain=plain)
     warn_of_small_chances(process)
     return DropoutState(options, name, plan, table, fits, process, design)
 
 
 def _read_options(options: dict[str, Any]) -> tuple[Plan, float | None]:
     choices = {"link": LINKS, "pooled": (False, True), "returners": RETURNERS, "method": _METHODS}
-    for name, allowed in (choices | {"spells": SPELLS}).items():
+    for name, allowed in (choices | {"spells": SPELLS, "of": ("histories", "interviews")}).items():
         check_option(name, options[name], allowed)
     balanced, numerator, cap = options["method"] == "balance", options["numerator"], options["max_weight"]
     plan = Plan(options["formula"], options["pooled"], options["link"], balanced, numerator)
@@ -148,7 +167,9 @@ def _describe(options: dict[str, Any], design: Any) -> str:
         "pooled" if options["pooled"] else "by wave",
         "balanced" * (options["method"] == "balance"),
         "design-weighted" * (design is not None),
-        {"bridge": "gaps bridged", "rejoin": "returners rejoin"}.get(options["returners"]),
+        "for interviews"
+        if options["of"] == "interviews"
+        else {"bridge": "gaps bridged", "rejoin": "returners rejoin"}.get(options["returners"]),
         options["numerator"] and f"stabilised by {options['numerator']}",
         cap and f"weights capped at {cap:g}",
     ]

@@ -1,17 +1,21 @@
-"""Warnings for a dropout model that does not suit the analysis which it weights."""
+"""Signs that a dropout model does not suit the rows which it weights."""
 
 import numpy as np
-import pandas as pd
 
 from ipcsurv._checks import count, few
-from ipcsurv._types import Ints
+from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout._placement import SHARED, Placement
+from ipcsurv.dropout._covariates import Table
+from ipcsurv.dropout._follow_up import FollowUp
+from ipcsurv.dropout._placement import SHARED, Placement, cells_of, of_cells, row_after
 from ipcsurv.dropout._process import CellWeights, DropoutProcess
-from ipcsurv.formula import ModelFrame
+from ipcsurv.formula import Response
+from ipcsurv.numerics import divide
 
 #: To see none where this many are expected has a chance below one in a thousand.
 SURELY_SOME = 7.0
+#: The share of rows that may break a pattern, as those censored for another cause do.
+STRAY = 0.1
 
 
 def check_waves(process: DropoutProcess, placed: Placement, cells: Ints) -> None:
@@ -64,19 +68,75 @@ def check_effect(process: CellWeights, cells: Ints, stabilised: bool) -> str:
     return "every weight is 1, so nothing is adjusted"
 
 
-def check_numerator(process: CellWeights, frame: ModelFrame, rows: pd.DataFrame) -> None:
-    """Stabilised weights leave in the dropout that their numerator explains, so the analysis must have it."""
-    terms = frame.spec.terms
-    used = (terms.variables[i] for i in terms.used())
-    given = {name for node in used if not node.calls("cluster", "offset") for name in node.names()}
-    lacking = [
-        name
-        for name in process.stabilised_by
-        if name not in given and (name not in rows or rows[name].iloc[frame.rows].nunique() > 1)
-    ]
-    if lacking:
-        warn(
-            f"The dropout weights are stabilised by {few(lacking)}, which the analysis does not condition "
-            "on, so the dropout that this explains is left in. Add it to the right side of the formula, or "
-            "take it out of numerator=."
+def check_rule(table: FollowUp, placed: Placement, rows: Ints, response: Response) -> None:
+    """Warn if pieces of spells treat the people who came back otherwise than the weights do."""
+    if table.returners == "drop":
+        # Whatever the rows hold after a first miss has weight zero.
+        return
+    cells, person = placed.cells[rows], placed.person[rows]
+    if table.rejoins:
+        unsuited = _none_where_due(table, cells, table.after_miss & ~table.lost)
+    elif response.start is None:
+        return
+    else:
+        # A spell that is open when a gap begins goes on from that very time, if the gap is bridged.
+        opened = np.flatnonzero(response.status == 0)
+        following = row_after(table, cells[opened], person[opened])
+        at_gap = np.append(_skips(table), False)[following]
+        opened, following = opened[at_gap], following[at_gap]
+        there = np.flatnonzero(of_cells(_skips(table), cells))
+        # Complex numbers pair a cell with a time.
+        going_on = np.isin(
+            cells_of(following) + 1j * response.stop[opened], cells[there] + 1j * response.start[there]
         )
+        ordinary = np.count_nonzero(np.diff(np.sort(person)) == 0)
+        unsuited = bool(len(opened) > 2 * SURELY_SOME and ordinary and going_on.mean() < STRAY)
+    if unsuited:
+        expected = "begin again when a person comes back" if table.rejoins else "go on through a gap"
+        warn(
+            f"The dropout model has returners={table.returners!r}, but the rows do not {expected}, so they "
+            "were cut under another rule and its weights do not suit them. Make both from one SurveyPanel."
+        )
+
+
+def lacks_returners(table: Table, cells: Ints) -> bool:
+    """Say whether the rows stop at each person's first miss, though the weights count on later answers."""
+    follow_up = table.follow_up
+    if not follow_up.rejoins:
+        return False
+    later = follow_up.after_first_miss & ~follow_up.lost
+    return _none_where_due(follow_up, cells, later, 0.0 if table.returners == "drop" else SURELY_SOME)
+
+
+def lacks_the_absent(table: FollowUp, placed: Placement, rows: Ints) -> bool:
+    """Say whether rows leave out the people in a gap, whom bridged weights take to be there."""
+    if table.returners != "bridge":
+        return False
+    own = placed.cells[rows][
+        placed.step[rows] == 2 * np.append([-1] * SHARED, table.wave)[placed.cells[rows]]
+    ]
+    # The table does not tell a gap that lasts until the last wave from an exit out of scope.
+    ends = ~table.continues & ~table.lost & (table.wave < len(table.by_wave) - 1)
+    for absent in (_skips(table), ends):
+        present, expected, variance = _use_of(table, own, absent, ~(_skips(table) | ends | table.lost))
+        if present < expected - 4 * np.sqrt(variance) - 1e-6:
+            return True
+    return False
+
+
+def _skips(table: FollowUp) -> Bools:
+    """Mark the rows at whose wave the person missed the interview, and came back before the last."""
+    return table.continues & (np.roll(table.wave, -1) > table.wave + 1)
+
+
+def _use_of(table: FollowUp, cells: Ints, marked: Bools, others: Bools) -> tuple[int, float, float]:
+    """Count the marked cells that have rows, and the mean and variance of that at the others' rate."""
+    used, n = np.bincount(cells, minlength=SHARED + len(marked))[SHARED:] > 0, len(table.by_wave)
+    rates = divide(*(np.bincount(table.wave, who, n) for who in (used & others, others)))
+    sizes = np.bincount(table.wave, marked, n)
+    return int((used & marked).sum()), float(sizes @ rates), float(sizes @ (rates * (1 - rates)))
+
+
+def _none_where_due(table: FollowUp, cells: Ints, marked: Bools, due: float = 2 * SURELY_SOME) -> bool:
+    present, expected, _ = _use_of(table, cells, marked, ~marked & ~table.lost)
+    return not present and expected > due

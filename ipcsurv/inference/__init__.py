@@ -6,6 +6,7 @@ from ipcsurv.inference._estimator import RESULT_COLUMNS, Estimator, state_of
 from ipcsurv.inference._isolation import groups_in_one_unit
 from ipcsurv.inference._linking import analysis_table, design_persons, with_design_columns
 from ipcsurv.inference._long_tables import as_index, check_table_size, crossed, exponentiated, keyed
+from ipcsurv.inference._matching import Needs, for_average
 from ipcsurv.inference._one_unit import terms_on_one_unit
 from ipcsurv.inference._prepare import Inputs, Prepared, subset_mask
 from ipcsurv.inference._row_labels import row_names, value_text, with_labels
@@ -23,6 +24,7 @@ __all__ = [
     "Evaluated",
     "FitState",
     "Inputs",
+    "Needs",
     "Parts",
     "Prepared",
     "Sampled",
@@ -35,6 +37,7 @@ __all__ = [
     "describe_data",
     "design_persons",
     "exponentiated",
+    "for_average",
     "groups_in_one_unit",
     "keyed",
     "parts_of",

@@ -16,6 +16,7 @@ from ipcsurv._types import Bools, Floats, Seed
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.formula import ModelFrame, formula_text
 from ipcsurv.inference._linking import analysis_table
+from ipcsurv.inference._matching import Needs
 from ipcsurv.inference._prepare import Inputs, Prepared, prepare
 from ipcsurv.inference._state import RESULT_COLUMNS, DegreesOfFreedom, FitState, Variance, check_intervals
 from ipcsurv.inference._summary_head import describe_data, summarise
@@ -142,7 +143,9 @@ class Estimator(ABC):
                 self._fitted = SimpleNamespace(**self.get_params() | {"formula": formula_text(self.formula)})
                 self._check_options()
                 table = analysis_table(data, y, inputs.design)
-                prepared = prepare(self._fitted.formula, table, inputs, self.context, **self._frame_options())
+                prepared = prepare(
+                    self._fitted.formula, table, inputs, self.context, self._needs, **self._frame_options()
+                )
                 outcome = self._describe_outcome(prepared.frame)
                 self._state = FitState.of(prepared, table.index, self._fitted, self._smooth, outcome)
                 self.n_ = self._state.count()
@@ -207,6 +210,11 @@ class Estimator(ABC):
     @abstractmethod
     def _headline(self) -> tuple[Statistic, pd.Index]:
         """Return the few estimates that ``compare_variance`` shows, with their labels."""
+
+    @property
+    def _needs(self) -> Needs:
+        """What the estimator asks of its rows and weights."""
+        return Needs()
 
     def _frame_options(self) -> dict[str, Any]:
         """Return the options of ``model_frame``."""

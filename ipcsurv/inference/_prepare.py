@@ -9,11 +9,17 @@ import pandas as pd
 from ipcsurv._checks import at_rows
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout import dropout_state, people_in_design
+from ipcsurv.dropout import dropout_state, people_in_design, rows_of_deaths
 from ipcsurv.exceptions import DesignError, InputError, VarianceWarning
 from ipcsurv.formula import ModelFrame, evaluate_mask, model_frame
 from ipcsurv.inference import _linking
-from ipcsurv.inference._selection import Selection, under_dropout
+from ipcsurv.inference._matching import (
+    Needs,
+    check_rows,
+    check_sampling_weights,
+    under_dropout,
+)
+from ipcsurv.inference._selection import Selection
 from ipcsurv.numerics import divide, sum_by
 from ipcsurv.survey import Design, SurveyDesign, describe_design, roster_of, sampled_share
 from ipcsurv.tables import as_weights, column
@@ -46,6 +52,12 @@ class Inputs:
                 "people one by one. Use sampling weights, or write the cases out as rows."
             )
 
+    def keys(self) -> tuple[Any, Any]:
+        """Name the columns of the person and the wave, where the design or the dropout model does."""
+        if self.dropout is not None:
+            return dropout_state(self.dropout).table.keys
+        return None if self.design is None else self.design.id, None
+
     def columns(self) -> list[Any]:
         """Name the columns that describe the sampling, which ``.`` in a formula must skip."""
         names = [self.weights, self.freq_weights]
@@ -65,7 +77,9 @@ class Prepared:
     design_df: float
 
 
-def prepare(formula: str, table: pd.DataFrame, inputs: Inputs, context: Any, **options: Any) -> Prepared:
+def prepare(
+    formula: str, table: pd.DataFrame, inputs: Inputs, context: Any, needs: Needs, **options: Any
+) -> Prepared:
     """Select and weight the rows, and evaluate the formula on them. ``options`` go to ``model_frame``."""
     inputs.check()
     design, selection = inputs.design, Selection(len(table))
@@ -90,15 +104,21 @@ def prepare(formula: str, table: pd.DataFrame, inputs: Inputs, context: Any, **o
         selection.restrict(domain[persons], "outside the design's domain")
     design_df = _design_df(design, persons, None if inputs.subset is None else selection.keep)
     weights, counts = _given_weights(table, inputs, persons, selection.keep)
+    if dropout is not None:
+        check_sampling_weights(dropout, table, weights, selection.keep, inputs.weights, design)
     selection.restrict(weights > 0 if counts is None else weights * counts > 0, "with zero weight")
 
     def evaluate() -> ModelFrame:
         keep = selection.keep if selection.left_out else None
         return model_frame(formula, table, context=context, keep=keep, exclude=inputs.columns(), **options)
 
-    frame, weighting = (
-        (evaluate(), None) if dropout is None else under_dropout(dropout, table, selection, evaluate)
-    )
+    if dropout is None:
+        frame, weighting = evaluate(), None
+    else:
+        moves = needs.rows == "moves"
+        died = rows_of_deaths(formula, table, needs.deaths, context=context, **options) if moves else None
+        frame, weighting = under_dropout(dropout, table, selection, evaluate, needs, died)
+    check_rows(table, frame, needs, inputs.keys())
     if len(frame.incomplete):
         by_variable = ", ".join(f"{name}: {n:,}" for name, n in frame.missing.items() if n)
         selection.left_out[f"with missing values ({by_variable})"] = len(frame.incomplete)
@@ -112,6 +132,8 @@ def prepare(formula: str, table: pd.DataFrame, inputs: Inputs, context: Any, **o
     else:
         persons, n_persons = np.arange(len(frame.rows)), len(frame.rows)
     if weighting is not None:
+        if weighting.process.ids is not ids:
+            followed = followed[ids.get_indexer(weighting.process.ids)]
         link = DropoutLink(weighting.process, weighting.cells[rows], followed)
         weights = weights * link.process.cell_weights[link.cells]
     sample = Sample(

@@ -11,10 +11,13 @@ import pandas as pd
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.formula import ModelFrame, formula_text
 from ipcsurv.inference._linking import analysis_table
+from ipcsurv.inference._matching import Needs
 from ipcsurv.inference._prepare import Inputs, prepare
 from ipcsurv.inference._state import DegreesOfFreedom, FitState, Variance, check_intervals
 from ipcsurv.inference._summary_head import Headline, summarise
 from ipcsurv.report import Summary
+
+_AVERAGES = Needs(averages=True)
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ def sampled(
     df: DegreesOfFreedom = None,
     context: Mapping[str, Any] | None = None,
     smooth: bool = True,
+    needs: Needs = _AVERAGES,
     **frame_options: Any,
 ) -> Iterator[Sampled]:
     """Select and weight rows as ``fit`` does, and keep the warnings of the block.
@@ -62,7 +66,7 @@ def sampled(
         )
         check_intervals(conf_level, df)
         table = analysis_table(data, None, inputs.design)
-        prepared = prepare(options.formula, table, inputs, context, **frame_options)
+        prepared = prepare(options.formula, table, inputs, context, needs, **frame_options)
         state = FitState.of(prepared, table.index, options, smooth, {}).with_engine(prepared.design_df)
         state = state.in_groups(prepared.frame)
         yield Sampled(prepared.frame, state, kept)

@@ -25,7 +25,7 @@ from ipcsurv.numerics._process_influence import Component, ProcessInfluence
 from ipcsurv.numerics._product_limit import ProductLimit, product_limit
 from ipcsurv.numerics._quadratic_tail import quadratic_tail
 from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
-from ipcsurv.numerics._spells import continuations
+from ipcsurv.numerics._spells import continuations, resumptions
 from ipcsurv.numerics._sums import count_at_most, divide, rows_by, running_after, sort_by, sort_keys, sum_by
 from ipcsurv.numerics._threads import BLOCK_ROWS, in_blocks, on_threads, row_blocks
 from ipcsurv.numerics._ties import Ties
@@ -80,6 +80,7 @@ __all__ = [
     "product_limit",
     "quadratic_tail",
     "reference_point",
+    "resumptions",
     "risk_sets",
     "row_blocks",
     "rows_by",

@@ -19,3 +19,24 @@ def continuations(start: Floats, stop: Floats, ended: Bools, person: Ints) -> Bo
     claim = np.empty(len(order), dtype=np.intp)
     claim[order] = np.arange(len(order)) - np.searchsorted(begins[order], begins[order])
     return claim < open_ends[begins]
+
+
+def resumptions(
+    start: Floats, stop: Floats, ended: Bools, person: Ints, carried: Bools, turn: Ints | None
+) -> Bools:
+    """Mark the rows that take up a spell after a gap: they enter late, next after a row that was left open.
+
+    ``carried`` marks the continuations, and ``turn`` puts a person's rows in order, if that is known.
+    """
+    resumes, late = np.zeros(len(start), dtype=bool), np.flatnonzero(~carried & (start > 0))
+    loose = np.flatnonzero(~ended & np.isin(person, person[late]))
+    # Complex numbers pair a person with a time.
+    loose = loose[~np.isin(person[loose] + 1j * stop[loose], person[carried] + 1j * start[carried])]
+    rows, times = np.append(loose, late), np.append(stop[loose], start[late])
+    order = np.lexsort((times, person[rows]) if turn is None else (times, turn[rows], person[rows]))
+    one, two = order[:-1], order[1:]
+    takes_up = (one < len(loose)) & (two >= len(loose)) & (times[one] <= times[two])
+    if turn is not None:
+        takes_up &= turn[rows[one]] < turn[rows[two]]
+    resumes[rows[two[takes_up & (person[rows[one]] == person[rows[two]])]]] = True
+    return resumes

@@ -19,6 +19,7 @@ from ipcsurv.panel._grid import Grid, Identity, long_grid, wide_grid
 from ipcsurv.panel._onsets import onset_intervals
 from ipcsurv.panel._plot_response import plot_response
 from ipcsurv.panel._response_report import response_summary, response_table
+from ipcsurv.panel._returners import under_rule
 from ipcsurv.panel._seams import seam_test
 from ipcsurv.panel._tables import Tables
 from ipcsurv.panel._wide import read_layout
@@ -248,7 +249,7 @@ class SurveyPanel:
         return plot_response(self._tables.participation, self._tables.grid.labels, ax, label)
 
     def dropout(
-        self, formula: str | Mapping[Any, str], *, design: Any = None, **options: Any
+        self, formula: str | Mapping[Any, str], *, of: str = "histories", design: Any = None, **options: Any
     ) -> DropoutModel:
         """Fit a :class:`DropoutModel` to ``waves``, under this panel's rule for returners.
 
@@ -256,6 +257,9 @@ class SurveyPanel:
         ----------
         formula : str or dict
             Such as ``"dropout ~ age + withNA(income)"``.
+        of : {"histories", "interviews"}
+            What the weights are for: spells, or the answers in ``interviews``. Those who answered at a wave
+            then stand for everyone in scope at it, so every miss is modelled, as under ``"rejoin"``.
         design : SurveyDesign, optional
             Passed to the model's ``fit``.
         **options
@@ -267,7 +271,8 @@ class SurveyPanel:
             raise InputError(
                 f"{taken[0]}= is set by the panel. Give it to SurveyPanel, and leave it out here."
             )
-        return DropoutModel(formula, **own, **options).fit(self.waves, design=design)
+        waves = under_rule(self._tables, "rejoin").waves() if of == "interviews" else self.waves
+        return DropoutModel(formula, of=of, **own, **options).fit(waves, design=design)
 
     def split(
         self,

@@ -1,8 +1,11 @@
 """What estimators may ask of samples, statistics and engines, beyond what a user's engine may."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
-from ipcsurv._types import Floats
+import numpy as np
+
+from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics import Influence
 from ipcsurv.variance._bands import band_levels
 from ipcsurv.variance._contract import BuiltIn, Statistic
@@ -21,6 +24,7 @@ __all__ = [
     "draws_key",
     "dropout_link",
     "engines_to_compare",
+    "extended",
     "influence_of",
     "is_independent",
     "is_smooth",
@@ -43,6 +47,20 @@ def weight_scale(sample: Sample) -> float:
 def rescale(sample: Sample, scale: float) -> None:
     """Divide a new sample's weights by ``scale``, and remember it."""
     sample._scale, sample.weights = scale, sample.weights / scale
+
+
+def extended(sample: Sample, rows: Ints, weights: Floats, link: DropoutLink) -> Sample:
+    """Return the sample with some of its rows again at the end, under other weights. It keeps its draws."""
+    drawn = {key: held for key, held in sample._cache.items() if isinstance(key, Replicate)}
+    twice = np.append(np.arange(len(sample.weights)), rows)
+    return replace(
+        sample,
+        weights=np.append(sample.weights, weights),
+        persons=sample.persons[twice],
+        clusters=None if sample.clusters is None else sample.clusters[twice],
+        _dropout=link,
+        _cache=drawn,
+    )
 
 
 def is_weighted(sample: Sample) -> bool:

@@ -1,5 +1,6 @@
 """``standardize``: what to set, whom to average over, and at which times."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -7,19 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ipcsurv._checks import at_rows, check_option, check_points, check_size, few
+from ipcsurv._checks import check_option, check_points, check_size, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import NewData
-from ipcsurv.inference import FitState, Variance, crossed, keyed
+from ipcsurv.inference import FitState, Variance, crossed, for_average, keyed
+from ipcsurv.models.duration._first_rows import first_rows
 from ipcsurv.models.duration._model import DurationModel
 from ipcsurv.models.duration._plot_results import plot_averages
 from ipcsurv.models.duration._standardized_curves import Averaging, Scenario, Standardized
-from ipcsurv.numerics import Lattice, continuations
+from ipcsurv.numerics import Lattice
 from ipcsurv.regression import Setting
 from ipcsurv.variance import Statistic
-from ipcsurv.variance._interface import dropout_link
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,8 +45,9 @@ def standardize(
 ) -> pd.DataFrame:
     """Return covariate-adjusted curves: the average prediction if every spell had one value of a column.
 
-    Each spell counts once, with the weight and the other covariates of its first row. The standard
-    errors allow for the fit, the design, the dropout weights and the averaging.
+    Each spell counts once, however it is cut or interrupted, with the other covariates and the unstabilised
+    weight of its first row. The standard errors allow for the fit, the design, the dropout weights and the
+    averaging.
 
     Parameters
     ----------
@@ -82,12 +84,14 @@ def standardize(
     self._check_fitted()
     _check_request(times, tau, contrast, reference)
     self._require_fixed_covariates("standardised curves")
-    state, data = self._state, self._covariates.data
-    own = Setting.of(variable, data, state.sample.weights, self._spec)
-    levels, rows = _levels(own, data, at, reference, contrast), _first_rows(self, id)
+    data, rows = self._covariates.data, first_rows(self, id)
+    sample, places = for_average(self._sample, rows)
+    state = replace(self._state, sample=sample)
+    own = Setting.of(variable, data, np.bincount(rows, sample.weights[places], len(data)), self._spec)
+    levels = _levels(own, data, at, reference, contrast)
     coded = _code(self, data.take(rows).reset_index(drop=True), own, levels)
     along, points, needed, measure = _measure(self, coded[0], times, tau)
-    averaging = _averaging(self, coded, rows, needed, measure, extend)
+    averaging = _averaging(self, coded, sample.weights, places, needed, measure, extend)
     statistic = Standardized(self._coefficients, averaging, contrast)
 
     shown = levels if contrast is None else levels[1:]
@@ -181,35 +185,6 @@ def _levels(own: Setting, data: pd.DataFrame, at: Any, reference: Any, contrast:
     return [reference, *others]
 
 
-def _first_rows(fit: DurationModel, id: Any) -> Ints:
-    """Return the row that opens each spell, so that cutting a spell does not make it count twice."""
-    covariates, sample = fit._covariates, fit._sample
-    response = covariates.response
-    if response.start is None:
-        return np.arange(len(sample.weights))
-    start, stop, ended = response.start, response.stop, response.status > 0
-    if id is not None:
-        if np.ndim(id) != 1 or len(id) != len(fit._index):
-            raise InputError(
-                "id must hold a value for each row of the fit's data. Pass a column, as in id=rows['id']."
-            )
-        person = pd.factorize(np.asarray(id)[covariates.rows], use_na_sentinel=False)[0]
-        return np.flatnonzero(~continuations(start, stop, ended, person))
-    if dropout_link(sample) is not None or (sample.design is not None and sample.design.id is not None):
-        return np.flatnonzero(~continuations(start, stop, ended, sample.persons))
-    # A cluster may hold many people, so a late entrant could seem to carry on another's row.
-    clusters = np.zeros(len(start), dtype=np.intp) if sample.clusters is None else sample.clusters
-    later = continuations(start, stop, ended, clusters)
-    follows = np.append(False, (start[1:] == stop[:-1]) & ~ended[:-1] & (np.diff(clusters) == 0))
-    if later.any() and not np.array_equal(follows, start != 0):
-        raise InputError(
-            f"standardize averages over spells, but {at_rows(covariates.rows[later])} may carry on an "
-            "earlier row, and the fit does not know whose rows they are. Pass id=rows['id'], or "
-            "id=rows.index if each row is a whole spell."
-        )
-    return np.flatnonzero(~later)
-
-
 def _code(fit: DurationModel, spells: pd.DataFrame, own: Setting, levels: list[Any]) -> list[NewData]:
     cells = len(levels) * len(spells) * len(fit.coef_)
     remedy = "Give fewer values in at=, or put a factor with many levels in strata()."
@@ -229,17 +204,19 @@ def _code(fit: DurationModel, spells: pd.DataFrame, own: Setting, levels: list[A
 def _averaging(
     fit: DurationModel,
     coded: list[NewData],
+    weights: Floats,
     rows: Ints,
     times: Floats,
     measure: sparse.csc_array,
     extend: bool,
 ) -> Averaging:
-    centre = np.average(coded[0].matrix, axis=0, weights=fit._sample.weights[rows])
+    centre = np.average(coded[0].matrix, axis=0, weights=weights[rows])
     options = {"extend": True} if extend and fit._is_stepwise() else {}
     return Averaging(
         curves=partial(_node_curves, fit, centre, times, options),
         scenarios=[_scenario(fit, new, centre) for new in coded],
         measure=measure,
+        weights=weights,
         rows=rows,
         n_strata=1 if fit._spec.strata is None else fit._spec.strata.n,
         unit=float(np.min(getattr(fit, "scale_", 1.0))),

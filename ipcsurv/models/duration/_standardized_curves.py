@@ -34,12 +34,14 @@ class Averaging:
     """What is averaged, and over whom.
 
     ``curves`` returns survival at each node of a lattice and each time, node by node. ``measure`` is times by
-    quantities, and picks times or integrates over them. ``rows`` holds each spell's first row.
+    quantities, and picks times or integrates over them. ``weights`` are those of the fit's rows and of any
+    after them that serve the average alone. ``rows`` holds each spell's place among them.
     """
 
     curves: Callable[[Lattice], Statistic]
     scenarios: Sequence[Scenario]
     measure: sparse.csc_array
+    weights: Floats
     rows: Ints
     n_strata: int
     unit: float
@@ -78,7 +80,7 @@ class Standardized(Statistic):
         self._coefficients, self._averaging, self._contrast = coefficients, averaging, contrast
         self._lattice = averaging.lattice(coefficients.estimate[None])
         self.curves = averaging.curves(self._lattice)
-        self._shares = averaging.shares(self._lattice, coefficients.estimate, coefficients.weights)
+        self._shares = averaging.shares(self._lattice, coefficients.estimate, averaging.weights)
         self._exits = averaging.exits(self.curves.estimate)
         self.means = averaging.means(self._shares, self._exits)
         self.estimate = self._compare(self.means)
@@ -93,14 +95,13 @@ class Standardized(Statistic):
         return (means if self._contrast is None else means[1:] - means[0]).ravel()
 
     def reestimate(self, weights: Floats) -> Floats:
-        averaging, refitted = self._averaging, self._coefficients.reestimate(weights)
+        own = weights[: len(self._coefficients.weights)]
+        averaging, refitted = self._averaging, self._coefficients.reestimate(own)
         estimates = np.full((len(refitted), len(self.estimate)), np.nan)
         worked = np.flatnonzero(~np.isnan(refitted).any(axis=1) & (weights[averaging.rows].sum(axis=0) > 0))
         if len(worked):
             lattice = averaging.lattice(refitted[worked])
-            for b, survival in zip(
-                worked, averaging.curves(lattice).reestimate(weights[:, worked]), strict=True
-            ):
+            for b, survival in zip(worked, averaging.curves(lattice).reestimate(own[:, worked]), strict=True):
                 shares = averaging.shares(lattice, refitted[b], weights[:, b])
                 estimates[b] = self._compare(averaging.means(shares, averaging.exits(survival)))
         return estimates
@@ -132,7 +133,7 @@ class Standardized(Statistic):
     def _fitted(self) -> Parts:
         """The error that comes from the model, through the nodes' curves and each spell's predictor."""
         averaging, fit = self._averaging, self._coefficients
-        weights = fit.weights[averaging.rows] / fit.weights[averaging.rows].sum()
+        weights = averaging.weights[averaging.rows] / averaging.weights[averaging.rows].sum()
         matrix = sparse.csc_array(sparse.kron(self._shares.T, averaging.measure) @ self._by_means)
         parts = parts_of(self.curves).mixed(-matrix if averaging.counts_exits else matrix)
         moved = [
@@ -144,7 +145,7 @@ class Standardized(Statistic):
     @cached_property
     def _sampled(self) -> OnDemand:
         """The error that comes from averaging over these spells and not others."""
-        averaging, weights, width = self._averaging, self._coefficients.weights, self.means.shape[1]
+        averaging, weights, width = self._averaging, self._averaging.weights, self.means.shape[1]
         own = weights[averaging.rows] / weights[averaging.rows].sum()
         spreads = [self._interpolation(each) for each in averaging.scenarios]
 
@@ -161,17 +162,22 @@ class Standardized(Statistic):
         return OnDemand(make, len(weights), len(self.estimate), len(weights))
 
     def _influence(self) -> Influence:
-        fitted, sampled = self._fitted, self._sampled
+        fitted, sampled, n = self._fitted, self._sampled, len(self._coefficients.weights)
 
         def make(columns: Ints) -> Floats:
-            return sampled.make(columns) + (
-                0.0 if fitted.own is None else fitted.own.take(columns).to_array()
-            )
+            values = sampled.make(columns)
+            if fitted.own is not None:
+                values[:n] += fitted.own.take(columns).to_array()
+            return values
 
-        return fitted._replace(own=replace(sampled, make=make).settled()).influence(self._coefficients)
+        left, right = self._coefficients.influence_on(fitted.slopes)
+        own = replace(sampled, make=make).settled()
+        if sampled.shape[0] > n:
+            left = np.pad(left, ((0, sampled.shape[0] - n), (0, 0)))
+        return own.plus(left, right) if len(right) else own
 
     def _as_counts(self) -> list[Squares]:
-        weights = self._coefficients.weights
+        weights = self._averaging.weights
         return [Squares(np.arange(len(weights)), 1 / weights)]
 
     # Under the model the two errors are uncorrelated, since the fit is conditional on the covariates.

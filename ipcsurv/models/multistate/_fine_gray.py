@@ -12,7 +12,7 @@ from ipcsurv._checks import check_option, check_points, few, suggest
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Grouping, ModelFrame, Response, level_label
-from ipcsurv.inference import Coefficients, DegreesOfFreedom, Variance, crossed, with_labels
+from ipcsurv.inference import Coefficients, DegreesOfFreedom, Needs, Variance, crossed, with_labels
 from ipcsurv.models.duration import DurationRegression, WorkingScale, predicted_curves, working_matrix
 from ipcsurv.models.multistate._statistics import Prediction
 from ipcsurv.models.multistate._subdistribution import Incidences, SubdistributionLikelihood
@@ -67,6 +67,7 @@ class FineGray(DurationRegression):
     formula : str
         ``Surv(time, cause)`` or ``Surv(start, stop, cause)``, with covariates and any ``strata()``,
         ``cluster()`` and ``offset()``. Those who leave by another cause keep their covariates and weight.
+        Dropout weights are never stabilised here, whatever the dropout model's ``numerator``.
     cause : optional
         The cause to model, by default the first.
     censored : optional
@@ -123,6 +124,11 @@ class FineGray(DurationRegression):
     def _check_options(self) -> None:
         super()._check_options()
         check_option("ties", self.ties, ("efron", "breslow"))
+
+    @property
+    def _needs(self) -> Needs:
+        # The risk sets pool those who left by other causes, whatever their covariates.
+        return Needs(averages=True)
 
     def _frame_options(self) -> dict[str, Any]:
         return {"baseline": True, "multistate": True, "censored": self.censored}

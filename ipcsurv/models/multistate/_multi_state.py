@@ -13,6 +13,7 @@ from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import (
     DegreesOfFreedom,
     Inputs,
+    Needs,
     Prepared,
     Variance,
     analysis_table,
@@ -110,6 +111,10 @@ class MultiState(DurationEstimator):
     def _check_options(self) -> None:
         super()._check_options()
         check_option("conf_type", self.conf_type, CONF_TYPES)
+
+    @property
+    def _needs(self) -> Needs:
+        return Needs(rows="histories", id=self.id)
 
     def _frame_options(self) -> dict[str, Any]:
         return {"multistate": True, "censored": self.censored}

@@ -14,6 +14,7 @@ from ipcsurv.inference import (
     Coefficients,
     DegreesOfFreedom,
     Inputs,
+    Needs,
     Prepared,
     Variance,
     analysis_table,
@@ -100,6 +101,10 @@ class MultiStateCox(DurationEstimator, Regression):
     def _check_options(self) -> None:
         super()._check_options()
         check_option("ties", self.ties, ("breslow", "efron"))
+
+    @property
+    def _needs(self) -> Needs:
+        return Needs(rows="histories", id=self.id)
 
     def _frame_options(self) -> dict[str, Any]:
         return {"baseline": True, "multistate": True, "censored": self.censored}

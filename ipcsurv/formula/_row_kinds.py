@@ -1,0 +1,145 @@
+"""Judging what rows are from the rows themselves: their people, their waves, and times that join up.
+
+Users filter, merge and save rows, so no mark on a table can be trusted. Each judgement rests on all the rows
+of a few hundred people, which keeps it cheap however long the table is.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv.formula._frame import ModelFrame
+
+_PERSON = re.compile(r"(.*[_. ])?(p|pub|case|person|subj|subject|spell|xwave)?id|pidp|person|subject", re.I)
+_START = re.compile(r".*(start|begin|entry|enter).*|t_?[01]|time_?[01]|from", re.I)
+_PAIRS = (("start", "stop"), ("tstart", "tstop"))
+_GLANCE, _PEOPLE = 2_000, 300
+#: The fewest rows that make a pattern, and the share of them that must follow it.
+_ENOUGH, _NEARLY_ALL = 10, 0.9
+
+
+def evidence_of_pieces(table: pd.DataFrame, frame: ModelFrame, id: Any, lengths_suffice: bool) -> str:
+    """Say what shows that rows with no start time are pieces of spells, if anything does."""
+    (response,) = frame.responses
+    if response.status.all():
+        return ""
+    id = _person_column(table, id)
+    some, person = _some_people(table, frame, id)
+    if len(some) < 2:
+        return ""
+    time, ended, rows = response.stop[some], response.status[some] > 0, frame.rows[some]
+    names = [name for name in table.columns.tolist() if isinstance(name, str)]
+    for first, last in _PAIRS:
+        if first in names and last in names:
+            start, stop = _numbers(table, first, rows), _numbers(table, last, rows)
+            if _join_up(start, stop, ended, person):
+                suffice = lengths_suffice and np.allclose(time, stop - start)
+                return "" if suffice else f"{first!r} takes up where the row before has its {last!r}"
+    for name in filter(_START.fullmatch, names):
+        if _join_up(_numbers(table, name, rows), time, ended, person):
+            return f"{name!r} takes up where the row before stops"
+    if _count_periods(time, ended, person):
+        return "the times count 1, 2, 3 and so on, with an event only in the last period"
+    if person is not None and _rise_to_an_event(time, ended, person):
+        return f"the rows of one {id!r} have rising times, with an event only in the last"
+    return ""
+
+
+def dated_at_interviews(table: pd.DataFrame, frame: ModelFrame, id: Any, wave: Any) -> bool:
+    """Say whether moves come only where rows are cut anyway, and never between two interviews."""
+    (response,) = frame.responses
+    some, person = _some_people(table, frame, _person_column(table, id))
+    if response.start is None or person is None:
+        return False
+    order = np.lexsort((response.stop[some], person))
+    some, person = some[order], person[order]
+    start, stop, moved = response.start[some], response.stop[some], response.status[some] > 0
+    goes_on = np.append((np.diff(person) == 0) & (start[1:] == stop[:-1]), False)
+    wave = "wave" if wave is None else wave
+    if wave in table and np.count_nonzero(moved & goes_on) >= _ENOUGH:
+        waves = pd.factorize(table[wave].take(frame.rows[some]))[0]
+        return bool((waves != np.roll(waves, -1))[moved & goes_on].mean() > _NEARLY_ALL)
+    # A dated move cuts its row short. Rows that all last one unit are periods, and as exact as the clock.
+    lengths, cut = stop - start, goes_on & ~moved
+    moved = moved & goes_on if np.count_nonzero(moved & goes_on) >= _ENOUGH else moved
+    if min(cut.sum(), moved.sum()) < 2 * _ENOUGH or (wave not in table and (lengths == 1).all()):
+        return False
+    return bool((lengths[moved] > 0.7 * np.median(lengths[cut])).mean() > _NEARLY_ALL)
+
+
+def _person_column(table: pd.DataFrame, id: Any) -> Any:
+    if isinstance(id, str | int) and id in table:
+        return id
+    names = [name for name in table.columns.tolist() if isinstance(name, str) and _PERSON.fullmatch(name)]
+    return min(names, key=len, default=None)
+
+
+def _some_people(table: pd.DataFrame, frame: ModelFrame, id: Any) -> tuple[Ints, Ints | None]:
+    """Return the places in the frame of some people's rows, person by person, and whose they are.
+
+    With no column of people, they are the first rows as they come. Someone with one row tells nothing.
+    """
+    n = len(frame.rows)
+    if id is None:
+        return np.arange(min(n, _GLANCE)), None
+    ids, some = table[id], np.arange(n)
+    if n > _GLANCE:
+        chosen = ids.take(frame.rows[:: n // _PEOPLE])
+        some = np.flatnonzero(ids.isin(chosen).to_numpy()[frame.rows])[: 50 * _GLANCE]
+    person, people = pd.factorize(ids.array.take(frame.rows[some]), use_na_sentinel=False)
+    if len(people) == len(some):
+        return some[:0], None
+    order = np.argsort(person, kind="stable")
+    return some[order], person[order]
+
+
+def _numbers(table: pd.DataFrame, name: str, rows: Ints) -> Floats:
+    values = table[name]
+    if values.dtype.kind not in "iuf":
+        return np.full(len(rows), np.nan)
+    return values.take(rows).to_numpy(dtype=float, na_value=np.nan)
+
+
+def _join_up(start: Floats, stop: Floats, ended: Bools, person: Ints | None) -> bool:
+    """Say whether rows begin where a censored row stops, more often than late entrants would."""
+    if not (start < stop).all():
+        return False
+    if person is None:
+        joins = np.count_nonzero(~ended[:-1] & (start[1:] == stop[:-1]) & (stop[:-1] > 0))
+        return bool(joins >= max(3, 0.5 * np.count_nonzero(start > 0)))
+    # Complex numbers pair a person with a time.
+    joins = np.isin((person + 1j * start)[start > 0], (person + 1j * stop)[~ended]).sum()
+    followed = np.count_nonzero(~ended & (stop < _latest(stop, person)))
+    return bool(joins >= max(1, 0.5 * followed))
+
+
+def _latest(time: Floats, person: Ints) -> Floats:
+    """Return the latest time of each row's person. The rows come person by person."""
+    return np.maximum.reduceat(time, np.flatnonzero(np.diff(person, prepend=-1)))[person]
+
+
+def _count_periods(time: Floats, ended: Bools, person: Ints | None) -> bool:
+    """Say whether each row either opens a spell or is the next period of an open one."""
+    goes_on = ~ended[:-1] & (np.diff(time) == 1)
+    if person is not None:
+        goes_on &= np.diff(person) == 0
+    opens = time[1:] == time.min()
+    # Short whole spells fall so by chance, but not for long.
+    enough = min(goes_on.sum(), np.count_nonzero(time > time.min() + 1)) >= _ENOUGH and opens.sum() >= 2
+    return bool(enough and goes_on.sum() > _NEARLY_ALL * np.count_nonzero(~opens))
+
+
+def _rise_to_an_event(time: Floats, ended: Bools, person: Ints) -> bool:
+    """Say whether censored rows lead on to later times. Repeated spells end early as well as late."""
+    same, rises = np.diff(person) == 0, np.diff(time) > 0
+    after_open, after_event = rises[same & ~ended[:-1]], rises[same & ended[:-1]]
+    # Rows that are merely sorted by time rise after an event too.
+    in_order = len(after_open) >= 3 * _ENOUGH and after_open.mean() > _NEARLY_ALL
+    if in_order and len(after_event) >= _ENOUGH and after_event.mean() < 0.7:
+        return True
+    earlier = time < _latest(time, person)
+    last = np.count_nonzero(ended & ~earlier & (np.bincount(person, earlier)[person] > 0))
+    return bool(last >= 2 * _ENOUGH and np.count_nonzero(ended & earlier) <= 0.02 * last)
