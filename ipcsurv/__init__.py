@@ -4,6 +4,7 @@ from ipcsurv import datasets, exceptions, r, simulate, variance
 from ipcsurv._version import __version__
 from ipcsurv.analysis import Pooled, Sensitivity, compare_fits, describe, pool, rates, sensitivity
 from ipcsurv.dropout import DropoutModel
+from ipcsurv.files import read
 from ipcsurv.models.cox import CoxPH
 from ipcsurv.models.curves import CumulativeIncidence, KaplanMeier
 from ipcsurv.models.discrete import DiscreteHazard
@@ -59,6 +60,7 @@ __all__ = [
     "pool",
     "r",
     "rates",
+    "read",
     "sensitivity",
     "simulate",
     "spells_from_states",

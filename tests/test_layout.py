@@ -16,7 +16,7 @@ PACKAGE = Path(ip.__file__).parent
 LAYERS = [
     {"numerics"},
     {"tables"},
-    {"formula", "report"},
+    {"files", "formula", "report"},
     {"survey"},
     {"dropout"},
     {"variance"},

@@ -40,6 +40,7 @@ from ipcsurv.tables._value_labels import (
     numeric_codes,
     set_labels,
     stack_labelled,
+    value_labels,
     variable_labels,
 )
 
@@ -79,5 +80,6 @@ __all__ = [
     "stack_labelled",
     "suspect_codes",
     "suspect_labels",
+    "value_labels",
     "variable_labels",
 ]
