@@ -1,8 +1,9 @@
 """Cox's weighted partial likelihood, with Breslow's or Efron's handling of ties."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -63,6 +64,12 @@ class PartialLikelihood:
         """Return the likelihood of the same rows with another dense matrix."""
         twin = PartialLikelihood.__new__(PartialLikelihood)
         vars(twin).update(vars(self), x=x)
+        return twin
+
+    def with_offset(self, offset: Floats) -> Self:
+        """Return the likelihood of the same rows with another offset."""
+        twin = copy.copy(self)
+        twin.offset = offset
         return twin
 
     def keeping(self, columns: Bools) -> "PartialLikelihood":
@@ -187,6 +194,18 @@ class CoxPoint:
         total = weighted_cross(x, expected)
         total -= self.moments.squares(*self._means, hazards.sums.slots, time_weights)
         return (total + total.T) / 2
+
+    def predictor_slopes(self, time_weights: Floats | None = None) -> Floats:
+        """Return minus the score's derivative in each row's linear predictor."""
+        hazards, (slopes, tied_slopes), expected = self.hazards, self.hazard_slopes(), self.expected
+        if time_weights is not None:
+            slopes *= time_weights[:, None]
+            tied_slopes *= time_weights[hazards.sums.slots, None]
+            expected = hazards.rate * hazards.exposure(time_weights)
+        return (
+            self.model.x * expected[:, None]
+            - hazards.sums.over_rows(slopes, tied_slopes) * hazards.rate[:, None]
+        )
 
     def second_moments(self) -> Floats:
         """Return the information's diagonal as it would be if no risk set's mean were taken out."""

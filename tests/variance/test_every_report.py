@@ -104,7 +104,9 @@ def test_tables_and_tests(name, report):
     assert widths(large).sum() > widths(small).sum()
     if isinstance(small, ip.TestResult):
         used = small.df + (small.df_denominator or 1) - 1
-        assert used == DESIGN.df if report in ("logrank", "gray_test", "ph_test") else used < DESIGN.df
+        assert used == DESIGN.df if report in ("logrank", "ph_test") else used < DESIGN.df
+    elif report == "gray_test":
+        assert (small["df"] + small["df_denominator"] - 1 == DESIGN.df).all()
     elif report not in ("vcov", "conf_int"):
         assert 1 <= small["df_denominator" if "df_denominator" in small else "df"].min() < DESIGN.df
     if "band" in inspect.signature(getattr(fit, report)).parameters:

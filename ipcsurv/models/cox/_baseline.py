@@ -13,6 +13,7 @@ class Baseline:
     """By slot: the step in minus log survival, its derivative in the parameters, and its model variance.
 
     ``jump`` (by event) and ``drift`` give the influence with the parameters fixed, as in ``Component``.
+    A step's derivative in a row's linear predictor is any event's ``lift``, less ``drift`` times the rate.
     """
 
     steps: Floats
@@ -20,17 +21,16 @@ class Baseline:
     variances: Floats
     jump: Floats
     drift: Floats
+    lift: Floats
 
 
 def breslow(point: CoxPoint) -> Baseline:
     """Breslow's (1972) estimate, taken in Efron's steps if the fit was. The variance is Tsiatis's (1981)."""
     hazards, rows, slots = point.hazards, point.risk.event_rows, point.risk.event_slots
     drift, spared = point.hazard_drifts()
-    jump = (
-        point.weights[rows] * divide(hazards.hazard, hazards.events)[slots]
-        + hazards.rate[rows] * spared[slots]
-    )
-    return Baseline(hazards.hazard, -point.hazard_slopes()[0], drift, jump, drift)
+    lift = hazards.rate[rows] * spared[slots]
+    jump = point.weights[rows] * divide(hazards.hazard, hazards.events)[slots] + lift
+    return Baseline(hazards.hazard, -point.hazard_slopes()[0], drift, jump, drift, lift)
 
 
 def product_limit_steps(point: CoxPoint) -> Floats:
@@ -67,9 +67,10 @@ def product_limit_baseline(point: CoxPoint) -> Baseline:
     own = relative * np.where(finite, steps[slots], 0.0)
     odds = _odds(own, finite)
     drift = divide(1.0, sum_by(slots, rate * relative * odds * (1 + odds), len(steps)))
-    shifts = risk.at_events(point.model.x, rate * (1 + odds) * (1 - own * odds))
+    lift = rate * (1 + odds) * (1 - own * odds)
+    shifts = risk.at_events(point.model.x, lift)
     slopes = (shifts - point.means * divide(1.0, point.hazards.per_risk)[:, None]) * drift[:, None]
-    return Baseline(steps, slopes, drift, rate * (1 + odds) * drift[slots], drift)
+    return Baseline(steps, slopes, drift, rate * (1 + odds) * drift[slots], drift, lift * drift[slots])
 
 
 def _event_rates(point: CoxPoint) -> tuple[Floats, Floats]:

@@ -37,12 +37,7 @@ class Checks:
 
     def residuals(self, type: str, weighted: bool | None, face_value: bool) -> pd.Series | pd.DataFrame:
         """Return ``CoxPH.residuals``. With ``face_value`` the model-based errors take weights as given."""
-        if type == "partial":
-            raise InputError(
-                "R's partial residuals are not supported. To judge a covariate's form, plot the martingale "
-                "residuals against it, or fit pspline(x)."
-            )
-        check_option("type", type, _BY_ROW + _BY_EVENT)
+        check_option("type", type, (*_BY_ROW, "partial", *_BY_EVENT))
         cox, sample, index = self.cox, self.state.sample, self.state.index
         weighted = type.startswith("dfbeta") if weighted is None else weighted
         weights = sample.weights * weight_scale(sample) if weighted else np.ones(len(cox.rows))
@@ -52,25 +47,45 @@ class Checks:
             rows, values = diagnostics.schoenfeld_residuals(cox.coefficients, type == "scaledsch")
             return self._by_term(values * weights[rows, None], pd.Index(cox.response.stop[rows], name="time"))
         values = (self._row_residuals(type, face_value).T * weights).T
+        if type == "partial":
+            shares = self._term_shares()
+            whole = np.full((len(index), len(shares)), np.nan)
+            for j, share in enumerate(shares.values()):
+                whole[cox.rows, j] = values + share
+            return pd.DataFrame(whole, index, pd.Index(list(shares), name="term", dtype=object))
         whole = np.full((len(index), *values.shape[1:]), np.nan)
         whole[cox.rows] = values
         return pd.Series(whole, index, name=type) if whole.ndim == 1 else self._by_term(whole, index)
 
     def _row_residuals(self, type: str, face_value: bool) -> Floats:
         fit, sample = self.cox.coefficients, self.state.sample
-        if type == "martingale":
+        if type in ("martingale", "partial"):
             return diagnostics.martingale_residuals(fit.point)
         if type == "deviance":
             return diagnostics.deviance_residuals(fit.point)
         fit.check_row_scores()
         if type == "score":
-            return fit.row_scores()[:, : len(fit.scales)] * fit.scales / sample.weights[:, None]
+            return fit.dense_point.row_scores() * fit.scales / sample.weights[:, None]
         dfbeta = fit.influence() / (sample.weights * weight_scale(sample))[:, None]
         if type == "dfbeta":
             return dfbeta
         return dfbeta / np.sqrt(
             np.diag(model_covariance(fit)) / (weight_scale(sample) if face_value else 1.0)
         )
+
+    def _term_shares(self) -> dict[str, Floats]:
+        """Return each term's share of the rows' linear predictors, from the point at which R centres them."""
+        cox, fit = self.cox, self.cox.coefficients
+        blocks, scale = self._blocks("partial residuals"), cox.scale
+        strata = np.zeros(len(cox.rows), dtype=np.intp) if cox.strata is None else cox.strata.codes
+        centres = scale.centring.working(scale.centre[None], np.arange(strata.max() + 1), scale.estimable)
+        shares = {}
+        for name in self.terms:
+            block, effects = blocks[name], fit.parameters[blocks[name]]
+            shares[name] = fit.point.model.x[:, block] @ effects - (centres[:, block] @ effects)[strata]
+        if fit.frailties is not None and cox.penalties is not None:
+            shares[cox.penalties.index[-1]] = fit.frailties.values[fit.frailties.prior.groups]
+        return shares
 
     def _by_term(self, values: Floats, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values, index, self.names[self.cox.scale.estimable]).reindex(columns=self.names)
@@ -94,7 +109,7 @@ class Checks:
         g[slots] = (g[slots] - events @ g / events.sum()) / np.ptp(g[slots])
         scores = diagnostics.TrendScores(self.cox.coefficients, g)
         # A term that varies at only one event time has no trend to test.
-        sizes = np.diag(point.information)[: len(scores.estimate)]
+        sizes = np.diag(point.information)
         testable = independent_columns(model_covariance(scores), sizes, 1e-10)
         covariance, df = engine.covariance(scores, self.state.sample), self.state.df
         blocks = {name: [j for j in block if testable[j]] for name, block in blocks.items()}

@@ -1,8 +1,8 @@
 """The coefficients of a Cox fit, as the engines see them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ipcsurv._checks import check_size
 from ipcsurv._memory import grown
 from ipcsurv._types import Floats
 from ipcsurv.inference import Coefficients
-from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint
+from ipcsurv.models.cox._frailty import Frailties
 from ipcsurv.models.cox._row_scores import RowScores
 from ipcsurv.models.cox._solve import FullRankRows, ScoreEquations
 from ipcsurv.models.cox._sparse import SparsePoint, SparseScores
@@ -31,23 +31,29 @@ _TASK_CELLS = 200_000
 _MANY_EVENTS, _SHARE, _SHARE_OF_FEW = 5_000, 1e-6, 1e-9
 
 
+class ThroughFrailties(NamedTuple):
+    """What the estimated frailties add to the error of ``k`` quantities."""
+
+    slopes: Floats  # k by p: as the frailties follow the parameters
+    covariance: Floats  # the model-based one, with the parameters fixed
+    rows: Callable[[], Floats]  # the rows' influence, with the parameters fixed
+
+
 class CoxCoefficients(Coefficients):
-    """Coefficients whose likelihood may be sparse or penalised. Any frailties follow them as parameters.
+    """Coefficients whose likelihood may be sparse.
 
     ``stopped`` says that the user ended the iteration, so that there is no failure to warn of.
     """
 
+    frailties: Frailties | None = None
+
     def __init__(
         self, likelihood: Any, weights: Floats, maximum: Maximum[Any], scales: Floats, stopped: bool = False
     ) -> None:
-        super().__init__(
-            likelihood, weights, maximum, np.eye(len(scales), len(maximum.parameters)) / scales[:, None]
-        )
+        super().__init__(likelihood, weights, maximum, np.diag(1 / scales))
         self.scales, self._stopped = scales, stopped
         #: The partial likelihood at the maximum, with no penalty.
-        self.point: CoxPoint = (
-            maximum.point.plain if isinstance(maximum.point, PenalisedPoint) else maximum.point
-        )
+        self.point: CoxPoint = maximum.point
 
     def warn_of_trouble(self, names: Sequence[str]) -> None:
         if not self._stopped:
@@ -70,14 +76,16 @@ class CoxCoefficients(Coefficients):
     def _check_width(self, columns: int, remedy: str) -> None:
         check_size("The rows' scores", len(self.weights) * columns, grown(*_MAX_DENSE_CELLS), remedy)
 
-    def _penalty_scores(self) -> Any:
-        """Return the rows' shares in the gradient of a frailty's penalty, if there is one."""
-        frailties = [p for p in getattr(self.likelihood, "penalties", ()) if isinstance(p, GammaFrailty)]
-        return frailties[0].row_scores(self.parameters, self.weights) if frailties else None
-
     def row_scores(self) -> Floats:
-        scores, extra = self.dense_point.row_scores(), self._penalty_scores()
-        return scores if extra is None else scores + extra.toarray()
+        return self.dense_point.row_scores()
+
+    def through_frailties(self, slopes: Floats) -> ThroughFrailties:
+        """Follow quantities that have these slopes, groups by ``k``, in the log frailties."""
+        raise NotImplementedError
+
+    def net_of_frailties(self, point: CoxPoint) -> CoxPoint:
+        """Return a point for the columns less what any frailties take up of them."""
+        return point
 
     def influence_on(self, slopes: Floats) -> tuple[Floats, Floats]:
         """Return two factors of the rows' influence on quantities with these slopes in the parameters."""
@@ -87,18 +95,18 @@ class CoxCoefficients(Coefficients):
         self._check_width(min(right.shape), "Ask for fewer rows or times.")
         if right.shape[1] >= right.shape[0]:
             return self.row_scores(), right
-        return SparseScores(self.point, right, self._penalty_scores()).to_array(), np.eye(right.shape[1])
+        return SparseScores(self.point, right).to_array(), np.eye(right.shape[1])
 
     def _influence(self) -> Influence:
         if not isinstance(self.point, SparsePoint):
             return RowScores(self.point, self._scaled_inverse())
-        return SparseScores(self.point, self._scaled_inverse(), self._penalty_scores())
+        return SparseScores(self.point, self._scaled_inverse())
 
     def _scaled_inverse(self) -> Floats:
-        return self.inverse_information[:, : len(self.scales)] / self.scales
+        return self.inverse_information / self.scales
 
     def _model_covariance(self) -> Floats:
-        return self._scaled_inverse()[: len(self.scales)] / self.scales[:, None]
+        return self._scaled_inverse() / self.scales[:, None]
 
     @cached_property
     def _witnesses(self) -> FullRankRows:
@@ -107,7 +115,7 @@ class CoxCoefficients(Coefficients):
     def refit(self, weights: Floats) -> Floats:
         """Solve from scores alone wherever it is certain that no level is lost, and otherwise by Newton."""
         if not len(self.parameters) or type(self.likelihood) is not PartialLikelihood:
-            if self.point is self.maximum.point and not isinstance(self.point, SparsePoint):
+            if not isinstance(self.point, SparsePoint):
                 return super().refit(weights)
             near = np.full((weights.shape[1], len(self.parameters)), np.nan)
             return self._finish_all(near, weights, np.ones(len(near), dtype=bool))
@@ -126,6 +134,12 @@ class CoxCoefficients(Coefficients):
         return np.vstack(
             on_threads(solve, row_blocks(len(first), max(_TASK_CELLS // len(weights), 1)), fewest=2)
         )
+
+    def refitted(self, weights: Floats) -> Iterator[tuple[int, CoxPoint]]:
+        """Yield the position of each column of weights that has estimates, with its point."""
+        for b, parameters in enumerate(self.refit(weights)):
+            if not np.isnan(parameters).any():
+                yield b, self.point.model.evaluate(parameters, np.ascontiguousarray(weights[:, b]))
 
     def _finish_all(self, near: Floats, weights: Floats, doubtful: np.ndarray) -> Floats:
         with np.errstate(all="ignore"):

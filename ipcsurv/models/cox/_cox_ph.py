@@ -37,8 +37,9 @@ class CoxPH(DurationRegression):
         and ``offset()``. It may also have ``tt(x)``, for an effect that changes with time;
         ``pspline(x, df=4)``, a penalised spline; and ``frailty(group)``, a shared gamma frailty. The last two
         take ``df=`` or a fixed ``theta=``, and a frailty's variance is otherwise estimated.
-    ties : {"efron", "breslow"}
-        The approximation for tied event times.
+    ties : {"efron", "breslow", "exact"}
+        How tied event times are treated. The first two are approximations. ``"exact"`` is R's exact partial
+        likelihood, for unweighted rows. It takes time to be discrete, and gives ratios of odds.
     tt : str, function or list, optional
         What ``tt(x)`` stands for: an R expression such as ``"x * log(t + 20)"``, or a function of the arrays
         ``x`` and ``t``. A list has one for each ``tt()`` term.
@@ -98,7 +99,7 @@ class CoxPH(DurationRegression):
 
     def _check_options(self) -> None:
         super()._check_options()
-        check_option("ties", self.ties, ("efron", "breslow"))
+        check_option("ties", self.ties, ("efron", "breslow", "exact"))
 
     def _frame_options(self) -> dict[str, Any]:
         return {"baseline": True, "cox_terms": True}
@@ -279,9 +280,10 @@ class CoxPH(DurationRegression):
 
         Parameters
         ----------
-        type : {"martingale", "deviance", "score", "dfbeta", "dfbetas", "schoenfeld", "scaledsch"}
-            The first five have the index of the data, and are missing in rows that the fit left out.
+        type : {"martingale", "deviance", "score", "dfbeta", "dfbetas", "partial", "schoenfeld", "scaledsch"}
+            The first six have the index of the data, and are missing in rows that the fit left out.
             The last two have a row for each event, in order of stratum and time, indexed by time.
+            ``partial`` has a column for each term: its share of the predictor plus the martingale residual.
             ``dfbetas`` is ``dfbeta`` over the model-based error, with sampling weights scaled to average one.
         weighted : bool, optional
             Multiply by each row's weight. By default only ``dfbeta`` and ``dfbetas`` are weighted, so that
@@ -360,7 +362,11 @@ class CoxPH(DurationRegression):
             return [*first, *super()._summary_notes()]
         null = self._null_loglik
         ratio = 2 * (self.loglik_ - null) if self._true_likelihood and null is not None else None
-        return [*first, self._describe_loglik(self.loglik_), *notes.penalty_notes(cox, ratio)]
+        return [
+            *first,
+            self._describe_loglik(self.loglik_),
+            *notes.penalty_notes(cox, ratio, self._engine.name),
+        ]
 
 
 def with_variance(fit: CoxPH, variance: Variance) -> CoxPH:

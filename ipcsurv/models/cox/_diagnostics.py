@@ -10,6 +10,7 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Response
 from ipcsurv.models.cox._coefficients import CoxCoefficients
+from ipcsurv.models.cox._sparse import SparsePoint
 from ipcsurv.numerics import CoxPoint, Dense, Influence, LowRank, product_limit, risk_sets, weighted_cross
 from ipcsurv.variance import Statistic
 
@@ -36,11 +37,12 @@ def schoenfeld_residuals(coefficients: CoxCoefficients, scaled: bool) -> tuple[I
     Scaled residuals estimate the coefficients at each time (Grambsch and Therneau 1994).
     """
     point = coefficients.dense_point
+    point = coefficients.net_of_frailties(point) if scaled else point
     order = np.argsort(point.risk.event_slots, kind="stable")
     rows = point.risk.event_rows[order]
     residuals = point.event_columns()[order] - point.event_means()[point.risk.event_slots[order]]
     if not scaled:
-        return rows, residuals[:, : len(coefficients.scales)] * coefficients.scales
+        return rows, residuals * coefficients.scales
     step = point.hazards.events.sum() * coefficients.inverse_information @ coefficients.transform.T
     return rows, coefficients.estimate + residuals @ step
 
@@ -70,38 +72,55 @@ def transform_times(times: Floats, transform: Transform, response: Response, cou
 
 
 def _refitted(coefficients: CoxCoefficients, weights: Floats) -> Iterator[tuple[int, CoxPoint]]:
-    """Yield each column of weights that has estimates, with its point."""
-    for b, parameters in enumerate(coefficients.refit(weights)):
-        if not np.isnan(parameters).any():
-            yield b, coefficients.dense_point.model.evaluate(parameters, np.ascontiguousarray(weights[:, b]))
+    """Yield each column of weights that has estimates, with its point and every column written out."""
+    for b, point in coefficients.refitted(weights):
+        yield b, point.some(slice(None)) if isinstance(point, SparsePoint) else point
+
+
+class _TimedScores:
+    """The scores of a point's columns times g(t), and how the estimates that they rest on move them."""
+
+    def __init__(self, coefficients: CoxCoefficients, point: CoxPoint, time_weights: Floats) -> None:
+        self._coefficients, self._point, self._time_weights = coefficients, point, time_weights
+        self._through = None
+        if coefficients.frailties is None:
+            self._slopes = -point.weighted_information(time_weights)
+        else:
+            by_row = -point.predictor_slopes(time_weights)
+            self._through = coefficients.through_frailties(coefficients.frailties.totals(by_row))
+            self._slopes = by_row.T @ coefficients.point.model.x + self._through.slopes
+
+    def influence(self) -> Floats:
+        fit = self._coefficients
+        rows = self._point.row_scores(self._time_weights)
+        rows += fit.row_scores() @ (fit.inverse_information @ self._slopes.T)
+        return rows if self._through is None else rows + self._through.rows()
+
+    def model_covariance(self) -> Floats:
+        explained = self._slopes @ self._coefficients.inverse_information @ self._slopes.T
+        explained += 0.0 if self._through is None else self._through.covariance
+        return self._point.weighted_information(self._time_weights**2) - explained
 
 
 class TrendScores(Statistic):
     """The scores for adding the terms x g(t), with the coefficients of x and any frailties estimated."""
 
     def __init__(self, coefficients: CoxCoefficients, time_weights: Floats) -> None:
-        self._coefficients, self._point, self._time_weights = (
-            coefficients,
-            coefficients.dense_point,
-            time_weights,
-        )
-        self._tested = slice(len(coefficients.scales))
-        self._cross = self._point.weighted_information(time_weights)[:, self._tested]
-        self.estimate = (time_weights @ self._point.slot_scores())[self._tested]
+        self._coefficients, self._time_weights = coefficients, time_weights
+        self._scores = _TimedScores(coefficients, coefficients.dense_point, time_weights)
+        self.estimate = time_weights @ coefficients.dense_point.slot_scores()
 
     def reestimate(self, weights: Floats) -> Floats:
         estimates = np.full((weights.shape[1], len(self.estimate)), np.nan)
         for b, point in _refitted(self._coefficients, weights):
-            estimates[b] = (self._time_weights @ point.slot_scores())[self._tested]
+            estimates[b] = self._time_weights @ point.slot_scores()
         return estimates
 
     def _influence(self) -> Influence:
-        explained = self._coefficients.row_scores() @ (self._coefficients.inverse_information @ self._cross)
-        return Dense(self._point.row_scores(self._time_weights)[:, self._tested] - explained)
+        return Dense(self._scores.influence())
 
     def _model_covariance(self) -> Floats:
-        explained = self._cross.T @ self._coefficients.inverse_information @ self._cross
-        return self._point.weighted_information(self._time_weights**2)[self._tested, self._tested] - explained
+        return self._scores.model_covariance()
 
 
 class SmoothedEffect(Statistic):
@@ -112,10 +131,10 @@ class SmoothedEffect(Statistic):
 
     def __init__(self, coefficients: CoxCoefficients, reported: Floats, basis: Floats, grid: Floats) -> None:
         self._coefficients, self._basis, self._grid = coefficients, basis, grid
-        self._point = coefficients.dense_point
+        self._point = coefficients.net_of_frailties(coefficients.dense_point)
         self._reported = reported
         self._scaling = self._point.hazards.events.sum() * coefficients.inverse_information @ self._reported
-        self.estimate = self._curve(self._point)
+        self.estimate = self._curve(coefficients.dense_point)
 
     def _regression(self, point: CoxPoint) -> tuple[Floats, Floats]:
         """Return the inverse of the basis's sums of squares, and the slopes."""
@@ -123,7 +142,8 @@ class SmoothedEffect(Statistic):
         return inverse, inverse @ (point.slot_scores() @ self._scaling @ self._basis)
 
     def _curve(self, point: CoxPoint) -> Floats:
-        return self._reported @ point.parameters + self._grid @ self._regression(point)[1]
+        slopes = self._regression(self._coefficients.net_of_frailties(point))[1]
+        return self._reported @ point.parameters + self._grid @ slopes
 
     def reestimate(self, weights: Floats) -> Floats:
         curves = np.full((weights.shape[1], len(self._grid)), np.nan)
@@ -136,7 +156,7 @@ class SmoothedEffect(Statistic):
         point, scaling, (inverse, slopes) = self._point, self._scaling, self._regression(self._point)
         moves = self._coefficients.row_scores() @ self._coefficients.inverse_information
         scores = np.column_stack(
-            [(point.row_scores(b) - moves @ point.weighted_information(b)) @ scaling for b in self._basis.T]
+            [_TimedScores(self._coefficients, point, b).influence() @ scaling for b in self._basis.T]
         )
         rows, basis = point.risk.event_rows, self._basis[point.risk.event_slots]
         scores[rows] -= basis * (point.weights[rows] * (basis @ slopes))[:, None]

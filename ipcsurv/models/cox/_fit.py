@@ -15,7 +15,14 @@ from ipcsurv.formula import Grouping, ModelFrame, Response
 from ipcsurv.models.cox import _terms as terms
 from ipcsurv.models.cox._coefficients import CoxCoefficients
 from ipcsurv.models.cox._curves import METHODS, CoxCurve
-from ipcsurv.models.cox._penalised import PenalisedLikelihood, PenalisedPoint, Penalty, fit_penalised
+from ipcsurv.models.cox._exact import ExactLikelihood
+from ipcsurv.models.cox._penalised import (
+    PenalisedCoefficients,
+    PenalisedLikelihood,
+    PenalisedPoint,
+    Penalty,
+    fit_penalised,
+)
 from ipcsurv.models.cox._small import maximize_small
 from ipcsurv.models.cox._solve import PILOT_FROM_ROWS, estimable_columns, maximize_from_pilot, null_loglik
 from ipcsurv.models.cox._sparse import SparseLikelihood
@@ -60,10 +67,8 @@ class CoxFit:
 
     def marginal_loglik(self) -> float | None:
         """Return the penalised log-likelihood with any frailties integrated out."""
-        if self.frailties is None:
-            return None
-        point = self.coefficients.maximum.point
-        return float(point.loglik + point.penalties[-1].integration(point.plain)[0])
+        frailties = self.coefficients.frailties
+        return frailties and float(self.coefficients.maximum.point.loglik + frailties.integration())
 
     def require_fixed_covariates(self, report: str) -> None:
         """Refuse a report that needs one value of each covariate for a row."""
@@ -76,7 +81,7 @@ class CoxFit:
 
     def reference(self, centered: bool) -> tuple[Floats, Floats]:
         """Return the baseline's working covariates and offset in each stratum."""
-        return self.scale.reference(centered, self.coefficients.parameters[: len(self.coefficients.scales)])
+        return self.scale.reference(centered, self.coefficients.parameters)
 
     def curve(
         self,
@@ -95,24 +100,19 @@ class CoxFit:
         """
         self.require_fixed_covariates("curves")
         check_option("method", method, METHODS)
-        (x, offset, strata), coefficients, point = profiles, self.coefficients, self.coefficients.point
-        if self.frailties is not None:
-            x = np.pad(x, [(0, 0), (0, len(self.frailties))])
-        if ties is not None:
-            model = type(point.model)(point.model.risk, point.model.x, point.model.offset, ties)
-            point = model.evaluate(coefficients.parameters, point.weights)
+        x, offset, strata = profiles
         slots, followed = (
             self.risk.locate(strata[rows], times),
             extend | self.risk.followed(strata[rows], times),
         )
         return CoxCurve(
-            coefficients, point, x, offset, rows, slots, followed, method=method, survival=survival
+            self.coefficients, x, offset, rows, slots, followed, method=method, survival=survival, ties=ties
         )
 
 
 def tied_steps(method: str, risk: RiskSets, counts: Floats | None) -> Ties:
     """Return the steps in which ``method`` takes tied events, of which a row may stand for ``counts``."""
-    if method == "breslow":
+    if method != "efron":
         return Ties(np.zeros(0, dtype=np.intp))
     tied = np.bincount(risk.event_slots, None if counts is None else counts[risk.event_rows], len(risk.times))
     check_size("Efron's steps", tied.sum(), _MAX_EFRON_STEPS, "Use ties='breslow'.")
@@ -126,7 +126,11 @@ def fit_cox(frame: ModelFrame, response: Response, sample: Sample, options: Any,
     transforms = terms.time_transforms(frame, options.tt, options.context)
     if transforms and frame.frailty is not None:
         raise InputError("tt() and frailty() cannot be in one model. Use cluster() in place of frailty().")
-    matrix = frame.sparse_matrix() if not transforms and _is_sparse(frame) else frame.pop_matrix(4)
+    if is_exact := options.ties == "exact":
+        terms.check_exact_ties(frame, sample, counted)
+    matrix = (
+        frame.sparse_matrix() if not (transforms or is_exact) and _is_sparse(frame) else frame.pop_matrix(4)
+    )
     effects = {j: (function, matrix[:, j].copy()) for j, function in transforms.items()}
     # A piloted fit makes few passes that want rows, so a copy by rows would cost more than it saves.
     x, offset, scale = working_matrix(frame, sample, matrix, in_place=len(frame.rows) >= PILOT_FROM_ROWS)
@@ -134,6 +138,8 @@ def fit_cox(frame: ModelFrame, response: Response, sample: Sample, options: Any,
     kind = SparseLikelihood if sparse.issparse(x) else PartialLikelihood
     model = kind(risk, x, offset, tied_steps(options.ties, risk, sample.freq_weights))
     scales = scale.centring.scales.copy()
+    if is_exact:
+        model = ExactLikelihood(model)
     if effects:
         model = _with_effects(model, effects)
         scales[model.varying] = model.scales
@@ -177,7 +183,7 @@ def _by_shortcut(model: PartialLikelihood, weights: Floats) -> tuple[Maximum[Any
 def _is_sparse(frame: ModelFrame) -> bool:
     p = len(frame.names)
     wide = p >= _SPARSE_COLUMNS and p * len(frame.rows) >= _SPARSE_CELLS
-    return frame.frailty is not None or (wide and frame.nonzero_share <= _SPARSE_SHARE)
+    return wide and not frame.splines and frame.frailty is None and frame.nonzero_share <= _SPARSE_SHARE
 
 
 def _with_effects(plain: PartialLikelihood, effects: dict[int, tuple[Any, Floats]]) -> TimeVaryingLikelihood:
@@ -261,21 +267,17 @@ def _fit_penalised(
     if frame.frailty is not None:
         label, groups, _ = frame.frailty
         cases = np.ones(len(weights)) if sample.freq_weights is None else sample.freq_weights
-        penalties.append(terms.frailty(frame, estimable.sum(), weights, weights / unit if counted else cases))
+        penalties.append(terms.frailty(frame, weights, weights / unit if counted else cases))
         labels.append(label)
-        members = sparse.csr_array((np.ones(len(weights)), groups.codes, np.arange(len(weights) + 1)))
-        model = SparseLikelihood(
-            model.risk, sparse.csr_array(sparse.hstack([model.x, members])), model.offset, model.ties
-        )
-    start = model.evaluate(np.zeros(model.x.shape[1]), weights)
-    likelihood, maximum = fit_penalised(PenalisedLikelihood(model, tuple(penalties)), start)
+    likelihood = PenalisedLikelihood(model, tuple(penalties))
+    likelihood, maximum = fit_penalised(likelihood, np.zeros(estimable.sum()), weights)
     extras: dict[str, Any] = {"penalties": terms.penalty_table(maximum.point, labels)}
     position = np.cumsum(estimable) - 1
     others = [position[js][estimable[js]] for label, js in frame.terms.items() if label not in labels]
     blocks = [block for block in others if len(block)]
-    extras["total_df"] = extras["penalties"]["df"].sum() + sum(maximum.point.degrees_of_freedom(blocks))
-    if frame.frailty is not None:
+    extras["total_df"] = extras["penalties"]["df"].sum() + sum(map(maximum.point.block_df, blocks))
+    if maximum.point.frailties is not None:
         keys = groups.keys
         index = pd.Index(keys.iloc[:, 0]) if keys.shape[1] == 1 else pd.Index(groups.labels)
-        extras["frailties"] = pd.Series(np.exp(maximum.parameters[estimable.sum() :]), index, name="frailty")
-    return CoxCoefficients(likelihood, weights, maximum, scales[estimable]), estimable, extras
+        extras["frailties"] = pd.Series(np.exp(maximum.point.frailties.values), index, name="frailty")
+    return PenalisedCoefficients(likelihood, weights, maximum, scales[estimable]), estimable, extras

@@ -33,12 +33,17 @@ def concordance_note(cox: CoxFit) -> list[str]:
     return [f"Concordance = {value:.3f}"]
 
 
-def penalty_notes(cox: CoxFit, ratio: float | None) -> list[str]:
+def penalty_notes(cox: CoxFit, ratio: float | None, engine: str) -> list[str]:
     """Describe the penalised terms, and test the likelihood ``ratio`` on the effective degrees of freedom."""
     assert cox.penalties is not None and cox.total_df is not None
     lines = [f"{term}: theta = {row.theta:.4g}, on {row.df:.2f} df" for term, row in cox.penalties.iterrows()]
     if len(cox.penalties) > (cox.frailties is not None):
         lines.append("A spline's coefficients mean little one by one. See plot_effect() and anova().")
+    if engine == "model" and cox.coefficients.frailties and cox.coefficients.frailties.prior.estimated:
+        lines.append(
+            "Model-based errors take the frailty's variance as known, and so may be too small. "
+            "Name the groups in cluster() too, to allow for its estimation."
+        )
     if ratio is not None and (df := round(cox.total_df, 2)) > 0:
         test = TestResult(name="", statistic=ratio, df=df, p_value=wald_p(ratio, df, float("inf")))
         lines.append(f"Likelihood ratio test: {one_line(test)}")

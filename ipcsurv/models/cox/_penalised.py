@@ -1,22 +1,36 @@
 """One penalised fitter, for P-splines (Eilers and Marx 1996) and gamma frailties.
 
-The methods are those of Therneau and Grambsch (2000, sections 5.8 and 9.6).
+The methods are those of Therneau and Grambsch (2000, sections 5.8 and 9.6). Frailties are maximised out, so
+the parameters are always the coefficients alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse, special
+from scipy import optimize
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics import CoxPoint, Maximum, PartialLikelihood, invert, maximize, sum_by
+from ipcsurv.models.cox._coefficients import CoxCoefficients, ThroughFrailties
+from ipcsurv.models.cox._frailty import Frailties, GammaFrailty
+from ipcsurv.models.cox._time_varying import TimeVaryingPoint
+from ipcsurv.numerics import (
+    CoxPoint,
+    Influence,
+    LowRank,
+    Maximum,
+    PartialLikelihood,
+    independent_columns,
+    invert,
+    maximize,
+)
 
 _MAX_ROUNDS = 40
 # A frailty's variance is sought between these, and one that would be smaller is as good as none.
 _VARIANCES, _NO_VARIANCE = (1e-4, 1e2), 1e-9
+_LOG_STRENGTHS = -14.0, 23.0
 
 
 @dataclass(frozen=True)
@@ -28,166 +42,239 @@ class Roughness:
     strength: float = 1.0
     df: float | None = None  # the degrees of freedom that the strength must give, if it is not fixed
 
-    def terms(self, values: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
-        """Return the penalty, its gradient and its Hessian."""
-        hessian = self.strength * self.matrix
-        gradient = hessian @ values
-        return float(values @ gradient) / 2, gradient, hessian
-
-
-@dataclass(frozen=True)
-class GammaFrailty:
-    """Minus the log density of log frailties whose variance is one over ``strength``.
-
-    A group's penalty is shared among its rows, so that a group with twice the weight counts as two.
-    """
-
-    columns: Ints
-    groups: Ints
-    sizes: Floats  # each group's total weight when it counts once
-    strength: float = 1.0
-    df: float | None = None
-    estimated: bool = False  # whether the strength maximises the marginal likelihood
-
-    def copies(self, weights: Floats) -> Floats:
-        """Return how many groups each stands for. One with no weight keeps a penalty, to stay defined."""
-        totals = sum_by(self.groups, weights, len(self.sizes))
-        return np.where(totals == 0, 1.0, totals / self.sizes)
-
-    def terms(self, values: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
-        scale, excess = self.strength * self.copies(weights), np.expm1(values)
-        return float(scale @ (excess - values)), scale * excess, np.diag(scale * np.exp(values))
-
-    def row_scores(self, parameters: Floats, weights: Floats) -> Any:
-        """Return each row's share of minus the gradient, as a sparse matrix."""
-        shares = -weights * (self.strength * np.expm1(parameters[self.columns]) / self.sizes)[self.groups]
-        entries = (shares, self.columns[self.groups], np.arange(len(weights) + 1))
-        return sparse.csr_array(entries, (len(weights), len(parameters)))
-
-    def integration(self, point: CoxPoint) -> tuple[float, float]:
-        """Return what integrating the frailties out adds to the penalised log-likelihood, and the slope of
-        their sum in the strength."""
-        nu, copies, values = self.strength, self.copies(point.weights), point.parameters[self.columns]
-        events = sum_by(self.groups, point.weights * point.model.is_event, len(copies)) / copies
-        some, logs = np.where(events > 0, events, 1.0), np.log1p(events / nu)
-        rising = np.where(events > 0, special.gammaln(some) - special.betaln(nu, some), 0.0)
-        added = events - (nu + events) * logs - events * np.log(nu) + rising
-        slope = special.digamma(nu + events) - special.digamma(nu) - logs - (np.expm1(values) - values)
-        return float(copies @ added), float(copies @ slope)
+    def hessian(self, size: int) -> Floats:
+        """Return the penalty's Hessian in all ``size`` parameters."""
+        whole = np.zeros((size, size))
+        whole[np.ix_(self.columns, self.columns)] = self.strength * self.matrix
+        return whole
 
 
 Penalty = Roughness | GammaFrailty
 
 
-class PenalisedPoint:
-    """A point of the partial likelihood, ``plain``, less the penalties."""
+class Guess(NamedTuple):
+    """The log frailties at some ``parameters``, and how fast they fall as those rise."""
 
-    def __init__(self, plain: CoxPoint, penalties: Sequence[Penalty]) -> None:
-        self.plain, self.penalties = plain, penalties
-        self._terms = [p.terms(plain.parameters[p.columns], plain.weights) for p in penalties]
-        self.loglik = plain.loglik - sum(value for value, _, _ in self._terms)
+    parameters: Floats
+    values: Floats
+    responses: Floats
+
+
+class PenalisedPoint:
+    """A point of the partial likelihood, ``plain``, less the penalties. A frailty's penalty comes last."""
+
+    def __init__(
+        self,
+        plain: CoxPoint,
+        penalties: Sequence[Penalty],
+        values: Floats | None = None,
+        guess: Guess | None = None,
+    ) -> None:
+        self.plain, self.penalties, self._guess, at = plain, penalties, guess, plain.parameters
+        self.splines = [p for p in penalties if isinstance(p, Roughness)]
+        self.roughness = sum((p.hessian(len(at)) for p in self.splines), np.zeros((len(at), len(at))))
+        self.loglik, self.frailties = plain.loglik - float(at @ self.roughness @ at) / 2, None
+        if values is not None and isinstance(penalties[-1], GammaFrailty):
+            self.frailties = Frailties(penalties[-1], values, plain)
+            self.loglik -= self.frailties.penalty
+
+    def under(self, penalties: Sequence[Penalty]) -> "PenalisedPoint":
+        """Return the point with other strengths, and with no new fit."""
+        guess = self.guess()
+        return PenalisedPoint(self.plain, penalties, guess.values if guess else None, guess)
+
+    def guess(self) -> Guess | None:
+        """Return a start for the frailties of a point nearby."""
+        return self.frailties and Guess(self.plain.parameters, self.frailties.values, self.responses)
+
+    @cached_property
+    def _cross(self) -> Floats:
+        """The information's block of frailties by coefficients."""
+        assert self.frailties is not None
+        return self.frailties.totals(self.plain.predictor_slopes())
+
+    @cached_property
+    def responses(self) -> Floats:
+        """Minus the derivative of the best log frailties in the parameters."""
+        assert self.frailties is not None
+        return self.frailties.solve(self._cross, self._guess.responses if self._guess else None)
 
     @cached_property
     def score(self) -> Floats:
-        score = self.plain.score.copy()
-        for penalty, (_, gradient, _) in zip(self.penalties, self._terms, strict=True):
-            score[penalty.columns] -= gradient
-        return score
+        score = self.plain.score - self.roughness @ self.plain.parameters
+        return score if self.frailties is None else score - self.frailties.score @ self.responses
 
     @cached_property
     def information(self) -> Floats:
-        information = self.plain.information.copy()
-        for penalty, (_, _, hessian) in zip(self.penalties, self._terms, strict=True):
-            information[np.ix_(penalty.columns, penalty.columns)] += hessian
-        return information
+        information = self.plain.information + self.roughness
+        if self.frailties is not None:
+            information -= self._cross.T @ self.responses
+        return (information + information.T) / 2
 
-    def degrees_of_freedom(self, blocks: Sequence[Ints]) -> list[float]:
-        """Return Gray's (1992) effective degrees of freedom of each block of parameters."""
-        inverse, found = invert(self.information), []
-        for block in blocks:
-            sandwich = inverse[block] @ self.plain.information @ inverse[:, block]
-            found.append(max(0.0, float(np.vdot(invert(inverse[np.ix_(block, block)]), sandwich))))
-        return found
+    def row_scores(self) -> Floats:
+        """Return the rows' scores for the coefficients, less what the frailties take up."""
+        scores = self.plain.row_scores()
+        if self.frailties is not None and scores.size:
+            scores -= self.frailties.row_scores(self.responses)
+        return scores
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return invert(self.information)
+
+    @cached_property
+    def _through_frailties(self) -> Floats:
+        """The curvature of the frailties' penalty, as they follow the parameters."""
+        if self.frailties is None:
+            return np.zeros(self.roughness.shape)
+        return (self.responses.T * self.frailties.curvature) @ self.responses
+
+    def block_df(self, block: Ints) -> float:
+        """Return Gray's (1992) effective degrees of freedom of some parameters."""
+        columns = self._inverse[:, block]
+        taken = columns.T @ (self.roughness + self._through_frailties) @ columns
+        return max(0.0, len(block) - float(np.vdot(invert(columns[block]), taken)))
+
+    def penalty_df(self, j: int) -> float:
+        """Return the effective degrees of freedom of a penalised term."""
+        if isinstance(penalty := self.penalties[j], Roughness):
+            return self.block_df(penalty.columns)
+        assert self.frailties is not None
+        inverse, shared = self._inverse, self._cross.T @ self.responses
+        by_splines = np.linalg.solve(
+            np.eye(len(shared)) + inverse @ shared, inverse @ self.roughness @ inverse
+        )
+        taken = np.vdot(inverse, self._through_frailties) + np.vdot(shared, by_splines)
+        return max(0.0, len(penalty.sizes) - self.frailties.shrinkage() - float(taken))
+
+    def df_equation(self, block: Ints) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the derivatives of ``block_df`` in the log weights, parameters, log frailties and strengths.
+
+        It moves as the trace of ``left' H right`` less that of ``scaled' P right``, where H is the whole
+        penalised information and P the penalties' part. The rest of H is minus the slope of the scores.
+        """
+        plain, frailties, p = self.plain, self.frailties, len(self.roughness)
+        right, curved = self._inverse[:, block], self.roughness + self._through_frailties
+        scaled = right @ invert(right[block])
+        left = 2 * self._inverse @ curved @ scaled - scaled @ (right.T @ curved @ scaled)
+        by_strength = [np.vdot((left - scaled) @ right.T, spline.hessian(p)) for spline in self.splines]
+        rows, slopes, by_value = np.zeros(len(plain.weights)), np.zeros(p), np.zeros(0)
+        shifts = np.zeros((2, 1, len(block)))  # the frailties' parts of ``right`` and ``left``
+        groups: Any = [0]
+        if frailties is not None:
+            groups, curvature = frailties.prior.groups, frailties.curvature[:, None]
+            following = -self.responses @ np.array([right, left, scaled])
+            following[1] += 2 * frailties.solve(curvature * following[2])
+            shifts = following[:2]
+            by_value = (curvature * (following[1] - following[2]) * following[0]).sum(axis=1)
+            by_strength.append(by_value.sum())
+            rows += plain.weights * (by_value / frailties.copies / frailties.prior.sizes)[groups]
+        for k in range(len(block)):
+            step, model = 1e-6 / np.abs(right[:, k]).max(), plain.model
+            if frailties is not None:
+                model = model.with_offset(model.offset + step * shifts[0, groups, k])
+            nudged = model.evaluate(plain.parameters + step * right[:, k], plain.weights)
+            for sign, point in ((1 / step, nudged), (-1 / step, plain)):
+                if isinstance(point, TimeVaryingPoint):
+                    rows -= sign * point.row_scores() @ left[:, k]
+                    slopes += sign * point.information @ left[:, k]
+                    continue
+                column = point.with_columns((model.x @ left[:, k] + shifts[1, groups, k])[:, None])
+                by_predictor = sign * column.predictor_slopes()[:, 0]
+                rows -= sign * column.row_scores()[:, 0]
+                slopes += by_predictor @ model.x
+                by_value += 0.0 if frailties is None else frailties.totals(by_predictor)
+        return rows, slopes, by_value, np.array(by_strength)
 
 
 @dataclass(frozen=True)
 class PenalisedLikelihood:
-    """A partial likelihood less penalties of fixed strengths."""
+    """A partial likelihood less penalties of fixed strengths, at its maximum in any frailties."""
 
     plain: PartialLikelihood
     penalties: tuple[Penalty, ...]
+    guess: Guess | None = None
 
     def evaluate(self, parameters: Floats, weights: Floats) -> PenalisedPoint:
-        return PenalisedPoint(self.plain.evaluate(parameters, weights), self.penalties)
+        frailty, guess = self.penalties[-1], self.guess
+        if not isinstance(frailty, GammaFrailty):
+            return PenalisedPoint(self.plain.evaluate(parameters, weights), self.penalties)
+        start = np.zeros(len(frailty.sizes))
+        if guess is not None:
+            start = guess.values - np.clip(guess.responses @ (parameters - guess.parameters), -1, 1)
+        best = Frailties.best(frailty, self.plain, parameters, weights, start)
+        return PenalisedPoint(best.plain, self.penalties, best.values, guess)
 
     def scores(self, parameters: Floats, weights: Floats) -> Floats:
         return np.array([self.evaluate(at, w).score for at, w in zip(parameters, weights.T, strict=True)])
 
     def row_scores(self, point: PenalisedPoint, weights: Floats) -> Floats:
-        return point.plain.row_scores()
+        return point.row_scores()
 
-    def with_strength(self, j: int, strength: float) -> "PenalisedLikelihood":
-        changed = (replace(p, strength=strength) if k == j else p for k, p in enumerate(self.penalties))
+    def changing(self, j: int, **changes: float | None) -> "PenalisedLikelihood":
+        """Return the likelihood with changes to one penalty."""
+        changed = (replace(p, **changes) if k == j else p for k, p in enumerate(self.penalties))  # type: ignore[arg-type]
         return replace(self, penalties=tuple(changed))
 
 
 class _Search:
     """The latest likelihood and its maximum, from which the next fit starts."""
 
-    def __init__(self, likelihood: PenalisedLikelihood, start: CoxPoint) -> None:
-        self.likelihood, self._plain = likelihood, start
-        self.fit()
+    def __init__(self, likelihood: PenalisedLikelihood, start: Floats, weights: Floats) -> None:
+        self.likelihood, self._weights = likelihood, weights
+        self._climb(self._evaluate(start))
+
+    def _evaluate(self, parameters: Floats) -> PenalisedPoint:
+        point = self.likelihood.evaluate(parameters, self._weights)
+        if point.frailties is not None and np.isfinite(point.loglik) and np.isfinite(point.responses).all():
+            self.likelihood = replace(self.likelihood, guess=point.guess())
+        return point
+
+    def _climb(self, first: PenalisedPoint) -> None:
+        self.maximum = maximize(self._evaluate, first.plain.parameters, first)
 
     def fit(self) -> None:
-        first = PenalisedPoint(self._plain, self.likelihood.penalties)
-        weights = self._plain.weights
-        self.maximum = maximize(
-            lambda at: self.likelihood.evaluate(at, weights), self._plain.parameters, first
-        )
-        self._plain = self.maximum.point.plain
+        last, penalties = self.maximum.point, self.likelihood.penalties
+        self._climb(self._evaluate(last.plain.parameters) if last.frailties else last.under(penalties))
 
-    def match_df(self, j: int) -> None:
+    def match_df(self, j: int, df: float) -> None:
         """Set a strength that gives its degrees of freedom at the present information, with no new fit."""
-        penalty = self.likelihood.penalties[j]
 
         def excess(log_strength: float) -> float:
-            penalties = self.likelihood.with_strength(j, np.exp(log_strength)).penalties
-            return PenalisedPoint(self._plain, penalties).degrees_of_freedom([penalty.columns])[0] - (
-                penalty.df or 0
-            )
+            penalties = self.likelihood.changing(j, strength=np.exp(log_strength)).penalties
+            return self.maximum.point.under(penalties).penalty_df(j) - df
 
-        self.likelihood = self.likelihood.with_strength(
-            j, np.exp(_root(excess, np.log(penalty.strength), -14, 23))
-        )
+        found = _root(excess, np.log(self.likelihood.penalties[j].strength), *_LOG_STRENGTHS)
+        self.likelihood = self.likelihood.changing(j, strength=np.exp(found))
 
-    def maximize_marginal(self, j: int, frailty: GammaFrailty) -> None:
-        def slope(log_strength: float) -> float:
-            self.likelihood = self.likelihood.with_strength(j, np.exp(log_strength))
+    def balance(self, j: int, frailty: GammaFrailty) -> None:
+        """Solve the equation of a frailty's strength, with a new fit at each trial."""
+
+        def imbalance(log_strength: float) -> float:
+            self.likelihood = self.likelihood.changing(j, strength=np.exp(log_strength))
             self.fit()
-            return (
-                np.exp(2 * log_strength)
-                * replace(frailty, strength=np.exp(log_strength)).integration(self._plain)[1]
-            )
+            assert self.maximum.point.frailties is not None
+            return np.exp(2 * log_strength) * self.maximum.point.frailties.imbalance()
 
         high, low = -np.log(_VARIANCES)
-        found = _root(slope, min(np.log(frailty.strength), high), low, high)
-        self.likelihood = self.likelihood.with_strength(
-            j, 1 / _NO_VARIANCE if found == high else np.exp(found)
+        found = _root(imbalance, min(np.log(frailty.strength), high), low, high)
+        self.likelihood = self.likelihood.changing(
+            j, strength=1 / _NO_VARIANCE if found == high else np.exp(found)
         )
 
 
 def fit_penalised(
-    likelihood: PenalisedLikelihood, start: CoxPoint
+    likelihood: PenalisedLikelihood, start: Floats, weights: Floats
 ) -> tuple[PenalisedLikelihood, Maximum[PenalisedPoint]]:
     """Choose the strengths that are not fixed, each in turn until all hold, and maximise."""
-    search = _Search(likelihood, start)
+    search = _Search(likelihood, start, weights)
     for _ in range(_MAX_ROUNDS):
         before = np.log([penalty.strength for penalty in search.likelihood.penalties])
         for j, penalty in enumerate(search.likelihood.penalties):
-            if penalty.df is not None:
-                search.match_df(j)
-            elif isinstance(penalty, GammaFrailty) and penalty.estimated:
-                search.maximize_marginal(j, penalty)
+            if isinstance(penalty, GammaFrailty) and penalty.estimated:
+                search.balance(j, penalty)
+            elif penalty.df is not None:
+                search.match_df(j, penalty.df)
         search.fit()
         after = np.log([penalty.strength for penalty in search.likelihood.penalties])
         if np.abs(after - before).max() < 1e-6 or (len(after) == 1 and likelihood.penalties[0].df is None):
@@ -202,9 +289,114 @@ def _root(falling: Callable[[float], float], start: float, low: float, high: flo
     def value(at: float) -> float:
         return known[at] if at in known else known.setdefault(at, falling(at))
 
-    here, step = start, 1.0 if value(start) > 0 else -1.0
+    here, step = start, 0.5 if value(start) > 0 else -0.5
     while (there := min(max(here + step, low), high)) != here:
+        if not np.isfinite(value(here) + value(there)):
+            break
         if (value(there) > 0) != (step > 0):
-            return float(optimize.brentq(value, here, there, xtol=1e-8))
+            return float(optimize.brentq(value, here, there, xtol=1e-8, disp=False))
         here, step = there, 2 * step
     return here
+
+
+class PenalisedCoefficients(CoxCoefficients):
+    """Coefficients whose errors allow for the choice of the strengths, which each replicate makes anew.
+
+    Only the model-based covariance holds the strengths fixed, as R does.
+    """
+
+    likelihood: PenalisedLikelihood
+
+    def __init__(
+        self,
+        likelihood: PenalisedLikelihood,
+        weights: Floats,
+        maximum: Maximum[PenalisedPoint],
+        scales: Floats,
+    ) -> None:
+        point, last = maximum.point, likelihood.penalties[-1]
+        if point.frailties is not None and last.df is not None:
+            share = Frailties(replace(point.frailties.prior, share=0.0), point.frailties.values, point.plain)
+            kept = {"df": None, "share": share.imbalance(), "estimated": True}
+            likelihood = likelihood.changing(len(likelihood.penalties) - 1, **kept)
+            maximum = replace(maximum, point=point.under(likelihood.penalties))
+        super().__init__(likelihood, weights, maximum, scales)
+        self._penalised = maximum.point
+        self.point, self.frailties = maximum.point.plain, maximum.point.frailties
+
+    def refitted(self, weights: Floats) -> Iterator[tuple[int, CoxPoint]]:
+        size = np.minimum(self._penalised.information.diagonal(), self.point.information.diagonal())
+        for b, column in enumerate(weights.T):
+            with np.errstate(all="ignore"):
+                found = fit_penalised(self.likelihood, self.parameters, np.ascontiguousarray(column))[1]
+                information = found.point.information
+            is_sound = found.converged and not found.diverging.any() and np.isfinite(information).all()
+            if is_sound and independent_columns(information, size).all():
+                yield b, found.point.plain
+
+    def refit(self, weights: Floats) -> Floats:
+        found = np.full((weights.shape[1], len(self.parameters)), np.nan)
+        for b, point in self.refitted(weights):
+            found[b] = point.parameters
+        return found
+
+    def row_scores(self) -> Floats:
+        return self._tuning[0]
+
+    def _influence(self) -> Influence:
+        return LowRank(self.row_scores(), self.inverse_information / self.scales)
+
+    def net_of_frailties(self, point: CoxPoint) -> CoxPoint:
+        if self.frailties is None:
+            return point
+        return point.with_columns(point.model.x - self._penalised.responses[self.frailties.prior.groups])
+
+    def through_frailties(self, slopes: Floats) -> ThroughFrailties:
+        frailties = self.frailties
+        assert frailties is not None
+        moved = frailties.solve(slopes)
+
+        def rows() -> Floats:
+            return frailties.row_scores(moved) - np.outer(self._tuning[1], frailties.gradient @ moved)
+
+        return ThroughFrailties(-slopes.T @ self._penalised.responses, slopes.T @ moved, rows)
+
+    @cached_property
+    def _tuning(self) -> tuple[Floats, Floats]:
+        """The rows' scores with the strengths chosen anew, and their influence on the frailty's log strength.
+
+        Each chosen strength adds an equation to the scores. One that stopped at a bound stays there.
+        """
+        point, frailties, scores = self._penalised, self.frailties, self._penalised.row_scores()
+        low, high = _LOG_STRENGTHS
+        chosen, equations = [], []
+        for j, penalty in enumerate(point.penalties):
+            if isinstance(penalty, Roughness):
+                if penalty.df and low + 1e-6 < np.log(penalty.strength) < high - 1e-6:
+                    chosen.append(j)
+                    equations.append(point.df_equation(penalty.columns))
+            elif (
+                frailties
+                and penalty.estimated
+                and _VARIANCES[0] < 1 / penalty.strength < 0.999 * _VARIANCES[1]
+            ):
+                chosen.append(j)
+                by_row, by_value, by_strength = frailties.equation()
+                equations.append(
+                    (by_row, np.zeros(scores.shape[1]), by_value, np.r_[np.zeros(j), by_strength])
+                )
+        if not chosen:
+            return scores, np.zeros(len(scores))
+        rows, slopes, by_value, own = (np.column_stack(part) for part in zip(*equations, strict=True))
+        # Minus the scores' derivatives in the log strengths.
+        pulls = [spline.hessian(len(slopes)) @ self.parameters for spline in point.splines]
+        if frailties is not None:
+            moved = frailties.solve(by_value)
+            rows += frailties.row_scores(moved)
+            slopes -= point.responses.T @ by_value
+            own[-1] -= frailties.gradient @ moved
+            pulls.append(-frailties.gradient @ point.responses)
+        pull, reach = np.array(pulls)[chosen], self.inverse_information @ slopes
+        changes = np.zeros((len(scores), len(pulls)))
+        changes[:, chosen] = -(rows + scores @ reach) @ np.linalg.inv(own[chosen] - pull @ reach)
+        return scores - changes[:, chosen] @ pull, changes[:, -1]

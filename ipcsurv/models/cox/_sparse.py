@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.numerics import (
@@ -21,6 +20,7 @@ from ipcsurv.numerics import (
     apply_squares,
     on_threads,
     row_blocks,
+    scale_rows,
     sum_by,
 )
 
@@ -60,10 +60,6 @@ class SparsePoint(CoxPoint):
     """A point whose information needs no means of all the columns at once."""
 
     model: SparseLikelihood
-
-    def along(self, directions: Floats) -> CoxPoint:
-        """Return this point for the dense columns ``x @ directions``."""
-        return self.with_columns(self.model.x @ directions)
 
     def some(self, columns: slice) -> CoxPoint:
         """Return this point for some columns, held dense."""
@@ -110,19 +106,12 @@ class SparsePoint(CoxPoint):
         return self.model.column_totals(by_row)
 
 
-def scale_rows(matrix: Any, factors: Floats) -> Any:
-    """Multiply each row of a matrix in compressed rows."""
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-
-
 @dataclass(frozen=True)
 class SparseScores(Influence):
-    """``(row_scores + extra) @ right``, with ``extra`` sparse, totalled by ``owner`` if there is one."""
+    """``row_scores @ right``, totalled by ``owner`` if there is one."""
 
     point: SparsePoint
     right: Floats
-    extra: Any = None
     owner: Ints | None = None
     n_owners: int = 0
 
@@ -145,9 +134,7 @@ class SparseScores(Influence):
 
     def _columns(self, columns: slice) -> Floats:
         directions = np.ascontiguousarray(self.right[:, columns])
-        rows = self.point.along(directions).row_scores()
-        if self.extra is not None:
-            rows += self.extra @ directions
+        rows = self.point.with_columns(self.point.model.x @ directions).row_scores()
         return rows if self.owner is None else sum_by(self.owner, rows, self.n_owners)
 
     def to_array(self) -> Floats:
@@ -157,8 +144,7 @@ class SparseScores(Influence):
 
     def _project_scores(self, loadings: Floats) -> Floats:
         rows = np.ascontiguousarray(loadings if self.owner is None else loadings[self.owner])
-        totals = self.point.project_scores(rows)
-        return totals if self.extra is None else totals + (self.extra.T @ rows).T
+        return self.point.project_scores(rows)
 
     def project(self, loadings: Floats) -> Floats:
         blocks = column_blocks(len(self.point.weights), loadings.shape[1])

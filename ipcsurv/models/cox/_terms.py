@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_number, check_size, few
+from ipcsurv._checks import check_number, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.formula import ModelFrame, evaluate_numbers, expression_names
-from ipcsurv.models.cox._penalised import GammaFrailty, PenalisedPoint, Penalty, Roughness
+from ipcsurv.models.cox._frailty import GammaFrailty
+from ipcsurv.models.cox._penalised import PenalisedPoint, Penalty, Roughness
 from ipcsurv.numerics import sum_by
 from ipcsurv.variance import Sample
-from ipcsurv.variance._interface import BuiltIn
+from ipcsurv.variance._interface import BuiltIn, weight_scale
 
 #: An R expression in ``x`` and ``t`` or a function of them, or one of those for each ``tt()`` term.
 TimeTransforms = str | Callable[..., Any] | Sequence[str | Callable[..., Any]] | None
-MAX_FRAILTIES = 3_000
 
 
 @dataclass(frozen=True)
@@ -123,11 +123,10 @@ def roughness(
     return Roughness(positions, matrix, df=check_number(f"df in {label}", options["df"], 1, len(columns)))
 
 
-def frailty(frame: ModelFrame, first: int, weights: Floats, cases: Floats) -> GammaFrailty:
-    """Return the penalty of frailties that begin at parameter ``first``. ``cases`` counts each row's."""
+def frailty(frame: ModelFrame, weights: Floats, cases: Floats) -> GammaFrailty:
+    """Return the frailties' penalty. ``cases`` counts each row's."""
     assert frame.frailty is not None
     label, groups, options = frame.frailty
-    check_size(f"The frailties of {label}", groups.n, MAX_FRAILTIES, "Use cluster() in its place.")
     if groups.n < 2:
         raise InputError(
             f"{label} has one group, so its frailty cannot be told from the baseline. Drop the term."
@@ -140,11 +139,11 @@ def frailty(frame: ModelFrame, first: int, weights: Floats, cases: Floats) -> Ga
             f"The weights change within {few(labels)}, as dropout weights do, and a frailty is defined only "
             f"for a group with one weight. Use cluster() in place of {label}."
         )
-    columns, theta, df = first + np.arange(groups.n), options["theta"], options["df"]
+    theta, df = options["theta"], options["df"]
     if theta is not None:
-        return GammaFrailty(columns, groups.codes, sizes, 1 / check_number(f"theta in {label}", theta))
+        return GammaFrailty(groups.codes, sizes, 1 / check_number(f"theta in {label}", theta))
     df = None if df is None else check_number(f"df in {label}", df, 0, groups.n - 1)
-    return GammaFrailty(columns, groups.codes, sizes, df=df, estimated=df is None)
+    return GammaFrailty(groups.codes, sizes, df=df, estimated=df is None)
 
 
 def check_frailty_engine(engine: BuiltIn, sample: Sample) -> None:
@@ -156,13 +155,26 @@ def check_frailty_engine(engine: BuiltIn, sample: Sample) -> None:
         )
 
 
+def check_exact_ties(frame: ModelFrame, sample: Sample, counted: bool) -> None:
+    """Refuse what the exact partial likelihood cannot take. ``counted`` weights count at face value."""
+    remedy = "Use ties='efron', or DiscreteHazard if time is truly discrete."
+    if special := [*frame.time_terms, *frame.splines, *([frame.frailty[0]] if frame.frailty else [])]:
+        raise InputError(f"ties='exact' cannot be used with {few(special)}. {remedy}")
+    weights = sample.weights * (weight_scale(sample) if counted else 1.0)
+    if np.abs(weights - 1).max() > 1e-12:
+        given = np.unique((sample.weights * weight_scale(sample)).round(6))
+        raise InputError(
+            f"ties='exact' is for unweighted rows, but these have the weights {few(given)}. {remedy}"
+        )
+
+
 def penalty_table(point: PenalisedPoint, labels: Sequence[str]) -> pd.DataFrame:
     """Return each penalised term's ``theta``, as R states it, and its effective degrees of freedom."""
     penalties: Sequence[Penalty] = point.penalties
     thetas = [
         p.strength / (1 + p.strength) if isinstance(p, Roughness) else 1 / p.strength for p in penalties
     ]
-    found = point.degrees_of_freedom([p.columns for p in penalties])
+    found = [point.penalty_df(j) for j in range(len(penalties))]
     for label, penalty, df in zip(labels, penalties, found, strict=True):
         if penalty.df is not None and abs(df - penalty.df) > 0.01:
             warn(

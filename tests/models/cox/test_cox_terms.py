@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import ipcsurv as ip
 from ipcsurv import r
@@ -102,6 +103,49 @@ def test_a_fixed_penalty_against_r(case):
         curves = fit.predict_survival(case["new"], [100, 365])
         same(curves["estimate"], case["survival"])
         same(curves["std_error"], case["survival_se"])
+
+
+@pytest.mark.parametrize("case", R["exact"], ids=lambda case: case["formula"])
+def test_exact_ties_against_r(case):
+    data = ROWS[:70] if case["data"] == "first" else table(case["data"])
+    fit = ip.CoxPH(case["formula"], ties="exact").fit(data)
+    same(fit.coef_, case["coef"])
+    same(fit.cov_, case["var"])
+    same([fit.loglik_, cox_of(fit).null_loglik], [case["loglik"], case["null"]])
+    same(fit.residuals().dropna()[:12], case["martingale"])
+    if case["hazard"]:
+        times = np.unique(cox_of(fit).response.stop)[:12]
+        same(fit.baseline_hazard(times)["estimate"], case["hazard"])
+
+
+def test_exact_ties_of_thousands_give_the_conditional_odds_ratio():
+    counts = [[1700, 2300], [1100, 2900]]
+    data = {
+        "x": np.repeat([1, 0], 4000),
+        "event": np.repeat([1, 0, 1, 0], np.ravel(counts)),
+        "t": np.ones(8000),
+    }
+    fit = ip.CoxPH("Surv(t, event) ~ x", ties="exact").fit(data)
+    assert_allclose(np.exp(fit.coef_), stats.contingency.odds_ratio(counts).statistic, rtol=1e-8)
+    assert_allclose(fit.se_, np.sqrt((1 / np.array(counts)).sum()), rtol=1e-3)
+    assert_allclose(fit.vcov("robust"), fit.cov_, rtol=1e-3)
+
+
+def test_the_checks_of_an_exact_fit_are_those_of_its_own_likelihood():
+    fit = ip.CoxPH(f"{LATE}x", ties="exact").fit(ROWS)
+    parts, formula = r.survSplit(f"{LATE}.", ROWS, cut=[8]), f"{LATE}x + I(x * (start >= 8))"
+    wider = ip.CoxPH(formula, ties="exact", init=[fit.coef_["x"], 0], iter_max=0).fit(parts)
+    score = wider.residuals("score").sum()
+    assert_allclose(fit.ph_test(lambda t: t > 8).statistic, score @ wider.cov_ @ score)
+    assert_allclose(wider.residuals("schoenfeld").sum(), score, atol=1e-9)
+
+
+@cases("partial")
+def test_partial_residuals_against_r(case):
+    fit = fit_case(case)
+    assert list(fit.residuals("partial")) == case["names"]
+    same(fit.residuals("partial")[:10], case["values"])
+    same(fit.residuals("partial", weighted=True)[:10], case["weighted"])
 
 
 @cases("chosen")
@@ -265,6 +309,8 @@ REFUSALS = {
         ROWS, weights="w"
     ),
     r"theta in frailty": lambda: varying(None, "frailty(psu, theta = 0)"),
+    "is for unweighted rows": lambda: ip.CoxPH(f"{LATE}x", ties="exact").fit(ROWS, freq_weights="count"),
+    "cannot be used with 'pspline": lambda: ip.CoxPH(f"{LATE}pspline(x)", ties="exact").fit(ROWS),
     "risks overflow at init": lambda: ip.CoxPH(f"{LATE}x", init=1e4).fit(ROWS),
 }
 
