@@ -8,6 +8,7 @@ from ipcsurv.files import read
 from ipcsurv.models.cox import CoxPH
 from ipcsurv.models.curves import CumulativeIncidence, KaplanMeier
 from ipcsurv.models.discrete import DiscreteHazard
+from ipcsurv.models.glm import GLM
 from ipcsurv.models.intervals import BivariateDensity, IntervalDensity, TriggeringModel, Turnbull
 from ipcsurv.models.multistate import FineGray, MultiState, MultiStateCox
 from ipcsurv.models.parametric import AFT, PiecewiseExponential
@@ -26,6 +27,7 @@ from ipcsurv.survey import ReplicateDesign, SurveyDesign, TwoPhaseDesign
 
 __all__ = [
     "AFT",
+    "GLM",
     "BivariateDensity",
     "CoxPH",
     "CumulativeIncidence",

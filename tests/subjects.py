@@ -114,6 +114,7 @@ SUBJECTS = [
     Subject(ip.PiecewiseExponential, "Surv(time, event)", "x + group", _coefficients, {"cuts": [3, 6]}),
     Subject(ip.AFT, "Surv(time, event)", "x + group", _coefficients),
     Subject(ip.DiscreteHazard, "Surv(time, event)", "x + group", _coefficients, {"link": "logit"}),
+    Subject(ip.GLM, "event", "x + group", _coefficients, {"family": "binomial"}),
     Subject(ip.MultiState, "Surv(time, cause)", "group", lambda fit: fit.occupancy(TIMES)),
     Subject(ip.MultiStateCox, "Surv(time, cause)", "x + group", _coefficients),
     Subject(ip.FineGray, "Surv(time, cause)", "x + group", _coefficients),

@@ -50,7 +50,7 @@ def read_outcome(formulas: list[Any], data: pd.DataFrame, context: Any) -> tuple
             f"The left side of a dropout formula is 1 for a loss and 0 otherwise, which {name!r} is not."
         )
     outcome = np.full(len(data), np.nan)
-    outcome[frame.rows] = frame.outcome
+    outcome[frame.rows] = frame.outcome.values
     return outcome, name
 
 

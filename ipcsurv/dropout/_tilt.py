@@ -64,7 +64,7 @@ def outcome_by_wave(state: DropoutState, rows: pd.DataFrame, outcome: Any, conte
             f"The outcome {outcome!r} is missing in {at_rows(frame.incomplete)}, and every stayer needs one. "
             f"Fill it in, for instance with 'ifelse(is.na({text}), 0, {text})'."
         )
-    totals = sum_by(cells[frame.rows], frame.outcome, state.process.n_cells)
+    totals = sum_by(cells[frame.rows], frame.outcome.values, state.process.n_cells)
     if not np.ptp(totals[counted]):
         raise InputError(
             f"The outcome {outcome!r} is {totals[counted][0]:g} for everyone seen, so no odds ratio "

@@ -15,7 +15,7 @@ from ipcsurv.formula._frame import (
     model_frame,
 )
 from ipcsurv.formula._grouping import Grouping, group_by
-from ipcsurv.formula._left_side import response_nodes
+from ipcsurv.formula._left_side import Outcome, response_nodes
 from ipcsurv.formula._parser import parse_expression, parse_formula
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._right_side import read_variable
@@ -31,6 +31,7 @@ __all__ = [
     "ModelFrame",
     "NewData",
     "Node",
+    "Outcome",
     "Response",
     "Scope",
     "Spec",

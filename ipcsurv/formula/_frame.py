@@ -16,7 +16,7 @@ from ipcsurv.formula._columns import to_categorical
 from ipcsurv.formula._cox_terms import FRAILTY, Frailty, RandomIntercept, check_specials
 from ipcsurv.formula._evaluate import ArrayScope, Scope
 from ipcsurv.formula._grouping import Grouping, group_by
-from ipcsurv.formula._left_side import ResponseOptions, read_outcome, read_response, response_nodes
+from ipcsurv.formula._left_side import Outcome, ResponseOptions, read_outcome, read_response, response_nodes
 from ipcsurv.formula._memory import COPIES
 from ipcsurv.formula._parser import parse_expression, parse_formula
 from ipcsurv.formula._response import Response
@@ -45,8 +45,7 @@ class ModelFrame:
     missing: dict[str, int]
     incomplete: Ints
     responses: tuple[Response, ...]
-    outcome: Floats | None
-    outcome_name: str | None
+    outcome: Outcome | None
     strata: Grouping | None
     cluster: Ints | None
     offset: Floats | None
@@ -150,6 +149,7 @@ def model_frame(
     merge_times: bool = True,
     cox_terms: bool = False,
     random_intercept: bool = False,
+    any_outcome: bool = False,
 ) -> ModelFrame:
     """Evaluate a formula.
 
@@ -158,13 +158,14 @@ def model_frame(
     hazard stands for the intercept. ``exclude`` names the columns that ``.`` skips. Without
     ``merge_times``, which suits models of log time, only times equal to 12 digits are merged. ``cox_terms``
     allows ``tt()``, ``pspline()`` and ``frailty()``, and ``random_intercept`` allows ``(1 | id)``.
+    A left side that is no duration must be a number, unless ``any_outcome``.
     """
     left, terms = formula_sides(formula, data, exclude, context)
     scope = Scope(data, context, None if keep is None else np.asarray(keep, dtype=bool))
     check_specials(terms, cox_terms, random_intercept)
     options = ResponseOptions(censored, multistate, negative_times, merge_times)
     pending = [read_response(node, scope, options) for node in response_nodes(left)]
-    outcome = {} if left is None or pending else {left.label: read_outcome(left, scope)}
+    outcome = {} if left is None or pending else {left.label: read_outcome(left, scope, any_outcome)}
     variables = [read_variable(node, scope) for node in terms.variables]
 
     required: list[Mapping[str, Value]] = [
@@ -199,8 +200,7 @@ def model_frame(
         missing=missing,
         incomplete=np.flatnonzero(scope.keep & ~complete),
         responses=responses,
-        outcome=Variable(left, dict(outcome)).numbers(chosen) if left and outcome else None,
-        outcome_name=next(iter(outcome), None),
+        outcome=Outcome.of(Variable(left, dict(outcome)), chosen) if left and outcome else None,
         strata=strata,
         cluster=_cluster([variables[i] for i in clusters], chosen),
         offset=total_offset([variables[i] for i in terms.special("offset")], chosen),

@@ -13,8 +13,19 @@ from ipcsurv.formula._call import Site, apply
 from ipcsurv.formula._evaluate import Scope
 from ipcsurv.formula._events import competing_events, single_event
 from ipcsurv.formula._response import Checker, Response, Times
+from ipcsurv.formula._right_side import Variable
 from ipcsurv.formula._syntax import Node, quote
-from ipcsurv.formula._values import Factor, Logical, Value, as_numbers, one_number, one_string, take
+from ipcsurv.formula._values import (
+    Factor,
+    Logical,
+    Matrix,
+    Value,
+    as_numbers,
+    one_number,
+    one_string,
+    question_twins,
+    take,
+)
 
 _TYPES = ("right", "counting", "left", "interval", "interval2", "mstate")
 
@@ -55,8 +66,14 @@ def response_nodes(left: Node | None) -> tuple[Node, ...]:
     return nodes if all(node.calls("Surv", "Interval") for node in nodes) else ()
 
 
-def read_outcome(node: Node, scope: Scope) -> Floats:
+def read_outcome(node: Node, scope: Scope, any_kind: bool) -> Value:
+    """Read a left side that is no duration: a number, or with ``any_kind`` a factor or ``cbind()`` too."""
+    if any_kind and node.calls("cbind") and node.args:
+        columns = [as_numbers(scope.variable(arg), f"In {node.text}, {arg.text}") for arg in node.args]
+        return Matrix(np.column_stack(columns), tuple(arg.label for arg in node.args))
     value = scope.variable(node)
+    if any_kind:
+        return value
     if isinstance(value, Factor):
         raise FormulaError(
             f"The left side, {node.label}, has the values {few(value.labels)}. Say which one counts, as in "
@@ -64,6 +81,29 @@ def read_outcome(node: Node, scope: Scope) -> Floats:
             + ". A duration needs Surv(time, event)."
         )
     return as_numbers(value, "The left side")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A plain left side over the rows used: numbers, the columns of a matrix, or codes into ``levels``.
+
+    True and false are 1 and 0, and ``logical``. ``levels`` holds only those that occur.
+    """
+
+    label: str
+    values: Floats
+    levels: tuple[str, ...] | None = None
+    ordered: bool = False
+    logical: bool = False
+
+    @classmethod
+    def of(cls, variable: Variable, rows: Ints | None) -> "Outcome":
+        label, value = variable.node.label, variable.value
+        if not isinstance(value, Factor):
+            return cls(label, variable.numbers(rows), logical=isinstance(value, Logical))
+        (factor,) = variable.factors(rows).values()
+        question_twins(factor, repr(label))
+        return cls(label, factor.codes.astype(float), tuple(factor.labels), factor.ordered)
 
 
 def read_response(node: Node, scope: Scope, options: ResponseOptions) -> Pending:

@@ -11,6 +11,8 @@ from ipcsurv.regression._hypotheses import (
 from ipcsurv.regression._likelihood_ratio import FittedLikelihood
 from ipcsurv.regression._linear import read_contrasts, terms_table
 from ipcsurv.regression._linear_predictor import LinearPredictorModel, growing_fits
+from ipcsurv.regression._margins import Average, Margins, Predictors, compared, comparison_slopes
+from ipcsurv.regression._mean_regression import MeanRegression
 from ipcsurv.regression._regression import (
     Regression,
     by_coefficient,
@@ -29,16 +31,22 @@ from ipcsurv.regression._settings import Setting
 from ipcsurv.regression._wald import Wald, void_if_unbounded
 
 __all__ = [
+    "Average",
     "Covariates",
     "Effect",
     "FittedLikelihood",
     "LinearPredictorModel",
+    "Margins",
+    "MeanRegression",
+    "Predictors",
     "Regression",
     "RegressionState",
     "Setting",
     "Wald",
     "by_coefficient",
     "coefficient_table",
+    "compared",
+    "comparison_slopes",
     "constraints",
     "effect",
     "effects_of",

@@ -52,6 +52,7 @@ def linear_table(
     *,
     exponentiate: bool = False,
     tests: bool = False,
+    scale: str = "linear",
     **options: Any,
 ) -> pd.DataFrame:
     """Return ``matrix`` times the estimable coefficients, plus ``shift``. ``options`` go to ``uncertainty``.
@@ -68,7 +69,7 @@ def linear_table(
     errors = state.uncertainty(statistic, labels, wald.engine, std_error=std_error, **options)
     estimate = np.full(len(keys), np.nan)
     estimate[slice(None) if known is None else known] = statistic.estimate
-    table = state.table(keys, estimate, errors, "linear")
+    table = state.table(keys, estimate, errors, scale)
     if exponentiate:
         table = exponentiated(table)
     if tests:
@@ -157,7 +158,7 @@ def predictor_table(
 ) -> pd.DataFrame:
     """Return each row's linear predictor, relative to ``centre`` and an offset of ``shift``."""
     parts = []
-    for _, block in _row_blocks(as_frame(data), len(covariates.positions)):
+    for _, block in row_blocks(as_frame(data), len(covariates.positions)):
         new = covariates.spec.transform(block, need_strata=False)
         matrix = covariates.placed(new.matrix - centre, wald.regression.estimable)
         keys, added = pd.DataFrame(index=block.index), 0.0 if new.offset is None else new.offset - shift
@@ -165,7 +166,7 @@ def predictor_table(
     return carrying(pd.concat(parts), *parts)
 
 
-def _row_blocks(table: pd.DataFrame, width: int) -> Iterator[tuple[int, pd.DataFrame]]:
+def row_blocks(table: pd.DataFrame, width: int) -> Iterator[tuple[int, pd.DataFrame]]:
     """Yield each block's first position and rows. There is one block unless the design matrix is large."""
     step = max(_CODED_CELLS // max(width, 1), 1)
     return ((first, table.iloc[first : first + step]) for first in range(0, max(len(table), 1), step))
@@ -174,7 +175,7 @@ def _row_blocks(table: pd.DataFrame, width: int) -> Iterator[tuple[int, pd.DataF
 def terms_table(wald: Wald, covariates: Covariates, data: Any, centre: Floats | float) -> pd.DataFrame:
     """Return each term's share of each row's linear predictor, relative to ``centre``."""
     table = as_frame(data)
-    blocks = _row_blocks(table, len(covariates.positions))
+    blocks = row_blocks(table, len(covariates.positions))
     parts = [_terms_of(wald, covariates, block, first, centre) for first, block in blocks]
     return with_labels(pd.concat(parts, ignore_index=True), table.index)
 

@@ -13,12 +13,14 @@ from ipcsurv._checks import check_number
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import IpcsurvWarning, VarianceError
-from ipcsurv.formula import ModelFrame, Spec, labelled, model_frame, right_side, terms_to_keep, weakest
+from ipcsurv.formula import ModelFrame, Spec, model_frame, right_side, terms_to_keep, weakest
+from ipcsurv.formula import labelled as terms_by_label
 from ipcsurv.inference import Variance
 from ipcsurv.regression._effect import Effect, effect, plot_effect
 from ipcsurv.regression._linear import predictor_table
 from ipcsurv.regression._regression import Regression, ratio_name
 from ipcsurv.regression._regression_state import Covariates
+from ipcsurv.report import labelled
 from ipcsurv.variance._interface import dropout_link
 
 if TYPE_CHECKING:
@@ -43,7 +45,7 @@ class LinearPredictorModel(Regression):
         return self._covariates.positions
 
     def _rows_fitted(self) -> tuple[Covariates, Floats]:
-        return self._covariates, self._covariates.response
+        return self._covariates, self._covariates.response.values
 
     def _options_with(self, terms: Collection[str]) -> dict[str, Any]:
         """Return the options that must change for a fit that has only these of the terms."""
@@ -107,6 +109,7 @@ class LinearPredictorModel(Regression):
         wald, ratios = self._inference(variance), self._shows_ratios()
         return effect(wald, self._covariates, variable, at, reference, by, exponentiate=ratios, band=band)
 
+    @labelled
     def plot_effect(
         self,
         variable: str,
@@ -175,7 +178,7 @@ class LinearPredictorModel(Regression):
         terms, link = self._spec.terms, dropout_link(self._sample)
         needed = set(() if link is None else link.process.stabilised_by)
         main = (terms.variables[term[0]] for term in terms.terms if len(term) == 1)
-        return terms_to_keep(keep, labelled(terms)) | {
+        return terms_to_keep(keep, terms_by_label(terms)) | {
             node.text for node in main if needed & set(node.names())
         }
 
@@ -188,7 +191,7 @@ class LinearPredictorModel(Regression):
     def _refit(self, latest: Self, without: Collection[str]) -> Self:
         """Fit the terms of ``latest``, less some, to this fit's rows. Warnings are only kept."""
         state, covariates, spec = self._state, self._covariates, latest._spec
-        terms = [label for label in labelled(spec.terms) if label not in without]
+        terms = [label for label in terms_by_label(spec.terms) if label not in without]
         formula = f"{spec.left and spec.left.text} ~ {right_side(spec.terms, without)}"
         options = {**vars(state.options), **self._options_with(terms), "formula": formula}
         new = type(self)(**options)

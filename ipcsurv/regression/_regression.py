@@ -43,7 +43,7 @@ class Regression(Estimator):
     """The base of the regressions. A subclass's ``_fit`` solves for its coefficients and calls ``_store``."""
 
     #: What ``exp(coef)`` means, or ``None`` where it means nothing.
-    _ratio_name: ClassVar[str | None] = "Hazard ratio"
+    _ratio_name: str | None = "Hazard ratio"
     #: Whether each of the formula's ``strata()`` has coefficients of its own, rather than a baseline.
     _strata_have_terms: ClassVar[bool] = False
 

@@ -13,7 +13,7 @@ from ipcsurv.formula import ModelFrame, NewData, Spec
 from ipcsurv.inference import Coefficients
 
 _BLOCK_CELLS = 4_000_000
-Outcome = TypeVar("Outcome")
+Left = TypeVar("Left")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class RegressionState:
 
 
 @dataclass(frozen=True, eq=False)
-class Covariates(Generic[Outcome]):
+class Covariates(Generic[Left]):
     """A formula as it was fitted. ``positions`` gives each matrix column its place among the coefficients.
 
     ``columns`` holds the data's columns that the formula reads, and ``rows`` the positions that were used.
@@ -65,7 +65,7 @@ class Covariates(Generic[Outcome]):
     positions: Ints
     columns: dict[str, pd.Series]
     rows: Ints
-    response: Outcome
+    response: Left
     strata: Ints | None
 
     @classmethod
@@ -97,6 +97,19 @@ class Covariates(Generic[Outcome]):
     def means(self) -> Floats:
         """Return the unweighted mean of each column of the design matrix."""
         return np.sum([new.matrix.sum(axis=0) for new in self.coded()], axis=0) / len(self.rows)
+
+    def identified(self, matrix: Floats, estimable: Bools) -> Bools:
+        """Mark the rows whose predictor is the same whatever is made of the coefficients that are missing."""
+        if (known := estimable[self.positions]).all():
+            return np.ones(len(matrix), dtype=bool)
+        # The triangle of a QR decomposition keeps the linear relations among the columns fitted.
+        fitted = np.vstack([np.linalg.qr(new.matrix, "r") for new in self.coded()])
+        lengths = np.linalg.norm(fitted, axis=0)
+        lengths[lengths == 0] = 1.0
+        fitted, matrix = fitted / lengths, matrix / lengths
+        recipe = np.linalg.lstsq(fitted[:, known], fitted[:, ~known], rcond=None)[0]
+        gaps = np.abs(matrix[:, known] @ recipe - matrix[:, ~known]).max(axis=1)
+        return gaps <= 1e-5 * np.linalg.norm(matrix, axis=1)
 
     def placed(self, matrix: Floats, estimable: Bools) -> Floats:
         """Give a design matrix one column for each estimable coefficient."""

@@ -65,12 +65,12 @@ def test_rows_outside_keep_give_no_levels_and_no_missing_counts(data):
     )
     used = keep & data.xn.notna()
     assert model.names == ["(Intercept)", "fc", "xn"]
-    assert (model.n_input, model.outcome_name, model.responses) == (120, "flag", ())
+    assert (model.n_input, model.outcome.label, model.responses) == (120, "flag", ())
     assert model.missing == {"xn": (keep & ~used).sum()}
     assert model.terms == {"f": [1], "xn": [2]}
     assert_array_equal(model.rows, np.flatnonzero(used))
     assert_array_equal(model.incomplete, np.flatnonzero(keep & ~used))
-    assert_array_equal([model.outcome, model.offset], [data.flag[used], (data.z + data.e)[used]])
+    assert_array_equal([model.outcome.values, model.offset], [data.flag[used], (data.z + data.e)[used]])
     assert list(model.variables["f"]) == list(data.f[used])
 
 

@@ -9,11 +9,11 @@ from ipcsurv._checks import check_option, suggest
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import Variance, state_of
-from ipcsurv.models.duration import _standardize
 from ipcsurv.models.duration._concordance import concordance_table, fitted_pairs, score
 from ipcsurv.models.duration._model import DurationModel
-from ipcsurv.models.duration._plot_results import predicted_curves
+from ipcsurv.models.duration._plot_results import plot_averages, predicted_curves
 from ipcsurv.models.duration._predict_survival import expected_table, onsets, survival_table
+from ipcsurv.models.duration._standardize import standardized_table
 from ipcsurv.regression import (
     Covariates,
     label_constraint,
@@ -30,9 +30,6 @@ PREDICTIONS = ("lp", "risk", "terms", "expected")
 
 class DurationRegression(DurationModel):
     """The base of the regressions whose covariates act on one duration through one linear predictor."""
-
-    standardize = _standardize.standardize
-    plot_standardized = _standardize.plot_standardized
 
     def predict(self, data: Any, *, type: str = "lp", variance: Variance | None = None) -> pd.DataFrame:
         """Predict for each row of ``data``. A row with a missing value gives a missing row.
@@ -140,6 +137,100 @@ class DurationRegression(DurationModel):
         curves = predicted_curves(predicted, table, origins, label)
         ylabel = "Survival" if given is None else "Survival, given survival so far"
         return plot_curves(curves, ax, ylabel=ylabel, bands=conf_int, steps=self._is_stepwise())
+
+    def standardize(
+        self,
+        variable: str | None = None,
+        times: Any = None,
+        tau: Any = None,
+        contrast: str | None = None,
+        *,
+        at: Any = None,
+        reference: Any = None,
+        by: Any = None,
+        subset: Any = None,
+        id: Any = None,
+        extend: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return covariate-adjusted curves: the average prediction if every spell had one value of a column.
+
+        Each spell counts once, however it is cut or interrupted, with the other covariates and the
+        unstabilised weight of its first row. The standard errors allow for the fit, the design, the dropout
+        weights and the averaging.
+
+        Parameters
+        ----------
+        variable : str, optional
+            A column of the data. It may be in ``strata()``. Without one, every spell is left as it is.
+        times : float or list, optional
+            By default, up to 101 times that cover the follow-up.
+        tau : float or list, optional
+            Give the area under the curve up to each of these times, the restricted mean, instead.
+        contrast : {None, "difference", "ratio"}
+            Compare each value with ``reference``, and add a ``p_value``.
+        at : value or list, optional
+            By default, every level, or a number's quartiles.
+        reference : value, optional
+            By default, a factor's reference level, or else the first of ``at``.
+        by : str, Series or list of them, optional
+            Average within each of these groups. Name a formula's column, or pass one of the fit's data.
+        subset : str or array of bool, optional
+            Average over these spells only: an R expression in the formula's columns, or a mask over the
+            fit's data. The model is still that of all the rows.
+        id : array, optional
+            The person or spell of each row of the fit's data, if no design or dropout model gives it. Rows
+            do not need it if each starts at zero or directly follows the row that it carries on.
+        extend : bool
+            Carry a step curve on past a stratum's follow-up, where the average is otherwise missing.
+        band, variance
+            As in :meth:`predict_survival`.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "x": [1, 3, 0, 2, 0, 1], "z": [1, 0, 1, 1, 0, 0]}
+        >>> fit = ip.CoxPH("Surv(time) ~ x + z").fit(data)
+        >>> fit.standardize("z", tau=4)[["z", "tau", "estimate"]].round(2)
+           z  tau  estimate
+        0  0  4.0      3.53
+        1  1  4.0      2.66
+        """
+        whom = {"at": at, "reference": reference, "by": by, "subset": subset, "id": id}
+        return standardized_table(
+            self, variable, times, tau, contrast, extend=extend, band=band, variance=variance, **whom
+        )
+
+    @labelled
+    def plot_standardized(
+        self,
+        variable: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        contrast: str | None = None,
+        conf_int: bool = True,
+        label: str | None = None,
+        variance: Variance | None = None,
+        **options: Any,
+    ) -> "Axes":
+        """Plot the curves of :meth:`standardize`, which takes ``options``, and return the axes."""
+        if "tau" in options:
+            raise InputError("A restricted mean is no curve. Leave tau out, or print standardize(tau=...).")
+        table = self.standardize(
+            variable, contrast=contrast, variance=variance if conf_int else False, **options
+        )
+        what = "incidence" if self._predicts_incidence else "survival"
+        return plot_averages(
+            table,
+            ax,
+            what,
+            contrast,
+            label,
+            "times" not in options,
+            bands=conf_int,
+            steps=self._is_stepwise(),
+        )
 
     def equal_across_strata(self, terms: Any = None, *, variance: Variance | None = None) -> TestResult:
         """Test that the covariates in ``x:strata(g)``, or just ``terms``, act alike in all strata.

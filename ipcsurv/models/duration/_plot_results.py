@@ -38,7 +38,8 @@ def plot_averages(
     **options: Any,
 ) -> "Axes":
     """Draw the table of ``standardize``. ``whole`` curves begin at zero. The rest go to ``plot_curves``."""
-    curves = [Curve.of(joined(label, name), part) for name, part in groups_of(table, [table.columns[0]])]
+    by = [name for name in table.columns[: table.columns.get_loc("time")] if name != "reference"]
+    curves = [Curve.of(joined(label, name), part) for name, part in groups_of(table, by)]
     # Before the first step nobody has left, and a ratio of incidences is zero over zero.
     if whole and options["steps"] and table["time"].min() > 0 and (what, contrast) != ("incidence", "ratio"):
         curves = [

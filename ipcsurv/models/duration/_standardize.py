@@ -1,223 +1,86 @@
 """``standardize``: what to set, whom to average over, and at which times."""
 
-from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ipcsurv._checks import check_option, check_points, check_size, few
-from ipcsurv._types import Floats, Ints
+from ipcsurv._checks import check_points, check_size, few
+from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import NewData
-from ipcsurv.inference import FitState, Variance, crossed, for_average, keyed
+from ipcsurv.inference import Variance
 from ipcsurv.models.duration._first_rows import first_rows
 from ipcsurv.models.duration._model import DurationModel
-from ipcsurv.models.duration._plot_results import plot_averages
 from ipcsurv.models.duration._standardized_curves import Averaging, Scenario, Standardized
 from ipcsurv.numerics import Lattice
-from ipcsurv.regression import Setting
+from ipcsurv.regression import Average, Margins
 from ipcsurv.variance import Statistic
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _DEFAULT_TIMES = 101
 _MAX_CELLS = 100_000_000
 
 
-def standardize(
-    self: DurationModel,
-    variable: str,
-    times: Any = None,
-    tau: Any = None,
-    contrast: str | None = None,
+def standardized_table(
+    fit: DurationModel,
+    variable: str | None,
+    times: Any,
+    tau: Any,
+    contrast: str | None,
     *,
-    at: Any = None,
-    reference: Any = None,
-    id: Any = None,
-    extend: bool = False,
-    band: str = "pointwise",
-    variance: Variance | None = None,
+    id: Any,
+    extend: bool,
+    band: str,
+    variance: Variance | None,
+    **whom: Any,
 ) -> pd.DataFrame:
-    """Return covariate-adjusted curves: the average prediction if every spell had one value of a column.
-
-    Each spell counts once, however it is cut or interrupted, with the other covariates and the unstabilised
-    weight of its first row. The standard errors allow for the fit, the design, the dropout weights and the
-    averaging.
-
-    Parameters
-    ----------
-    variable : str
-        A column of the data. It may be in ``strata()``.
-    times : float or list, optional
-        By default, up to 101 times that cover the follow-up.
-    tau : float or list, optional
-        Give the area under the curve up to each of these times, the restricted mean, instead.
-    contrast : {None, "difference", "ratio"}
-        Compare each value with ``reference``, and add a ``p_value``.
-    at : value or list, optional
-        By default, every level, or a number's quartiles.
-    reference : value, optional
-        By default, a factor's reference level, or else the first of ``at``.
-    id : array, optional
-        The person or spell of each row of the fit's data, if no design or dropout model gives it. Rows
-        do not need it if each starts at zero or directly follows the row that it carries on.
-    extend : bool
-        Carry a step curve on past a stratum's follow-up, where the average is otherwise missing.
-    band, variance
-        As in :meth:`predict_survival`.
-
-    Examples
-    --------
-    >>> import ipcsurv as ip
-    >>> data = {"time": [1, 2, 3, 4, 5, 6], "x": [1, 3, 0, 2, 0, 1], "z": [1, 0, 1, 1, 0, 0]}
-    >>> fit = ip.CoxPH("Surv(time) ~ x + z").fit(data)
-    >>> fit.standardize("z", tau=4)[["z", "tau", "estimate"]].round(2)
-       z  tau  estimate
-    0  0  4.0      3.53
-    1  1  4.0      2.66
-    """
-    self._check_fitted()
-    _check_request(times, tau, contrast, reference)
-    self._require_fixed_covariates("standardised curves")
-    data, rows = self._covariates.data, first_rows(self, id)
-    sample, places = for_average(self._sample, rows)
-    state = replace(self._state, sample=sample)
-    own = Setting.of(variable, data, np.bincount(rows, sample.weights[places], len(data)), self._spec)
-    levels = _levels(own, data, at, reference, contrast)
-    coded = _code(self, data.take(rows).reset_index(drop=True), own, levels)
-    along, points, needed, measure = _measure(self, coded[0], times, tau)
-    averaging = _averaging(self, coded, sample.weights, places, needed, measure, extend)
-    statistic = Standardized(self._coefficients, averaging, contrast)
-
-    shown = levels if contrast is None else levels[1:]
-    groups, where = crossed(len(shown), points)
-    against = {} if contrast is None else {"reference": own.column(levels[:1] * len(groups))}
-    keys = keyed(pd.DataFrame({own.name: own.column(shown)}), groups, **against, **{along: where})
-    table = _table(
-        state, statistic, keys, along, contrast, band, variance, 1 if self._predicts_incidence else -1
-    )
-    unknown = np.isnan(statistic.means).any(axis=0)
-    if times is None and tau is None:
-        return table[~np.tile(unknown, len(shown))].reset_index(drop=True)
-    if unknown.any():
-        warn(
-            f"There is no estimate at {few(points[unknown])}, which is beyond the follow-up"
-            f"{' of some stratum' * (averaging.n_strata > 1)}. Ask for an earlier {along}"
-            f"{', or carry the last value on with extend=True' * self._is_stepwise()}."
-        )
-    return table
-
-
-def plot_standardized(
-    self: DurationModel,
-    variable: str,
-    ax: "Axes | None" = None,
-    *,
-    contrast: str | None = None,
-    conf_int: bool = True,
-    label: str | None = None,
-    variance: Variance | None = None,
-    **options: Any,
-) -> "Axes":
-    """Plot the curves of :meth:`standardize`, which takes ``options``, and return the axes."""
-    if "tau" in options:
-        raise InputError("A restricted mean is no curve. Leave tau out, or print standardize(tau=...).")
-    table = standardize(
-        self, variable, contrast=contrast, variance=variance if conf_int else False, **options
-    )
-    what = "incidence" if self._predicts_incidence else "survival"
-    return plot_averages(
-        table, ax, what, contrast, label, "times" not in options, bands=conf_int, steps=self._is_stepwise()
-    )
-
-
-def _check_request(times: Any, tau: Any, contrast: str | None, reference: Any) -> None:
-    check_option("contrast", contrast, (None, "difference", "ratio"))
+    """Carry out ``standardize``. ``whom`` goes to ``Margins.of``."""
+    fit._check_fitted()
     if isinstance(tau, str):
         raise InputError(f"tau is a time, not {tau!r}. A comparison goes in contrast=.")
     if times is not None and tau is not None:
         raise InputError("Give times for the curves or tau for the restricted means, one call for each.")
-    if reference is not None and contrast is None:
-        raise InputError("reference is for a comparison. Add contrast='difference' or 'ratio'.")
-
-
-def _table(
-    state: FitState,
-    statistic: Standardized,
-    keys: pd.DataFrame,
-    along: str,
-    contrast: str | None,
-    band: str,
-    variance: Variance | None,
-    trend: int,
-) -> pd.DataFrame:
-    engine, estimate = state.resolve(variance), statistic.estimate
-    state.alone(engine).warn_of_baselines(statistic.curves)
-    errors = state.uncertainty(statistic, keys, engine, band=band, along=along)
-    if contrast is None:
-        if along != "time":
-            return state.table(keys, estimate, errors, "linear")
-        return state.table(keys, estimate, errors, "log-log", trend)
-    if contrast == "difference":
-        return state.table(keys, estimate, errors, "linear").assign(p_value=errors.p_values(estimate))
-    # A ratio is tested on the scale of its interval, where its error is the standard error over the ratio.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        p_values = errors.p_values(estimate * np.log(estimate))
-    return state.table(keys, estimate, errors, "positive").assign(p_value=p_values)
-
-
-def _levels(own: Setting, data: pd.DataFrame, at: Any, reference: Any, contrast: str | None) -> list[Any]:
-    """Return the values to set, with any reference first."""
-    levels = own.few_values() if at is None else list(dict.fromkeys(own.checked("at", at)))
-    if contrast is None:
-        return levels
-    if reference is not None:
-        reference = own.one("reference", reference)
-    else:
-        reference = own.baseline_level(data) if own.is_categorical and at is None else levels[0]
-    if not (others := [level for level in levels if level != reference]):
-        raise InputError(f"A contrast needs two values of {own.name!r}. Give another in at= or reference=.")
-    return [reference, *others]
-
-
-def _code(fit: DurationModel, spells: pd.DataFrame, own: Setting, levels: list[Any]) -> list[NewData]:
-    cells = len(levels) * len(spells) * len(fit.coef_)
-    remedy = "Give fewer values in at=, or put a factor with many levels in strata()."
-    check_size("The covariates to average over", cells, _MAX_CELLS, remedy)
-    coded = []
-    for level in levels:
-        column = own.column([level]).repeat(len(spells)).reset_index(drop=True)
-        coded.append(fit._spec.transform(spells.assign(**{own.name: column})))
-        if not coded[-1].complete.all():
-            raise InputError(
-                f"The formula gives a missing value when {own.name!r} is {level!r}. Choose values that its "
-                "terms, such as log() or cut(), can take."
-            )
-    return coded
+    fit._require_fixed_covariates("standardised curves")
+    margins = Margins.of(fit._state, fit._covariates, variable, contrast, rows=first_rows(fit, id), **whom)
+    coded = margins.coded(len(fit.coef_))
+    along, points, needed, measure = _measure(fit, coded[0], times, tau)
+    averaging = _averaging(fit, coded, margins.average, needed, measure, extend)
+    statistic, engine = Standardized(fit._coefficients, averaging, contrast), margins.state.resolve(variance)
+    margins.state.alone(engine).warn_of_baselines(statistic.curves)
+    scale, trend = ("linear", 0) if along == "tau" else ("log-log", 1 if fit._predicts_incidence else -1)
+    table = margins.table(
+        statistic, margins.keys(**{along: points}), scale, engine, trend, band=band, along=along
+    )
+    unknown = np.isnan(statistic.means).any(axis=0)
+    if times is None and tau is None:
+        return table[~np.resize(unknown, len(table))].reset_index(drop=True)
+    if unknown.any():
+        warn(
+            f"There is no estimate at {few(points[unknown.reshape(-1, len(points)).any(axis=0)])}, which is "
+            f"beyond the follow-up{' of some stratum' * (averaging.n_strata > 1)}. Ask for an earlier {along}"
+            f"{', or carry the last value on with extend=True' * fit._is_stepwise()}."
+        )
+    return table
 
 
 def _averaging(
     fit: DurationModel,
     coded: list[NewData],
-    weights: Floats,
-    rows: Ints,
+    spells: Average,
     times: Floats,
     measure: sparse.csc_array,
     extend: bool,
 ) -> Averaging:
-    centre = np.average(coded[0].matrix, axis=0, weights=weights[rows])
+    centre = np.average(coded[0].matrix, axis=0, weights=spells.weights[spells.places])
     options = {"extend": True} if extend and fit._is_stepwise() else {}
     return Averaging(
         curves=partial(_node_curves, fit, centre, times, options),
         scenarios=[_scenario(fit, new, centre) for new in coded],
         measure=measure,
-        weights=weights,
-        rows=rows,
+        spells=spells,
         n_strata=1 if fit._spec.strata is None else fit._spec.strata.n,
         unit=float(np.min(getattr(fit, "scale_", 1.0))),
         counts_exits=fit._predicts_incidence,

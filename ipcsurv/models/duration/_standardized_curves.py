@@ -13,7 +13,8 @@ from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.inference import Coefficients, Parts, parts_of
-from ipcsurv.numerics import Influence, Lattice, OnDemand, Squares
+from ipcsurv.numerics import Influence, Lattice, OnDemand, rows_by
+from ipcsurv.regression import Average, compared, comparison_slopes
 from ipcsurv.variance import Statistic
 
 
@@ -34,15 +35,13 @@ class Averaging:
     """What is averaged, and over whom.
 
     ``curves`` returns survival at each node of a lattice and each time, node by node. ``measure`` is times by
-    quantities, and picks times or integrates over them. ``weights`` are those of the fit's rows and of any
-    after them that serve the average alone. ``rows`` holds each spell's place among them.
+    quantities, and picks times or integrates over them. The units of ``spells`` are spells.
     """
 
     curves: Callable[[Lattice], Statistic]
     scenarios: Sequence[Scenario]
     measure: sparse.csc_array
-    weights: Floats
-    rows: Ints
+    spells: Average
     n_strata: int
     unit: float
     counts_exits: bool
@@ -61,16 +60,20 @@ class Averaging:
         return (1 - survival.reshape(-1, self.measure.shape[0])) @ self.measure
 
     def shares(self, lattice: Lattice, coefficients: Floats, weights: Floats) -> sparse.csr_array:
-        """Return the weight of each node in each scenario's average."""
-        own = weights[self.rows] / weights[self.rows].sum()
+        """Return the weight of each node in the average of each scenario and group."""
+        own = self.spells.shares(weights)
         rows = [own @ lattice.weights(each.predictor(coefficients), each.strata) for each in self.scenarios]
-        return sparse.csr_array(np.array(rows))
+        shares = sparse.csr_array(sparse.vstack(rows))
+        # A node that has no weight must not pass on its missing values.
+        shares.eliminate_zeros()
+        return shares
 
     def means(self, shares: sparse.csr_array, exits: Floats) -> Floats:
-        """Return scenarios by quantities."""
+        """Return a row for each scenario, with each group's quantities in turn."""
         whole = self.measure.sum(axis=0)
         left = np.clip(shares @ exits, 0.0, whole)
-        return left if self.counts_exits else whole - left
+        left[shares.sum(axis=1) == 0] = np.nan
+        return (left if self.counts_exits else whole - left).reshape(len(self.scenarios), -1)
 
 
 class Standardized(Statistic):
@@ -80,45 +83,30 @@ class Standardized(Statistic):
         self._coefficients, self._averaging, self._contrast = coefficients, averaging, contrast
         self._lattice = averaging.lattice(coefficients.estimate[None])
         self.curves = averaging.curves(self._lattice)
-        self._shares = averaging.shares(self._lattice, coefficients.estimate, averaging.weights)
+        self._shares = averaging.shares(self._lattice, coefficients.estimate, averaging.spells.weights)
         self._exits = averaging.exits(self.curves.estimate)
         self.means = averaging.means(self._shares, self._exits)
-        self.estimate = self._compare(self.means)
+        self.estimate = compared(self.means, contrast)
 
     def __getstate__(self) -> dict[str, object]:
         # Workers only estimate again, and the cached parts hold closures.
         return {name: value for name, value in vars(self).items() if name not in ("_fitted", "_sampled")}
 
-    def _compare(self, means: Floats) -> Floats:
-        if self._contrast == "ratio":
-            return (means[1:] / np.where(means[0] > 0, means[0], np.nan)).ravel()
-        return (means if self._contrast is None else means[1:] - means[0]).ravel()
-
     def reestimate(self, weights: Floats) -> Floats:
         own = weights[: len(self._coefficients.weights)]
         averaging, refitted = self._averaging, self._coefficients.reestimate(own)
         estimates = np.full((len(refitted), len(self.estimate)), np.nan)
-        worked = np.flatnonzero(~np.isnan(refitted).any(axis=1) & (weights[averaging.rows].sum(axis=0) > 0))
+        worked = np.flatnonzero(~np.isnan(refitted).any(axis=1))
         if len(worked):
             lattice = averaging.lattice(refitted[worked])
             for b, survival in zip(worked, averaging.curves(lattice).reestimate(own[:, worked]), strict=True):
                 shares = averaging.shares(lattice, refitted[b], weights[:, b])
-                estimates[b] = self._compare(averaging.means(shares, averaging.exits(survival)))
+                estimates[b] = compared(averaging.means(shares, averaging.exits(survival)), self._contrast)
         return estimates
 
     @cached_property
     def _by_means(self) -> sparse.csc_array:
-        """The derivative of each estimate, a column, in each of the means."""
-        size, width = self.means.size, self.means.shape[1]
-        if self._contrast is None:
-            return sparse.csc_array(sparse.identity(size))
-        own, base = np.ones(size - width), -np.ones(size - width)
-        if self._contrast == "ratio":
-            own = 1 / np.tile(np.where(self.means[0] > 0, self.means[0], np.inf), len(self.means) - 1)
-            base = -own * np.nan_to_num(self.estimate)
-        columns = np.arange(size - width)
-        where = np.concatenate([columns + width, columns % width]), np.tile(columns, 2)
-        return sparse.csc_array((np.concatenate([own, base]), where), (size, size - width))
+        return comparison_slopes(self.means, self._contrast)
 
     @cached_property
     def _signed(self) -> Floats:
@@ -133,33 +121,34 @@ class Standardized(Statistic):
     def _fitted(self) -> Parts:
         """The error that comes from the model, through the nodes' curves and each spell's predictor."""
         averaging, fit = self._averaging, self._coefficients
-        weights = averaging.weights[averaging.rows] / averaging.weights[averaging.rows].sum()
+        shares = averaging.spells.shares(averaging.spells.weights).toarray()
         matrix = sparse.csc_array(sparse.kron(self._shares.T, averaging.measure) @ self._by_means)
         parts = parts_of(self.curves).mixed(-matrix if averaging.counts_exits else matrix)
-        moved = [
-            self._signed.T @ (self._interpolation(each, True).T @ (weights[:, None] * each.matrix))
-            for each in averaging.scenarios
-        ]
+        moved = []
+        for each in averaging.scenarios:
+            slopes = self._interpolation(each, True).T
+            moved += [self._signed.T @ (slopes @ (own[:, None] * each.matrix)) for own in shares]
         return parts._replace(slopes=parts.slopes + self._by_means.T @ np.vstack(moved) @ fit.transform)
 
     @cached_property
     def _sampled(self) -> OnDemand:
         """The error that comes from averaging over these spells and not others."""
-        averaging, weights, width = self._averaging, self._averaging.weights, self.means.shape[1]
-        own = weights[averaging.rows] / weights[averaging.rows].sum()
-        spreads = [self._interpolation(each) for each in averaging.scenarios]
+        spells, n = self._averaging.spells, len(self._averaging.spells.weights)
+        members = rows_by(spells.groups, spells.n_groups)
+        spreads = [
+            [whole[own] for own in members] for whole in map(self._interpolation, self._averaging.scenarios)
+        ]
 
         def make(columns: Ints) -> Floats:
-            loadings = self._by_means[:, columns].toarray().reshape(len(spreads), width, -1)
-            values = sum(
-                w @ (self._signed @ part) for w, part in zip(spreads, loadings, strict=True) if part.any()
+            loadings = (
+                self._by_means[:, columns].toarray().reshape(len(spreads), len(members), -1, len(columns))
             )
-            whole = np.zeros((len(weights), loadings.shape[2]))
-            if np.ndim(values):
-                whole[averaging.rows] = own[:, None] * (values - own @ values)
-            return whole
+            values = np.zeros((len(spells.places), len(columns)))
+            for s, g in zip(*np.nonzero(loadings.any(axis=(2, 3))), strict=True):
+                values[members[g]] += spreads[s][g] @ (self._signed @ loadings[s, g])
+            return spells.influence(values)
 
-        return OnDemand(make, len(weights), len(self.estimate), len(weights))
+        return OnDemand(make, n, len(self.estimate), n)
 
     def _influence(self) -> Influence:
         fitted, sampled, n = self._fitted, self._sampled, len(self._coefficients.weights)
@@ -170,19 +159,17 @@ class Standardized(Statistic):
                 values[:n] += fitted.own.take(columns).to_array()
             return values
 
-        left, right = self._coefficients.influence_on(fitted.slopes)
+        left, right = self._averaging.spells.through_fit(self._coefficients, fitted.slopes)
         own = replace(sampled, make=make).settled()
-        if sampled.shape[0] > n:
-            left = np.pad(left, ((0, sampled.shape[0] - n), (0, 0)))
         return own.plus(left, right) if len(right) else own
-
-    def _as_counts(self) -> list[Squares]:
-        weights = self._averaging.weights
-        return [Squares(np.arange(len(weights)), 1 / weights)]
 
     # Under the model the two errors are uncorrelated, since the fit is conditional on the covariates.
     def _model_variances(self) -> Floats:
-        return self._fitted.model_variances(self._coefficients) + self._sampled.variances(self._as_counts())
+        return self._fitted.model_variances(self._coefficients) + self._sampled.variances(
+            self._averaging.spells.as_counts()
+        )
 
     def _model_covariance(self) -> Floats:
-        return self._fitted.model_covariance(self._coefficients) + self._sampled.covariance(self._as_counts())
+        return self._fitted.model_covariance(self._coefficients) + self._sampled.covariance(
+            self._averaging.spells.as_counts()
+        )
