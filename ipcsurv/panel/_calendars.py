@@ -1,6 +1,5 @@
 """Reading a calendar of statuses, with a column or a row for each time."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +11,25 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import distinct_labels
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._calendar_columns import status_columns
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._date_codes import Written, time_names
 from ipcsurv.panel._outcomes import label_text
 from ipcsurv.panel._sizes import check_grid
-from ipcsurv.tables import Missing, as_frame, column_name, is_coded, key_index, require_complete
+from ipcsurv.panel._wave_labels import running_on
+from ipcsurv.tables import (
+    Missing,
+    as_frame,
+    column_name,
+    has_codes,
+    is_coded,
+    key_index,
+    require_complete,
+    set_labels,
+    stack_labelled,
+    value_labels,
+    variable_labels,
+)
 
 # Months differ in length, but a step this many times the shortest has skipped a time.
 _SKIP = 1.5
@@ -62,7 +75,7 @@ def read_calendar(
     written, rows = Written.of(declared, time_format, time), None
     if time is None:
         _check_ids(frame[id])
-        used = _status_columns(frame, states, id)
+        used = status_columns(frame, states, id, times is not None)
         labels, numbers = _times(times, len(used), written)
         codes, statuses = _encode(frame, used, declared)
     else:
@@ -79,6 +92,7 @@ def read_calendar(
         codes, statuses = _encode(frame, used[:1], declared)
         codes = np.append(codes, -1)[rows]
     others = declared.blank_frame(frame.drop(columns=used), spare=[id])
+    set_labels(others, variable_labels(frame), value_labels(frame))
     codes = np.pad(codes, ((0, 0), (1, 1)), constant_values=-1)
     return Calendar(codes, statuses, labels, numbers, others, rows, declared)
 
@@ -101,6 +115,13 @@ def _lay_out(
         numbers, examples = np.unique(own, return_index=True)
         if clock.kind == "numbers":
             written.question({values.name: own[which]}, np.empty(0))
+        if clock.kind == "numbers" and (numbers % 1 == 0).all():
+            years = running_on(numbers.astype(int))
+            if years is not None and (years != numbers).any():
+                raise InputError(
+                    f"{values.name!r} holds {few(numbers.astype(int))}, which look like two-digit years that "
+                    "pass a century. Write the years in full, or if these are times, list them in times=."
+                )
         steps = np.diff(numbers)
         # A time that no one has is a gap all the same. Its column is empty, so its label is never used.
         skipped = np.flatnonzero(steps > _SKIP * steps.min(initial=np.inf))
@@ -141,30 +162,6 @@ def _check_ids(ids: pd.Series) -> None:
         )
 
 
-def _status_columns(frame: pd.DataFrame, states: Any, id: Any) -> list[Any]:
-    if not isinstance(states, str):
-        names = [column_name(frame, name, "states") for name in distinct_labels(states, "states")]
-    else:
-        try:
-            names = [name for name in frame.columns if re.fullmatch(states, str(name))]
-        except re.error as error:
-            raise InputError(f"states={states!r} is not a regular expression: {error}.") from None
-    if len(names) < 2 or id in names:
-        raise InputError(
-            f"states must pick two or more status columns, and not the id. It picks {few(names) or 'none'}."
-            " List them, or give a pattern that matches their whole names, such as 'emp[0-9]+'."
-        )
-    numbers = [[int(part) for part in re.findall(r"\d+", str(name))] for name in names]
-    if names == sorted(names, key=str) and all(len(n) == 1 for n in numbers) and numbers != sorted(numbers):
-        stems = {re.sub(r"\d+", "", str(name)) for name in names}
-        if len(stems) == 1:
-            raise InputError(
-                f"The status columns are in alphabetical order ({few(names)}), not in the order of their "
-                "numbers. List them in time order."
-            )
-    return names
-
-
 def _times(times: Any, n: int, written: Written) -> tuple[pd.Index, Floats]:
     labels = distinct_labels(range(1, n + 1) if times is None else written.listed(times, "times"), "times")
     values = pd.Series(labels, name="times")
@@ -183,9 +180,14 @@ def _encode(frame: pd.DataFrame, names: list[Any], missing: Missing) -> tuple[In
     """Number the statuses across all columns, with -1 for missing. Stata and SPSS write that as ''."""
     known: dict[Any, int] = {}
     codes = np.empty((len(frame), len(names)), dtype=np.int32)
-    for position, name in enumerate(names):
-        own, found = pd.factorize(frame[name])
-        labels = pd.Series(key_index(found), name=name)
+    columns = [frame[name] for name in names]
+    if any(map(has_codes, columns)):
+        # A month may have bare numbers where the others have labels.
+        joined = stack_labelled(columns)
+        columns = [joined[k * len(frame) : (k + 1) * len(frame)] for k in range(len(names))]
+    for position, (name, column) in enumerate(zip(names, columns, strict=True)):
+        own, found = pd.factorize(column)
+        labels = key_index(found)
         coded = is_coded(
             pd.Series(found), [*(missing.codes(name) or ()), *(missing.codes("states") or ())], its_own=True
         )

@@ -13,9 +13,23 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._date_codes import Written, time_names
 from ipcsurv.panel._outcomes import holds_numbers, read_outcomes, with_copies, with_unlisted
+from ipcsurv.panel._sizes import check_cut
 from ipcsurv.panel._take import take, take_or
 from ipcsurv.panel._timeline import Timeline
-from ipcsurv.tables import Missing, as_floats, as_frame, column_name, key_index, match_keys, require_complete
+from ipcsurv.tables import (
+    Missing,
+    as_floats,
+    as_frame,
+    column_name,
+    find_level,
+    has_codes,
+    key_index,
+    match_keys,
+    require_complete,
+    set_labels,
+    value_labels,
+    variable_labels,
+)
 
 # A share of the longest duration. The estimators would merge the two ends of a shorter piece.
 _ROUNDING = 1.5e-8
@@ -91,6 +105,7 @@ def merge_changes(
     lower, upper = _durations(frame, start, stop)
     outcomes = read_outcomes(frame, event, censored, np.zeros(len(frame), dtype=bool))
     _check_names(names, [start, stop, *outcomes.censored], initial)
+    _question_case(names, frame)
 
     require_complete(frame[id], "id in the rows")
     person, people = pd.factorize(key_index(frame[id]))
@@ -120,7 +135,10 @@ def merge_changes(
     changed = changed[
         (np.diff(owner[changed], prepend=-1) != 0) | (np.diff(moments[changed], prepend=np.nan) > tolerance)
     ]
-    row, moment, first, last = Timeline.of(owner[changed], moments[changed]).cut(person, opens, closes)
+    timeline = Timeline.of(owner[changed], moments[changed])
+    inside = timeline.search(person, closes, "left") - timeline.search(person, opens, "right")
+    check_cut(len(frame) + np.maximum(inside, 0).sum(), len({*frame.columns, *names}))
+    row, moment, first, last = timeline.cut(person, opens, closes)
     at = np.append(moments[changed], np.nan)
     begins = np.where(first, opens[row], at[moment - 1] + tolerance)
     columns = {}
@@ -147,7 +165,9 @@ def merge_changes(
         result[name] = outcomes.reset(frame, name, row, last)
     for name, column in columns.items():
         result[name] = column[opening].reset_index(drop=True)
-    return result
+    return set_labels(
+        result, variable_labels(changes, frame), {**value_labels(frame), **value_labels(changes)}
+    )
 
 
 def _durations(frame: pd.DataFrame, start: Any, stop: Any) -> tuple[Floats, Floats]:
@@ -175,6 +195,15 @@ def _check_names(names: list[Any], reserved: list[Any], initial: Any) -> None:
     for name in initial if isinstance(initial, Mapping) else ():
         if name not in names:
             raise InputError(f"initial= lists {name!r}, which the changes lack.{suggest(name, names)}")
+
+
+def _question_case(names: list[Any], frame: pd.DataFrame) -> None:
+    own = {str(name).lower(): name for name in frame.columns}
+    if alike := [name for name in names if name not in frame.columns and str(name).lower() in own]:
+        warn(
+            f"The changes hold {few(alike)}, and the rows {few(own[str(name).lower()] for name in alike)}, "
+            "which stays as it is. If they are one covariate, spell the names alike."
+        )
 
 
 def _clocks(
@@ -221,7 +250,13 @@ def _filled(values: pd.Series, records: Ints, frame: pd.DataFrame, row: Ints, in
     if not unset.any():
         return column
     if name in initial if isinstance(initial, Mapping) else initial is not None:
-        before = pd.Series([initial[name] if isinstance(initial, Mapping) else initial]).take(0 * row[unset])
+        value = initial[name] if isinstance(initial, Mapping) else initial
+        if has_codes(values):
+            levels = (
+                values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values.dropna()
+            )
+            value = find_level(value, levels)
+        before = pd.Series([value]).take(0 * row[unset])
     elif name in frame.columns:
         before = frame[name].take(row[unset])
     else:

@@ -13,7 +13,8 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.tables import as_floats, foreign_column
 
 _DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-_PERIOD_UNITS = {"D": "day", "W": "week", "M": "month", "Y": "year", "A": "year"}
+_PERIOD_DAYS = {"D": 1.0, "W": 7.0, "M": _DAYS["month"], "Q": 365.25 / 4, "Y": 365.25, "A": 365.25}
+MONTHS = "period[M]"
 
 
 @dataclass(frozen=True)
@@ -97,12 +98,22 @@ class Clock:
         check_option("unit", unit, _DAYS)
         if self.has_dates:
             return _DAYS[unit]
-        if not self.kind.startswith("period[") or _PERIOD_UNITS.get(self.kind[len("period[")]) != unit:
+        period = re.fullmatch(r"period\[(\w)(-\w+)?\]", self.kind)
+        if period is None or period[1] not in _PERIOD_DAYS:
             raise InputError(
                 f"unit={unit!r} is for dates, but {self.name!r} holds {self.kind}, which are counted as they "
                 "are. Leave unit out, or convert the times to dates."
             )
-        return 1.0
+        return _DAYS[unit] / _PERIOD_DAYS[period[1]]
+
+
+def in_months(days: Floats) -> Floats:
+    """Return the month in which each date falls, as a clock of months reads it."""
+    known = np.isfinite(days)
+    months = (
+        np.floor(np.where(known, days, 0)).astype("int64").astype("datetime64[D]").astype("datetime64[M]")
+    )
+    return np.where(known, months.astype("int64"), np.nan)
 
 
 def _typed(values: pd.Series) -> pd.Series:
@@ -115,7 +126,12 @@ def _typed(values: pd.Series) -> pd.Series:
         return values
     kind = pd.api.types.infer_dtype(values.dropna())
     if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(values)
+        try:
+            return pd.to_datetime(values)
+        except pd.errors.OutOfBoundsDatetime:
+            # Before pandas 3, dates are kept in nanoseconds unless they come in another unit.
+            dates = np.array([None if pd.isna(v) else v for v in values], dtype="datetime64[s]")
+            return pd.Series(dates, values.index, name=values.name)
     return pd.Series(pd.PeriodIndex(values), name=values.name) if kind == "period" else values
 
 

@@ -1,13 +1,14 @@
 """The R expressions that say what is true of a person at a wave."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ipcsurv._checks import count, few
-from ipcsurv._types import Bools
+from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import evaluate_mask, parse_expression
@@ -18,6 +19,7 @@ from ipcsurv.tables import Missing, suspect_codes
 _LITERAL = r"""-?\d+(?:\.\d+)?|"[^"]*"|'[^']*'"""
 # A variable, and the value or values that it is to equal.
 _MATCH = re.compile(rf"([\w.]+|`[^`]+`)\s*(?:==|%in%)\s*(c\((?:{_LITERAL}|[\s,:])*\)|{_LITERAL})")
+_TESTED = re.compile(r"is\.na\(\s*([\w.]+|`[^`]+`)")
 
 
 def names_in(expression: Any, role: str) -> list[str]:
@@ -35,20 +37,54 @@ def condition(
 ) -> Bools:
     """Mark the people and waves at which an R expression has this value, and is not missing."""
     table = grid.with_persons(names_in(expression, role))
+    return grid.spread(_evaluate(expression, role, table, context, value), False)
+
+
+def carried_condition(
+    grid: Grid, expression: str, role: str, context: Mapping[str, Any] | None, source: Ints
+) -> Bools:
+    """Do the same at every wave, with or without a row. The wave in ``source`` fills missing values."""
+    names = set(names_in(expression, role))
+    table = grid.by_cell(names, names - {name.strip("`") for name in _TESTED.findall(expression)}, source)
+    return _evaluate(expression, role, table, context, True).reshape(source.shape)
+
+
+def _evaluate(
+    expression: str, role: str, table: pd.DataFrame, context: Mapping[str, Any] | None, value: bool
+) -> Bools:
+    _question_spelling(expression, role, table)
     text = expression.strip().removeprefix("~")
     if text in table.columns and (flags := as_indicator(table[text])) is not None:
-        return grid.spread(flags == value, False)
+        return flags == value
     try:
-        return grid.spread(evaluate_mask(text if value else f"!({text})", table, context), False)
+        return evaluate_mask(text if value else f"!({text})", table, context)
     except FormulaError as error:
         raise FormulaError(f"In {role}={expression!r}: {error}") from None
 
 
+def _sought(expression: Any) -> Iterator[tuple[str, set[str]]]:
+    """Yield each variable that an expression compares with fixed values, and those values as text."""
+    for quoted, listed in _MATCH.findall(expression) if isinstance(expression, str) else ():
+        yield quoted.strip("`"), {literal.strip("\"'") for literal in re.findall(_LITERAL, listed)}
+
+
+def _question_spelling(expression: str, role: str, table: pd.DataFrame) -> None:
+    """One wave may write "Yes" where the others write "yes"."""
+    for name, sought in _sought(expression.replace("!=", "==")):
+        if name in table.columns and table[name].dtype.kind not in "biufmM":
+            tidy = {text.strip().lower() for text in sought}
+            held = [v for v in table[name].dropna().unique() if isinstance(v, str) and v not in sought]
+            if alike := [v for v in held if v.strip().lower() in tidy]:
+                warn(
+                    f"{name!r} holds {few(alike)}, which {role}={expression!r} does not match, since it "
+                    "differs in letter case or spaces. Spell the values alike, or list every spelling with "
+                    "%in%."
+                )
+
+
 def question_hidden_codes(expression: Any, role: str, missing: Missing) -> None:
     """The codes are gone by the time that an expression is evaluated, so it cannot find one."""
-    for quoted, listed in _MATCH.findall(expression) if isinstance(expression, str) else ():
-        name = quoted.strip("`")
-        sought = {literal.strip("\"'") for literal in re.findall(_LITERAL, listed)}
+    for name, sought in _sought(expression):
         codes = missing.codes(name) or ()
         if hidden := [
             code for code in codes if (code if isinstance(code, str) else f"{code:.15g}") in sought

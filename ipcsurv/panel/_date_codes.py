@@ -11,10 +11,22 @@ from ipcsurv._checks import check_option, count, few
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._clock import Clock
+from ipcsurv.panel._clock import MONTHS, Clock
 from ipcsurv.tables import Missing, as_floats, column_name, looks_like_year_month, suspect_codes
 
 _FORMATS = ("YYYYMM", "YYYYMMDD", "number")
+# Day zero in SPSS, Excel, SAS, Stata and Unix, and the dates that databases put for "none" or "not yet".
+_PLACEHOLDERS = (
+    "1899-12-30",
+    "1899-12-31",
+    "1900-01-01",
+    "1901-01-01",
+    "1904-01-01",
+    "1960-01-01",
+    "1970-01-01",
+)
+_PLACEHOLDERS += ("2099-01-01", "2099-09-09", "2099-12-31", "2100-01-01", "2100-12-31")
+_FIRST_YEAR, _LAST_YEAR, _YEARS_APART = 1800, 2199, 10
 
 
 @dataclass(frozen=True)
@@ -35,18 +47,39 @@ class Written:
         """Return one column of times, or the months that a pair of year and month columns make."""
         parts = [self.missing.blank(frame[name]) for name in time_names(frame, spec, role, table)]
         if len(parts) == 1:
-            return self.typed(parts[0])
+            values = self.typed(parts[0])
+            self._question_placeholders(values, parts[0])
+            return values
         years, months = (as_floats(part, role) for part in parts)
         half = np.isnan(years) != np.isnan(months)
         if half.any():
+            remedy = ""
+            if role in ("begin", "end", "origin") and not np.isnan(years[half]).any():
+                remedy = " When cutting spells, unknown_month='middle' or 'draw' fills in a month."
             raise InputError(
                 f"{role} has a year without a month, or a month without a year, in "
                 f"{count(half.sum(), 'row')} of {table}. Fill in {parts[0].name!r} and {parts[1].name!r}, "
-                "or leave these rows out."
+                f"or leave these rows out.{remedy}"
             )
         for part, values, low, high in ((parts[0], years, 1000, 2999), (parts[1], months, 1, 12)):
             self._refuse(part.name, values, _outside(values, low, high), f"from {low} to {high}")
         return _months(years, months, parts[0]).rename(f"{parts[0].name}, {parts[1].name}")
+
+    def clock(self, frame: pd.DataFrame, spec: Any) -> Clock:
+        """Return the clock of a column of the spells, some of whose months may yet be unknown."""
+        names = time_names(frame, spec, "begin", "the spells")
+        values = self.missing.blank(frame[names[0]])
+        if is_pair(spec) or (self.time_format == "YYYYMM" and not _is_calendar(values)):
+            return Clock(", ".join(map(str, names)), MONTHS)
+        return Clock.of(self.typed(values))
+
+    def typical(self, columns: Mapping[Any, pd.Series], time: Any) -> float:
+        """Return the median of one wave's interview times, or NaN if its ``columns`` do not give them."""
+        if not (is_pair(time) or isinstance(time, str)) or not set(as_list(time)) <= set(columns):
+            return np.nan
+        frame = pd.DataFrame({name: self.missing.blank(values) for name, values in columns.items()})
+        values = self.column(frame, time, "time", "the data").dropna()
+        return float(np.median(Clock.of(values).read(values, "time"))) if len(values) else np.nan
 
     def typed(self, values: pd.Series) -> pd.Series:
         """Turn 200107 into a month and 20010731 into a date, if ``time_format`` says so."""
@@ -63,7 +96,9 @@ class Written:
         stamps, days = np.divmod(written, 100) if with_day else (written, np.ones(len(written)))
         years, months = np.divmod(stamps, 100)
         wrong = _outside(years, 1000, 2999) | _outside(months, 1, 12) | _outside(days, 1, 31)
-        self._refuse(values.name, written, wrong, f"written as {self.time_format}")
+        monthless = not with_day and not _outside(years, 1000, 2999).any()
+        hint = " If only the month is unknown, pass unknown_month='middle' when cutting spells." * monthless
+        self._refuse(values.name, written, wrong, f"written as {self.time_format}", hint)
         periods = _months(years, months, values)
         if not with_day:
             return periods
@@ -114,7 +149,53 @@ class Written:
                 + ", or time_format='number' if they are numbers."
             )
 
-    def _refuse(self, name: Any, values: np.ndarray, wrong: np.ndarray, expected: str) -> None:
+    def shown(self, time: float, clock: Clock) -> str:
+        """Write a time of the clock as the file does."""
+        if clock.kind == "numbers" or not np.isfinite(time):
+            return f"{time:.12g}"
+        if clock.has_dates:
+            text = str(clock.to_dates(np.array([time]))[0]).replace("T", " ").removesuffix(" 00:00:00")
+        else:
+            text = str(pd.Period(ordinal=int(time), freq=pd.PeriodDtype(clock.kind).freq))
+        return text if self.time_format in (None, "number") else text.replace("-", "")
+
+    def _question_placeholders(self, values: pd.Series, source: pd.Series) -> None:
+        """A date such as 9999-12-31 or 1900-01-01 that lies apart from the others stands for none."""
+        if values.dtype.kind in "biuf" or self.missing.has_none(source.name):
+            return
+        clock = Clock.of(values)
+        if not (clock.has_dates or clock.kind == MONTHS):
+            return
+        times = clock.read(values, "A time")
+        unit = "D" if clock.has_dates else "M"
+        known = np.flatnonzero(~np.isnan(times))
+        distinct, first = np.unique(np.floor(times[known]), return_index=True)
+        dates = distinct.astype("int64").astype(f"datetime64[{unit}]")
+        years = dates.astype("datetime64[Y]").astype("int64") + 1970
+        absurd = (years <= _FIRST_YEAR) | (years >= _LAST_YEAR)
+        usual = np.isin(dates, np.array(_PLACEHOLDERS, dtype="datetime64[D]").astype(dates.dtype))
+        others = years[~absurd & ~usual]
+        if len(others):
+            usual &= (years < others.min() - _YEARS_APART) | (years > others.max() + _YEARS_APART)
+            absurd &= others.min() > _FIRST_YEAR + _YEARS_APART
+        else:
+            usual &= (years < 1960) | (years > 1970)
+            absurd &= years.min(initial=0) > _FIRST_YEAR or len(years) == 1
+        if (found := usual | absurd).any():
+            typed = source.iloc[known[first[found]]].tolist()
+            codes = [
+                int(v) if isinstance(v, float) else v if isinstance(v, int) else str(v)[:10] for v in typed
+            ]
+            warn(
+                f"{source.name!r} holds {few(codes)} in "
+                f"{count(np.isin(np.floor(times), distinct[found]).sum(), 'row')}, far from the other dates. "
+                f"If that stands for no date, pass {self.missing.remedy(source.name, codes[:9])}. If it is a "
+                "date, pass missing=[]."
+            )
+
+    def _refuse(
+        self, name: Any, values: np.ndarray, wrong: np.ndarray, expected: str, hint: str = ""
+    ) -> None:
         if wrong.any():
             found = [
                 int(v) if isinstance(v, float) and v.is_integer() else v for v in pd.unique(values[wrong])
@@ -122,13 +203,18 @@ class Written:
             raise InputError(
                 f"The values of {name!r} must be {expected}, but it holds {few(found)} in "
                 f"{count(wrong.sum(), 'row')}. Correct them, or if they mean no answer, pass "
-                f"{self.missing.remedy(name, np.array(found[:9], dtype=object).tolist())}."
+                f"{self.missing.remedy(name, np.array(found[:9], dtype=object).tolist())}.{hint}"
             )
 
 
 def time_names(frame: pd.DataFrame, spec: Any, role: str, table: str) -> list[Any]:
     """Return the column that ``spec`` names, or its year and month columns."""
     return [column_name(frame, name, role, table) for name in (spec if is_pair(spec) else [spec])]
+
+
+def as_list(names: Any) -> list[Any]:
+    """Read an option that names no column, one or several."""
+    return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
 
 
 def is_pair(spec: Any) -> bool:

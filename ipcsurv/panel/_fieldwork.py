@@ -1,7 +1,7 @@
 """Reading the options that say who was interviewed and when, and checking what they give."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,23 +12,27 @@ from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
-from ipcsurv.panel._conditions import condition, names_in, question_hidden_codes
-from ipcsurv.panel._date_codes import Written
+from ipcsurv.panel._conditions import carried_condition, condition, names_in, question_hidden_codes
+from ipcsurv.panel._date_codes import Written, as_list, is_pair
 from ipcsurv.panel._grid import Grid
-from ipcsurv.panel._response import RULES, Participation
+from ipcsurv.panel._response import RULES, Participation, latest
+from ipcsurv.panel._wave_labels import calendar_years
 from ipcsurv.tables import key_index, suspect_codes
 
 # A cohort this large does not vanish at one wave by chance.
 _COHORT = 30
+# The share of deaths and other exits that may have been reported by mistake.
+_MISREPORTED = 0.05
 
 
 @dataclass(frozen=True)
 class Options:
-    """What ``SurveyPanel`` and ``from_wide`` share."""
+    """What ``SurveyPanel``, ``from_wide`` and ``from_files`` share."""
 
     time: Any
     responded: str | None
     out_of_scope: str | None
+    not_fielded: str | None
     returners: str | None
     recall: Any
     last_wave: str | None
@@ -36,10 +40,17 @@ class Options:
     fixed: Any
     context: Mapping[str, Any] | None
 
-    def names(self) -> list[str]:
-        """Return the variables that the expressions use."""
-        given = {"responded": self.responded, "out_of_scope": self.out_of_scope}
-        return [name for role, text in given.items() if text is not None for name in names_in(text, role)]
+    def names(self) -> list[Any]:
+        """Return the variables that the options mention."""
+        given = {role: getattr(self, role) for role in ("responded", "out_of_scope", "not_fielded")}
+        used = [name for role, text in given.items() if text is not None for name in names_in(text, role)]
+        return [*used, *as_list(self.fixed)]
+
+    def anchors(self) -> list[str]:
+        """Return the variables whose columns show which waves a wide file has."""
+        if isinstance(self.time, str) or is_pair(self.time):
+            return as_list(self.time)
+        return [] if self.responded is None else names_in(self.responded, "responded")
 
     def check(self) -> None:
         if self.returners is not None:
@@ -59,6 +70,7 @@ class Fieldwork:
     clock: Clock
     reopens: Floats | None
     notes: list[str]
+    rule_chosen: bool
 
 
 def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
@@ -67,7 +79,7 @@ def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
         raise InputError(f"A panel needs two or more waves, but the file has only {few(grid.labels)}.")
     times, clock = _times(grid, options.time, written)
     seen, notes = grid.cell >= 0, []
-    for role in ("responded", "out_of_scope", "last_wave"):
+    for role in ("responded", "out_of_scope", "not_fielded", "last_wave"):
         question_hidden_codes(getattr(options, role), role, written.missing)
     if options.responded is not None:
         seen &= condition(grid, options.responded, "responded", options.context)
@@ -78,6 +90,8 @@ def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
             )
     if times is not None:
         seen &= ~np.isnan(times)
+    skipped = _not_fielded(grid, seen, options)
+    seen &= ~skipped
     outside = np.zeros_like(seen)
     if options.out_of_scope is not None:
         outside = condition(grid, options.out_of_scope, "out_of_scope", options.context)
@@ -93,17 +107,41 @@ def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
         raise InputError("No one has an interview. Check time=, responded=, out_of_scope= and missing=.")
     due = _due(grid, options.last_wave, seen, options.context)
     seen &= due
-    participation = Participation(seen, outside, due, options.returners or "drop")
+    participation = Participation(seen, outside, due, skipped, options.returners or "drop")
+    # Someone who is seen again was away for a while, and not_fielded= has said what to make of that.
+    participation = replace(participation, outside=outside & ~(skipped & participation.seen_again))
     if times is not None:
         times = np.where(seen, times, np.nan)
-        _check_times(grid, times, clock, written)
+        _check_times(grid, times, clock, written, is_pair(options.time) or isinstance(options.time, str))
     if clock.has_dates or options.unit is not None:
         clock.unit_length(options.unit or "day")
     _question_losses(grid, participation, options)
+    _question_exits(grid, participation, options)
+    _question_late_answers(grid, seen)
     reopens = None
     if options.returners == "rejoin" and times is not None:
         reopens = _reopenings(grid, times, participation, clock, options)
-    return Fieldwork(participation, times, clock, reopens, notes)
+    return Fieldwork(participation, times, clock, reopens, notes, options.returners is not None)
+
+
+def _not_fielded(grid: Grid, seen: Bools, options: Options) -> Bools:
+    """Mark the waves that were not fielded. People seldom have a row there, so earlier answers count."""
+    text = options.not_fielded
+    if text is None:
+        return np.zeros_like(seen)
+    by_own_row = condition(grid, text, "not_fielded", options.context)
+    skipped = carried_condition(grid, text, "not_fielded", options.context, latest(seen & ~by_own_row))
+    if not skipped.any():
+        warn(
+            f"not_fielded={text!r} is never true, so every wave without an interview counts as missed. Check "
+            f"its values. The waves are {few(grid.labels)}."
+        )
+    elif options.anchors() and (both := seen & skipped).any():
+        warn(
+            f"not_fielded={text!r} is true at {count(both.sum(), 'interview')} ({_pairs(grid, both)}), which "
+            "are not used. If those people were to be asked, correct the expression."
+        )
+    return skipped
 
 
 def _pairs(grid: Grid, where: Bools) -> str:
@@ -121,7 +159,7 @@ def _times(grid: Grid, time: Any, written: Written) -> tuple[Floats | None, Cloc
         clock = Clock.of(values)
         return grid.spread(clock.read(values, "time"), np.nan), clock
     if time is None:
-        values = pd.Series(grid.labels, name="wave")
+        values = pd.Series(calendar_years(grid.labels), name="wave")
         if pd.api.types.infer_dtype(values) == "string":
             return None, Clock.of(values)
     else:
@@ -137,18 +175,18 @@ def _times(grid: Grid, time: Any, written: Written) -> tuple[Floats | None, Cloc
     return np.tile(clock.read(values, "time"), (len(grid.cell), 1)), clock
 
 
-def _check_times(grid: Grid, times: Floats, clock: Clock, written: Written) -> None:
+def _check_times(grid: Grid, times: Floats, clock: Clock, written: Written, in_file: bool) -> None:
     held = times[~np.isnan(times)]
     numbers = clock.kind == "numbers"
     steps = np.full(times.shape, np.nan)
     steps[:, 1:] = times[:, 1:] - np.fmax.accumulate(times, axis=1)[:, :-1]
-    codes = suspect_codes(held) if numbers and not written.missing.has_none(clock.name) else []
+    codes = suspect_codes(held) if numbers and in_file and not written.missing.has_none(clock.name) else []
     wrong = (steps < 0) | np.isinf(times)
     if wrong.any():
         person = np.flatnonzero(wrong.any(axis=1))
         wave = wrong[person[0]].argmax()
-        shown = f"; the first goes from {np.fmax.reduce(times[person[0], :wave], initial=-np.inf):.12g} to "
-        shown = f"{shown}{times[person[0], wave]:.12g}" * numbers
+        steps_back = [np.fmax.reduce(times[person[0], :wave], initial=-np.inf), times[person[0], wave]]
+        shown = "; the first goes from {} to {}".format(*(written.shown(time, clock) for time in steps_back))
         remedy = "Correct the times, or if the waves are in the wrong order, list them in waves=[...]."
         if codes:
             remedy = f"If {few(codes)} means no interview, pass {written.missing.remedy(clock.name, codes)}."
@@ -157,7 +195,7 @@ def _check_times(grid: Grid, times: Floats, clock: Clock, written: Written) -> N
             f"{_pairs(grid, wrong)}{shown}. {remedy}"
         )
     if numbers:
-        written.question({clock.name: held}, np.empty(0))
+        written.question({clock.name: held}, np.empty(0) if in_file else np.unique(held))
     if (steps == 0).any():
         warn(
             f"{count((steps == 0).sum(), 'interview')} ({_pairs(grid, steps == 0)}) have the same "
@@ -169,8 +207,7 @@ def _due(grid: Grid, last_wave: Any, seen: Bools, context: Mapping[str, Any] | N
     waves = np.arange(len(grid.labels))
     if last_wave is None:
         return np.ones_like(seen)
-    table = grid.with_persons([last_wave]) if pd.api.types.is_scalar(last_wave) else grid.records
-    values = table[last_wave] if pd.api.types.is_scalar(last_wave) and last_wave in table.columns else None
+    values = grid.with_persons([last_wave]).get(last_wave) if pd.api.types.is_scalar(last_wave) else None
     if values is None or values.dtype.kind == "b":
         final = condition(grid, last_wave, "last_wave", context)
         last = np.where(final.any(axis=1), final.argmax(axis=1), waves[-1])
@@ -178,7 +215,11 @@ def _due(grid: Grid, last_wave: Any, seen: Bools, context: Mapping[str, Any] | N
         seen = seen & ~final
     else:
         position = grid.labels.get_indexer(key_index(values))
-        if grid.labels.dtype.kind in "iuf" and values.dtype.kind in "iuf":
+        if (
+            grid.labels.dtype.kind in "iuf"
+            and grid.labels.is_monotonic_increasing
+            and values.dtype.kind in "iuf"
+        ):
             position[values.to_numpy(float, na_value=np.nan) > grid.labels.max()] = waves[-1]
         unknown = (position < 0) & values.notna().to_numpy()
         if unknown.any():
@@ -232,6 +273,47 @@ def _question_losses(grid: Grid, participation: Participation, options: Options)
                 f"at wave {wave!r}. If their time in the panel was up, name a column with each person's "
                 "last scheduled wave in last_wave=."
             )
+        unasked = (at_risk >= _COHORT) & ~(participation.seen & participation.at_risk)[cohort].any(axis=0)
+        if not len(vanished) and unasked.any():
+            first, wave = grid.labels[[entry, unasked.argmax()]].tolist()
+            warn(
+                f"No one who entered at wave {first!r} answers at wave {wave!r}. If they were not asked, say "
+                "so with not_fielded=."
+            )
+
+
+def _question_exits(grid: Grid, participation: Participation, options: Options) -> None:
+    """``out_of_scope`` is for those who leave for good. The summary counts a few who do not."""
+    exits = participation.outside & participation.entered
+    undone = exits & participation.seen_again
+    if undone.any(axis=1).sum() > _MISREPORTED * exits.any(axis=1).sum():
+        meaning = (
+            "Their follow-up ends there" if participation.rule == "drop" else "That wave counts as a miss"
+        )
+        warn(
+            f"{count(undone.any(axis=1).sum(), 'person', 'people')} ({_pairs(grid, undone)}) went out of "
+            f"scope and gave an interview later. {meaning}. If they were not to be asked in that wave, also "
+            f"pass not_fielded={options.out_of_scope!r}. If they missed it, narrow out_of_scope=."
+        )
+
+
+def _question_late_answers(grid: Grid, seen: Bools) -> None:
+    """A column that fits the pattern once is a wave's own if those who missed that wave have no answer."""
+    late = {}
+    for name, wave in grid.doubtful.items():
+        values, answered = grid.persons[name], seen[:, wave]
+        of_others = values[~answered].dropna()
+        one_code = of_others.nunique() == 1 and not values[answered].isin(of_others[:1]).any()
+        if wave and not answered.all() and (of_others.empty or one_code):
+            late[name] = grid.labels.tolist()[wave]
+    if late:
+        name, label = next(iter(late.items()))
+        warn(
+            f"The columns {few(late)} fit the pattern at one late wave, and only those interviewed then have "
+            "an answer. They are kept as columns of the person, so they would be offered to earlier waves. "
+            f"To lag one, name it, as in names={{{name!r}: {{{label!r}: {name!r}}}}}. If it was known from "
+            f"the start, pass fixed={list(late)[:5]!r}."
+        )
 
 
 def _reopenings(
@@ -244,7 +326,7 @@ def _reopenings(
             return times - check_number("recall", recall.total_seconds() / 86_400)
         return times - check_number("recall", recall) * clock.unit_length(options.unit)
     medians = np.array([np.median(t[held]) if (held := ~np.isnan(t)).any() else np.nan for t in times.T])
-    unknown = np.isnan(medians[:-1]) & participation.returned[:, 1:].any(axis=0)
+    unknown = np.isnan(medians[:-1]) & (participation.seen & participation.entered)[:, 1:].any(axis=0)
     if unknown.any():
         raise InputError(
             f"No one was interviewed at wave {few(grid.labels[:-1][unknown])}, so it is not known when the "

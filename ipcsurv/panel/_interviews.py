@@ -24,7 +24,8 @@ class Schedule:
 
     A time is NaN where there was no interview. Each wave's period runs from the interview before it to its
     own, unless ``bounds`` says when the periods open and close. ``completed`` marks those who were seen at
-    their last scheduled wave, if that is not the last of all.
+    their last scheduled wave, if that is not the last of all. ``last_answer`` is each person's last
+    interview, even one that the rule for returners sets aside.
     """
 
     times: Floats
@@ -32,6 +33,7 @@ class Schedule:
     ids: pd.Index | None = None
     bounds: tuple[Floats, Floats] | None = None
     completed: Bools | None = None
+    last_answer: Floats | None = None
 
     def periods(self) -> tuple[Floats, Floats]:
         """Return when each wave's period opens and closes, with NaN in one or both if it is unseen."""
@@ -108,9 +110,10 @@ def _from_table(table: pd.DataFrame, id: Any, waves: Any, clock: Clock, written:
     codes = [] if any(map(written.missing.has_none, names)) else codes
     advice = f"If {few(codes)} means no interview, pass {written.missing.remedy(names[-1], codes)}."
     if disordered.any():
+        shown = ", ".join(written.shown(time, clock) for time in times[disordered][0] if not np.isnan(time))
         raise InputError(
             f"The interview times of {count(disordered.sum(), 'person', 'people')} ({few(ids[disordered])}) "
-            f"are not finite and increasing: the first has {few(times[disordered][0])}. "
+            f"are not finite and increasing: the first has {shown}. "
             + (advice if codes else f"The table must hold only {id!r} and times, in time order.")
         )
     if codes:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import count, few
+from ipcsurv._checks import check_option, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._conditions import condition, question_hidden_codes, question_undeclared_codes
+from ipcsurv.panel._date_codes import as_list, is_pair
 from ipcsurv.panel._tables import Tables
 from ipcsurv.tables import key_index
 
@@ -25,9 +26,11 @@ class _Onset:
     wave: Ints
 
 
-def onset_intervals(tables: Tables, event: Any, origin: Any) -> pd.DataFrame:
+def onset_intervals(tables: Tables, event: Any, origin: Any, retracted: str | None) -> pd.DataFrame:
     """Bracket each person's first event of each kind between two interviews."""
     grid, taking_part, clock = tables.grid, tables.participation, tables.fieldwork.clock
+    if retracted is not None:
+        check_option("retracted", retracted, ("keep", "ignore"))
     events = {f"{name}_": text for name, text in event.items()} if isinstance(event, Mapping) else {"": event}
     if not events or (pd.api.types.is_list_like(event) and not isinstance(event, Mapping)):
         raise InputError(
@@ -35,18 +38,19 @@ def onset_intervals(tables: Tables, event: Any, origin: Any) -> pd.DataFrame:
             "{'job': 'employed == 0', 'divorce': 'married == 0'}."
         )
     names = [prefix + side for prefix in events for side in ("left", "right")]
-    if taken := [name for name in names if name in (*tables.persons.columns, *tables.varying)]:
+    if taken := [name for name in names if name in tables.names]:
         raise InputError(f"intervals adds columns named {few(taken)}, which the file has too. Rename yours.")
     everyone = np.arange(len(tables.times))
     if origin is None:
         zero = tables.times[everyone, taking_part.entry]
     else:
-        at_entry = tables.table(everyone, taking_part.entry, {}, taking_part.entry)
+        only = as_list(origin) if is_pair(origin) or origin in tables.names else None
+        at_entry = tables.table(everyone, taking_part.entry, {}, taking_part.entry, only)
         zero = tables.written.origin(at_entry, origin, clock, "the panel")
     length, keep = clock.unit_length(tables.unit), np.ones(len(everyone), dtype=bool)
     own, wave = {}, np.zeros(len(everyone), dtype=int)
     for prefix, text in events.items():
-        onset = _bracket(tables, text)
+        onset = _bracket(tables, text, retracted)
         own[f"{prefix}left"] = np.fmax(onset.clear - zero, 0.0) / length
         own[f"{prefix}right"] = np.where(np.isnan(onset.happened), np.inf, onset.happened - zero) / length
         # A row is complete once its later event is seen.
@@ -68,7 +72,7 @@ def onset_intervals(tables: Tables, event: Any, origin: Any) -> pd.DataFrame:
     return tables.table(everyone[keep], taking_part.entry[keep], columns, taking_part.entry[keep])
 
 
-def _bracket(tables: Tables, event: str) -> _Onset:
+def _bracket(tables: Tables, event: str, retracted: str | None) -> _Onset:
     grid, taking_part, times = tables.grid, tables.participation, tables.times
     question_hidden_codes(event, "event", tables.written.missing)
     question_undeclared_codes(grid, event, taking_part.used, tables.written.missing)
@@ -83,6 +87,16 @@ def _bracket(tables: Tables, event: str) -> _Onset:
                 "is known, and give the death as last_wave=, not as out_of_scope=."
             )
         warn(f"event={event!r} is not true at any interview, so every interval is open. {remedy}")
+    denied = after & np.logical_or.accumulate(before[:, ::-1], axis=1)[:, ::-1]
+    if retracted is None and (people := denied.any(axis=1)).any():
+        warn(
+            f"For {count(people.sum(), 'person', 'people')} ({few(key_index(grid.ids[people]))}), "
+            f"event={event!r} is true at one interview and false at a later one. The first report counts. "
+            "Pass retracted='keep' if the status can end, or retracted='ignore' if a report that is taken "
+            "back was a mistake."
+        )
+    if retracted == "ignore":
+        after &= ~denied
     before &= ~np.logical_or.accumulate(after, axis=1)
     everyone, happened, first = np.arange(len(times)), after.any(axis=1), after.argmax(axis=1)
     return _Onset(

@@ -12,13 +12,25 @@ from ipcsurv._checks import at_rows, few, suggest
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.tables import Missing, as_written, column_name, key_index, suspect_labels
+from ipcsurv.panel._date_codes import as_list
+from ipcsurv.panel._take import with_levels
+from ipcsurv.tables import (
+    Missing,
+    as_written,
+    code_of,
+    column_name,
+    find_level,
+    has_codes,
+    key_index,
+    suspect_labels,
+)
 
 _RECORD = "censored"
 _LABELS = ("censored", "Censored", "CENSORED")
 _NOT_ENDED = re.compile(r"\s*(no?$|not\b|none|false|cens|alive|ongoing|running|still)", re.IGNORECASE)
 # The usual names of a 0/1 outcome, each with its value for a spell that did not end.
 _INDICATORS = {"ended": 0, "status": 0, "censored": 1}
+USUAL_OUTCOMES = (*_INDICATORS, "event", "exit", "cause", "reason")
 # With fewer spells of either kind, or more values, a column can match the outcome by chance or as an id.
 _MIN_SPELLS, _MAX_CAUSES = 5, 20
 
@@ -49,7 +61,7 @@ class Outcomes:
         """Return a column's value on each piece: its own on a ``final`` one, else the censoring value."""
         values, value = as_written(frame[name]).take(spell).reset_index(drop=True), self.censored[name]
         if isinstance(values.dtype, pd.CategoricalDtype) and value not in values.cat.categories.tolist():
-            values = values.cat.set_categories([value, *values.cat.categories])
+            values = with_levels(values, [value])
         levels = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
         if levels.dtype.kind == "b":
             value = bool(value)
@@ -67,8 +79,7 @@ def read_outcomes(
 ) -> Outcomes:
     """Check ``event`` and ``censored``. ``running`` marks the spells with no end, the ``unused`` included."""
     unused = np.zeros_like(running) if unused is None else unused
-    listed = [] if event is None else list(event) if pd.api.types.is_list_like(event) else [event]
-    names = [column_name(frame, name, "event", "the spells") for name in listed]
+    names = [column_name(frame, name, "event", "the spells") for name in as_list(event)]
     columns = {name: as_written(frame[name]) for name in names}
     given = _given(columns, censored)
     if not names:
@@ -163,10 +174,11 @@ def label_text(values: pd.Series) -> np.ndarray:
 
 def as_indicator(values: pd.Series) -> Floats | None:
     """Return a column of 0 and 1, or of truth values, as numbers with NaN. Any other gives None."""
-    codes, found = pd.factorize(values)
-    if len(found) > 2 or not set(found.tolist()) <= {0, 1}:
+    codes, distinct = pd.factorize(values)
+    if len(distinct) > 2:
         return None
-    return np.array([*found.tolist(), np.nan], dtype=float)[codes]
+    found = [value if code_of(value) is None else code_of(value) for value in distinct.tolist()]
+    return np.array([*found, np.nan], dtype=float)[codes] if set(found) <= {0, 1} else None
 
 
 def holds_numbers(values: pd.Series) -> bool:
@@ -185,9 +197,11 @@ def _given(columns: dict[Any, pd.Series], censored: Any) -> dict[Any, Any]:
         raise InputError(f"censored must be one value or a dict of values by column, not {censored!r}.")
     else:
         alike = [
-            name for name, values in columns.items() if holds_numbers(values) != isinstance(censored, str)
+            name
+            for name, values in columns.items()
+            if holds_numbers(values) != isinstance(censored, str) or has_codes(values)
         ]
-        causes = [name for name in alike if not columns[name].dropna().isin([0, 1]).all()]
+        causes = [name for name in alike if as_indicator(columns[name]) is None]
         given = dict.fromkeys(causes or alike, censored)
     if not given or not set(given) <= set(columns):
         raise InputError(
@@ -200,8 +214,13 @@ def _given(columns: dict[Any, pd.Series], censored: Any) -> dict[Any, Any]:
 def _censoring_value(values: pd.Series, given: dict[Any, Any], known_censored: Bools) -> Any:
     name, found = values.name, values.dropna().unique().tolist()
     numeric = holds_numbers(values)
+    levels = values.cat.categories.tolist() if isinstance(values.dtype, pd.CategoricalDtype) else found
+    if name not in given and has_codes(values) and (zero := find_level(0, levels)) != 0:
+        return zero
     if name in given:
-        value = given[name]
+        value = find_level(given[name], levels)
+        if has_codes(values) and value == 0:
+            value = _LABELS[0]
         if numeric == isinstance(value, str) and found:
             raise InputError(f"censored={value!r} is not of the type of {name!r}, which holds {few(found)}.")
         if value not in found and value not in (0, "censored") and not values.hasnans:

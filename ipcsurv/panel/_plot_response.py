@@ -24,12 +24,12 @@ _MAX_LINES, _MAX_TICKS = 2000, 20
 def plot_response(
     taking_part: Participation, labels: pd.Index, ax: "Axes | None", title: str | None
 ) -> "Axes":
-    """Colour each person's waves. Those before the entry and after the last scheduled one stay blank."""
+    """Colour each person's waves. Those before the entry, and those not asked of them, stay blank."""
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
     seen, again = taking_part.seen, taking_part.seen_again
-    missed = taking_part.entered & taking_part.due & ~seen
+    missed = taking_part.entered & taking_part.asked & ~seen
     back = np.logical_or.accumulate(taking_part.returned, axis=1)
     gone = np.logical_or.accumulate(taking_part.outside & missed & ~again, axis=1)
     states = np.select([seen & ~back, seen, missed & again, missed & ~gone, missed], range(5), -1)

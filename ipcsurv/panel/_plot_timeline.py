@@ -10,7 +10,7 @@ from ipcsurv._checks import check_count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import Clock
-from ipcsurv.panel._pieces import Spells, cut, read_spells
+from ipcsurv.panel._pieces import SpellColumns, Spells, cut, read_spells
 from ipcsurv.report import COLOURS, GREY, MARKERS, axes, legend_above, plain
 from ipcsurv.tables import as_frame, as_written, column_name, key_index, match_keys
 
@@ -71,12 +71,9 @@ def plot_timeline(
     line = chosen.get_indexer(key_index(ids))
     read = read_spells(
         frame,
-        begin=begin,
-        end=end,
+        SpellColumns(begin, end, event, censored),
         interviews=interviews,
         id=id,
-        event=event,
-        censored=censored,
         waves=waves,
         missing=missing,
         time_format=time_format,

@@ -1,11 +1,14 @@
-"""The table and the summary of who answered a panel."""
+"""The tables and the summary of who answered a panel."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count, few
+from ipcsurv._warn import warn
+from ipcsurv.panel._response import latest
 from ipcsurv.panel._tables import Tables
 from ipcsurv.report import Summary
 
@@ -28,13 +31,33 @@ def response_table(tables: Tables) -> pd.DataFrame:
         "joined": taking_part.seen & ~taking_part.entered,
         "interviewed": taking_part.seen,
     }
+    if tables.has_unfielded:
+        marks["not_fielded"] = taking_part.passed_over
     return pd.DataFrame({"wave": tables.grid.labels} | {name: m.sum(axis=0) for name, m in marks.items()})
 
 
-def response_summary(tables: Tables, warnings: Sequence[str]) -> Summary:
+def person_outcomes(tables: Tables) -> pd.DataFrame:
+    """Say how each person's follow-up went, beside their columns as at the first interview."""
+    taking_part, labels = tables.participation, tables.grid.labels
+    person = np.flatnonzero(taking_part.seen.any(axis=1))
+    entry, outside = taking_part.entry[person], taking_part.left_scope.any(axis=1)
+    for_good = taking_part.lost & (~taking_part.seen_again | (taking_part.rule == "drop"))
+    own = {
+        "first_wave": labels.take(entry),
+        "last_wave": labels.take(latest(taking_part.used)[person, -1]),
+        "lost": (for_good.any(axis=1) & ~outside)[person],
+        "returned": taking_part.returned.any(axis=1)[person],
+        "out_of_scope": outside[person],
+    }
+    if taken := [name for name in own if name in tables.names]:
+        warn(f"The file's own {few(taken)} gives way to the new column of that name. To keep it, rename it.")
+    return tables.table(person, entry, own, entry, tables.names)
+
+
+def response_summary(tables: Tables, warnings: Sequence[str], dates: Sequence[str]) -> Summary:
     """Give the counts by wave, and account for every person, interview and column."""
     taking_part, table = tables.participation, response_table(tables).set_index("wave")
-    seen, in_scope = taking_part.seen, ~taking_part.gone & taking_part.due
+    seen, in_scope = taking_part.seen, ~taking_part.gone & taking_part.asked
     missed = (taking_part.entered & ~seen & in_scope).any(axis=1) | taking_part.returned.any(axis=1)
     discarded = int((seen & ~taking_part.used).sum())
     exits = taking_part.outside & taking_part.entered
@@ -46,6 +69,11 @@ def response_summary(tables: Tables, warnings: Sequence[str]) -> Summary:
         + f"; {count(discarded, 'later interview')} not used" * bool(discarded),
     }
     notes = list(tables.fieldwork.notes)
+    if taking_part.rule == "bridge" and taking_part.returned.any():
+        notes.append(
+            "Bridging assumes that, given the dropout model's covariates, coming back does not depend on "
+            "what happened in the gap."
+        )
     if exits.any():
         facts["Out of scope"] = (
             f"{_people(exits.any(axis=1))}, of whom {taking_part.left_scope.sum():,} were still being "
@@ -56,6 +84,13 @@ def response_summary(tables: Tables, warnings: Sequence[str]) -> Summary:
             "Their follow-up ends at the exit." if taking_part.rule == "drop" else "It counts as a miss."
         )
         notes.append(f"An exit out of scope is followed by an interview for {_people(undone)}. {meaning}")
+    if taking_part.passed_over.any():
+        gap = "The next interview covers that time."
+        if taking_part.rule == "rejoin":
+            gap = "That time is unseen, and no one is weighted up to stand for it."
+        facts["Not fielded"] = f"{_people(taking_part.passed_over.any(axis=1))} in some wave. {gap}"
+    if dates:
+        facts["Dates of spells"] = "; ".join(dates)
     if (never := ~seen.any(axis=1)).any():
         notes.append(f"No interview for {_people(never)}: in persons, but in no other table.")
     fixed = [name for name in tables.persons.columns if name != tables.grid.identity.name]

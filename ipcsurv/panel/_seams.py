@@ -10,6 +10,7 @@ import pandas as pd
 from ipcsurv._checks import check_number
 from ipcsurv.exceptions import InputError
 from ipcsurv.models.curves import KaplanMeier
+from ipcsurv.panel._response import latest
 from ipcsurv.panel._split import Split
 from ipcsurv.panel._tables import Tables
 from ipcsurv.report import TestResult
@@ -60,11 +61,11 @@ def _cut_at_seams(tables: Tables, split: Split, width: float) -> pd.DataFrame:
     opens, closes = (bounds[person, pieces.wave] for bounds in tables.schedule.periods())
     previous = taking_part.previous[person, wave]
     follows = (previous > taking_part.entry[person]) & (opens == tables.times[person, previous])
-    final = np.where(taking_part.due[:, ::-1] & taking_part.used[:, ::-1], tables.times[:, ::-1], np.nan)
-    final = final[np.arange(len(final)), taking_part.due[:, ::-1].argmax(axis=1)]
+    last_asked = latest(taking_part.asked)[person, -1]
+    final = np.where(taking_part.used[person, last_asked], tables.times[person, last_asked], np.nan)
     lower, upper = pieces.lower, pieces.upper
     early = np.clip(np.where(follows, opens + width * length, lower), lower, upper)
-    late = np.clip(np.where(closes == final[person], upper, closes - width * length), early, upper)
+    late = np.clip(np.where(closes == final, upper, closes - width * length), early, upper)
     bounds = np.array([lower, early, late, upper]).T
     for k in (1, 2):
         for edge in (lower, upper):

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few
-from ipcsurv._types import Floats
+from ipcsurv._types import Floats, Seed
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._date_codes import time_names
-from ipcsurv.panel._outcomes import Outcomes, holds_numbers, with_unlisted
-from ipcsurv.panel._pieces import Pieces, Spells, cut, read_spells
-from ipcsurv.tables import as_frame
+from ipcsurv.panel._inexact_dates import Inexact
+from ipcsurv.panel._outcomes import Outcomes, as_indicator, holds_numbers, with_unlisted
+from ipcsurv.panel._pieces import Pieces, SpellColumns, Spells, cut, read_spells
+from ipcsurv.tables import as_frame, set_labels, value_labels, variable_labels
 
 
 def split_spells(
@@ -30,6 +30,10 @@ def split_spells(
     missing: Any = None,
     time_format: str | None = None,
     origin: Any = None,
+    unknown_month: str | None = None,
+    same_period: float | None = None,
+    random_state: Seed = None,
+    ongoing: bool | str = False,
 ) -> pd.DataFrame:
     """Cut spells at the interviews, into one row for each spell and wave.
 
@@ -61,7 +65,8 @@ def split_spells(
         A label for each wave, in place of 1, 2, ... If ``interviews`` has a ``wave`` column, its labels in
         time order.
     unit : {"day", "week", "month", "year"}, optional
-        The unit of duration, when times are dates. A year is 365.25 days and a month a twelfth of that.
+        The unit of duration, when times are dates or periods. A year is 365.25 days and a month a twelfth of
+        that.
     missing : list or dict, optional
         Codes that mean "no answer", in every column but the id, or a dict of them by column. A coded end
         means still running, and a spell with a coded beginning is left out, with a warning. ``[]`` says that
@@ -72,6 +77,19 @@ def split_spells(
         The time from which ``start`` and ``stop`` count, if not the spell's beginning: a column, such as the
         date of birth, or one time for all. A multi-state history needs one clock for all its episodes.
         Time before the origin is left out, with a warning.
+    unknown_month : {"middle", "draw"}, optional
+        The month for a date that has only a year. The possible months keep the spell's ends in order, and
+        none comes after the last interview. ``"middle"`` takes the middle one, which is July for a whole
+        year. ``"draw"`` takes one at random: cut the spells several times, and :func:`pool` the fits.
+    same_period : float, optional
+        The duration, as a share of one period such as 0.5, of a spell that begins and ends in the same one.
+        With ``origin``, the person's next spell begins so much later.
+    random_state : int or numpy.random.Generator, optional
+        The seed for ``unknown_month="draw"``.
+    ongoing : bool or str
+        The spells that were running at the first interview, and whose beginning is unknown: ``True`` for
+        those with no ``begin``, or a column such as ``"left_censored"``, or an R expression. Their clock
+        starts at entry, and a new column ``ongoing`` marks their rows for an estimator's ``ongoing=``.
 
     Returns
     -------
@@ -89,19 +107,12 @@ def split_spells(
     1   1     40  70.0     12    30      1     2
     2   2     90   NaN      0    14      0     2
     """
+    frame, inexact = as_frame(spells, "spells"), Inexact(unknown_month, same_period, random_state, ongoing)
+    columns = SpellColumns(begin, end, event, censored, origin, inexact)
     read = read_spells(
-        as_frame(spells, "spells"),
-        begin=begin,
-        end=end,
-        interviews=interviews,
-        id=id,
-        event=event,
-        censored=censored,
-        waves=waves,
-        missing=missing,
-        time_format=time_format,
+        frame, columns, interviews=interviews, id=id, waves=waves, missing=missing, time_format=time_format
     )
-    return split_rows(read, begin, end, id, origin, unit).rows
+    return set_labels(split_rows(read, columns, id, unit).rows, variable_labels(frame), value_labels(frame))
 
 
 @dataclass(frozen=True)
@@ -113,12 +124,17 @@ class Split:
     pieces: Pieces
 
 
-def split_rows(spells: Spells, begin: Any, end: Any, id: Any, origin: Any, unit: str | None) -> Split:
+def split_rows(spells: Spells, columns: SpellColumns, id: Any, unit: str | None) -> Split:
     """Cut checked spells, and write a row for each piece."""
     frame, length = spells.frame, spells.clock.unit_length(unit)
-    times = [name for spec in (begin, end) for name in time_names(frame, spec, "begin or end", "the spells")]
+    times, origin = columns.times(frame), columns.origin
     main = list(spells.outcomes.censored)[:1]
-    _check_free(frame, times, main)
+    _check_free(frame, times, main, columns.inexact.ongoing)
+    if origin is not None and spells.ongoing is not None:
+        raise InputError(
+            "ongoing= starts a spell's clock at entry, and origin= starts it elsewhere. If the clock is "
+            "known, as an age is, set the missing beginnings to the first interview and leave ongoing= out."
+        )
     zero = spells.begin
     if origin is not None:
         zero = spells.written.origin(frame, origin, spells.clock, "the spells")
@@ -141,6 +157,10 @@ def split_rows(spells: Spells, begin: Any, end: Any, id: Any, origin: Any, unit:
     else:
         rows["event"] = (pieces.final & outcomes.ended[pieces.spell]).astype(np.int64)
     rows["wave"] = spells.schedule.labels.take(pieces.wave)
+    if spells.ongoing is not None:
+        rows["ongoing"] = spells.ongoing[pieces.spell]
+    if spells.notes:
+        rows.attrs["dates"] = "; ".join(spells.notes)
     outcomes.record(rows)
     return Split(rows, spells, pieces)
 
@@ -166,12 +186,15 @@ def _from_origin(spells: Spells, zero: Floats) -> Spells:
 
 
 def _holds_causes(values: pd.Series, outcomes: Outcomes) -> bool:
+    if as_indicator(values) is not None:
+        return False
     return not holds_numbers(values) or values[outcomes.ended].nunique() > 1
 
 
-def _check_free(frame: pd.DataFrame, times: list[Any], main: list[Any]) -> None:
+def _check_free(frame: pd.DataFrame, times: list[Any], main: list[Any], ongoing: bool | str) -> None:
     """A column that is being translated may give up its name, but no other is overwritten."""
     yielding = {"start": times, "stop": times, "event": main, "wave": []}
+    yielding |= {"ongoing": [ongoing]} if ongoing else {}
     taken = [name for name, sources in yielding.items() if name in frame.columns and name not in sources]
     if taken:
         hint = " If 'event' says whether the spell ended, pass event='event', or list it first." * (
@@ -203,6 +226,12 @@ def _report_losses(spells: Spells, pieces: Pieces) -> None:
         cut_off &= early | (spells.end < leaves)
     at_exit = (spells.begin <= leaves) & (leaves <= spells.end)
     unseen = ~shown & (spells.end > spells.begin) & (ended | ~at_exit)
+    if (last_answer := spells.schedule.last_answer) is not None:
+        # The user chose a rule for returners, and so to do without the time that it sets aside.
+        answered = last_answer[spells.person]
+        cut_off &= ~(spells.end <= answered)
+        unseen &= ~((spells.end > enters) & (spells.begin < answered))
+        unseen &= ended | (spells.begin != answered)
     messages = []
     if cut_off.any():
         gap = " or in a gap in it" * bool((cut_off & (spells.end < leaves)).any())

@@ -11,7 +11,7 @@ from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._calendars import Calendar, read_calendar
-from ipcsurv.tables import Missing, suspect_labels
+from ipcsurv.tables import Missing, code_of, find_level, suspect_labels
 
 
 def spells_from_states(
@@ -38,8 +38,8 @@ def spells_from_states(
     id : str
         The column that names the person.
     states : list of str, or str
-        The status columns in time order, or a regular expression that matches their whole names. With
-        ``time``, the one status column.
+        The status columns in time order, or a regular expression that matches their whole names, whose
+        numbers or months then give the order. With ``time``, the one status column.
     state : scalar or list
         The status, or statuses, that make up a spell.
     times : list, optional
@@ -171,16 +171,20 @@ def _state_names(calendar: Calendar, labels: Mapping[Any, str] | None) -> tuple[
     """Return the state of each status, and the states in order."""
     if labels is None:
         names = calendar.texts
-        levels = [name for _, name in sorted(zip(calendar.statuses, names, strict=True))]
+        codes = [code_of(status) for status in calendar.statuses]
+        keys = calendar.statuses if None in codes else codes
+        levels = [name for _, name in sorted(zip(keys, names, strict=True))]
     elif not isinstance(labels, Mapping):
         raise InputError(f"labels must be a dict of names by status, such as {{1: 'job'}}, not {labels!r}.")
-    elif unnamed := [status for status in calendar.statuses if status not in labels]:
+    elif unnamed := [
+        status for status in calendar.statuses if status not in labels and code_of(status) not in labels
+    ]:
         raise InputError(
             f"labels gives no name to the status {few(unnamed)}. Add it, or if it means no data, pass "
             f"{calendar.missing.remedy('states', unnamed)}."
         )
     else:
-        names = [str(labels[status]) for status in calendar.statuses]
+        names = [str(labels[status if status in labels else code_of(status)]) for status in calendar.statuses]
         levels = [name for name in dict.fromkeys(map(str, labels.values())) if name in names]
     if "censored" in levels:
         raise InputError(
@@ -204,7 +208,9 @@ def _question(statuses: list[Any], following: Ints, preceding: Ints, missing: Mi
 
 
 def _wanted(statuses: list[Any], state: Any) -> Bools:
-    wanted = list(state) if pd.api.types.is_list_like(state) else [state]
+    wanted = [
+        find_level(value, statuses) for value in (state if pd.api.types.is_list_like(state) else [state])
+    ]
     absent = [value for value in wanted if pd.isna(value) or value not in statuses]
     if absent or not wanted:
         raise InputError(

@@ -1,5 +1,6 @@
 """``SurveyPanel``: a survey's own file, as the tables that designs, dropout models and estimators take."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -7,22 +8,27 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from ipcsurv._checks import count
+from ipcsurv._checks import count, few
 from ipcsurv._pickling import versioned
+from ipcsurv._types import Seed
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.dropout import DropoutModel, distinct_labels
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._conditions import names_in
-from ipcsurv.panel._date_codes import Written, is_pair
+from ipcsurv.files import read
+from ipcsurv.panel._date_codes import Written, as_list
 from ipcsurv.panel._fieldwork import Options, read_fieldwork
-from ipcsurv.panel._grid import Grid, Identity, long_grid, wide_grid
+from ipcsurv.panel._grid import Grid, Identity, files_grid, long_grid, wide_grid
+from ipcsurv.panel._inexact_dates import Inexact
 from ipcsurv.panel._onsets import onset_intervals
+from ipcsurv.panel._outcomes import USUAL_OUTCOMES
+from ipcsurv.panel._pieces import SpellColumns
 from ipcsurv.panel._plot_response import plot_response
-from ipcsurv.panel._response_report import response_summary, response_table
+from ipcsurv.panel._response_report import person_outcomes, response_summary, response_table
 from ipcsurv.panel._returners import under_rule
 from ipcsurv.panel._seams import seam_test
 from ipcsurv.panel._tables import Tables
-from ipcsurv.panel._wide import read_layout
+from ipcsurv.panel._wave_labels import file_order
+from ipcsurv.panel._wide import Naming, file_columns, wide_columns
 from ipcsurv.report import Summary, TestResult
 from ipcsurv.tables import Missing, as_frame, column_name
 
@@ -35,12 +41,13 @@ class SurveyPanel:
     """A panel survey's file: who was interviewed when, who was lost, and what was known before each wave.
 
     A wave is missed if its row is absent, its ``time`` is missing, or ``responded`` is not true. A person's
-    first interview is their entry. For a file with one row for each person, use :meth:`from_wide`.
+    first interview is their entry. For a file with one row for each person, use :meth:`from_wide`, and
+    for one file a wave :meth:`from_files`.
 
     Parameters
     ----------
-    data : table
-        One row for each person and wave.
+    data : table or path
+        One row for each person and wave. A path is read with :func:`read`.
     id : str or list of str
         The column that names the person. Several, such as a cohort and a number within it, make a new one.
     wave : str
@@ -59,7 +66,8 @@ class SurveyPanel:
     returners : {"drop", "bridge", "rejoin"}, optional
         What to do with people who miss a wave and come back. ``"drop"`` loses them at the first miss, as the
         default does with a warning. ``"bridge"`` lets the next interview cover the gap. ``"rejoin"`` leaves
-        the gap unseen, and counts the later waves again.
+        the gap unseen, and counts the later waves again. Bridging assumes that, given the dropout model's
+        covariates, coming back does not depend on what happened in the gap: see :meth:`compare_returners`.
     recall : float or timedelta, optional
         With ``"rejoin"``, how long before the interview a returner's period opens. By default it opens at
         the previous wave's median time. It never opens before their own last interview.
@@ -67,7 +75,7 @@ class SurveyPanel:
         A column with the label of each person's last scheduled wave, or an R expression that is true at it.
         No one is lost after it.
     unit : {"day", "week", "month", "year"}, optional
-        The unit of duration, when times are dates.
+        The unit of duration, when times are dates or periods.
     time_format : {"YYYYMM", "YYYYMMDD", "number"}, optional
         How times are written here and in the spells, if as 200107 or 20010731.
     waves : list, optional
@@ -76,6 +84,10 @@ class SurveyPanel:
         Columns to take from the first interview though they vary, such as a sex that was once miscoded.
     context : dict, optional
         Functions and constants for the expressions.
+    not_fielded : str, optional
+        An R expression such as ``"senior & wave == 2"``, true where the design did not ask for an interview.
+        The person is neither lost nor out of scope, and keeps their weight. Where the wave has no value,
+        the latest earlier interview's is used. The next interview covers the gap, except under ``"rejoin"``.
 
     Attributes
     ----------
@@ -121,6 +133,7 @@ class SurveyPanel:
         waves: Any = None,
         fixed: Any = None,
         context: Mapping[str, Any] | None = None,
+        not_fielded: str | None = None,
     ) -> None:
         frame = _read(data)
         try:
@@ -129,10 +142,14 @@ class SurveyPanel:
             raise InputError(
                 f"{error} If each wave has its own columns, use SurveyPanel.from_wide."
             ) from None
-        written = Written.of(Missing.of(missing, frame.columns), time_format, time)
-        grid = long_grid(frame, Identity.of(frame, id), wave, waves, written.missing)
-        options = Options(time, responded, out_of_scope, returners, recall, last_wave, unit, fixed, context)
-        self._start(grid, options, written, wave, [])
+        options = Options(
+            time, responded, out_of_scope, not_fielded, returners, recall, last_wave, unit, fixed, context
+        )
+        written, kept = Written.of(Missing.of(missing, frame.columns), time_format, time), list[str]()
+        with keeping_warnings(kept):
+            self._start(
+                long_grid(frame, Identity.of(frame, id), wave, waves, written.missing), options, written, kept
+            )
 
     @classmethod
     def from_wide(
@@ -140,7 +157,8 @@ class SurveyPanel:
         data: Any,
         *,
         id: str | list[str],
-        pattern: str,
+        pattern: str | list[str] | None = None,
+        names: Mapping[str, Mapping[Any, Any]] | None = None,
         time: Any = None,
         responded: str | None = None,
         out_of_scope: str | None = None,
@@ -153,6 +171,7 @@ class SurveyPanel:
         waves: Any = None,
         fixed: Any = None,
         context: Mapping[str, Any] | None = None,
+        not_fielded: str | None = None,
     ) -> Self:
         """Read a file with one row for each person, and a column for each variable and wave.
 
@@ -161,12 +180,15 @@ class SurveyPanel:
 
         Parameters
         ----------
-        data : table
+        data : table or path
             One row for each person.
-        pattern : str
+        pattern : str or list of str, optional
             How the columns are named: ``"{name}_{wave}"`` for ``income_1998``, ``"r{wave}{name}"`` for
-            ``r3income``.
-        id, time, responded, out_of_scope, missing, returners, recall, last_wave
+            ``r3income``, ``"{wave}_{name}"`` for ``c_income``. Give a list if the file mixes several.
+        names : dict, optional
+            The columns that follow no pattern, by variable and wave: ``{"income": {1968: "V81", 1969:
+            "V529"}}``.
+        id, time, responded, out_of_scope, not_fielded, missing, returners, recall, last_wave
             As for the class, with each variable named without its wave.
         unit, time_format, fixed, context
             As for the class.
@@ -183,32 +205,113 @@ class SurveyPanel:
         1   2     2        1   3.0  3.0
         """
         frame = _read(data)
-        identity, kept = Identity.of(frame, id), list[str]()
-        stems = list(time) if is_pair(time) else [time] if isinstance(time, str) else []
-        if not stems and responded is not None:
-            stems = names_in(responded, "responded")
-        listed = list(time) if waves is None and isinstance(time, Mapping) else waves
-        names = [name for name in frame.columns if name not in identity.parts]
+        options = Options(
+            time, responded, out_of_scope, not_fielded, returners, recall, last_wave, unit, fixed, context
+        )
+        identity, naming = (
+            Identity.of(frame, id),
+            Naming.of(pattern, names, options.anchors(), options.names()),
+        )
+        # Which variables the file has is not known until its waves are in order.
+        written = Written.of(
+            Missing.of(missing, missing if isinstance(missing, Mapping) else ()), time_format, time
+        )
+        panel, kept = cls.__new__(cls), list[str]()
         with keeping_warnings(kept):
-            layout = read_layout(
-                names,
-                pattern,
-                stems,
-                None if listed is None else distinct_labels(listed, "waves"),
+            layout = wide_columns(
+                [name for name in frame.columns if name not in identity.parts],
+                naming,
+                _listed_waves(waves, time),
                 waves is None,
+                lambda columns: written.typical({name: frame[c] for name, c in columns.items()}, time),
             )
-        options = Options(time, responded, out_of_scope, returners, recall, last_wave, unit, fixed, context)
-        layout = layout.without_accidents(names, pattern, [*stems, *options.names()])
-        written = Written.of(Missing.of(missing, [*frame.columns, *layout.columns]), time_format, time)
-        panel = cls.__new__(cls)
-        panel._start(wide_grid(frame, identity, layout, written.missing), options, written, None, kept)
+            Missing.of(missing, [*frame.columns, *layout.columns])
+            panel._start(wide_grid(frame, identity, layout, written.missing), options, written, kept)
         return panel
 
-    def _start(self, grid: Grid, options: Options, written: Written, wave: Any, kept: list[str]) -> None:
-        options.check()
+    @classmethod
+    def from_files(
+        cls,
+        files: Mapping[Any, Any],
+        *,
+        id: str | list[str],
+        names: Mapping[str, Mapping[Any, Any]] | None = None,
+        pattern: str | list[str] | None = None,
+        time: Any = None,
+        responded: str | None = None,
+        out_of_scope: str | None = None,
+        missing: Any = None,
+        returners: str | None = None,
+        recall: Any = None,
+        last_wave: str | None = None,
+        unit: str | None = None,
+        time_format: str | None = None,
+        waves: Any = None,
+        fixed: Any = None,
+        context: Mapping[str, Any] | None = None,
+        not_fielded: str | None = None,
+    ) -> Self:
+        """Read one file for each wave. Someone who is absent from a file missed that wave.
+
+        Columns with the same name in several files are one variable.
+
+        Parameters
+        ----------
+        files : dict
+            Each wave's label, and its table or the path of a file that :func:`read` can open.
+        names : dict, optional
+            The variables whose name changes, the id included: ``{"income": {1968: "V81", 1969: "V529"}}``.
+        pattern : str or list of str, optional
+            How the names carry the wave, if they do: ``"{wave}_{name}"`` for ``a_age`` in the file ``"a"``.
+        id, time, responded, out_of_scope, not_fielded, missing, returners, recall, last_wave
+            As for the class, with each variable named without its wave.
+        unit, time_format, fixed, context
+            As for the class.
+        waves : list, optional
+            The waves to read, in time order.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> files = {1: {"id": [1, 2], "pay": [5, 3]}, 2: {"id": [1], "wage": [6]}}
+        >>> ip.SurveyPanel.from_files(files, id="id", names={"pay": {2: "wage"}}).interviews
+           id  wave  pay
+        0   1     1    5
+        1   1     2    6
+        2   2     1    3
+        """
+        if not isinstance(files, Mapping) or len(files) < 2:
+            raise InputError(
+                "files must be a dict of two or more tables or paths by wave, such as "
+                "{1: 'first.dta', 2: 'second.dta'}."
+            )
+        options = Options(
+            time, responded, out_of_scope, not_fielded, returners, recall, last_wave, unit, fixed, context
+        )
+        labels = distinct_labels(files, "files") if waves is None else distinct_labels(waves, "waves")
+        if absent := [label for label in labels if label not in files]:
+            raise InputError(
+                f"waves= lists {few(absent)}, for which there is no file. They are for {few(files)}."
+            )
+        frames = [_read(files[label], f"The file of wave {label!r}") for label in labels]
+        naming = Naming.of(pattern, names, options.anchors(), [*options.names(), *as_list(id)])
+        panel, kept = cls.__new__(cls), list[str]()
         with keeping_warnings(kept):
-            self._tables = Tables.of(grid, read_fieldwork(grid, options, written), options, written, wave)
-        self.id, self.warnings_ = grid.identity.name, kept
+            variables = file_columns([list(frame.columns) for frame in frames], labels, naming, waves is None)
+            known = [*variables, *(name for frame in frames for name in frame.columns)]
+            written = Written.of(Missing.of(missing, known), time_format, time)
+            grid = files_grid(frames, labels, variables, id, written.missing)
+            if waves is None:
+                grid = grid.reordered(
+                    file_order(labels, time, lambda k: written.typical(grid.wave(k, naming.anchors), time))
+                )
+            panel._start(grid, options, written, kept)
+        return panel
+
+    def _start(self, grid: Grid, options: Options, written: Written, kept: list[str]) -> None:
+        options.check()
+        self._tables = Tables.of(grid, read_fieldwork(grid, options, written), options, written)
+        self.id, self.warnings_, self._dates = grid.identity.name, kept, list[str]()
         # A copy, so that the user's edits of it reach neither the file nor the other tables.
         self.persons = self._tables.persons.copy()
 
@@ -233,13 +336,39 @@ class SurveyPanel:
 
         ``at_risk`` and ``lost`` total the dropout table, and ``out_of_scope`` counts those left out of it.
         ``returned`` counts the interviews that follow a miss, whether or not they are used, ``joined`` the
-        first interviews, and ``interviewed`` all of them.
+        first interviews, and ``interviewed`` all of them. With ``not_fielded=``, a column of that name counts
+        those who would else have been at risk.
         """
         return response_table(self._tables)
 
+    def outcomes(self) -> pd.DataFrame:
+        """Return how follow-up went for each person who gave an interview.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The id; the ``first_wave`` and the ``last_wave`` whose interviews are used; whether follow-up
+            ended because the person was ``lost`` or went ``out_of_scope``; whether they ever ``returned``
+            after a miss; and the file's columns as at the first interview. So
+            ``describe("~ age + income", panel.outcomes(), by="lost")`` compares the lost with the rest.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> long = {"id": [1, 1, 2, 2], "wave": [1, 3, 1, 2], "pay": [5, 7, 3, 4]}
+        >>> ip.SurveyPanel(long, id="id", wave="wave", returners="bridge").outcomes()
+           id  first_wave  last_wave   lost  returned  out_of_scope  pay
+        0   1           1          3  False      True         False    5
+        1   2           1          2   True     False         False    3
+        """
+        return person_outcomes(self._tables)
+
     def summary(self) -> Summary:
-        """Return who answered, left, came back and went out of scope, and how each column was read."""
-        return response_summary(self._tables, self.warnings_)
+        """Return who answered, left, came back and went out of scope, and how each column was read.
+
+        It also counts the dates that the latest :meth:`split` filled in or moved.
+        """
+        return response_summary(self._tables, self.warnings_, self._dates)
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """Draw the patterns of response, with people sorted by their entry and their last interview.
@@ -286,6 +415,11 @@ class SurveyPanel:
         current: str | list[str] | None = None,
         unit: str | None = None,
         missing: Any = None,
+        unknown_month: str | None = None,
+        same_period: float | None = None,
+        random_state: Seed = None,
+        ongoing: bool | str = False,
+        columns: str | list[str] | None = None,
     ) -> pd.DataFrame:
         """Cut spells at each person's interviews, into rows whose waves match the dropout model's.
 
@@ -293,13 +427,17 @@ class SurveyPanel:
         ----------
         spells : table
             One row for each spell, with the panel's id.
-        begin, end, event, censored, origin
-            As for :func:`split_spells`.
+        begin, end, event, censored, origin, unknown_month, same_period, random_state, ongoing
+            As for :func:`split_spells`. If the spells are dated by month and the interviews by day, the
+            interviews are counted by month too.
         current : str or list of str, optional
             Columns to take from the interview that closes a row's period, such as the agency's weight for
             that wave. They lie in the row's future, so they are unfit to be covariates.
         unit, missing : optional
             As for :func:`split_spells`. By default they are the panel's.
+        columns : list of str, optional
+            The columns of the spells and of the panel to keep, besides those that the other arguments name.
+            By default all are kept, which is slow for a file with thousands.
 
         Returns
         -------
@@ -307,12 +445,26 @@ class SurveyPanel:
             What :func:`split_spells` gives, and the panel's columns. One that varies holds its value at the
             latest interview before the row.
         """
-        tables = self._tables if unit is None else replace(self._tables, unit=unit)
-        split = tables.split(as_frame(spells, "spells"), begin, end, event, censored, origin, missing)
-        return tables.marked(tables.with_current(split, current))
+        frame, inexact = (
+            as_frame(spells, "spells"),
+            Inexact(unknown_month, same_period, random_state, ongoing),
+        )
+        given = SpellColumns(begin, end, event, censored, origin, inexact)
+        tables = self._tables.for_spells(frame, given, unit)
+        split = tables.split(frame, given, missing, tables.listed(frame, columns))
+        coarser = tables.fieldwork is not self._tables.fieldwork
+        self._dates = (
+            split.spells.notes + ["the interviews are counted by month, as the spells are"] * coarser
+        )
+        return tables.marked(tables.grid.labelled(tables.with_current(split, current), frame))
 
     def intervals(
-        self, event: str | Mapping[str, str], *, origin: Any = None, unit: str | None = None
+        self,
+        event: str | Mapping[str, str],
+        *,
+        origin: Any = None,
+        unit: str | None = None,
+        retracted: str | None = None,
     ) -> pd.DataFrame:
         """Return the interviews between which something first happened, for the interval estimators.
 
@@ -328,6 +480,9 @@ class SurveyPanel:
             is the first interview, and those who already had the event are left out, with a warning.
         unit : str, optional
             The unit of duration for dates. By default it is the panel's.
+        retracted : {"keep", "ignore"}, optional
+            What to make of a report of the event that a later interview denies. ``"keep"`` suits a status
+            that can end, and is the default, with a warning. ``"ignore"`` takes the report for a mistake.
 
         Returns
         -------
@@ -345,7 +500,7 @@ class SurveyPanel:
         1   2   1.0    inf     4    0
         """
         tables = self._tables if unit is None else replace(self._tables, unit=unit)
-        return tables.marked(onset_intervals(tables, event, origin))
+        return tables.marked(onset_intervals(tables, event, origin, retracted))
 
     def seam_test(
         self,
@@ -359,6 +514,9 @@ class SurveyPanel:
         design: Any = None,
         dropout: Any = None,
         variance: Any = None,
+        unknown_month: str | None = None,
+        same_period: float | None = None,
+        random_state: Seed = None,
     ) -> TestResult:
         """Test whether reported endings heap at the seams, where one interview's period meets the next.
 
@@ -367,7 +525,7 @@ class SurveyPanel:
 
         Parameters
         ----------
-        spells, begin, end, event, censored
+        spells, begin, end, event, censored, unknown_month, same_period, random_state
             As for :meth:`split`.
         width : float
             How far a seam reaches on each side of an interview, in the unit of duration. On whole months, 1
@@ -381,12 +539,25 @@ class SurveyPanel:
             Its ``table`` has the ``endings`` at the seams and elsewhere, their weighted ``share``, and the
             ``expected_share``.
         """
-        split = self._tables.split(as_frame(spells, "spells"), begin, end, event, censored, None, None)
-        return seam_test(self._tables, split, width, design, dropout, variance)
+        frame = as_frame(spells, "spells")
+        given = SpellColumns(
+            begin, end, event, censored, None, Inexact(unknown_month, same_period, random_state)
+        )
+        tables = self._tables.for_spells(frame, given, None)
+        doubtful = [name for name in frame.columns if event is None and str(name).lower() in USUAL_OUTCOMES]
+        return seam_test(tables, tables.split(frame, given, None, doubtful), width, design, dropout, variance)
 
 
-def _read(data: Any) -> pd.DataFrame:
-    frame = as_frame(data)
+def _read(data: Any, name: str = "The survey's file") -> pd.DataFrame:
+    frame = read(data) if isinstance(data, str | os.PathLike) else as_frame(data)
     if not len(frame):
-        raise InputError("The survey's file has no rows.")
+        raise InputError(f"{name} has no rows.")
     return frame
+
+
+def _listed_waves(waves: Any, time: Any) -> pd.Index | None:
+    """Return the waves that the user listed, or gave times to."""
+    if waves is None and isinstance(time, Mapping):
+        labels = distinct_labels(time, "time")
+        return labels[file_order(labels, time, None)]
+    return None if waves is None else distinct_labels(waves, "waves")

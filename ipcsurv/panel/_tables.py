@@ -1,5 +1,6 @@
 """The tables of a survey panel, in which a column that varies is lagged to the latest earlier interview."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,17 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import few
+from ipcsurv._checks import few, suggest
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._clock import MONTHS, Clock, in_months
 from ipcsurv.panel._conditions import names_in
-from ipcsurv.panel._date_codes import Written, is_pair, time_names
+from ipcsurv.panel._date_codes import Written, as_list, is_pair
 from ipcsurv.panel._fieldwork import Fieldwork, Options
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._interviews import Schedule
-from ipcsurv.panel._pieces import check_spells
-from ipcsurv.panel._response import Participation
+from ipcsurv.panel._pieces import SpellColumns, check_spells
+from ipcsurv.panel._response import Participation, latest
 from ipcsurv.panel._split import Split, split_rows
 from ipcsurv.panel._take import take
 from ipcsurv.tables import Missing, column_name, key_index
@@ -27,7 +29,7 @@ from ipcsurv.tables import Missing, column_name, key_index
 class Tables:
     """A grid and its fieldwork, with the columns sorted into the people's and those that are ``varying``.
 
-    ``wave_name`` is a long file's own column of wave labels, which is repeated and never lagged.
+    A long file's own column of wave labels is repeated and never lagged.
     """
 
     grid: Grid
@@ -35,20 +37,19 @@ class Tables:
     written: Written
     unit: str | None
     context: Any
-    wave_name: Any
+    has_unfielded: bool
     persons: pd.DataFrame
     varying: list[Any]
 
     @classmethod
-    def of(cls, grid: Grid, fieldwork: Fieldwork, options: Options, written: Written, wave: Any) -> "Tables":
+    def of(cls, grid: Grid, fieldwork: Fieldwork, options: Options, written: Written) -> "Tables":
         """Decide which columns vary."""
-        listed = options.fixed if pd.api.types.is_list_like(options.fixed) else [options.fixed]
         forced = [
-            column_name(grid.records, name, "fixed")
-            for name in listed
-            if name is not None and name not in grid.persons.columns
+            column_name(grid.records, n, "fixed")
+            for n in as_list(options.fixed)
+            if n not in grid.persons.columns
         ]
-        names = [name for name in grid.records.columns if name != wave]
+        names = [name for name in grid.records.columns if name != grid.wave_name]
         # A column of that name which defines the response says nothing that the new one does not.
         if options.responded is not None and "dropout" in names_in(options.responded, "responded"):
             names = [name for name in names if name != "dropout"]
@@ -65,13 +66,17 @@ class Tables:
                 columns[name] = values
             else:
                 varying.append(name)
-        return cls(
-            grid, fieldwork, written, options.unit, options.context, wave, pd.DataFrame(columns), varying
-        )
+        persons, unfielded = grid.labelled(pd.DataFrame(columns)), options.not_fielded is not None
+        return cls(grid, fieldwork, written, options.unit, options.context, unfielded, persons, varying)
 
     @property
     def participation(self) -> Participation:
         return self.fieldwork.participation
+
+    @property
+    def names(self) -> list[Any]:
+        """The file's columns, but for that of the wave."""
+        return [*self.persons.columns, *self.varying]
 
     @property
     def times(self) -> Floats:
@@ -92,77 +97,103 @@ class Tables:
             self.grid.labels[1:],
             key_index(self.grid.ids),
             taking_part.periods(self.times, self.fieldwork.reopens),
-            np.asarray((taking_part.used & ~np.pad(taking_part.due[:, 1:], ((0, 0), (0, 1)))).any(axis=1)),
+            taking_part.used[np.arange(len(self.times)), latest(taking_part.asked)[:, -1]],
+            np.fmax.reduce(self.times, axis=1) if self.fieldwork.rule_chosen else None,
         )
 
-    def table(self, person: Ints, wave: Ints, own: dict[str, Any], known_at: Ints) -> pd.DataFrame:
-        """Return the id, some new columns, and the rest as they were at the waves ``known_at``."""
+    def table(
+        self,
+        person: Ints,
+        wave: Ints,
+        own: dict[str, Any],
+        known_at: Ints,
+        only: Collection[Any] | None = None,
+    ) -> pd.DataFrame:
+        """Return the id, some new columns, and the rest, or ``only`` some, as at the waves ``known_at``."""
         id = self.grid.identity.name
-        columns = (
-            {id: take(self.persons[id], person)} | own | self._columns(person, wave, known_at, [id, *own])
-        )
-        return pd.DataFrame(columns, copy=False)
+        rest = self._columns(person, wave, known_at, [id, *own], only)
+        return self.grid.labelled(pd.DataFrame({id: take(self.persons[id], person)} | own | rest, copy=False))
 
-    def _columns(self, person: Ints, wave: Ints, known_at: Ints, omit: list[Any]) -> dict[Any, Any]:
-        columns: dict[Any, Any] = {}
-        if self.wave_name is not None and self.wave_name not in omit:
-            columns[self.wave_name] = self.grid.labels.take(wave)
-        columns |= {name: take(values, person) for name, values in self.persons.items() if name not in omit}
-        return columns | self.grid.at([name for name in self.varying if name not in omit], person, known_at)
+    def _columns(
+        self, person: Ints, wave: Ints, known_at: Ints, omit: Collection[Any], only: Collection[Any] | None
+    ) -> dict[Any, Any]:
+        wave_name, columns = self.grid.wave_name, {}
+        wanted = set([wave_name, *self.names] if only is None else only) - set(omit)
+        if wave_name is not None and wave_name in wanted:
+            columns[wave_name] = self.grid.labels.take(wave)
+        columns |= {name: take(self.persons[name], person) for name in self.persons.columns if name in wanted}
+        return columns | self.grid.at([name for name in self.varying if name in wanted], person, known_at)
 
-    def waves(self) -> pd.DataFrame:
+    def waves(self, only: Collection[Any] | None = None) -> pd.DataFrame:
         """Return the dropout table."""
         person, wave = np.nonzero(self.participation.at_risk)
         own = {
             "wave": self.grid.labels.take(wave),
             "dropout": self.participation.lost[person, wave].astype(np.int64),
         }
-        return self.table(person, wave, own, self.participation.previous[person, wave])
+        return self.table(person, wave, own, self.participation.previous[person, wave], only)
 
     def interviews(self) -> pd.DataFrame:
         """Return a row for each interview that is used."""
         person, wave = np.nonzero(self.participation.used)
         return self.table(person, wave, {"wave": self.grid.labels.take(wave)}, wave)
 
+    def for_spells(self, frame: pd.DataFrame, columns: SpellColumns, unit: str | None) -> "Tables":
+        """Take the spells' ``unit``, and count interview dates in months if the spells are no more exact."""
+        tables, fieldwork = (self if unit is None else replace(self, unit=unit)), self.fieldwork
+        begins = frame[columns.times(frame)[0]]
+        if not fieldwork.clock.has_dates or not (is_pair(columns.begin) or str(begins.dtype) == MONTHS):
+            return tables
+        reopens = None if fieldwork.reopens is None else in_months(fieldwork.reopens)
+        clock = Clock(fieldwork.clock.name, MONTHS)
+        return replace(
+            tables, fieldwork=replace(fieldwork, times=in_months(self.times), clock=clock, reopens=reopens)
+        )
+
     def split(
-        self, frame: pd.DataFrame, begin: Any, end: Any, event: Any, censored: Any, origin: Any, missing: Any
+        self, frame: pd.DataFrame, columns: SpellColumns, missing: Any, only: list[Any] | None
     ) -> Split:
-        """Cut spells at the interviews, and add the panel's columns."""
-        identity, written = self.grid.identity, self.written
+        """Cut spells at the interviews. Of their columns and the panel's, keep all or ``only`` some."""
+        identity, written, origin = self.grid.identity, self.written, columns.origin
         if missing is not None:
             written = replace(written, missing=Missing.of(missing, frame.columns))
+        ids, own = identity.read(frame, "the spells"), columns.names(frame)
+        if only is not None:
+            wanted = {*own, *only, identity.name}
+            frame = frame[[name for name in frame.columns if name in wanted]]
         frame = frame.copy(deep=False)
-        frame[identity.name] = identity.read(frame, "the spells")
-        events = list(event) if pd.api.types.is_list_like(event) else [event]
-        own = [
-            name for spec in (begin, end) for name in time_names(frame, spec, "begin or end", "the spells")
-        ]
-        own += [*events, *(origin if is_pair(origin) else [origin])]
+        frame[identity.name] = ids
         # Spells made from a long file bring along the label and the values of the wave that they came from.
-        replaced = [
-            name for name in frame.columns if name in (*self.varying, self.wave_name) and name not in own
-        ]
+        lagged = {*self.varying, self.grid.wave_name} - set(own)
+        replaced = [name for name in frame.columns if name in lagged]
         given = written.missing.blank_frame(frame[replaced])
         frame = frame.drop(columns=replaced)
-        if isinstance(origin, str) and origin not in frame.columns and origin in self.persons.columns:
-            frame[origin] = take(
-                self.persons[origin], self.schedule.rows_for(frame[identity.name], len(frame))
-            ).array
-        spells = check_spells(
-            frame, begin, end, identity.name, event, censored, written, self.fieldwork.clock, self.schedule
-        )
+        for name in as_list(origin):
+            if isinstance(name, str) and name not in frame.columns and name in self.persons.columns:
+                frame[name] = take(self.persons[name], self.schedule.rows_for(ids, len(frame))).array
+        spells = check_spells(frame, columns, identity.name, written, self.fieldwork.clock, self.schedule)
         self._question_replaced(given, spells.person)
-        split = split_rows(spells, begin, end, identity.name, origin, self.unit)
+        split = split_rows(spells, columns, identity.name, self.unit)
         person, wave = spells.person[split.pieces.spell], split.pieces.wave + 1
         added = self._columns(
-            person, wave, self.participation.previous[person, wave], list(split.rows.columns)
+            person, wave, self.participation.previous[person, wave], split.rows.columns, only
         )
         return replace(split, rows=_with_columns(split.rows, added))
 
+    def listed(self, frame: pd.DataFrame, columns: Any) -> list[Any] | None:
+        """Check the columns that the user wants in the rows."""
+        known = {*frame.columns, *self.names, self.grid.wave_name}
+        for name in as_list(columns):
+            if name not in known:
+                raise InputError(
+                    f"columns= lists {name!r}, which neither the spells nor the panel "
+                    f"have.{suggest(name, known)}"
+                )
+        return None if columns is None else as_list(columns)
+
     def with_current(self, split: Split, current: Any) -> pd.DataFrame:
         """Return the rows, with some columns as they were at the interview that closes each one's period."""
-        listed = [] if current is None else list(current) if pd.api.types.is_list_like(current) else [current]
-        names = [column_name(self.grid.records, name, "current", "the waves") for name in listed]
+        names = [column_name(self.grid.records, name, "current", "the waves") for name in as_list(current)]
         if not names:
             return split.rows
         person = split.spells.person[split.pieces.spell]
@@ -176,7 +207,7 @@ class Tables:
         return rows
 
     def _question_replaced(self, given: pd.DataFrame, person: Ints) -> None:
-        names = [name for name in given.columns if name != self.wave_name]
+        names = [name for name in given.columns if name != self.grid.wave_name]
         at_entry = self.grid.at(names, person, self.participation.entry[person])
         lost = [name for name in names if not _same(given[name], at_entry[name])]
         if lost:

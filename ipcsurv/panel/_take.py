@@ -1,9 +1,12 @@
 """Picking values from a column by position, whatever its type."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Ints
+from ipcsurv.tables import categorical, has_codes
 
 
 def take(values: pd.Series, positions: Ints) -> pd.Series:
@@ -15,13 +18,22 @@ def take(values: pd.Series, positions: Ints) -> pd.Series:
     return pd.Series(values.array.take(positions, allow_fill=True), name=values.name)
 
 
+def with_levels(values: pd.Series, new: list[Any]) -> pd.Series:
+    """Put some levels before a categorical's own, which keep their codes."""
+    if not has_codes(values):
+        return values.cat.set_categories([*new, *values.cat.categories])
+    codes = values.cat.codes.to_numpy(dtype=int)
+    levels = categorical(codes + len(new) * (codes >= 0), [*new, *values.cat.categories], values.cat.ordered)
+    return pd.Series(levels, values.index, name=values.name)
+
+
 def take_or(values: pd.Series, positions: Ints, others: pd.Series) -> pd.Series:
     """Do the same, but fill the places of -1 from ``others``, which has one value for each of them."""
     if others.isna().all():
         return take(values, positions)
     if isinstance(values.dtype, pd.CategoricalDtype):
         new = [level for level in others.dropna().unique() if level not in values.cat.categories]
-        values = values.cat.set_categories([*new, *values.cat.categories])
+        values = with_levels(values, new)
         others = others.astype(object).astype(values.dtype)
     elif values.dtype.kind == "b" and others.isin([0, 1]).all():
         others = others.astype(values.dtype)

@@ -1,176 +1,433 @@
-"""Stacking a file with a column for each variable and wave into one with a row for each person and wave."""
+"""Which column holds each variable in each wave, in a wide file or in one file for each wave."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import few, suggest
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._take import take
-from ipcsurv.tables import Missing
+from ipcsurv.panel._wave_labels import in_time_order, label_key
 
-# A step such as 02 to 98 is two-digit years running over a century.
-_CENTURY_JUMP = 50
 # Shorter names differ by one letter too often.
 _SHORTEST_MISSPELT = 5
+_WAVE_WORD = re.compile(r".*\d.*|base(line)?|first|final|last|exit|pre|post|fu|follow_?up", re.IGNORECASE)
+
+#: Each variable's column, by the position of the wave.
+Variables = dict[Any, dict[int, Any]]
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A way of naming columns, such as ``"r{wave}{name}"``."""
+
+    text: str
+
+    @classmethod
+    def listed(cls, pattern: Any) -> list["Pattern"]:
+        """Check the option ``pattern``."""
+        texts = [] if pattern is None else list(pattern) if isinstance(pattern, list | tuple) else [pattern]
+        for text in texts:
+            if not isinstance(text, str) or text.count("{name}") != 1 or text.count("{wave}") != 1:
+                raise InputError(
+                    "pattern must hold {name} and {wave} once each, as in '{name}_{wave}' for income_1998 "
+                    f"or 'r{{wave}}{{name}}' for r3income, but it is {text!r}."
+                )
+        return [cls(text) for text in texts]
+
+    @cached_property
+    def literal(self) -> str:
+        """The text around the name and the wave. The less there is, the more columns fit by chance."""
+        return self.write("", "")
+
+    def write(self, name: Any, wave: Any) -> str:
+        return self.text.replace("{name}", str(name)).replace("{wave}", str(wave))
+
+    def matcher(self, name: str, wave: str) -> re.Pattern[str]:
+        """Put two regular expressions in the pattern. It matches in any letter case."""
+        fields = {"{name}": f"(?P<name>{name})", "{wave}": f"(?P<wave>{wave})"}
+        parts = re.split(r"(\{name\}|\{wave\})", self.text)
+        return re.compile("".join(fields.get(part, re.escape(part)) for part in parts), re.IGNORECASE)
+
+
+class Reading(NamedTuple):
+    """A column taken as a variable at a wave. The wave may be ``padded`` with a zero, as in ``pay01``."""
+
+    column: Any
+    name: str
+    wave: int
+    pattern: Pattern
+    text: str
+    padded: bool = False
 
 
 @dataclass(frozen=True)
 class WaveColumns:
-    """Which column of a wide file holds each variable in each wave, by the wave's position.
+    """The waves of a file, and its variables.
 
-    ``unread`` lists the columns of the waves that the user left out.
+    ``unread`` lists the columns of waves that the user left out. ``doubtful`` gives the wave to which a
+    column of the person may belong, as ``x2`` may under ``{name}{wave}``.
     """
 
     labels: pd.Index
-    columns: dict[str, dict[int, Any]]
+    columns: Variables
     unread: tuple[Any, ...] = ()
+    doubtful: dict[Any, int] = field(default_factory=dict)
 
     def spread(self) -> list[Any]:
         """Return the columns that belong to a wave. One asked at the first wave alone keeps its own name."""
-        read = (name for found in self.columns.values() if list(found) != [0] for name in found.values())
+        read = (
+            column
+            for name, found in self.columns.items()
+            if list(found) != [0] or found[0] == name
+            for column in found.values()
+        )
         return [*read, *self.unread]
 
-    def without_accidents(
-        self, columns: Sequence[Any], pattern: str, named: Collection[str]
-    ) -> "WaveColumns":
-        """Drop the lone columns that may fit the pattern by chance, as ``x2`` does ``{name}{wave}``."""
-        loose = re.search(r"[\W_]", pattern.replace("{name}", "").replace("{wave}", "")) is None
-        kept = {
-            stem: found
-            for stem, found in self.columns.items()
-            if len(found) > 1 or stem in named or not (loose or stem in columns)
-        }
-        return replace(self, columns=kept or self.columns)
 
-    def stack(self, frame: pd.DataFrame, missing: Missing) -> pd.DataFrame:
-        """Return the variables for everyone in the first wave, then the second, and so on."""
-        stacked = {}
-        for stem, found in self.columns.items():
-            parts = {k: missing.blank(frame[name]) for k, name in found.items()}
-            if missing.by_column is not None:
-                parts = {k: missing.blank(part, stem) for k, part in parts.items()}
-            filled = {k: part for k, part in parts.items() if part.notna().any()} or parts
-            values = _join(stem, list(filled.values()))
-            source = np.full((len(self.labels), len(frame)), -1)
-            source[list(filled)] = np.arange(len(values)).reshape(len(filled), -1)
-            stacked[stem] = take(values, source.ravel())
-        return pd.DataFrame(stacked, copy=False)
+@dataclass(frozen=True)
+class Naming:
+    """The options ``pattern`` and ``names``. ``anchors`` are the variables that say who was interviewed, and
+    ``used`` all that the options mention."""
+
+    patterns: list[Pattern]
+    names: Mapping[Any, Mapping[Any, Any]]
+    anchors: Sequence[str]
+    used: Collection[Any]
+
+    @classmethod
+    def of(cls, pattern: Any, names: Any, anchors: Sequence[str], used: Collection[Any]) -> "Naming":
+        names = {} if names is None else names
+        if not isinstance(names, Mapping) or not all(isinstance(own, Mapping) for own in names.values()):
+            raise InputError(
+                "names must give each variable's column by wave, as in "
+                f"names={{'income': {{1968: 'V81', 1969: 'V529'}}}}, not {names!r}."
+            )
+        return cls(Pattern.listed(pattern), names, anchors, {*used, *anchors, *names})
+
+    def __str__(self) -> str:
+        texts = [pattern.text for pattern in self.patterns]
+        return f"pattern={texts[0] if len(texts) == 1 else texts!r}" if texts else "names="
+
+    def mapped(self, labels: pd.Index, columns: Sequence[Collection[Any]], all_waves: bool) -> Variables:
+        """Check ``names`` against the ``columns`` that each wave has."""
+        position = {label_key(label): k for k, label in enumerate(labels)}
+        found: Variables = {}
+        for name, own in self.names.items():
+            for wave, column in own.items():
+                k = position.get(label_key(wave))
+                if k is None and all_waves:
+                    raise InputError(
+                        f"names= gives {name!r} at wave {wave!r}, which is not among the waves "
+                        f"({few(labels)}). Correct it, or list the waves to read in waves=[...]."
+                    )
+                if k is not None and column not in columns[k]:
+                    raise InputError(
+                        f"names= gives {name!r} at wave {wave!r} as {column!r}, which is not a column."
+                        + suggest(column, columns[k])
+                    )
+                if k is not None:
+                    found.setdefault(name, {})[k] = column
+        return found
 
 
-def read_layout(
-    columns: Sequence[Any], pattern: Any, stems: Sequence[str], listed: Any, all_waves: bool
+def wide_columns(
+    columns: Sequence[Any],
+    naming: Naming,
+    listed: pd.Index | None,
+    all_waves: bool,
+    time_of: Callable[[dict[str, Any]], float],
 ) -> WaveColumns:
-    """Find the waves, from those ``listed`` or the columns of the interview's ``stems``, and the variables.
+    """Find the waves of a wide file, unless they are ``listed``, and then its variables.
 
     Unless the user chose some of them, these are ``all_waves``, and a column of any other is questioned.
+    ``time_of`` gives a wave's typical time, from its column of each anchor.
     """
-    if not isinstance(pattern, str) or pattern.count("{name}") != 1 or pattern.count("{wave}") != 1:
+    if not naming.patterns and not naming.names:
         raise InputError(
-            "pattern must hold {name} and {wave} once each, as in '{name}_{wave}' for income_1998 "
-            f"or 'r{{wave}}{{name}}' for r3income, but it is {pattern!r}."
+            "Say how the columns are named, with pattern='{name}_{wave}' or the like, or names=."
         )
+    mapped = {column for own in naming.names.values() for column in own.values()}
+    free = [column for column in columns if column not in mapped]
+    anchored = _anchor_columns(free, naming)
     if listed is None:
-        texts = _waves_of(columns, pattern, stems)
+        texts = _waves(free, naming, anchored, time_of)
         labels = pd.Index([int(text) for text in texts] if all(map(str.isdecimal, texts)) else texts)
-        if not labels.is_unique:
-            raise InputError(
-                f"The interview columns name a wave twice: {few(texts)}. Rename or drop the copy."
-            )
     else:
-        labels, texts = listed, [str(label) for label in listed]
-    digits = all(map(str.isdecimal, texts))
-    position = {str(int(text)) if digits else text: k for k, text in enumerate(texts)}
-    choices = "|".join(map(re.escape, sorted(position, key=len, reverse=True)))
-    matcher = _matcher(pattern, ".+?", f"0*(?:{choices})" if digits else choices)
-    found: dict[str, dict[int, Any]] = {}
-    for name in columns:
-        if match := matcher.fullmatch(str(name)):
-            wave = str(int(match["wave"])) if digits else match["wave"]
-            found.setdefault(match["name"], {})[position[wave]] = name
-    if not found:
-        raise InputError(
-            f"No column fits pattern={pattern!r} with the waves {few(labels)}. The columns are "
-            f"{few(columns)}."
-        )
-    filled = {k for waves in found.values() for k in waves}
-    if empty := [label for k, label in enumerate(labels.tolist()) if k not in filled]:
-        raise InputError(
-            f"No column fits pattern={pattern!r} for wave {few(empty)}. Correct or remove that wave."
-        )
-    layout = WaveColumns(labels, {stem: dict(sorted(waves.items())) for stem, waves in found.items()})
-    _question_misnamed(columns, pattern, layout, texts)
-    others = _other_waves(columns, pattern, layout) if digits else []
+        spelt = {label_key(text): text for text in anchored}
+        labels, texts = listed, [spelt.get(label_key(label), str(label)) for label in listed]
+    chosen = _chosen(_readings(free, naming.patterns, dict(enumerate(texts))), naming)
+    variables, sources = _variables(chosen, naming)
+    repeated = [name for name, found in variables.items() if len(found) > 1]
+    taken = {column for name in repeated for column in variables[name].values()}
+    loose = [column for column in free if column not in taken]
+    others = _other_waves(loose, naming, repeated, texts, list(anchored))
+    doubtful = {}
+    for name in [name for name in variables if name not in repeated and name not in naming.used]:
+        ((k, column),) = variables[name].items()
+        if column in others or column in naming.used:
+            del variables[name]
+        elif name in columns or not sources[column].pattern.literal:
+            del variables[name]
+            doubtful[column] = k
+    others = [c for c in others if not any(c in variables.get(name, {}).values() for name in naming.used)]
+    replaced = _add_mapped(variables, naming.mapped(labels, [set(columns)] * len(labels), all_waves))
+    _check_filled(variables, labels, naming, columns)
+    _question_misnamed(loose, naming, variables, sources, texts)
     if others and all_waves:
         warn(
             f"The columns {few(others)} belong to none of the waves ({few(labels)}), so they are kept as "
             "columns of the person. Add the interview columns of their waves, or drop them."
         )
-    return layout if all_waves else replace(layout, unread=tuple(others))
+    unread = [*replaced, *(column for column in columns if column in mapped), *([] if all_waves else others)]
+    return WaveColumns(labels, variables, tuple(unread), doubtful)
 
 
-def _matcher(pattern: str, name: str, wave: str) -> re.Pattern[str]:
-    fields = {"{name}": f"(?P<name>{name})", "{wave}": f"(?P<wave>{wave})"}
-    return re.compile("".join(fields.get(p, re.escape(p)) for p in re.split(r"(\{name\}|\{wave\})", pattern)))
+def file_columns(
+    columns: Sequence[Sequence[Any]], labels: pd.Index, naming: Naming, all_waves: bool
+) -> Variables:
+    """Find the variables of one file for each wave. A column that fits no pattern keeps its own name."""
+    mapped = naming.mapped(labels, [set(own) for own in columns], all_waves)
+    n_files = Counter(column for own in columns for column in own)
+    chosen, plain = [], Pattern("{name}")
+    for k, (own, text) in enumerate(zip(columns, map(str, labels), strict=True)):
+        given = {found[k] for found in mapped.values() if k in found}
+        readings = _readings([c for c in own if n_files[c] == 1], naming.patterns, {k: text})
+        chosen += [
+            min(readings[column], key=_tie_break)
+            if column in readings
+            else Reading(column, column, k, plain, "")
+            for column in own
+            if column not in given
+        ]
+    if naming.patterns and all(reading.pattern is plain for reading in chosen):
+        raise InputError(
+            f"No column fits {naming} with the waves {few(labels)}. The columns of the first file are "
+            f"{few(columns[0])}. Key the files by the wave as the columns write it."
+        )
+    variables, _ = _variables(chosen, naming)
+    _add_mapped(variables, mapped)
+    _question_unjoined(variables, labels)
+    return variables
 
 
-def _waves_of(columns: Sequence[Any], pattern: str, stems: Sequence[str]) -> list[str]:
-    matchers = [_matcher(pattern, re.escape(stem), ".+") for stem in stems]
-    matches = (matcher.fullmatch(str(name)) for name in columns for matcher in matchers)
-    texts = list(dict.fromkeys(match["wave"] for match in matches if match))
-    numbered = sorted(filter(str.isdecimal, texts), key=int)
-    if len(numbered) > 1:
-        wraps = int(numbered[-1]) < 100 and np.diff([int(text) for text in numbered]).max() >= _CENTURY_JUMP
-        return sorted(numbered, key=lambda text: (wraps and int(text) < _CENTURY_JUMP, int(text)))
+def _anchor_columns(columns: Sequence[Any], naming: Naming) -> dict[str, dict[str, Any]]:
+    """Return the anchors' columns, by the text that stands where the wave should."""
+    found: dict[str, dict[str, Any]] = {}
+    for name in naming.anchors:
+        for pattern in naming.patterns:
+            matcher = pattern.matcher(re.escape(name), ".+")
+            for match in filter(None, map(matcher.fullmatch, map(str, columns))):
+                text = next((t for t in found if t.lower() == match["wave"].lower()), match["wave"])
+                found.setdefault(text, {}).setdefault(name, match[0])
+        for wave, column in naming.names.get(name, {}).items():
+            text = next((t for t in found if label_key(t) == label_key(wave)), str(wave))
+            found.setdefault(text, {})[name] = column
+    return found
+
+
+def _waves(
+    columns: Sequence[Any],
+    naming: Naming,
+    anchored: dict[str, dict[str, Any]],
+    time_of: Callable[[dict[str, Any]], float],
+) -> list[str]:
+    """Return the waves as the columns write them, in time order."""
+    texts = list(anchored)
+    if not naming.anchors:
+        texts = list(dict.fromkeys(str(wave) for own in naming.names.values() for wave in own))
+    if len(numbered := list(filter(str.isdecimal, texts))) > 1:
+        _question_text_waves(columns, naming, anchored, numbered)
+        texts = numbered
     if len(texts) < 2:
-        example = pattern.replace("{name}", stems[0]) if stems else ""
+        if not naming.anchors:
+            raise InputError(
+                "A wide file's waves are found from time= or responded=. Give one, or list them in waves=."
+            )
+        if not naming.patterns:
+            raise InputError(f"names= must give the columns of {naming.anchors[0]!r} at two or more waves.")
+        example = naming.patterns[0].write(naming.anchors[0], "{wave}")
         nearest = suggest(example.replace("{wave}", "1"), columns) or f" The columns are {few(columns)}."
         raise InputError(
             f"The waves are found from the columns named {example!r}, but {few(texts) or 'none'} is all that "
             f"fits. Check pattern=, and give time= and responded= names without their wave.{nearest}"
-            if stems
-            else "A wide file's waves are found from time= or responded=. Give one, or list them in waves=."
         )
-    return texts
+    if len(set(map(label_key, texts))) < len(texts):
+        raise InputError(f"The interview columns name a wave twice: {few(texts)}. Rename or drop the copy.")
+    order = in_time_order(texts, lambda k: time_of(anchored.get(texts[k], {})))
+    return [texts[k] for k in order]
 
 
-def _question_misnamed(columns: Sequence[Any], pattern: str, layout: WaveColumns, texts: list[str]) -> None:
-    """A misnamed wave of a variable would leave that wave empty, and pass for a fixed column."""
-    repeated = {stem: found for stem, found in layout.columns.items() if len(found) > 1}
-    if not repeated:
+def _question_text_waves(
+    columns: Sequence[Any], naming: Naming, anchored: dict[str, dict[str, Any]], numbered: list[str]
+) -> None:
+    """Beside ``date_1`` and ``date_2``, ``date_final`` is likely to be a wave, and ``date_birth`` is not."""
+    if not (words := [text for text in anchored if text not in numbered]):
         return
-    used = {name for found in repeated.values() for name in found.values()}
-    gaps = {
-        _bare(name := pattern.replace("{name}", stem).replace("{wave}", text)): name
-        for stem, found in repeated.items()
-        for k, text in enumerate(texts)
-        if k not in found
+    readings = _readings(columns, naming.patterns, dict(enumerate([*numbered, *words])))
+    every = [reading for own in readings.values() for reading in own]
+    n_waves = Counter(r.name.lower() for r in every if r.wave < len(numbered))
+    for k, word in enumerate(words, len(numbered)):
+        found = [r for r in every if r.wave == k and n_waves[r.name.lower()] > 1]
+        shared = any(r.column not in anchored[word].values() for r in found)
+        if shared or (_WAVE_WORD.fullmatch(word) and any(r.pattern.literal or word.isalpha() for r in found)):
+            waves = sorted(map(int, numbered))
+            warn(
+                f"The columns {few(r.column for r in found)} fit {naming}, but {word!r} is not a number as "
+                "the other waves are, so they are kept as columns of the person. If it is a wave, list all "
+                f"the waves in time order, as in waves={[*waves, word]}. If not, pass waves={waves}."
+            )
+
+
+def _readings(
+    columns: Sequence[Any], patterns: list[Pattern], texts: Mapping[int, str]
+) -> dict[Any, list[Reading]]:
+    """Return every way in which each column fits, for the columns that do."""
+    found: dict[Any, list[Reading]] = {}
+    names = list(map(str, columns))
+    for pattern in patterns:
+        for k, text in texts.items():
+            spellings = [text]
+            if text.isdecimal():
+                spellings = list(dict.fromkeys([text, *(f"{int(text):0{width}}" for width in (1, 2, 3))]))
+            for spelling in spellings:
+                matches = map(pattern.matcher(".+", re.escape(spelling)).fullmatch, names)
+                for column, match in zip(columns, matches, strict=True):
+                    if match:
+                        reading = Reading(column, match["name"], k, pattern, spelling, spelling != text)
+                        found.setdefault(column, []).append(reading)
+    return {column: found[column] for column in columns if column in found}
+
+
+def _tie_break(reading: Reading) -> tuple[Any, ...]:
+    """``pay01`` is ``pay`` rather than ``pay0``, but ``v101`` is ``v10`` rather than ``v1``."""
+    has_digit = reading.name[0].isdigit() or reading.name[-1].isdigit()
+    return -len(reading.pattern.literal), has_digit, reading.padded, -len(reading.text)
+
+
+def _chosen(readings: dict[Any, list[Reading]], naming: Naming) -> Iterator[Reading]:
+    """Settle the columns that fit in several ways, as ``x11`` does with eleven waves, by the others."""
+    exact = {(r.name, r.wave) for own in readings.values() for r in own if not r.padded}
+    readings = {
+        column: [r for r in own if not (r.padded and (r.name, r.wave) in exact)] or own
+        for column, own in readings.items()
     }
-    others = [name for name in columns if name not in used]
-    misnamed = {name: gaps[_bare(name)] for name in others if _bare(name) in gaps}
+    n_waves = Counter(r.name for own in readings.values() for r in own)
+    certain = {(own[0].name, own[0].wave) for own in readings.values() if len(own) == 1}
+    known = {name for name, _ in certain} | set(naming.used)
+    for column, own in readings.items():
+        likely = [r for r in own if r.name in known and (len(own) == 1 or (r.name, r.wave) not in certain)]
+        if len({(r.name, r.wave) for r in likely}) > 1:
+            one, other = likely[:2]
+            raise InputError(
+                f"Under {naming}, the column {column!r} may be {one.name!r} at wave {one.text} or "
+                f"{other.name!r} at wave {other.text}. Say which, as in "
+                f"names={{{one.name!r}: {{{label_key(one.text)!r}: {column!r}}}}}, or rename it."
+            )
+        yield min(likely or own, key=lambda r: (-len(r.pattern.literal), -n_waves[r.name], _tie_break(r)))
+
+
+def _variables(chosen: Any, naming: Naming) -> tuple[Variables, dict[Any, Reading]]:
+    """Gather the readings by variable. Names in another letter case join, unless they share a wave."""
+    groups: dict[str, list[Reading]] = {}
+    for reading in chosen:
+        groups.setdefault(str(reading.name).lower(), []).append(reading)
+    used = {str(name).lower(): name for name in naming.used}
+    variables: Variables = {}
+    sources, respelt = {}, {}
+    for key, group in groups.items():
+        joined = len({r.wave for r in group}) == len(group)
+        spellings = Counter(r.name for r in group)
+        usual = used[key] if used.get(key) in spellings else spellings.most_common(1)[0][0]
+        for r in sorted(group, key=lambda r: r.wave):
+            name = usual if joined else r.name
+            if (earlier := variables.setdefault(name, {}).setdefault(r.wave, r.column)) != r.column:
+                raise InputError(
+                    f"The columns {earlier!r} and {r.column!r} are both read as {name!r} in one wave. Drop "
+                    "or rename one, or give it a name of its own in names=."
+                )
+            sources[r.column] = r
+            if r.pattern.write(name, r.text) != str(r.column):
+                respelt[r.column] = name
+    if respelt:
+        warn(
+            f"The columns {few(respelt)} differ in letter case from the pattern or from other waves, and are "
+            f"read as {few(dict.fromkeys(respelt.values()))}. If that is right, spell the names alike, as "
+            "rename(columns=str.lower) does. If not, give them other names."
+        )
+    return variables, sources
+
+
+def _add_mapped(variables: Variables, mapped: Variables) -> list[Any]:
+    """Put the columns of ``names`` among the variables, and return any that they replace."""
+    replaced = []
+    for name, found in mapped.items():
+        own = variables.get(name, {})
+        replaced += [own[k] for k in found if k in own]
+        variables[name] = dict(sorted((own | found).items()))
+    return replaced
+
+
+def _check_filled(variables: Variables, labels: pd.Index, naming: Naming, columns: Sequence[Any]) -> None:
+    if not variables:
+        raise InputError(
+            f"No column fits {naming} with the waves {few(labels)}. The columns are {few(columns)}."
+        )
+    filled = {k for found in variables.values() for k in found}
+    if empty := [label for k, label in enumerate(labels.tolist()) if k not in filled]:
+        raise InputError(f"No column fits {naming} for wave {few(empty)}. Correct or remove that wave.")
+
+
+def _other_waves(
+    columns: Sequence[Any], naming: Naming, repeated: list[Any], texts: list[str], anchored: list[str]
+) -> list[Any]:
+    """Return the columns of a wave that is not read: one that the anchors have, or a known variable's."""
+    shapes = {_shape(text) for text in texts}
+    unread = "|".join(re.escape(text) for text in anchored if text not in texts and _shape(text) in shapes)
+    known, keys = "|".join(re.escape(str(name)) for name in repeated), set(map(label_key, texts))
+    matchers = [p.matcher(known, shape) for p in naming.patterns for shape in shapes if known]
+    matchers += [p.matcher(".+", unread) for p in naming.patterns if unread and p.literal]
+    found = ((column, matcher.fullmatch(str(column))) for column in columns for matcher in matchers)
+    return list(dict.fromkeys(c for c, match in found if match and label_key(match["wave"]) not in keys))
+
+
+def _shape(text: str) -> str:
+    """Return a regular expression for the labels that are like this one."""
+    return "[a-z]" if len(text) == 1 and text.isalpha() else re.sub(r"\d+", r"\\d+", re.escape(text))
+
+
+def _question_misnamed(
+    others: Sequence[Any], naming: Naming, variables: Variables, sources: dict[Any, Reading], texts: list[str]
+) -> None:
+    """A misnamed wave of a variable would leave that wave empty, and pass for a fixed column."""
+    gaps: dict[str, str] = {}
+    # For a variable that has all the waves but one, the forms that a misspelling of it may share.
+    spellings: dict[tuple[int, str], str] = {}
+    for name, found in variables.items():
+        pattern = next((sources[column].pattern for column in found.values() if column in sources), None)
+        if pattern is None or len(found) < 2:
+            continue
+        lacking = {k: pattern.write(name, text) for k, text in enumerate(texts) if k not in found}
+        gaps |= {_bare(column): column for column in lacking.values()}
+        if len(lacking) == 1 and len(name) >= _SHORTEST_MISSPELT:
+            spellings |= {(k, form): column for k, column in lacking.items() for form in _less_a_letter(name)}
+    misnamed = {column: gaps[_bare(column)] for column in others if _bare(column) in gaps}
     if misnamed:
         warn(
-            f"The columns {few(misnamed)} miss pattern={pattern!r} by a letter's case or a separator, so "
-            f"they are not read with the other waves. Rename them {few(misnamed.values())}."
+            f"The columns {few(misnamed)} miss {naming} by a separator, so they are not read with the other "
+            f"waves. Rename them {few(misnamed.values())}."
         )
-    # A variable with one wave, spelt almost as one that has all the waves but that.
-    spellings: dict[tuple[int, str], str] = {}
-    for stem, found in repeated.items():
-        if len(found) == len(texts) - 1 and len(stem) >= _SHORTEST_MISSPELT:
-            (k,) = set(range(len(texts))) - set(found)
-            spellings |= dict.fromkeys(((k, form) for form in _less_a_letter(stem)), stem)
     misspelt = {
-        name: pattern.replace("{name}", spellings[k, form]).replace("{wave}", texts[k])
-        for stem, found in layout.columns.items()
-        for k, name in found.items()
-        if len(found) == 1 and name not in misnamed
-        for form in _less_a_letter(stem)
-        if (k, form) in spellings
+        column: spellings[reading.wave, form]
+        for column in others
+        if (reading := sources.get(column)) and column not in misnamed and reading.name not in naming.names
+        for form in _less_a_letter(reading.name)
+        if (reading.wave, form) in spellings
     }
     if misspelt:
         warn(
@@ -179,36 +436,26 @@ def _question_misnamed(columns: Sequence[Any], pattern: str, layout: WaveColumns
         )
 
 
+def _question_unjoined(variables: Variables, labels: pd.Index) -> None:
+    """Files whose columns carry the wave, as ``a_age`` and ``b_age`` do, need a pattern."""
+    alike: dict[str, dict[int, Any]] = {}
+    for name, found in variables.items():
+        if len(found) == 1:
+            (k,), text = found, str(name).lower()
+            marks = re.finditer(rf"{re.escape(str(labels[k]).lower())}|^[a-z](?=_)", text)
+            for mark in marks:
+                alike.setdefault(f"{text[: mark.start()]}#{text[mark.end() :]}", {})[k] = name
+    if family := next((found for found in alike.values() if len(found) == len(labels)), None):
+        warn(
+            f"The columns {few(family.values())} are each in one file, and are read as different variables. "
+            "If they are one, give pattern=, such as '{wave}_{name}' for a_age, or list them in names=."
+        )
+
+
 def _less_a_letter(name: str) -> list[str]:
     """Two names that share one of these differ by a letter that is added, changed or moved."""
     return [name, *(name[:k] + name[k + 1 :] for k, letter in enumerate(name) if letter.isalpha())]
 
 
-def _other_waves(columns: Sequence[Any], pattern: str, layout: WaveColumns) -> list[Any]:
-    """Return the columns that give a known variable at a numbered wave which is not among the layout's."""
-    stems = [stem for stem, found in layout.columns.items() if len(found) > 1]
-    matcher = _matcher(pattern, "|".join(map(re.escape, stems)), r"\d+")
-    taken = {name for found in layout.columns.values() for name in found.values()}
-    return [name for name in columns if stems and name not in taken and matcher.fullmatch(str(name))]
-
-
 def _bare(name: Any) -> str:
     return re.sub(r"[\W_]", "", str(name)).lower()
-
-
-def _join(stem: str, parts: list[pd.Series]) -> pd.Series:
-    if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
-        levels = parts[0].cat.categories.append([part.cat.categories for part in parts[1:]]).unique()
-        parts = [part.cat.set_categories(levels, ordered=parts[0].cat.ordered) for part in parts]
-    kinds: Mapping[bool, Any] = {_is_text(part): part.name for part in reversed(parts)}
-    if len(kinds) > 1:
-        raise InputError(
-            f"{stem!r} holds text in {kinds[True]!r} but not in {kinds[False]!r}. If the text is a code for "
-            "no answer, add it to missing=. If not, convert them to one type, or drop them."
-        )
-    return pd.concat(parts, ignore_index=True).rename(stem)
-
-
-def _is_text(values: pd.Series) -> bool:
-    present = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
-    return pd.api.types.infer_dtype(present, skipna=True) == "string"

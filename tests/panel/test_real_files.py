@@ -2,7 +2,6 @@
 
 import json
 import os
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -58,8 +57,7 @@ def nlsy97_answers(raw, rule):
 @pytest.mark.parametrize("rule", ["drop", "bridge"])
 def test_nlsy97_matches_r(rule):
     raw = pd.read_csv(survey_file(NLSY97))
-    with pytest.warns(DataWarning, match="410 of the 2,147") if rule == "drop" else nullcontext():
-        assert nlsy97_answers(raw, rule) == pytest.approx(nlsy97_expected(rule), rel=1e-6)
+    assert nlsy97_answers(raw, rule) == pytest.approx(nlsy97_expected(rule), rel=1e-6)
 
 
 def test_the_college_calendar_is_censored_where_its_data_stop():
@@ -85,7 +83,7 @@ def test_gss_with_both_cohorts_lonely_psus_and_deaths():
     design = ip.SurveyDesign(panel.persons, id="id", strata="vstrat", psu="vpsu", lonely_psu="adjust")
     dropout = panel.dropout("dropout ~ factor(panel) + sex + race")
     with pytest.warns(DataWarning, match="are left out"):
-        rows = panel.intervals("marital == 'Married'")
+        rows = panel.intervals("marital == 'Married'", retracted="keep")
     fit = ip.AFT("Interval(left, right) ~ sex", dist="exponential").fit(rows, design=design, dropout=dropout)
     assert (fit.se_ > 0).all()
 
