@@ -164,7 +164,7 @@ class Description:
             return rows.summary(_TITLE, table, facts, lambda: self._shown, **parts)
         # No standard error is printed, so neither is how they were made.
         head = describe_data(rows.state, rows.state.describe_rows(), facts)
-        return Summary(_TITLE, table, facts=head, warnings=rows.warnings, **parts)
+        return Summary(_TITLE, table, facts=head, warnings=rows.warnings, labels=rows.state.labels, **parts)
 
 
 def _group_parts(frame: ModelFrame, groups: Grouping) -> list[list[Part]]:

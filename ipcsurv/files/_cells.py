@@ -1,6 +1,7 @@
 """The cells of a text file: numbers with either decimal mark, marks for missing values, and dates."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ _GROUP = "'\u2019 \u00a0\u202f"
 _WITH_MARK = {
     mark: re.compile(
         rf"[-+\u2212]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}(?:[{other}{_GROUP}]\d{{3}})+)(?:[{mark}]\d*)?"
-        r"(?:[eE][-+]?\d+)?"
+        r"(?:[eE][-+]?\d+)?|[-+]?[iI]nf(?:inity)?"
     )
     for mark, other in (".,", ",.")
 }
@@ -28,6 +29,7 @@ _DATE_FORMS = {
     r"\d{4}/\d\d?/\d\d?": ("%Y/%m/%d",),
     r"\d\d?[A-Za-z]{3}\d{4}": ("%d%b%Y",),
     r"\d\d?-[A-Za-z]{3}-\d{4}": ("%d-%b-%Y",),
+    r"\d\d? [A-Za-z]{3} \d{4}": ("%d %b %Y",),
 }
 
 
@@ -69,13 +71,18 @@ def convert(frame: pd.DataFrame, separator: str, file: str) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def trimmed(cell: str) -> str:
+    """Drop the padding, and write each accented letter as one character, as a keyboard does."""
+    return unicodedata.normalize("NFC", cell.strip())
+
+
 def _is_text(values: pd.Series) -> bool:
     return values.dtype.kind not in "biuf" and pd.api.types.infer_dtype(values, skipna=True) == "string"
 
 
 def _distinct(values: pd.Series) -> tuple[np.ndarray, list[str]]:
     rows, cells = pd.factorize(values)
-    return rows, [cell.strip() for cell in cells.tolist()]
+    return rows, [trimmed(cell) for cell in cells.tolist()]
 
 
 def _is_known(cell: str) -> bool:
@@ -116,8 +123,9 @@ def _dates(cells: list[str]) -> pd.Series | None:
             return pd.Series(texts.to_numpy().astype("datetime64[us]"))
     except ValueError:
         return None
+    clock = ("", " %H:%M", " %H:%M:%S")[min(known[0].count(":"), 2)]
     for pattern, forms in _DATE_FORMS.items():
-        if all(re.fullmatch(pattern, cell) for cell in known):
-            readings = [pd.to_datetime(texts, format=form, errors="coerce") for form in forms]
+        if all(re.fullmatch(pattern + _CLOCK, cell) for cell in known):
+            readings = [pd.to_datetime(texts, format=form + clock, errors="coerce") for form in forms]
     whole = [dates for dates in readings if dates.count() == len(known)]
     return whole[0].astype("datetime64[us]") if whole and whole[0].equals(whole[-1]) else None

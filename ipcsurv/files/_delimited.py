@@ -12,12 +12,13 @@ import pandas as pd
 from ipcsurv._checks import count, few
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.files._cells import NUMERAL, convert, needs_text
+from ipcsurv.files._cells import NUMERAL, convert, needs_text, trimmed
 from ipcsurv.files._source import Source
 
 # On a tie the earlier wins, since a comma may also be the decimal mark.
 _SEPARATORS = ("\t", ";", "|", ",")
 _SAMPLE = 200
+_EMPTY = {"", "NA", "."}
 # Before 3.1, pandas misses a number's last digit unless it is asked not to.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _TOTAL = re.compile(r"(?:grand )?totals?:?|sum|(?:source|note)s?:.*|#.*", re.IGNORECASE)
@@ -102,7 +103,10 @@ def _split(lines: Iterable[str], separator: str) -> Any:
 def _find_table(lines: list[str], source: Source) -> _Table:
     """Find the separator that gives most lines the same number of fields, and the first line of names."""
     if any("\0" in line for line in lines):
-        raise InputError(f"{source.name} is not text, nor in a format that read() knows. It may be damaged.")
+        raise InputError(
+            f"{source.name} holds NUL bytes, so it is not plain text, and it is in no other format that "
+            "read() knows. If it is text, remove them."
+        )
     if "".join(lines[:5]).lstrip().lower().startswith(("<!doctype", "<html", "version https://git-lfs")):
         raise InputError(f"{source.name} is a web page or a link, and not the data. Download it again.")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
@@ -111,7 +115,7 @@ def _find_table(lines: list[str], source: Source) -> _Table:
     def rows(separator: str) -> list[tuple[int, list[str]]]:
         reader = _split(lines, separator)
         try:
-            found = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+            found = [(reader.line_num, list(map(trimmed, row))) for row in reader]
         except csv.Error:
             return []
         return [(end, row) for end, row in found if any(row)]
@@ -138,9 +142,20 @@ def _find_table(lines: list[str], source: Source) -> _Table:
 
 
 def _check_names(names: list[str], below: list[list[str]], line: int, source: Source) -> None:
-    """A first row that has numbers wherever the others do is data."""
-    columns = [(name, [row[k] for row in below if row[k:] and row[k]]) for k, name in enumerate(names)]
-    numeric = [name for name, cells in columns if name and cells and all(map(NUMERAL.fullmatch, cells))]
+    """A first row with numbers wherever the others have them is data. A second row with none is not."""
+
+    def above_numbers(top: list[str], rows: list[list[str]]) -> list[str]:
+        columns = ([row[k] for row in rows if row[k:] and row[k] not in _EMPTY] for k in range(len(top)))
+        pairs = zip(top, columns, strict=True)
+        return [cell for cell, under in pairs if under and all(map(NUMERAL.fullmatch, under))]
+
+    second = above_numbers(below[0], below[1:]) if len(below) > 2 else []
+    if len(second) > 1 and not any(map(NUMERAL.fullmatch, second)) and set(second) - _EMPTY:
+        raise InputError(
+            f"{source.name} has a second header row after line {line}, with {few(filter(None, second))} "
+            "above columns of numbers. Remove one, so that a single row names the columns."
+        )
+    numeric = [name for name in above_numbers(names, below) if name]
     if numeric and all(map(NUMERAL.fullmatch, numeric)):
         raise InputError(
             f"{source.name} has no header row: line {line} holds {few(name[:20] for name in names)}, where "

@@ -15,7 +15,7 @@ from ipcsurv.tables import decoded, set_labels
 
 _TYPE = r"(?:(?P<type>byte|int|long|float|double|numeric|str\d*|strL)\s+)?"
 _NAME = r"(?P<name>[^\W\d]\w*)(?:\s*:\s*[^\W\d]\w*)?"
-_LABEL = r"""(?:[ \t]*(?:`"(?P<compound>.*?)"'|"(?P<label>[^\n]*?)"(?=\s|$)))?"""
+_LABEL = r"""(?:[ \t]*`?"(?P<label>[^\n%]*(?="'?[ \t]*\n)|[^"\n]*)"'?)?"""
 _ENTRY = re.compile(
     r"\s+|\*[^\n]*|//[^\n]*|/\*(?s:.*?)\*/"
     r"|_(?P<command>column|skip|lines|line|newline|firstlineoffile|first|lrecl)\b(?:\s*\(\s*(?P<n>\d+)\s*\))?"
@@ -99,8 +99,7 @@ def _parse(text: str, name: str) -> _Dictionary:
                 raise InputError(f"{name} gives {entry['name']!r} no columns: {entry[0][:60]!r}.")
             is_text = (entry["type"] or "").startswith("str") or entry["letter"] in ("s", "S")
             decimals = int(entry["decimals"] or 0) * (entry["letter"] == "f")
-            label = entry["compound"] or entry["label"]
-            fields.append(_Field(entry["name"], line, start, position, is_text, decimals, label))
+            fields.append(_Field(entry["name"], line, start, position, is_text, decimals, entry["label"]))
     if not fields:
         raise InputError(f"{name} lists no variables.")
     return _Dictionary(fields, max(lines, *(field.line + 1 for field in fields)), skipped)

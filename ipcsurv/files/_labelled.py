@@ -42,7 +42,7 @@ def _is_quantity(seen: list[float], labels: Mapping[Any, str]) -> bool:
     if len(bare) > _MOST_BARE and 2 * len(bare) > len(seen):
         return True
     # Whatever the language, a usual code that lies beyond the bare values stands for no answer.
-    usual = suspect_labels([*bare, *answers])
+    usual = [code for code in suspect_labels([*bare, *answers]) if -code not in answers]
     named = [
         code
         for code, label in answers.items()

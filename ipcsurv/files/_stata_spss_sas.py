@@ -3,6 +3,7 @@
 import mmap
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,8 @@ def read_statistical(source: Source, kind: str, catalogue: Path | None) -> pd.Da
     is_old_stata = kind == "dta" and not re.search(rb"<release>1(1[89]|2)", source.head())
     if source.head().startswith(b"<stata_dta>") and b"</stata_dta>" not in source.tail(_CARD):
         raise source.damaged("its closing tag is missing")
-    parse = _parser(source, kind, is_old_stata)
+    as_bytes = is_old_stata or kind == "xport"  # These do not name their encoding.
+    parse, text = _parser(source, kind, as_bytes), _decoded if as_bytes else lambda text: text
     # Only with user_missing does pyreadstat say which codes an SPSS file declares missing.
     _, about = parse(metadataonly=True, **({"user_missing": True} if kind == "sav" else {}))
     names = source.chosen(about.column_names)
@@ -75,16 +77,20 @@ def read_statistical(source: Source, kind: str, catalogue: Path | None) -> pd.Da
     for name in names:
         is_text = about.readstat_variable_types[name] == "string"
         values = frame[name].mask(frame[name] == "") if is_text else pd.to_numeric(frame[name])
-        labels = _labels_in_use(sets.get(set_of[name], {}), is_text, about.missing_ranges.get(name, []))
+        values = values.map(text) if is_text and as_bytes else values
+        labels = {code: text(label) for code, label in sets.get(set_of[name], {}).items()}
+        labels = _labels_in_use(labels, is_text, about.missing_ranges.get(name, []))
         dates = None if is_text else _dates(values, kind, about.original_variable_types[name], labels)
         columns[name], kept[name] = (labelled(values, labels), labels) if dates is None else (dates, None)
-    return set_labels(pd.DataFrame(columns), found.column_names_to_labels, kept)
+    titles = {name: text(label) for name, label in found.column_names_to_labels.items()}
+    return set_labels(pd.DataFrame(columns), titles, kept)
 
 
-def _parser(source: Source, kind: str, is_old_stata: bool = False) -> Callable[..., Any]:
-    """Return pyreadstat's reader for the file. Old Stata and transport files do not name their encoding."""
+def _parser(source: Source, kind: str, as_bytes: bool = False) -> Callable[..., Any]:
+    """Return pyreadstat's reader for the file. ``as_bytes`` reads a character for each byte of text."""
     library = source.require("pyreadstat")
-    encodings = ["utf-8" if is_old_stata else None, "windows-1252", "latin1"][: 1 if kind == "por" else 3]
+    # A file may name an encoding that its text is not in.
+    encodings = ["latin1"] if as_bytes else [None, "windows-1252"][: 1 if kind == "por" else 2]
 
     def parse(**options: Any) -> Any:
         for encoding in encodings:
@@ -98,6 +104,15 @@ def _parser(source: Source, kind: str, is_old_stata: bool = False) -> Callable[.
         raise source.damaged(f"it cannot be read as a {source.suffix or kind} file ({fault})")
 
     return parse
+
+
+def _decoded(text: Any) -> Any:
+    """Decode text that was read byte by byte: as UTF-8 if it is that, and else as Windows writes it."""
+    if isinstance(text, str) and not text.isascii():
+        for encoding in ("utf-8", "cp1252"):
+            with suppress(UnicodeError):
+                return text.encode("latin-1").decode(encoding)
+    return text
 
 
 def _catalogue(path: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from ipcsurv._types import Ints
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula import parse_expression, parse_formula
 from ipcsurv.survey import Design, roster_of
-from ipcsurv.tables import as_frame, column, key_index, match_keys
+from ipcsurv.tables import as_frame, column, key_index, match_keys, variable_labels
 
 
 def analysis_table(data: Any, y: Any, design: Any) -> pd.DataFrame:
@@ -71,6 +71,19 @@ def with_design_columns(
         for name in borrowed:
             table[name] = roster_of(design).data[name].array.take(persons)
     return table, borrowed
+
+
+def labels_of(formula: str, table: pd.DataFrame, design: Design | None) -> dict[str, str]:
+    """Return the variable labels that came with the rows, or else with the design's table.
+
+    A model keeps those of its formula. A formula of groups alone belongs to a report on other columns.
+    """
+    labels = variable_labels(table, None if design is None else roster_of(design).data)
+    left, right = parse_formula(formula) if labels else (None, None)
+    if left is None or right is None:
+        return labels
+    named = {*left.names(), *right.names()}
+    return {name: label for name, label in labels.items() if name in named or "." in named}
 
 
 def _require_own_table(table: pd.DataFrame, design: Design) -> None:

@@ -75,6 +75,7 @@ class Prepared:
     left_out: dict[str, int]
     facts: dict[str, str]
     design_df: float
+    labels: dict[str, str]
 
 
 def prepare(
@@ -151,7 +152,9 @@ def prepare(
     _normalise(sample, frame)
     _check_correction(sample)
     facts = _facts(inputs, borrowed) | ({} if weighting is None else {"Dropout": weighting.description})
-    return Prepared(frame, sample, selection.left_out, facts, design_df)
+    return Prepared(
+        frame, sample, selection.left_out, facts, design_df, _linking.labels_of(formula, table, design)
+    )
 
 
 def _design_df(design: Design | None, persons: Ints | None, subset: Bools | None) -> float:

@@ -90,6 +90,7 @@ class FitState:
             left_out=prepared.left_out,
             facts=prepared.facts,
             outcome=outcome,
+            labels=prepared.labels,
         )
 
     def with_engine(self, design_df: float) -> "FitState":

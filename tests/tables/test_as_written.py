@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import ipcsurv as ip
+from ipcsurv._checks import check_points
 from ipcsurv._single_precision import written_floats
 from ipcsurv.exceptions import DataWarning
 from ipcsurv.tables._frames import as_floats
@@ -126,3 +127,11 @@ def test_differences_of_float32_years(per_year):
     expected = ip.KaplanMeier("Surv(t) ~ 1").fit({"t": length}).survival(length).estimate
     for times in (length / per_year, last - first):
         np.testing.assert_array_equal(years.survival(times).estimate, expected)
+
+
+def test_a_time_is_read_the_same_whatever_else_is_asked():
+    times = np.sort(np.random.default_rng(0).exponential(20, 1500).astype("float32"))
+    mixed = np.r_[times, np.float32(np.arange(1, 300) / 365), np.float32(2003 + 7 / 12) - np.float32(2001)]
+    assert check_points("times", mixed).tolist() == [check_points("times", time)[0] for time in mixed]
+    km = ip.KaplanMeier("Surv(t) ~ 1", variance=False).fit({"t": times})
+    np.testing.assert_allclose(km.survival(times)["estimate"], np.arange(1499, -1, -1) / 1500, atol=1e-12)
