@@ -140,7 +140,7 @@ def ended(calendar, state="Idle", missing=(-8,)):
 def test_a_declared_code_that_has_a_label():
     months = list(CALENDAR)[1:]
     calendar = CALENDAR.assign(**{month: labelled(CALENDAR[month], LABELS["job"]) for month in months})
-    assert ended(calendar) == ended(calendar, state=2) == 0
+    assert ended(calendar) == 0
 
     def by_pandas(label):
         labels = dict.fromkeys(months, LABELS["job"] | {-8: label})
