@@ -4,9 +4,9 @@ from ipcsurv.dropout._derived import Joined
 from ipcsurv.dropout._model import DropoutModel
 from ipcsurv.dropout._moves import among_survivors, rows_of_deaths, weigh_moves
 from ipcsurv.dropout._placement import Placement, of_cells, place_rows
-from ipcsurv.dropout._process import CellWeights, DropoutProcess
+from ipcsurv.dropout._process import CellWeights, DropoutProcess, weights_behind
 from ipcsurv.dropout._spells import Weighting, are_pieces, weigh_whole_spells
-from ipcsurv.dropout._state import DropoutState, dropout_state, people_in_design
+from ipcsurv.dropout._state import DropoutState, dropout_state, note_last_interviews, people_in_design
 from ipcsurv.dropout._suitability import (
     check_effect,
     check_rule,
@@ -35,6 +35,7 @@ __all__ = [
     "dropout_state",
     "lacks_returners",
     "lacks_the_absent",
+    "note_last_interviews",
     "of_cells",
     "order_waves",
     "outcome_by_wave",
@@ -44,4 +45,5 @@ __all__ = [
     "tilted",
     "weigh_moves",
     "weigh_whole_spells",
+    "weights_behind",
 ]

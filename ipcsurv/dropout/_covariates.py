@@ -12,7 +12,7 @@ from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula import ModelFrame, Terms, model_frame
+from ipcsurv.formula import ModelFrame, Terms, labelled, model_frame
 from ipcsurv.tables import ColumnLabel
 
 _LEFT_SIDE = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~""")
@@ -69,12 +69,15 @@ class Table:
     returners: str
     of: str
 
-    def covariates(self, formula: str, groups: list[Ints]) -> Iterator[Covariates]:
-        """Evaluate a formula once for several groups of rows, so that they share levels and knots."""
+    def covariates(self, formula: str, groups: list[Ints], gaps: bool = False) -> Iterator[Covariates]:
+        """Evaluate a formula once for several groups of rows, so that they share levels and knots.
+
+        Missing values are refused, unless the matrix may have ``gaps``.
+        """
         source, keep = self.follow_up.source, np.zeros(len(self.data), dtype=bool)
         keep[source[np.concatenate(groups)]] = True
         frame = model_frame(formula, self.data, context=self.context, keep=keep, exclude=self.keys)
-        if len(frame.incomplete):
+        if len(frame.incomplete) and not gaps:
             raise self._missing_covariate(frame, keep)
         if frame.strata is not None or frame.cluster is not None:
             raise FormulaError(
@@ -82,12 +85,29 @@ class Table:
                 "to the survey design."
             )
         labels = frame.spec.column_labels()
-        x, position = frame.matrix(), np.cumsum(keep) - 1
+        position = np.cumsum(keep) - 1
+        x, names, columns = (
+            self._by_term(frame, keep)
+            if len(frame.incomplete)
+            else (frame.matrix(), frame.names, frame.terms)
+        )
         for rows in groups:
             own = position[source[rows]]
-            offset = np.zeros(len(own)) if frame.offset is None else frame.offset[own]
+            offset = np.zeros(len(own)) if frame.offset is None or gaps else frame.offset[own]
             part = x.T.take(own, axis=1).T  # by columns, as the solver reads it
-            yield Covariates(rows, part, offset, list(frame.names), frame.terms, frame.spec.terms, labels)
+            yield Covariates(rows, part, offset, list(names), columns, frame.spec.terms, labels)
+
+    def _by_term(self, frame: ModelFrame, keep: Bools) -> tuple[Floats, list[str], dict[str, list[int]]]:
+        """Evaluate each term wherever it is known, so that one's missing values do not reach another."""
+        parts, names, columns = [], list[str](), {}
+        for term in labelled(frame.spec.terms):
+            own = model_frame(f"~ {term}", self.data, context=self.context, keep=keep)
+            part = np.full((len(keep), len(own.names) - 1), np.nan)
+            part[own.rows] = own.matrix()[:, 1:]
+            columns[term] = list(range(len(names), len(names) + part.shape[1]))
+            parts.append(part[keep])
+            names += own.names[1:]
+        return np.hstack(parts), names, columns
 
     def _missing_covariate(self, frame: ModelFrame, keep: Bools) -> InputError:
         lost, lacking = np.zeros((2, len(keep)), dtype=bool)

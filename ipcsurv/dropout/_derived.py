@@ -119,18 +119,33 @@ class MoveWeights(_Derived):
 
 
 class Joined(CellWeights):
-    """The cells of one process and then those of another, for a report that needs both at once."""
+    """The cells of one process and then those of another, for a report that needs both at once.
+
+    The people are the first's and then any others. ``places`` says where the second's are among them.
+    """
 
     def __init__(self, first: CellWeights, second: CellWeights) -> None:
-        self._both, self._edge = (first, second), len(first.cell_weights)
-        self.follow_up, self.ids, self.description = first.follow_up, first.ids, first.description
-        self.n_terms, self.person_weights = first.n_terms + second.n_terms, first.person_weights
+        self._both, self._edge, n = (first, second), len(first.cell_weights), len(first.ids)
+        self.follow_up, self.description = first.follow_up, first.description
+        self.ids = first.ids.append(second.ids[~second.ids.isin(first.ids)])
+        self.places = self.ids.get_indexer(second.ids)
+        self.n_terms, self.person_weights = first.n_terms + second.n_terms, None
+        if first.person_weights is not None and second.person_weights is not None:
+            shared, sizes = self.places < n, np.zeros(len(self.ids))
+            scale = first.person_weights[self.places[shared]].sum() / second.person_weights[shared].sum()
+            sizes[self.places], sizes[:n] = scale * second.person_weights, first.person_weights
+            self.person_weights = sizes / sizes.mean()
         self.cell_weights = np.append(first.cell_weights, second.cell_weights)
         self.cell_capped = np.append(first.cell_capped, second.cell_capped)
 
+    def _spread(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        """Put each process's values by person among all the people."""
+        n = len(self.ids)
+        return np.pad(first, ((0, n - len(first)), (0, 0))), sum_by(self.places, second, n)
+
     @cached_property
     def person_influence(self) -> Floats:
-        return np.hstack([each.person_influence for each in self._both])
+        return np.hstack(self._spread(*(each.person_influence for each in self._both)))
 
     def log_weight_gradient(self, cells: Ints) -> Floats:
         (first, second), later = self._both, cells >= self._edge
@@ -142,10 +157,13 @@ class Joined(CellWeights):
     def adjustment(self, cells: Ints, values: Floats) -> Floats:
         (first, second), later = self._both, cells >= self._edge
         own = first.adjustment(cells[~later], values[~later])
-        return own + second.adjustment(cells[later] - self._edge, values[later])
+        return np.add(*self._spread(own, second.adjustment(cells[later] - self._edge, values[later])))
 
     def refit(self, case_weights: Floats) -> Floats:
-        return np.hstack([each.refit(case_weights) for each in self._both])
+        first, second = self._both
+        return np.hstack(
+            [first.refit(case_weights[: len(first.ids)]), second.refit(case_weights[self.places])]
+        )
 
     def replicate_cell_weights(self, coefficients: Floats) -> Floats:
         parts = np.hsplit(coefficients, [self._both[0].n_terms])

@@ -1,9 +1,12 @@
 """Tables that show whether dropout weights can be trusted."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ipcsurv._checks import check_size
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._process import DropoutProcess
@@ -15,11 +18,12 @@ from ipcsurv.report import TestResult
 _QUANTILES = {"min": 0.0, "q25": 0.25, "median": 0.5, "q75": 0.75, "q99": 0.99, "max": 1.0}
 # Fitted chances that agree to this many digits come from the same covariates.
 _DIGITS = 12
+_MAX_CELLS = 100_000_000
 
 
-def retention(process: DropoutProcess) -> pd.DataFrame:
+def retention(state: DropoutState) -> pd.DataFrame:
     """Count who was at risk, lost and seen at each wave."""
-    table = process.follow_up
+    table = state.process.follow_up
     n_waves = len(table.order.labels)
     at_risk = np.bincount(table.wave, minlength=n_waves)
     lost = np.bincount(table.wave[table.lost], minlength=n_waves)
@@ -30,15 +34,22 @@ def retention(process: DropoutProcess) -> pd.DataFrame:
         "lost": lost,
         "seen": at_risk - lost,
         "loss_rate": loss_rate,
-        "retention": 1.0 - loss_rate if table.rejoins else _share_retained(table),
+        "retention": 1.0 - loss_rate if table.rejoins else _share_retained(table, state.followed_until),
     }
     return pd.DataFrame(columns, index=table.order.labels.rename("wave"))
 
 
-def _share_retained(table: FollowUp) -> Floats:
+def _share_retained(table: FollowUp, until: Ints | None) -> Floats:
     """Follow each cohort from its own first wave, and average those still in the field by their sizes."""
     n_waves = len(table.order.labels)
     cohort, leaves = table.wave[table.first_row], table.wave[table.last_row]
+    if table.returners == "bridge":
+        # Someone whose last gap ends at their last interview has no row in it, but has not left.
+        if until is None:
+            ends = np.zeros(n_waves, dtype=np.intp)
+            np.maximum.at(ends, cohort, leaves)
+            until = ends[cohort]
+        leaves = np.where(table.lost[table.last_row], leaves, np.maximum(until, leaves))
     left, lost = (
         np.bincount(cohort * n_waves + leaves, who, n_waves**2).reshape(n_waves, n_waves)
         for who in (None, table.lost[table.last_row])
@@ -123,35 +134,64 @@ def _one_test(chance: Floats, lost: Bools, groups: int, n_terms: int) -> tuple[f
     return (float(np.sum((observed - expected) ** 2 / variance)), df) if df > 0 else (np.nan, 0)
 
 
-def balance(state: DropoutState, covariates: str | None) -> pd.DataFrame:
+def balance(state: DropoutState, covariates: str | None, products: bool) -> pd.DataFrame:
     """Compare those seen with those at risk, in each wave of each model."""
     process, table = state.process.for_whole_spells, state.process.follow_up
     models = [fit.covariates for fit in state.fits]
     if covariates is not None:
-        models = list(state.table.covariates(covariates, [model.rows for model in models]))
+        models = list(state.table.covariates(covariates, [model.rows for model in models], gaps=True))
     tables = []
     for fit, model in zip(state.fits, models, strict=True):
         for wave in np.unique(table.wave[model.rows]):
             own = table.wave[model.rows] == wave
-            part = _balance_at(process, model.rows[own], model.x[own], model.names)
+            x, names = model.x[own], model.names
+            if products:
+                x, names = _with_products(x, names, model.columns)
+            part = _balance_at(process, model.rows[own], x, names)
             label = table.order.labels[wave]
             tables.append(part.assign(wave=f"{label} after a miss") if fit.group.after_miss else part)
     return pd.concat([part for part in tables if len(part)] or tables, ignore_index=True)
 
 
+def _with_products(x: Floats, names: list[str], terms: dict[str, list[int]]) -> tuple[Floats, list[str]]:
+    """Add squares, and products of two terms. Numbers are centred, or a square would only repeat its term."""
+    term = {j: name for name, columns in terms.items() for j in columns if _varies(x[:, [j]])[0]}
+    is_number = {j: not np.isin(x[:, j][~np.isnan(x[:, j])], (0, 1)).all() for j in term}
+    centred = {j: x[:, j] - np.nanmean(x[:, j]) * is_number[j] for j in term}
+    pairs = [
+        (j, k)
+        for j, k in combinations_with_replacement(term, 2)
+        if (is_number[j] if j == k else term[j] != term[k])
+    ]
+    check_size("The squares and products", len(x) * len(pairs), _MAX_CELLS, "Name fewer covariates.")
+    labels = [f"{names[j]}^2" if j == k else f"{names[j]}:{names[k]}" for j, k in pairs]
+    new = [centred[j] * centred[k] for j, k in pairs]
+    kept = [k for k, label in enumerate(labels) if label not in names]
+    return np.column_stack([x, *(new[k] for k in kept)]), [*names, *(labels[k] for k in kept)]
+
+
+def _varies(x: Floats) -> Bools:
+    return np.fmax.reduce(x, axis=0) > np.fmin.reduce(x, axis=0)
+
+
 def _balance_at(process: DropoutProcess, rows: Ints, x: Floats, names: list[str]) -> pd.DataFrame:
-    """All at risk carry the previous wave's weights."""
-    table = process.follow_up
-    varies = np.ptp(x, axis=0) > 0
+    """All at risk carry the previous wave's weights. Each column uses the people in whom it is known."""
+    table, varies = process.follow_up, _varies(x)
     x, seen = x[:, varies], ~table.lost[rows]
+    known = ~np.isnan(x)
+
+    def mean(values: Floats, weights: Floats) -> Floats:
+        totals = weights @ known
+        return weights @ np.where(known, values, 0.0) / np.where(totals > 0, totals, np.nan)
+
     sizes = (
         np.ones(len(rows)) if process.person_weights is None else process.person_weights[table.person[rows]]
     )
     before = sizes * np.where(table.first[rows], 1.0, process.row_weights[rows - 1])
-    target = np.average(x, axis=0, weights=before)
+    target = mean(x, before)
     x = x - target
-    spread = np.sqrt(np.average(x * x, axis=0, weights=before))
-    unweighted, weighted = (np.average(x, 0, seen * sizes * w) for w in (1.0, process.row_weights[rows]))
+    spread = np.sqrt(mean(x * x, before))
+    unweighted, weighted = (mean(x, seen * sizes * w) for w in (1.0, process.row_weights[rows]))
     columns = {
         "wave": table.order.labels[table.wave[rows[:1]]].repeat(len(target)),
         "term": [name for name, kept in zip(names, varies, strict=True) if kept],

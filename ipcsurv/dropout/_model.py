@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -42,16 +43,18 @@ class DropoutModel:
     returners : {"drop", "bridge", "rejoin"}
         How people who miss a wave and come back count. :meth:`SurveyPanel.dropout` makes the table for each.
         ``"drop"`` loses them at the first miss. With ``"bridge"``, the next interview covers the gap: a row
-        follows each interview, and only a last one is followed by a loss. With ``"rejoin"``, the gap is
-        unseen: everyone has a row at every wave, the left side marks each miss, and those who missed the wave
-        before have their own model.
+        follows each interview, and only a last one is followed by a loss. That assumes that coming back
+        does not depend on what happened in the gap. With ``"rejoin"``, the gap is unseen: everyone has a row
+        at every wave, the left side marks each miss, and those who missed the wave before have their own
+        model.
     of : {"histories", "interviews"}
         What the weights are for: spells, or the answers given at each interview. For ``"interviews"`` the
         table is that of ``"rejoin"``, whatever ``returners`` says of the spells, and those who answered at a
         wave stand for everyone in scope then.
     method : {"likelihood", "balance"}
         ``"balance"`` fits the logit so that, at each wave, the weighted means of the terms among those seen
-        equal those of everyone at risk. It leaves less bias if the model is wrong.
+        equal those of everyone at risk. It leaves less bias if the model is wrong. Fitted with the design,
+        it is the augmented estimator, and the better choice when the weights vary widely.
     numerator : str, optional
         A formula such as ``"~ sex"``, which stabilises the weights: they are multiplied by the chance of
         staying under this model. That suits an analysis that conditions on its variables. Any other, such as
@@ -269,6 +272,7 @@ class DropoutModel:
         with warnings.catch_warnings(action="ignore", category=IpcsurvWarning):
             options, steps = _term_tests.eliminate(state, alpha, keep)
         chosen = type(self)(**options).fit(state.table.data, design=state.design)
+        chosen._state = replace(chosen._state, followed_until=state.followed_until)
         chosen.elimination_ = steps
         return chosen
 
@@ -282,10 +286,10 @@ class DropoutModel:
             ``loss_rate``, and ``retention``, the share of the original people who remain. Each cohort
             is followed from its own first wave, and counts only while it is in the field. If people
             rejoin, ``lost`` counts each miss, and ``retention`` is the share who answered. If gaps are
-            bridged, only those interviewed at the wave before are at risk, and ``seen`` counts those of them
-            who answer at this wave or later.
+            bridged, only those interviewed at the wave before are at risk, ``seen`` counts those of them
+            who answer at this wave or later, and ``retention`` is the share not yet lost for good.
         """
-        return _diagnostics.retention(self._process)
+        return _diagnostics.retention(dropout_state(self))
 
     def weight_summary(self) -> pd.DataFrame:
         """Describe the dropout weights of those seen at each wave.
@@ -330,14 +334,17 @@ class DropoutModel:
         """
         return _diagnostics.hosmer_lemeshow(self._with_models(), _check_groups(groups))
 
-    def balance(self, covariates: str | None = None) -> pd.DataFrame:
+    def balance(self, covariates: str | None = None, *, products: bool = False) -> pd.DataFrame:
         """Compare the covariates of those seen at each wave with all at risk then, with and without weights.
 
         Parameters
         ----------
         covariates : str, optional
             A formula such as ``"~ sex + I(age^2)"``, on the dropout table. The default is the models' own
-            terms; terms that they leave out are the harder test.
+            terms; terms that they leave out are the harder test. Each uses the people in whom it is known.
+        products : bool
+            Add the square of each number, and the product of each two terms. Numbers are first centred on
+            the wave's mean. A large difference in one suggests that the model needs it.
 
         Returns
         -------
@@ -349,7 +356,7 @@ class DropoutModel:
         """
         if covariates is not None and not (isinstance(covariates, str) and covariates.lstrip()[:1] == "~"):
             raise InputError(f"covariates must be a formula such as '~ age + sex', not {covariates!r}.")
-        return _diagnostics.balance(self._with_models(), covariates)
+        return _diagnostics.balance(self._with_models(), covariates, products)
 
     def plot(self, ax: "Axes | None" = None, *, label: object = None) -> "Axes":
         """Draw the weights of those seen at each wave, and return the axes.
@@ -362,13 +369,18 @@ class DropoutModel:
         return plot_weights(process.follow_up.order.labels, weights, process.max_weight, ax, label)
 
     def plot_balance(
-        self, ax: "Axes | None" = None, *, covariates: str | None = None, label: object = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        covariates: str | None = None,
+        products: bool = False,
+        label: object = None,
     ) -> "Axes":
         """Draw the standardised differences of :meth:`balance` by term and wave, and return the axes.
 
         A second model drawn on the same axes adds its weighted differences, and ``label`` names each.
         """
-        table = self.balance(covariates)
+        table = self.balance(covariates, products=products)
         if not len(table):
             raise InputError("The models have no covariates to plot. Name some, as in covariates='~ age'.")
         return plot_balance(table, ax, label)

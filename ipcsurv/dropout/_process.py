@@ -1,8 +1,8 @@
 """Fitted dropout models as arrays: the weights, their derivatives, and their refits."""
 
-from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._placement import CERTAIN, LOST, SHARED, place
 from ipcsurv.dropout._stack import Stack
 from ipcsurv.numerics import in_blocks, sum_by
+from ipcsurv.variance._interface import DropoutLink, DropoutWeights
 
 # Keeps finite the weight of someone whom a replicate leaves out, so that zero times it is zero.
 _LARGEST_WEIGHT = 1e30
@@ -24,18 +25,13 @@ _MOST_CELLS = 250_000_000
 _CHUNK = 8192
 
 
-class CellWeights(ABC):
-    """All that the variance engines know of dropout weights. A cell is a person in a wave."""
+class CellWeights(DropoutWeights):
+    """The weights that the engines see, with the people and waves that they are for."""
 
     follow_up: FollowUp
     ids: pd.Index
     description: str
-    n_terms: int
-    cell_weights: Floats
     cell_capped: Bools
-    #: The design weights of the people, scaled to average one, if the fits use them.
-    person_weights: Floats | None
-    #: The columns of the numerator model, on which an analysis must condition.
     stabilised_by: tuple[str, ...] = ()
 
     @property
@@ -43,31 +39,17 @@ class CellWeights(ABC):
         """The weights of the same cells with no numerator, under which they stand for everyone."""
         return self
 
-    @property
-    @abstractmethod
-    def person_influence(self) -> Floats:
-        """The derivative of the coefficients in each person's case weight: people by terms."""
-
-    @abstractmethod
-    def log_weight_gradient(self, cells: Ints) -> Floats:
-        """Return the derivative of these cells' log weights in the coefficients: cells by terms."""
-
-    @abstractmethod
-    def refit(self, case_weights: Floats) -> Floats:
-        """Fit again under each column of people's case weights. A failed replicate is a row of NaN."""
-
-    @abstractmethod
-    def replicate_cell_weights(self, coefficients: Floats) -> Floats:
-        """Return the cells' weights under each row of coefficients: cells by replicates."""
-
     def is_better_by_wave(self, n_rows: int, n_estimates: int) -> bool:
-        """Say whether ``adjustment`` beats the gradient and ``person_influence``, in time or in memory."""
         large = len(self.ids) * self.n_terms > MAX_PERSON_CELLS or n_rows * self.n_terms > MAX_ROW_CELLS
         return n_estimates <= self.n_terms // (1 if large else 4)
 
     def adjustment(self, cells: Ints, values: Floats) -> Floats:
-        """Return people's influence through the weights, from the influence values of rows in these cells."""
         return self.person_influence @ (self.log_weight_gradient(cells).T @ values)
+
+
+def weights_behind(link: DropoutLink) -> CellWeights:
+    """Return all that is known of a sample's dropout weights."""
+    return cast(CellWeights, link.process)
 
 
 class DropoutProcess(CellWeights):

@@ -19,9 +19,9 @@ from ipcsurv.dropout._spells import SPELLS
 from ipcsurv.dropout._wave_fits import Plan, WaveFit, fit_waves, warn_of_small_chances
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula import formula_columns, formula_text
-from ipcsurv.numerics import Dense, Squares
-from ipcsurv.survey import Design, SurveyDesign, residual_maps, roster_of, second_phase, square_terms
+from ipcsurv.survey import Design, roster_of
 from ipcsurv.tables import column_name, match_keys
+from ipcsurv.variance._interface import total_covariance
 
 _METHODS = ("likelihood", "balance")
 
@@ -37,6 +37,8 @@ class DropoutState:
     fits: list[WaveFit]
     process: DropoutProcess
     design: Design | None
+    #: The wave of each person's last interview, which a table with bridged gaps does not show.
+    followed_until: Ints | None = None
 
     @property
     def df(self) -> float:
@@ -80,27 +82,7 @@ class DropoutState:
             return process.person_influence.T @ process.person_influence
         values = np.zeros((design.n, process.n_terms))
         values[people_in_design(process.ids, self.table.keys[0], design)] = process.person_influence
-        return _design_covariance(values, design)
-
-
-def _design_covariance(values: Floats, design: Any) -> Floats:
-    """Return the covariance of the totals of people's weighted influence values."""
-    if isinstance(design, SurveyDesign):
-        phases = filter(None, [(design, square_terms(design)), second_phase(design)])
-        return np.sum([_calibrated(values, own).covariance(terms) for own, terms in phases], axis=0)
-    unweighted = values / np.where(design.weights > 0, design.weights, np.inf)[:, None]
-    totals = np.asarray(design.replicate_weights()).T @ unweighted - values.sum(axis=0)
-    worked = np.isfinite(totals).all(axis=1)
-    totals, rscales = totals[worked], design.rscales[worked]
-    totals = totals if design.mse else totals - totals[rscales > 0].mean(axis=0)
-    scale = design.scale * design.rscales.sum() / rscales.sum()
-    return Dense(totals).covariance([Squares(np.arange(len(totals)), scale * rscales)])
-
-
-def _calibrated(values: Floats, design: Design) -> Dense:
-    for basis, loadings in residual_maps(design):
-        values = values - basis @ (loadings.T @ values)
-    return Dense(values)
+        return total_covariance(values, design)
 
 
 def fit_state(options: dict[str, Any], data: pd.DataFrame, design: Any) -> DropoutState:
@@ -184,6 +166,14 @@ def dropout_state(dropout: Any) -> DropoutState:
     if not isinstance(state, DropoutState):
         raise InputError(f"dropout must be a fitted DropoutModel, not {type(dropout).__name__}.")
     return state
+
+
+def note_last_interviews(dropout: Any, ids: pd.Index, waves: pd.Index) -> None:
+    """Tell a fitted model the wave of these people's last interview."""
+    state = dropout_state(dropout)
+    table = state.table.follow_up
+    steps = table.order.half_steps(pd.Series(waves[ids.get_indexer(table.ids)]))[0]
+    dropout._state = replace(state, followed_until=np.minimum(steps // 2, len(table.by_wave) - 1))
 
 
 def people_in_design(ids: pd.Index, name: Any, design: Design) -> Ints:

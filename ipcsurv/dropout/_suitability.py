@@ -44,17 +44,19 @@ def check_waves(process: DropoutProcess, placed: Placement, cells: Ints) -> None
     )
 
 
-def check_effect(process: CellWeights, cells: Ints, stabilised: bool) -> str:
+def check_effect(process: CellWeights, cells: Ints, answers: bool) -> str:
     """Warn if the weights do nothing to these rows, and return words for the summary."""
     table, weights = process.follow_up, process.cell_weights[cells]
     if np.abs(weights - 1.0).max() > 1e-9:
         return ""
+    if answers and table.lost.any() and (cells < SHARED).all():
+        return "no one was lost by this wave, so every weight is 1"
     if not table.lost.any():
         cause = (
             "no one in the dropout table is lost. If it holds respondents only, add a row for each person at "
             "the first wave that they missed, with the left side 1."
         )
-    elif stabilised and (cells >= SHARED).any():
+    elif process.unstabilised is not process and (cells >= SHARED).any():
         cause = "the numerator has all the terms of the dropout model. Give it fewer, or leave out dropout=."
     elif table.rejoins and (cells >= SHARED).any():
         cause = "the dropout model has no covariates. Give it some, or leave out dropout=."

@@ -21,7 +21,7 @@ _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio"}
 
 def summarise(state: DropoutState, warned: list[str]) -> Summary:
     """Set the coefficients above the retention and the weights by wave."""
-    fits, retention = state.fits, _diagnostics.retention(state.process)
+    fits, retention = state.fits, _diagnostics.retention(state)
     keys = [(fit.label, name) for fit in fits for name in fit.covariates.names]
     table = pd.DataFrame(index=pd.MultiIndex.from_tuples(keys, names=["wave", "term"]))
     table["estimate"] = np.concatenate([[], *(fit.coefficients() for fit in fits)])
@@ -45,6 +45,16 @@ def summarise(state: DropoutState, warned: list[str]) -> Summary:
         notes.append(f"No one is lost at wave {few(quiet)}, so no model uses those rows.")
     if table["estimate"].isna().any():
         notes.append("A coefficient is missing where its column adds nothing to that wave's other terms.")
+    if infinite.any():
+        notes.append(
+            "A coefficient has no test where it is infinite, as when a group has no losses. "
+            "Such a group's weights are sound."
+        )
+    if state.process.follow_up.returners == "bridge":
+        notes.append(
+            "Bridging assumes that whether someone comes back does not depend on what happened in the gap, "
+            "given the covariates."
+        )
     letter = "z" if np.isinf(state.df) else "t"
     headings = dict(zip(table.columns, ("coef", "se(coef)", letter, f"Pr(>|{letter}|)"), strict=True))
     return Summary(

@@ -15,11 +15,13 @@ from ipcsurv.dropout._covariates import Covariates, Table
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._stack import Block, Stack
+from ipcsurv.dropout._suitability import SURELY_SOME
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError, InputError
 from ipcsurv.formula import model_frame
 
 POOLED = "pooled"
 _NEAR_ZERO = 0.01
+_SURE = 10.0
 
 
 @dataclass(frozen=True)
@@ -171,6 +173,38 @@ def _separated(fit: WaveFit, solution: BinaryFit) -> Bools:
     return np.asarray((drift >= 0.01 * drift.max(axis=0)).any(axis=1))
 
 
+def _tells_the_lost(fit: WaveFit) -> Bools:
+    """Mark the fewest columns that single out a group in which everyone is lost.
+
+    A group with no losses has an infinite coefficient too, but its weight of one is right.
+    """
+    blamed, x = fit.separated.copy(), fit.covariates.x
+    if not blamed.any() or not (doomed := _surely_lost(fit, fit.basis.kept)):
+        return np.zeros_like(blamed)
+    if fit.group.after_miss and doomed * np.mean(~fit.block.model.y) < SURELY_SOME:
+        # Few come back at any one wave, so that none of a small group did is only chance.
+        return np.zeros_like(blamed)
+    constant = np.ptp(x, axis=0) == 0
+    for j in np.flatnonzero(blamed)[::-1]:
+        blamed[j] = False
+        blamed[j] = _surely_lost(fit, blamed | constant) < doomed
+    return blamed if blamed.any() else fit.separated
+
+
+def _surely_lost(fit: WaveFit, columns: Bools) -> int:
+    """Count those whose chance of being lost runs to one, under a logit on some of the columns."""
+    if not columns.any():
+        return 0
+    lost = fit.block.model.y
+    model = BinaryModel(
+        orthogonal_basis(fit.covariates.x[:, columns]).columns, lost, np.zeros(len(lost)), "logit"
+    )
+    found = model.fit()
+    # The log odds of such people are either past all doubt, or still rising by about one at each step.
+    odds, rise = model.x @ found.coefficients[0], model.x @ found.last_step[0]
+    return int(np.count_nonzero(lost & (odds > _SURE) & ((rise > 0.01) | (odds > 2 * _SURE))))
+
+
 def _naming(groups: Sequence[Group]) -> str:
     if groups[0].wave is POOLED:
         return "The pooled dropout model" + " after a miss" * all(group.after_miss for group in groups)
@@ -199,11 +233,10 @@ def _report(fits: list[WaveFit], failed: list[WaveFit]) -> None:
             f"{_naming(groups)} cannot estimate {few(names)}, which is constant or collinear with earlier "
             "terms there. The coefficient is reported as missing."
         )
-    for names, groups in _by_names(fits, [fit.separated for fit in fits]).items():
+    for names, groups in _by_names(fits, [_tells_the_lost(fit) for fit in fits]).items():
         warn(
-            f"{_naming(groups)} shows separation: {few(names)} tells for sure whether some people are lost, "
-            "so a coefficient is infinite. Merge levels, drop terms or pool the waves. If it is only that "
-            "some group has no losses, the weights are still sound.",
+            f"{_naming(groups)} shows separation: {few(names)} tells for sure that some people are lost, "
+            "so no one who stayed can stand for them. Merge levels, drop terms or pool the waves.",
             ConvergenceWarning,
         )
 

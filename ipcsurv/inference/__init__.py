@@ -1,10 +1,11 @@
 """The core of every estimator: ``fit``, the sample, and the hand-over of a statistic to an engine."""
 
 from ipcsurv.inference._coefficients import Coefficients, Derived, Parts, parts_of
+from ipcsurv.inference._differences import differences
 from ipcsurv.inference._equations import EstimatingEquations, Evaluated
 from ipcsurv.inference._estimator import RESULT_COLUMNS, Estimator, state_of
 from ipcsurv.inference._isolation import groups_in_one_unit
-from ipcsurv.inference._linking import analysis_table, design_persons, with_design_columns
+from ipcsurv.inference._linking import analysis_table, design_persons, keeping_ids, with_design_columns
 from ipcsurv.inference._long_tables import as_index, check_table_size, crossed, exponentiated, keyed
 from ipcsurv.inference._matching import Needs, for_average
 from ipcsurv.inference._one_unit import terms_on_one_unit
@@ -36,9 +37,11 @@ __all__ = [
     "crossed",
     "describe_data",
     "design_persons",
+    "differences",
     "exponentiated",
     "for_average",
     "groups_in_one_unit",
+    "keeping_ids",
     "keyed",
     "parts_of",
     "row_names",

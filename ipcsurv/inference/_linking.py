@@ -1,6 +1,8 @@
 """Joining the analysis rows to the design's people and to the dropout model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,24 @@ from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula import parse_expression, parse_formula
 from ipcsurv.survey import Design, roster_of
 from ipcsurv.tables import as_frame, column, key_index, match_keys, variable_labels
+
+_KEPT_ID: ContextVar[Any] = ContextVar("kept_id", default=None)
+
+
+@contextmanager
+def keeping_ids(id: Any) -> Iterator[None]:
+    """Have the fits of a block keep this column of their rows, so that they can be joined by person."""
+    token = _KEPT_ID.set(id)
+    try:
+        yield
+    finally:
+        _KEPT_ID.reset(token)
+
+
+def kept_ids(table: pd.DataFrame, rows: Ints) -> pd.Index | None:
+    """Return the ids of some rows, if they are being kept."""
+    id = _KEPT_ID.get()
+    return None if id is None or id not in table else key_index(table[id].take(rows))
 
 
 def analysis_table(data: Any, y: Any, design: Any) -> pd.DataFrame:

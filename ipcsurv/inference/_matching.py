@@ -101,7 +101,7 @@ def _changes_within(ids: pd.Series, weights: Floats) -> bool:
 
 
 @dataclass(frozen=True)
-class DropoutWeights:
+class ChosenWeights:
     """The cell of each row of the table, and a line for the summary."""
 
     process: CellWeights
@@ -116,7 +116,7 @@ def under_dropout(
     evaluate: Callable[[], ModelFrame],
     needs: Needs,
     died: Bools | None,
-) -> tuple[ModelFrame, DropoutWeights]:
+) -> tuple[ModelFrame, ChosenWeights]:
     """Choose the dropout weights, leave out the rows of weight zero, and evaluate the formula on the rest.
 
     ``died`` marks the deaths among rows that are moves.
@@ -130,9 +130,9 @@ def under_dropout(
         f"weights capped in {count(capped, 'row')}" * bool(capped),
         *rows.notes,
         chosen.note,
-        dropout.check_effect(chosen.process, used, chosen.process.unstabilised is not chosen.process),
+        dropout.check_effect(chosen.process, used, answers=not frame.responses),
     ]
-    return frame, DropoutWeights(chosen.process, chosen.cells, "; ".join(filter(None, notes)))
+    return frame, ChosenWeights(chosen.process, chosen.cells, "; ".join(filter(None, notes)))
 
 
 class _Rows:
@@ -264,12 +264,13 @@ def for_average(sample: Sample, rows: Ints) -> tuple[Sample, Ints]:
     fit's own, with unstabilised weights, so that every engine allows for the estimation of both.
     """
     link = dropout_link(sample)
-    if link is None or (plain := link.process.unstabilised) is link.process:
+    if link is None or dropout.weights_behind(link).unstabilised is link.process:
         return sample, rows
-    cells = link.cells[rows]
+    process, cells = dropout.weights_behind(link), link.cells[rows]
+    plain = process.unstabilised
     weights = sample.weights[rows] * plain.cell_weights[cells] / link.process.cell_weights[cells]
     both = DropoutLink(
-        dropout.Joined(link.process, plain),
+        dropout.Joined(process, plain),
         np.append(link.cells, cells + len(link.process.cell_weights)),
         link.persons,
     )

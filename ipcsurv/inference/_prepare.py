@@ -145,6 +145,7 @@ def prepare(
         freq_weights=None if counts is None else counts[rows],
         design=design,
         _dropout=link,
+        _ids=_linking.kept_ids(table, frame.rows),
         _weighted=inputs.weights is not None
         or link is not None
         or (design is not None and roster_of(design).weighted),

@@ -120,7 +120,7 @@ def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
     _question_late_answers(grid, seen)
     reopens = None
     if options.returners == "rejoin" and times is not None:
-        reopens = _reopenings(grid, times, participation, clock, options)
+        reopens = reopenings(grid, times, participation, clock, options.recall, options.unit)
     return Fieldwork(participation, times, clock, reopens, notes, options.returners is not None)
 
 
@@ -316,15 +316,14 @@ def _question_late_answers(grid: Grid, seen: Bools) -> None:
         )
 
 
-def _reopenings(
-    grid: Grid, times: Floats, participation: Participation, clock: Clock, options: Options
+def reopenings(
+    grid: Grid, times: Floats, participation: Participation, clock: Clock, recall: Any, unit: str | None
 ) -> Floats:
     """Return when the period of each interview would open, were it a return."""
-    recall = options.recall
     if recall is not None:
         if clock.has_dates and hasattr(recall, "total_seconds"):
             return times - check_number("recall", recall.total_seconds() / 86_400)
-        return times - check_number("recall", recall) * clock.unit_length(options.unit)
+        return times - check_number("recall", recall) * clock.unit_length(unit)
     medians = np.array([np.median(t[held]) if (held := ~np.isnan(t)).any() else np.nan for t in times.T])
     unknown = np.isnan(medians[:-1]) & (participation.seen & participation.entered)[:, 1:].any(axis=0)
     if unknown.any():

@@ -1,7 +1,8 @@
 """``SurveyPanel``: a survey's own file, as the tables that designs, dropout models and estimators take."""
 
+import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -12,7 +13,7 @@ from ipcsurv._checks import count, few
 from ipcsurv._pickling import versioned
 from ipcsurv._types import Seed
 from ipcsurv._warn import keeping_warnings
-from ipcsurv.dropout import DropoutModel, distinct_labels
+from ipcsurv.dropout import DropoutModel, distinct_labels, note_last_interviews
 from ipcsurv.exceptions import InputError
 from ipcsurv.files import read
 from ipcsurv.panel._date_codes import Written, as_list
@@ -23,8 +24,9 @@ from ipcsurv.panel._onsets import onset_intervals
 from ipcsurv.panel._outcomes import USUAL_OUTCOMES
 from ipcsurv.panel._pieces import SpellColumns
 from ipcsurv.panel._plot_response import plot_response
+from ipcsurv.panel._response import RULES
 from ipcsurv.panel._response_report import person_outcomes, response_summary, response_table
-from ipcsurv.panel._returners import under_rule
+from ipcsurv.panel._returners import compare_returners, last_interviews, under_rule
 from ipcsurv.panel._seams import seam_test
 from ipcsurv.panel._tables import Tables
 from ipcsurv.panel._wave_labels import file_order
@@ -401,7 +403,56 @@ class SurveyPanel:
                 f"{taken[0]}= is set by the panel. Give it to SurveyPanel, and leave it out here."
             )
         waves = under_rule(self._tables, "rejoin").waves() if of == "interviews" else self.waves
-        return DropoutModel(formula, of=of, **own, **options).fit(waves, design=design)
+        model = DropoutModel(formula, of=of, **own, **options).fit(waves, design=design)
+        if own["returners"] == "bridge":
+            note_last_interviews(model, *last_interviews(self._tables))
+        return model
+
+    def compare_returners(
+        self, analysis: Callable[[Self], Any], *, rules: Sequence[str] = RULES, variance: Any = None
+    ) -> pd.DataFrame:
+        """Run one analysis under each rule for returners, and test the differences between them.
+
+        The rules estimate the same thing if their assumptions hold, so a clear difference means one fails.
+
+        Parameters
+        ----------
+        analysis : function
+            Given this panel under some rule, it makes the rows and the dropout model from that panel, and
+            returns a fit or a table of estimates.
+        rules : list of str
+            Those to compare. Leave out ``"bridge"`` for states seen at interviews.
+        variance : str or engine, optional
+            For the differences. By default it is the analysis's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The analysis's keys and ``returners``, which names a rule or a difference such as
+            ``"bridge - drop"``. A difference has a ``p_value``, and its standard error allows for the two
+            estimates' resting on the same people. One of quantiles has none.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> raw = ip.datasets.jobless_survey()
+        >>> panel = ip.SurveyPanel.from_wide(raw, id="id", pattern="{name}_{wave}", time="week",
+        ...     missing=[-1, -2, -4, -5], out_of_scope="outcome == 4", returners="drop")
+        >>> def analysis(panel):
+        ...     rows = panel.split(raw.query("begin > 0"), begin="begin", end="end")
+        ...     cox = ip.CoxPH("Surv(start, stop, event) ~ sex")
+        ...     return cox.fit(rows, dropout=panel.dropout("dropout ~ age + jobless"))
+        >>> panel.compare_returners(analysis)["returners"].tolist()
+        ['drop', 'bridge', 'rejoin', 'bridge - drop', 'rejoin - drop', 'rejoin - bridge']
+        """
+        return compare_returners(self._under, self.id, analysis, rules, variance)
+
+    def _under(self, rule: str) -> Self:
+        twin = copy.copy(self)
+        twin._tables, twin.persons, twin._dates = under_rule(self._tables, rule), self.persons.copy(), []
+        for made in ("waves", "interviews"):
+            vars(twin).pop(made, None)
+        return twin
 
     def split(
         self,

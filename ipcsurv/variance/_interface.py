@@ -6,17 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics import Influence
+from ipcsurv.numerics import Dense, Influence, divide
+from ipcsurv.survey import Design
 from ipcsurv.variance._bands import band_levels
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._effective_df import EffectiveDf, band_df
+from ipcsurv.variance._engines import Naive
 from ipcsurv.variance._replicate import Replicate
 from ipcsurv.variance._resolve import engines_to_compare, resolve_engine
-from ipcsurv.variance._sample import DropoutLink, Sample
+from ipcsurv.variance._sample import DropoutLink, DropoutWeights, Sample
 
 __all__ = [
     "BuiltIn",
     "DropoutLink",
+    "DropoutWeights",
     "EffectiveDf",
     "band_df",
     "band_levels",
@@ -34,6 +37,7 @@ __all__ = [
     "rescale",
     "resolve_engine",
     "rows_are_persons",
+    "total_covariance",
     "unit_of",
     "weight_scale",
 ]
@@ -59,8 +63,26 @@ def extended(sample: Sample, rows: Ints, weights: Floats, link: DropoutLink) -> 
         persons=sample.persons[twice],
         clusters=None if sample.clusters is None else sample.clusters[twice],
         _dropout=link,
+        _ids=None if sample._ids is None else sample._ids[twice],
         _cache=drawn,
     )
+
+
+def total_covariance(values: Floats, design: Design) -> Floats:
+    """Return the design's covariance of the totals of people's weighted influence values."""
+    sample = Sample(weights=design.weights, persons=np.arange(design.n), n_persons=design.n, design=design)
+    return Naive()._choose(sample).covariance(_Totals(values, design.weights), sample)
+
+
+class _Totals(Statistic):
+    def __init__(self, values: Floats, weights: Floats) -> None:
+        self._values, self._weights, self.estimate = values, weights, values.sum(axis=0)
+
+    def reestimate(self, weights: Floats) -> Floats:
+        return divide(weights, self._weights[:, None]).T @ self._values
+
+    def _influence(self) -> Influence:
+        return Dense(self._values)
 
 
 def is_weighted(sample: Sample) -> bool:

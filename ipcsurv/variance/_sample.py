@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ipcsurv._checks import count
 from ipcsurv._types import Floats, Ints
-from ipcsurv.dropout import CellWeights
 from ipcsurv.exceptions import VarianceError
 from ipcsurv.survey import Design
 
@@ -21,11 +20,41 @@ class UnsuitedClusters(VarianceError):
         self.instead = instead
 
 
+class DropoutWeights(Protocol):
+    """All that an engine knows of dropout weights. A cell is a person in a wave."""
+
+    n_terms: int
+    cell_weights: Floats
+    #: The design weights of the people, scaled to average one, if the fits use them.
+    person_weights: Floats | None
+    #: The columns of the numerator model, on which an analysis must condition.
+    stabilised_by: tuple[str, ...]
+
+    @property
+    def person_influence(self) -> Floats:
+        """The derivative of the coefficients in each person's case weight: people by terms."""
+
+    def log_weight_gradient(self, cells: Ints) -> Floats:
+        """Return the derivative of these cells' log weights in the coefficients: cells by terms."""
+
+    def adjustment(self, cells: Ints, values: Floats) -> Floats:
+        """Return people's influence through the weights, from the influence values of rows in these cells."""
+
+    def is_better_by_wave(self, n_rows: int, n_estimates: int) -> bool:
+        """Say whether ``adjustment`` beats the gradient and ``person_influence``, in time or in memory."""
+
+    def refit(self, case_weights: Floats) -> Floats:
+        """Fit again under each column of people's case weights. A failed replicate is a row of NaN."""
+
+    def replicate_cell_weights(self, coefficients: Floats) -> Floats:
+        """Return the cells' weights under each row of coefficients: cells by replicates."""
+
+
 @dataclass(frozen=True)
 class DropoutLink:
     """A fitted dropout process, with each row's person-wave cell and each of its people's place."""
 
-    process: CellWeights
+    process: DropoutWeights
     cells: Ints
     persons: Ints
 
@@ -61,6 +90,8 @@ class Sample:
     # The weights as given are ``weights * _scale``. ``_weighted`` says that they are sampling weights.
     _scale: float = 1.0
     _weighted: bool = False
+    # Each row's id, kept only while fits are being compared person by person.
+    _ids: Any = None
     # Replicates by engine, so that all of a fit's reports rest on the same draws.
     _cache: dict[Any, Any] = field(default_factory=dict)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ipcsurv as ip
-from ipcsurv.exceptions import ConvergenceWarning, DataWarning
+from ipcsurv.exceptions import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:No one is lost at wave 4")
 CASES = [
@@ -81,8 +81,7 @@ def test_a_group_that_is_never_lost_adds_nothing_to_the_adjustment(waves, link):
     """Its coefficient is infinite, but the weights and their derivatives have limits."""
     safe = waves.query("wave == 2 and dropout == 0 and id % 9 == 0").assign(id=lambda t: -t["id"], safe=1)
     others = waves.query("wave == 2").assign(safe=0)
-    with pytest.warns(ConvergenceWarning, match="wave 2 shows separation: 'safe' tells"):
-        both = process_of(pd.concat([others, safe]), "dropout ~ safe + age", link=link)
+    both = process_of(pd.concat([others, safe]), "dropout ~ safe + age", link=link)
     alone = process_of(others, "dropout ~ age", link=link)
     expected = np.zeros((both.n_cells, len(both.ids)))
     expected[: alone.n_cells, : len(alone.ids)] = (

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ipcsurv._checks import at_rows
 from ipcsurv._types import Ints
-from ipcsurv.dropout import of_cells
+from ipcsurv.dropout import of_cells, weights_behind
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Response
 from ipcsurv.models.duration._model import DurationModel
@@ -55,7 +55,7 @@ def _opening(response: Response, person: Ints, sample: Sample) -> Ints:
     tidy = follows[later].all() if later.any() else np.count_nonzero(np.diff(person)) < len(np.unique(person))
     turn = np.arange(len(stop)) if tidy else None if link is None else link.cells
     opens = ~later & ~resumptions(start, stop, ended, person, later, turn)
-    if link is not None and (table := link.process.follow_up).rejoins:
+    if link is not None and (table := weights_behind(link).follow_up).rejoins:
         # A spell that began in a gap is stood for by those who answered then. Only a clock that does not
         # begin with the spell makes late entries as common after an answer as after a miss.
         late = opens & (start > 0)
