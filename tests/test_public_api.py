@@ -89,7 +89,9 @@ def honours(new, old):
         == positional
         and all(name in now and p.default in (p.empty, now[name].default) for name, p in before.items())
         and all(
-            p.default is not p.empty or p.kind is p.VAR_KEYWORD for n, p in now.items() if n not in before
+            p.default is not p.empty or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+            for n, p in now.items()
+            if n not in before
         )
     )
 

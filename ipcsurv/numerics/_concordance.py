@@ -2,11 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
+
+
+class Scored(NamedTuple):
+    """Rows with a risk score, and what is known of their times."""
+
+    risk: Floats
+    left: Floats
+    right: Floats
+    start: Floats | None
+    strata: Ints
 
 
 @dataclass(frozen=True)
@@ -16,11 +26,14 @@ class Pairs:
     An event lies in (left, right], or at ``left`` if they are equal. A pair is ordered when one event
     surely comes first, in one stratum, after the other row's ``start``. Each entry is a row that joins the
     pool of survivors (``sign`` 1), leaves it (-1), or has its event and is compared with the pool (0).
+    ``emphasis`` multiplies the weight of each entry's comparisons, and counts as fixed.
     """
 
     rows: Ints
     sign: Floats
     ranks: Ints
+    scored: Scored
+    emphasis: Floats | float = 1.0
 
     @classmethod
     def of(
@@ -38,11 +51,13 @@ class Pairs:
         )
         order = np.lexsort((turn, -times, strata[rows]))
         sign = np.repeat([1.0, -1.0, 0.0], [len(pool), len(pool), len(events)])
-        return cls(rows[order], sign[order], _ranks(risk)[rows[order]])
+        return cls(
+            rows[order], sign[order], _ranks(risk)[rows[order]], Scored(risk, left, right, start, strata)
+        )
 
     def _entries(self, weights: Floats) -> tuple[Floats, Floats, float]:
         """Return each entry's change to the pool, its weight as an event, and the weight of all pairs."""
-        change, query = weights[self.rows] * self.sign, weights[self.rows] * (self.sign == 0)
+        change, query = weights[self.rows] * self.sign, weights[self.rows] * (self.sign == 0) * self.emphasis
         pairs = float(query @ np.cumsum(change))
         return change, query, pairs if pairs > 1e-12 * query.sum() * weights.max(initial=0.0) else np.nan
 
@@ -55,6 +70,14 @@ class Pairs:
         for high, (moves, asks) in _by_bit(self.ranks, change, query):
             total += asks @ np.cumsum(moves) / 2 if high is None else (asks * high) @ np.cumsum(moves * ~high)
         return float(total / pairs)
+
+    def margins(self, weights: Floats) -> Floats:
+        """Return, for each row's event, the weight of survivors of lower risk less that of higher risk."""
+        change, asks = weights[self.rows] * self.sign, self.sign == 0
+        lower = np.zeros(len(self.rows))
+        for high, (moves, places) in _by_bit(self.ranks, change, np.arange(len(change))):
+            lower[places] += np.cumsum(moves) / 2 if high is None else high * np.cumsum(moves * ~high)
+        return np.bincount(self.rows, asks * (2 * lower - np.cumsum(change)), len(weights))
 
     def influence(self, weights: Floats) -> Floats:
         """Return each row's weight times the derivative of the concordance in that weight."""

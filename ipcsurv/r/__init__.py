@@ -3,8 +3,9 @@
 Quote each formula, and write a dot in a name as an underscore. The results are ipcsurv's own objects.
 """
 
-from ipcsurv.r._adjust import calibrate, postStratify, subset
-from ipcsurv.r._comparisons import AIC, anova, concordance
+from ipcsurv.r._adjust import calibrate, postStratify, rake, subset, trimWeights
+from ipcsurv.r._comparisons import AIC, anova
+from ipcsurv.r._concordance import concordance
 from ipcsurv.r._cox_curves import basehaz
 from ipcsurv.r._descriptions import pyears, svymean
 from ipcsurv.r._designs import as_svrepdesign, svrepdesign, svydesign, twophase
@@ -30,6 +31,7 @@ __all__ = [
     "postStratify",
     "pseudo",
     "pyears",
+    "rake",
     "regTermTest",
     "subset",
     "survSplit",
@@ -45,5 +47,6 @@ __all__ = [
     "svymean",
     "svysurvreg",
     "tmerge",
+    "trimWeights",
     "twophase",
 ]

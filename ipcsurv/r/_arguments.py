@@ -14,9 +14,8 @@ from ipcsurv.survey import Design
 F = TypeVar("F", bound=Callable[..., Any])
 Control = Mapping[str, Any] | None
 
-_TOLERANCES = ("eps", "toler_chol", "toler_inf", "rel_tolerance", "outer_max")
+_TOLERANCES = ("eps", "toler_chol", "toler_inf", "rel_tolerance", "outer_max", "debug")
 STORAGE = "It only decides what R stores, so leave it out."
-ITERATION = "The iteration has no settings, and says so if it fails. Leave it out."
 TIMEFIX = "Times that are equal up to rounding are always merged."
 
 
@@ -60,9 +59,18 @@ def r_function(called: str | None = None, /, **refused: str) -> Callable[[F], F]
     return decorate
 
 
-def _full_name(function: str, key: str, free: Collection[str], parameters: Collection[str]) -> str:
+def _full_name(
+    function: str, key: str, free: Collection[str], parameters: Mapping[str, inspect.Parameter]
+) -> str:
     plain = key.replace(".", "_")
     found = [plain] if plain in free else [name for name in free if name.startswith(plain)]
+    # R's own list comes first. The keyword-only names are ours, or those of another of R's methods.
+    own = [
+        name
+        for name in found
+        if name in parameters and parameters[name].kind != inspect.Parameter.KEYWORD_ONLY
+    ]
+    found = own or found
     if len(found) > 1:
         raise InputError(f"In {function}(), {key!r} could be any of {few(found)}. Write it in full.")
     if not found:

@@ -16,11 +16,12 @@ from ipcsurv.inference import Estimator, subset_mask
 from ipcsurv.r._arguments import check_flags, choose
 from ipcsurv.r._expressions import (
     Context,
-    evaluate,
+    event_values,
     expression,
     has_special,
     per_row,
     surv_arguments,
+    surv_type,
     with_term,
 )
 from ipcsurv.regression import Regression, take_weights_at_face_value
@@ -76,11 +77,16 @@ class Cases:
         return as_floats(self.weights, "weights")
 
     def has_states(self) -> bool:
-        """Say whether the event is a factor, which R reads as the state that a row ends in."""
+        """Say whether the event is the state that a row ends in: a factor, or of ``type = "mstate"``."""
         event = surv_arguments(self.formula).get("event")
         if event is None:
             return False
-        return isinstance(evaluate(event, self.table, self.context).dtype, pd.CategoricalDtype)
+        if surv_type(self.formula) == "mstate":
+            return True
+        return isinstance(event_values(event, self.table, self.context).dtype, pd.CategoricalDtype)
+
+    def has(self, special: str) -> bool:
+        return has_special(self.formula, special, self.context)
 
     def has_fractional_weights(self) -> bool:
         if self.weights is None:
@@ -101,7 +107,7 @@ class Cases:
         Unless ``robust`` says otherwise, it is the sandwich if that is ``usual`` for the call, if there are
         clusters, or if an ``id`` has several events.
         """
-        clustered = cluster is not None or has_special(self.formula, "cluster")
+        clustered = cluster is not None or self.has("cluster")
         repeated = False
         if id is not None:
             people = self.people(id)
@@ -114,22 +120,23 @@ class Cases:
                 warn("With robust=False the clusters play no part in the variance.", VarianceWarning)
             return "model" if self.weights is None else FACE_VALUE
         if cluster is not None or (id is not None and not clustered):
-            self._add_cluster(id if cluster is None else cluster)
+            self.add_cluster(id if cluster is None else cluster)
         return "robust"
 
     def require_people(self, cluster: Any, id: Any) -> None:
         """Refuse a sandwich over rows that may be parts of one person's time."""
-        known = cluster is not None or id is not None or has_special(self.formula, "cluster")
+        known = cluster is not None or id is not None or self.has("cluster")
         if not known and "start" in surv_arguments(self.formula):
             raise VarianceError(
                 "A robust variance for (start, stop] rows needs id= or cluster=, to say whose rows they are."
             )
 
-    def _add_cluster(self, spec: Any) -> None:
+    def add_cluster(self, spec: Any) -> None:
+        special = "survival::cluster" if "cluster" in (self.context or {}) else "cluster"
         if not isinstance(spec, str):
             self.context = {**(self.context or {}), ".cluster": per_row(spec, self.table, "cluster")}
             spec = ".cluster"
-        self.formula = with_term(self.formula, f"cluster({expression(spec, self.table).text})")
+        self.formula = with_term(self.formula, f"{special}({expression(spec, self.table).text})")
 
     def fit(self, estimator: type[E], weights_as: str = "weights", **options: Any) -> E:
         """Fit an estimator with these options."""

@@ -23,7 +23,12 @@ from ipcsurv.tables import as_weights
 _NO_TABLES = "There are no population rate tables, so there are no expected events."
 
 
-@r_function(deff="Divide the square of std_error by that from describe(variance='model').", influence=STORAGE)
+@r_function(
+    deff="Divide the square of std_error by that from describe(variance='model').",
+    influence=STORAGE,
+    return_replicates=STORAGE,
+    rho="Give rho to svrepdesign().",
+)
 def svymean(x: str, design: Any, na_rm: bool = False, *, context: Context = None) -> pd.DataFrame:
     """Return the population means of numbers, and the shares of factors' levels.
 
@@ -112,7 +117,7 @@ def pyears(
     """
     check_flags(model=model, x=x, y=y, data_frame=data_frame)
     table, unit = read_table(data), check_number("scale", scale)
-    left, terms = formula_sides(formula, table, ())
+    left, terms = formula_sides(formula, table, (), context)
     nodes = [terms.variables[i] for i in terms.used()]
     plain = [_arguments(node)["x"].text if node.calls("tcut") else node.text for node in nodes]
     right = " + ".join(

@@ -13,7 +13,7 @@ from ipcsurv.r import _expressions
 from ipcsurv.r._arguments import STORAGE, check_flags, choose, r_function
 from ipcsurv.r._cases import read_table
 from ipcsurv.survey import ReplicateDesign, SurveyDesign, TwoPhaseDesign, stage_columns
-from ipcsurv.tables import as_floats
+from ipcsurv.tables import as_floats, as_frame
 
 _DATABASE = dict.fromkeys(("dbtype", "dbname"), "Read the table into a data frame first.")
 _PPS = "Without it and fpc, the variance is that of sampling with replacement."
@@ -26,12 +26,12 @@ _GENERATED = {
 }
 
 
-@r_function(**_DATABASE, variables="Give the table as data.", pps=_PPS, variance=_PPS)
+@r_function(**_DATABASE, pps=_PPS, variance=_PPS)
 def svydesign(
     ids: Any,
     probs: Any = None,
     strata: Any = None,
-    variables: None = None,
+    variables: Any = None,
     fpc: Any = None,
     data: Any = None,
     nest: bool = False,
@@ -55,8 +55,10 @@ def svydesign(
         PSUs in different strata are different, whatever their labels.
     check_strata : bool, optional
         Without ``nest``, refuse a label that is in several strata. That is the default.
-    variables, pps
-        They must keep their defaults.
+    variables : str or DataFrame, optional
+        What the analyses may use: a formula in the columns of ``data``, or a table with the same rows.
+    pps : bool
+        It must be false.
     lonely_psu : {"fail", "certainty", "remove", "adjust", "average"}
         R's ``options(survey.lonely.psu)``.
 
@@ -68,13 +70,13 @@ def svydesign(
     """
     check_strata = not nest if check_strata is None else check_strata
     check_flags(nest=nest, check_strata=check_strata)
-    table = read_table(data)
+    table = read_table(variables if data is None and not isinstance(variables, str) else data)
     psus, layers = _stages(ids, table, "ids"), _stages(strata, table, "strata")
     if check_strata and not nest and psus and layers:
         _require_nesting(psus[0], layers[0])
     return SurveyDesign(
-        table,
-        weights=_weights(weights, table),
+        table if variables is None else _analysed(variables, table),
+        weights=_weights(weights, table, by_name=variables is None),
         probs=None if probs is None else _stages(probs, table, "probs") or np.ones(len(table)),
         strata=layers or None,
         psu=psus or None,
@@ -103,8 +105,8 @@ def svrepdesign(
 
     Parameters
     ----------
-    variables, data : DataFrame
-        The whole sample, as one or the other.
+    variables, data
+        As in :func:`svydesign`. With ``variables``, the weights' columns stay in the design's table.
     repweights : str, DataFrame or array
         A formula, a regular expression that finds the columns, or people by replicates.
     weights : str or array, optional
@@ -126,11 +128,8 @@ def svrepdesign(
     >>> svrepdesign(data=people, weights="~w", repweights="rep[0-9]").scale
     0.5
     """
-    if variables is not None and (data is not None or isinstance(variables, str)):
-        raise InputError(
-            "svrepdesign() supports variables only as a table in place of data. Give data alone."
-        )
-    table, type = read_table(data if variables is None else variables), choose("type", type, _SUPPLIED)
+    table = read_table(variables if data is None and not isinstance(variables, str) else data)
+    type = choose("type", type, _SUPPLIED)
     if repweights is None:
         raise DesignError(
             "svrepdesign() needs repweights: the replicate columns, or a pattern that finds them."
@@ -146,6 +145,14 @@ def svrepdesign(
         scale, rscales = 1, 1
     options = {"replicates": repweights, "weights": _weights(weights, table), "combined": combined_weights}
     options |= {"type": "other" if type == "JK2" else type, "rho": rho, "mse": mse}
+    if variables is not None and data is not None:
+        analysed = _analysed(variables, table)
+        named = [options["weights"]] if isinstance(options["weights"], str) else []
+        named += table.filter(regex=repweights).columns.tolist() if isinstance(repweights, str) else []
+        named += (
+            [name for name in repweights if isinstance(name, str)] if isinstance(repweights, list) else []
+        )
+        table = analysed.assign(**{name: table[name] for name in named})
     design = ReplicateDesign(table, scale=scale, rscales=rscales, **options)
     if bootstrap_average is None and fpc is None and fpctype is None:
         return design
@@ -270,11 +277,31 @@ def twophase(
     )
     return TwoPhaseDesign(
         design,
-        subset=subset.lstrip("~ ") if isinstance(subset, str) else subset,
+        subset=_members(subset, table),
         strata=_stages(second["strata"], table, "strata") or None,
         psu=units[1] or None,
         probs=chances,
     )
+
+
+def _members(subset: Any, table: pd.DataFrame) -> Any:
+    """Return who is in the second phase, which R also takes as zeros and ones."""
+    values = _expressions.per_row(subset, table, "subset")
+    if values.dtype.kind in "iuf" and values.isin([0, 1]).all():
+        return values.to_numpy(dtype=bool)
+    return subset.lstrip("~ ") if isinstance(subset, str) else subset
+
+
+def _analysed(variables: Any, table: pd.DataFrame) -> pd.DataFrame:
+    if isinstance(variables, str):
+        columns = _expressions.variables(variables, table)
+        return pd.DataFrame({values.name: values.array for values in columns}, table.index)
+    analysed = as_frame(variables, "variables")
+    if len(analysed) != len(table):
+        raise DesignError(f"variables has {count(len(analysed), 'row')}, but data has {len(table):,}.")
+    if not isinstance(analysed.index, pd.RangeIndex) and not analysed.index.equals(table.index):
+        raise DesignError("variables has another index than data. Put their rows in the same order.")
+    return analysed.set_axis(table.index)
 
 
 def _phase(spec: Any, role: str, k: int) -> Any:
@@ -289,13 +316,17 @@ def _stages(spec: Any, table: pd.DataFrame, role: str) -> list[pd.Series]:
     return stage_columns(table, _expressions.variables(spec, table), role) if spec is not None else []
 
 
-def _weights(spec: Any, table: pd.DataFrame) -> Any:
+def _weights(spec: Any, table: pd.DataFrame, by_name: bool = True) -> Any:
     """Return the product of the stages' weights. A lone column goes by name, so no pattern takes it."""
     if spec is None:
         return None
     stages = _stages(spec, table, "weights")
     if len(stages) == 1:
-        return stages[0].name if isinstance(spec, str) and stages[0].name in table.columns else stages[0]
+        return (
+            stages[0].name
+            if by_name and isinstance(spec, str) and stages[0].name in table.columns
+            else stages[0]
+        )
     return np.prod([np.ones(len(table)), *(as_floats(values, "weights") for values in stages)], axis=0)
 
 

@@ -17,7 +17,7 @@ from ipcsurv.formula import (
     response_nodes,
     to_python,
 )
-from ipcsurv.tables import column
+from ipcsurv.tables import as_floats, column, has_codes
 
 Context = Mapping[str, Any] | None
 _SURV = ("time", "time2", "event", "type", "origin")
@@ -37,6 +37,14 @@ def evaluate(node: Node, table: pd.DataFrame, context: Context = None) -> pd.Ser
     if np.ndim(values) != 1:
         raise FormulaError(f"{node.text} has several columns, where one is needed.")
     return pd.Series(values, table.index, name=node.label)
+
+
+def event_values(node: Node, table: pd.DataFrame, context: Context) -> pd.Series:
+    """Evaluate an event. A column with value labels is its codes, as in R, and so is not a factor."""
+    values = evaluate(node, table, context)
+    if node.kind == "name" and has_codes(values):
+        return pd.Series(as_floats(values, "The event"), values.index, name=values.name)
+    return values
 
 
 def per_row(spec: Any, table: pd.DataFrame, role: str, context: Context = None) -> pd.Series:
@@ -72,9 +80,14 @@ def surv_arguments(formula: str) -> dict[str, Node]:
     return {renamed.get(name, name): node for name, node in found.items()}
 
 
-def has_special(formula: str, function: str) -> bool:
+def surv_type(formula: str) -> Any:
+    node = surv_arguments(formula).get("type")
+    return node and node.value
+
+
+def has_special(formula: str, function: str, context: Context) -> bool:
     """Say whether the right side has a term such as ``cluster()``."""
-    return bool(expand(parse_formula(formula)[1], list).special(function))
+    return bool(expand(parse_formula(formula)[1].within(context), list).special(function))
 
 
 def with_term(formula: str, term: str) -> str:

@@ -10,10 +10,11 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Response, expand, formula_columns, parse_formula
 from ipcsurv.models.multistate import code_of, require_survivors
-from ipcsurv.numerics import divide, product_limit, risk_sets, rows_by
+from ipcsurv.numerics import risk_sets, rows_by
 from ipcsurv.r._arguments import TIMEFIX, r_function
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._expressions import Context, with_term
+from ipcsurv.r._multistate import censoring_level
 from ipcsurv.tables import as_floats
 
 _MAX_ROWS = 20_000_000
@@ -44,6 +45,7 @@ def finegray(
     formula : str
         ``Surv(time, event)`` or ``Surv(start, stop, event)``, with a factor event whose first level is
         censoring. The right side names the columns to keep, and ``strata()`` parts the censoring curve.
+        Unlike R's, the extra rows reach the events of every stratum, as an unstratified model needs.
     data, weights, subset, context
         As in :func:`coxph`.
     etype : optional
@@ -72,10 +74,18 @@ def finegray(
     kept = [name for name in shown if name not in set(left.names()) - set(right.names())]  # type: ignore[union-attr]
     # Missing covariates must not drop a row from the censoring curve.
     bare = f"{left.text} ~ 1"  # type: ignore[union-attr]
-    terms = expand(right, list)
+    terms = expand(right.within(context), list)
     for i in terms.special("strata"):
         bare = with_term(bare, terms.variables[i].text)
-    cases = Cases(bare, table, None, subset, na_action, context, {"multistate": True})
+    cases = Cases(
+        bare,
+        table,
+        None,
+        subset,
+        na_action,
+        context,
+        {"multistate": True, "censored": censoring_level(whole)},
+    )
     frame, (response,) = cases.frame, cases.frame.responses
     first, last = _ends(cases, response, id)
     code = code_of(etype, response)
@@ -120,14 +130,14 @@ def _expand(response: Response, rows: Ints, code: int, first: Bools, last: Bools
     stop, status, earliest = response.stop[rows], response.status[rows], response.stop.min()
     start: Floats = np.full(len(rows), 0.0 if earliest > 0 else -1.0)
     start = start if response.start is None else response.start[rows]
-    risk = risk_sets(start, stop, status > 0)
-    require_survivors(risk, np.ones(len(rows)), response)
-    curve = product_limit(risk, np.ones(len(rows)))
-    observed = divide(curve.at_risk, curve.survival_before)
+    require_survivors(risk_sets(start, stop, status > 0), np.ones(len(rows)), response)
+    events = response.stop[response.status == code]
     # The chance of being under observation is constant between the cuts.
-    cuts = np.unique(np.concatenate([stop[last & (status == 0)], start[first], stop.max(keepdims=True)]))
-    pieces, one = np.unique(np.searchsorted(cuts, stop[status == code]), return_index=True)
-    levels = observed[risk.leave[status == code][one]]
+    ends = [stop.max(), events.max(initial=stop.max())]
+    cuts = np.unique(np.concatenate([stop[last & (status == 0)], start[first], ends]))
+    pieces, one = np.unique(np.searchsorted(cuts, events), return_index=True)
+    levels = _observed(start, stop, status > 0, events[one])
+    pieces, levels = pieces[levels > 0], levels[levels > 0]
     other, own = (status > 0) & (status != code), np.searchsorted(cuts, stop)
     ahead = np.searchsorted(pieces, own, side="right")
     sizes = 1 + other * (len(pieces) - ahead)
@@ -140,5 +150,21 @@ def _expand(response: Response, rows: Ints, code: int, first: Bools, last: Bools
     places = (ahead[source] + number - 1)[extra]
     begin, end, share = start[source], np.where(other, cuts[own], stop)[source], np.ones(len(source))
     begin[extra], end[extra] = cuts[pieces[places] - 1], cuts[pieces[places]]
-    share[extra] = levels[places] / observed[risk.leave[source[extra]]]
+    share[extra] = levels[places] / _observed(start, stop, status > 0, stop)[source[extra]]
     return rows[source], begin, end, share, number
+
+
+def _observed(start: Floats, stop: Floats, ended: Bools, times: Floats) -> Floats:
+    """Return the number at risk over the survival just before, which follows the chance of being observed.
+
+    Once everyone left has had an event, nobody more can be censored, and it stays as it was.
+    """
+    starts, stops = np.sort(start), np.sort(stop)
+
+    def at_risk(at: Floats) -> Ints:
+        return np.searchsorted(starts, at) - np.searchsorted(stops, at)
+
+    steps, counts = np.unique(stop[ended], return_counts=True)
+    survival = np.cumprod(np.append(1.0, 1 - counts / at_risk(steps)))
+    times = np.minimum(times, steps[survival[1:] == 0].min(initial=np.inf))
+    return at_risk(times) / survival[np.searchsorted(steps, times)]

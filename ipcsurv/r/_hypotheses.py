@@ -8,7 +8,7 @@ import numpy as np
 from ipcsurv._checks import check_number, check_points, count, few, suggest
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError, VarianceWarning
-from ipcsurv.formula import expand, model_frame, parse_expression
+from ipcsurv.formula import Node, expand, model_frame, parse_expression
 from ipcsurv.inference import state_of
 from ipcsurv.models.cox import TRANSFORMS, CoxPH
 from ipcsurv.models.curves import KaplanMeier
@@ -30,6 +30,8 @@ from ipcsurv.report import TestResult
 from ipcsurv.survey import SurveyDesign, roster_of
 from ipcsurv.variance import Replicate
 from ipcsurv.variance._interface import dropout_link, is_weighted
+
+_INTERCEPT = "(Intercept)"
 
 
 @r_function(timefix=TIMEFIX)
@@ -62,11 +64,11 @@ def survdiff(
     >>> round(survdiff("Surv(weeks) ~ trained", spells).p_value, 3)
     0.197
     """
-    if has_special(formula, "offset"):
+    if has_special(formula, "offset", context):
         raise FormulaError(
             "survdiff() does not support the one-sample test against offset(). Compare groups."
         )
-    if has_special(formula, "cluster"):
+    if has_special(formula, "cluster", context):
         raise FormulaError(
             "survdiff() takes rows to be independent. With cluster(), use survfit().logrank()."
         )
@@ -183,7 +185,7 @@ def regTermTest(
     model : CoxPH or AFT
         A fitted regression.
     test_terms : str or list of str
-        Terms of its formula, as in ``"~ age + age:sex"``.
+        Terms of its formula, as in ``"~ age + age:sex"``. Write ``1`` to test the intercept too.
     null : float or list, optional
         The values to test, in the order of ``coef_``. By default, zeros.
     df : float, optional
@@ -206,7 +208,10 @@ def regTermTest(
     if not isinstance(model, Regression):
         raise InputError(f"model must be a fitted regression, such as coxph()'s, not {type(model).__name__}.")
     labels = _find_terms(model, test_terms)
-    positions = sorted({j for label in labels for j in regression_of(model).estimable_terms[label]})
+    columns = dict(regression_of(model).estimable_terms)
+    if _INTERCEPT in model.coef_.index:
+        columns[_INTERCEPT] = [list(model.coef_.index).index(_INTERCEPT)]
+    positions = sorted({j for label in labels for j in columns[label]})
     if not positions:
         raise InputError(f"No coefficient of {few(labels)} could be estimated, so there is nothing to test.")
     values = np.zeros(1) if null is None else check_points("null", null)
@@ -216,6 +221,8 @@ def regTermTest(
         )
     df = _residual_df(model) if df is None else df if df == np.inf else check_number("df", df)
     if method == "LRT":
+        if _INTERCEPT in labels:
+            raise InputError("method='LRT' cannot test the intercept. Use method='Wald'.")
         if null is not None:
             raise InputError("method='LRT' tests only zeros, as in R. Leave null out, or use method='Wald'.")
         return ratio_without(model, ", ".join(labels), positions, df)
@@ -235,15 +242,27 @@ def regTermTest(
 
 def _term_keys(text: Any) -> list[frozenset[str]]:
     """Return each term as a set of variables, so that spacing and order do not count."""
-    terms = expand(parse_expression(text.strip().removeprefix("~") if isinstance(text, str) else text), list)
-    return [frozenset(terms.variables[i].text for i in term) for term in terms.terms]
+    node = parse_expression(text.strip().removeprefix("~") if isinstance(text, str) else text)
+    terms = expand(node, list)
+    keys = [frozenset(terms.variables[i].text for i in term) for term in terms.terms]
+    return [frozenset([_INTERCEPT])] * (terms.intercept and _writes_one(node)) + keys
+
+
+def _writes_one(node: Node) -> bool:
+    node = node.ungrouped()
+    is_sum = node.kind == "chain" and set(node.tags) <= {"+", "-"}
+    return any(map(_writes_one, node.args)) if is_sum else node.text == "1"
 
 
 def _find_terms(model: Regression, wanted: Any) -> list[str]:
     known = {key: label for label in regression_of(model).terms for key in _term_keys(label)}
+    if _INTERCEPT in model.coef_.index:
+        known[frozenset([_INTERCEPT])] = _INTERCEPT
     keys = [
         key for text in (wanted if isinstance(wanted, list | tuple) else [wanted]) for key in _term_keys(text)
     ]
+    # As in R, a 1 means nothing to a model that has no intercept.
+    keys = [key for key in keys if key in known or _INTERCEPT not in key]
     for key in keys or [frozenset()]:
         if key not in known:
             name = ":".join(sorted(key)) or wanted

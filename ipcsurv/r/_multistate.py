@@ -40,8 +40,7 @@ def censoring_level(cases: Cases) -> Any:
             f"compare it with ==. For competing risks, write factor({node.text}, levels = c(...)) with the "
             "value that means censoring first."
         )
-    competing = isinstance(event, Factor) or surv_type(cases.formula) == "mstate"
-    return next(iter(as_factor(event).levels.tolist()), None) if competing else None
+    return next(iter(as_factor(event).levels.tolist()), None) if cases.has_states() else None
 
 
 def history_columns(cases: Cases, id: Any, istate: Any) -> dict[str, Any]:
@@ -56,8 +55,3 @@ def history_columns(cases: Cases, id: Any, istate: Any) -> dict[str, Any]:
                 **{names[role]: per_row(spec, cases.table, role, cases.context).array}
             )
     return names
-
-
-def surv_type(formula: str) -> Any:
-    node = surv_arguments(formula).get("type")
-    return node and node.value

@@ -12,6 +12,7 @@ from ipcsurv.models.parametric import AFT, DISTRIBUTIONS
 from ipcsurv.r._adjust import domain
 from ipcsurv.r._arguments import (
     STORAGE,
+    TIMEFIX,
     Control,
     check_flags,
     choose,
@@ -19,16 +20,26 @@ from ipcsurv.r._arguments import (
     r_function,
 )
 from ipcsurv.r._cases import FACE_VALUE, Cases, read_table
-from ipcsurv.r._expressions import Context, has_special
+from ipcsurv.r._expressions import Context
 from ipcsurv.r._multistate import coxph_moves
 
+_TOLERANCE = "The fit converges as far as it can, and says so if it fails. Leave it out."
 _COX_REFUSED = {
+    **dict.fromkeys(("toler_chol", "toler_inf", "outer_max"), _TOLERANCE),
     "statedata": "Share terms among moves with ipcsurv.MultiStateCox(shared=...).",
     "nocenter": "Columns that hold only -1, 0 and 1 are never centred. Give newdata for another point.",
 }
-_SURVREG_REFUSED = {"parms": "Only the t distribution has any, and it is not supported."}
+_SURVREG_REFUSED = {
+    **dict.fromkeys(("rel_tolerance", "toler_chol", "outer_max", "debug"), _TOLERANCE),
+    "parms": "Only the t distribution has any, and it is not supported.",
+}
 _SURVREG_STEPS = 30
-_FROM_DESIGN = dict.fromkeys(("robust", "cluster", "id"), "The design decides the variance.")
+_TIES = ("efron", "breslow", "exact")
+_FROM_DESIGN = {
+    **dict.fromkeys(("robust", "cluster", "id"), "The design decides the variance."),
+    "data": "The design has the data.",
+    "na_action": "People with a missing value are left out of the fit, and stay in the design.",
+}
 
 
 class _Default(str):
@@ -87,8 +98,8 @@ def coxph(
         The arguments of R's ``coxph.control``, of which only ``iter_max`` has an effect.
     model, x, y, eps
         Accepted, and of no effect: the fit keeps what its reports need, and converges as far as it can.
-    ties, method : {"efron", "breslow"}
-        Two names for the approximation for ties. A multi-state model's default is Breslow's.
+    ties, method : {"efron", "breslow", "exact"}
+        Two names for the method for ties. A multi-state model's default is Breslow's.
     istate : str or array, optional
         In a multi-state model, the state that each row is in.
     singular_ok : bool
@@ -122,7 +133,7 @@ def coxph(
         if robust:
             cases.require_people(cluster, id)
         # A penalty is set against the weights at face value, whichever variance is asked for.
-        penalised = any(has_special(cases.formula, name) for name in ("pspline", "frailty", "frailty.gamma"))
+        penalised = any(map(cases.has, ("pspline", "frailty", "frailty.gamma")))
         first = FACE_VALUE if penalised and weights is not None else variance
         fit = cases.fit(CoxPH, ties=_ties(ties, method), variance=first, **options)
         fit = fit if first is variance else with_variance(fit, variance)
@@ -191,6 +202,9 @@ def survreg(
     istate="Use ipcsurv.MultiStateCox, whose fit takes design=.",
     rescale="The scale of the weights changes neither the estimates nor their variance.",
     weights="The design has the weights.",
+    eps=_TOLERANCE,
+    timefix=TIMEFIX,
+    singular_ok="A collinear term gets a missing coefficient, with a warning.",
     return_replicates=STORAGE,
     multicore="Ask the fit for vcov(ipcsurv.variance.Replicate(n_jobs=-1)).",
 )
@@ -200,7 +214,7 @@ def svycoxph(
     subset: Any = None,
     rescale: bool = True,
     *,
-    ties: str = "efron",
+    ties: str = _USUAL_TIES,
     method: str | None = None,
     tt: Any = None,
     init: Any = None,
@@ -235,7 +249,13 @@ def svycoxph(
     return estimator.fit(design=domain(design, subset, context))
 
 
-@r_function(**_SURVREG_REFUSED, **_FROM_DESIGN, weights="Multiply them into the weights of the design.")
+@r_function(
+    **_SURVREG_REFUSED,
+    **_FROM_DESIGN,
+    **dict.fromkeys(("maxiter", "iter_max"), _TOLERANCE),
+    score=STORAGE,
+    weights="Multiply them into the weights of the design.",
+)
 def svysurvreg(
     formula: str,
     design: Any,
@@ -285,12 +305,11 @@ def _check_survreg_steps(init: Any, limit: int | None) -> None:
 
 
 def _ties(ties: str, method: str | None) -> str:
-    refused = {"exact": "Use 'efron', which is the closer approximation."}
-    chosen = choose("ties", ties, ("efron", "breslow"), refused)
+    chosen = choose("ties", ties, _TIES)
     if method is None:
         return chosen
-    other = choose("method", method, ("efron", "breslow"), refused)
-    if chosen not in ("efron", other):
+    other = choose("method", method, _TIES)
+    if chosen != other and ties is not _USUAL_TIES:
         raise InputError(f"ties={ties!r} and method={method!r} are two names for one option. Give one.")
     return other
 

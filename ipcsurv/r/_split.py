@@ -12,7 +12,7 @@ from ipcsurv.formula import Node, formula_sides, model_frame, name_node
 from ipcsurv.panel import check_cut
 from ipcsurv.r._arguments import choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
-from ipcsurv.r._expressions import Context, evaluate, surv_arguments
+from ipcsurv.r._expressions import Context, evaluate, event_values, surv_arguments
 from ipcsurv.tables import as_floats
 
 _ROUNDING = 1e-12
@@ -70,9 +70,10 @@ def survSplit(
     cuts = np.unique(check_points("cut", cut))
     action = choose("na_action", na_action, ("na.pass", "na.omit", "na.fail"))
     table = read_table(data)
-    terms = formula_sides(formula, table, ())[1]
+    terms = formula_sides(formula, table, (), context)[1]
     kept = {terms.variables[i].label: evaluate(terms.variables[i], table, context) for i in terms.used()}
     given = {role: evaluate(node, table, context) for role, node in parts.items()}
+    given["event"] = event_values(parts["event"], table, context)
     rows = np.flatnonzero(Cases(formula, table, None, subset, action, context).keep)
     if action != "na.pass":
         missing = pd.DataFrame(

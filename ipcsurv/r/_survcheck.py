@@ -8,11 +8,12 @@ import pandas as pd
 
 from ipcsurv._checks import at_rows
 from ipcsurv._types import Bools, Ints
-from ipcsurv.exceptions import InputError
+from ipcsurv.exceptions import FormulaError, InputError
+from ipcsurv.formula import Scope, formula_sides, formula_text, is_missing, read_variable
 from ipcsurv.panel import Paths, ended_rows, label_text, surv_columns
 from ipcsurv.r._arguments import TIMEFIX, choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
-from ipcsurv.r._expressions import Context, per_row
+from ipcsurv.r._expressions import Context, event_values, per_row, surv_arguments, surv_type
 from ipcsurv.report import Summary
 from ipcsurv.tables import as_floats, key_index
 
@@ -66,11 +67,11 @@ def survcheck(
     Parameters
     ----------
     formula : str
-        ``Surv(start, stop, event) ~ 1``. A factor's first level means no move.
+        ``Surv(start, stop, event)``, by ``1`` or by a model's terms. A factor's first level means no move.
     data, subset, context
         As in :func:`coxph`.
     na_action : {"na.omit", "na.fail"}
-        What to do with a row whose time, event, id or state is missing.
+        What to do with a row whose time, event, id, state or covariate is missing.
     id, istate : str or array
         The person, and optionally the state that each row is in.
     istate0 : str
@@ -92,14 +93,20 @@ def survcheck(
     if id is None:
         raise InputError("survcheck() needs id, the column that names the person.")
     action, table = choose("na_action", na_action, ("na.omit", "na.fail")), read_table(data)
-    starts, stops, event = surv_columns(formula, table, context)
+    formula = formula_text(formula)
+    formula = f"{formula} ~ 1" if isinstance(formula, str) and "~" not in formula else formula
+    starts, stops, event = _left_side(formula, table, context)
     ids = per_row(id, table, "id", context)
     given = None if istate is None else per_row(istate, table, "istate", context)
-    keep = Cases(f"{formula.split('~')[0]} ~ 1", table, None, subset, "na.pass", context).keep
+    keep = Cases(formula, table, None, subset, "na.pass", context).keep
     columns = [column for column in (starts, stops, event, ids, given) if column is not None]
-    incomplete = keep & np.any([column.isna().to_numpy() for column in columns], axis=0)
+    missing = {str(column.name): column.isna().to_numpy() for column in columns}
+    scope = Scope(table, context, keep)
+    for node in formula_sides(formula, table, (), context)[1].variables:
+        missing |= {name: is_missing(part) for name, part in read_variable(node, scope).parts.items()}
+    incomplete = keep & np.any(list(missing.values()), axis=0)
     if action == "na.fail":
-        refuse_incomplete(np.flatnonzero(incomplete), [column.name for column in columns if column.hasnans])
+        refuse_incomplete(np.flatnonzero(incomplete), [name for name in missing if missing[name][keep].any()])
     start, stop, keep = as_floats(starts, "The start"), as_floats(stops, "The stop"), keep & ~incomplete
     if (empty := keep & (stop <= start)).any():
         raise InputError(
@@ -139,6 +146,17 @@ def survcheck(
         n=pd.Series({"id": paths.first.sum(), "observations": len(ended), "transitions": ended.sum()}),
         **{name: pd.DataFrame({"row": rows, "id": ids.to_numpy()[rows]}) for name, rows in found.items()},
     )
+
+
+def _left_side(formula: str, table: pd.DataFrame, context: Context) -> list[pd.Series]:
+    """Evaluate the start, stop and event on every row, however faulty."""
+    parts, kind = surv_arguments(formula), surv_type(formula)
+    if kind not in (None, "mstate", "right", "counting") or "origin" in parts or "event" not in parts:
+        raise FormulaError("survcheck() needs Surv(start, stop, event) or Surv(time, event), with no origin.")
+    plain = ", ".join(parts[role].text for role in ("start", "stop", "event") if role in parts)
+    times = surv_columns(f"Surv({plain})", table, context)[:2]
+    event = event_values(parts["event"], table, context)
+    return [*times, event.astype("category") if kind == "mstate" else event]
 
 
 def _levels(present: pd.Series) -> list[str]:

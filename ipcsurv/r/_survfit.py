@@ -7,7 +7,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_number, check_option, few
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula import Scope, one_number, parse_formula
+from ipcsurv.formula import Scope, formula_text, one_number, parse_formula
 from ipcsurv.models.cox import CoxPH
 from ipcsurv.models.curves import CumulativeIncidence, KaplanMeier
 from ipcsurv.models.intervals import Turnbull
@@ -16,8 +16,8 @@ from ipcsurv.numerics import CONF_TYPES
 from ipcsurv.r._arguments import TIMEFIX, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._cox_curves import survfit_coxph
-from ipcsurv.r._expressions import Context, evaluate, has_special, surv_arguments
-from ipcsurv.r._multistate import censoring_level, history_columns, surv_type
+from ipcsurv.r._expressions import Context, evaluate, surv_arguments, surv_type
+from ipcsurv.r._multistate import censoring_level, history_columns
 from ipcsurv.tables import as_floats
 
 _ESTIMATES_ALONE = "Errors are computed only when a report asks. Give the report variance=False."
@@ -81,7 +81,7 @@ def survfit(formula: str | CoxPH | MultiStateCox, *args: Any, **keywords: Any) -
         return _survfit_moves(formula, *args, **keywords)
     if isinstance(formula, CoxPH):
         return survfit_coxph(formula, *args, **keywords)
-    if not isinstance(formula, str):
+    if not isinstance(formula := formula_text(formula), str):
         raise InputError(f"survfit() takes a formula in quotes or a Cox fit, not {type(formula).__name__}.")
     return _survfit_formula(formula, *args, **keywords)
 
@@ -118,6 +118,7 @@ def _survfit_formula(
     context: Context = None,
 ) -> KaplanMeier | CumulativeIncidence | MultiState | Turnbull:
     check_flags(se_fit=se_fit)
+    check_option("influence", influence, (0, 1, 2, 3))
     cases = Cases(formula, read_table(data), weights, subset, na_action, context)
     options: dict[str, Any] = {
         "conf_level": check_number("conf_int", conf_int, 0, 1),
@@ -140,6 +141,7 @@ def _survfit_formula(
         if istate is not None or p0 is not None:
             raise InputError("istate and p0 need an event that is a factor, whose first level is censoring.")
         variance = cases.choose_variance(robust, cluster, id, usual=cases.has_fractional_weights())
+        _name_spells(cases, id)
         options |= {"method": "exponential"} if stype == 2 else {}
         return cases.fit(KaplanMeier, variance=variance, ties="efron" if ctype == 2 else "breslow", **options)
     if any(variants.values()):
@@ -148,6 +150,7 @@ def _survfit_formula(
     moves = istate is not None or p0 is not None or (id is not None and _goes_on(cases, id))
     options |= {"censored": censored, "variance": cases.choose_variance(robust, cluster, id, usual=True)}
     if not moves:
+        _name_spells(cases, id)
         return cases.fit(CumulativeIncidence, **options)
     return cases.fit(MultiState, initial=p0, **options, **history_columns(cases, id, istate))
 
@@ -156,6 +159,13 @@ def _survfit_formula(
     "survfit",
     stype="Each step is the matrix exponential of its hazards.",
     start_time="Predictions start at zero.",
+    ctype="The hazards follow the ties of the fit.",
+    conf_int="The level is that of the fit. Set its conf_level.",
+    censor="Give times, to choose those of the table.",
+    type="Each step is the matrix exponential of its hazards.",
+    influence="The table has the standard errors.",
+    na_action="Leave the rows with missing values out of newdata.",
+    **dict.fromkeys(("id", "individual"), "Each row of newdata is one person, whose covariates are fixed."),
 )
 def _survfit_moves(
     fit: MultiStateCox,
@@ -209,8 +219,14 @@ def _turnbull(cases: Cases, options: dict[str, Any], **others: Any) -> Turnbull:
             f"survfit() does not support {few(given)} with interval-censored times. Their variance comes "
             "from the bootstrap, which resamples any cluster() in the formula."
         )
-    counted = not cases.has_fractional_weights() and not has_special(cases.formula, "cluster")
+    counted = not cases.has_fractional_weights() and not cases.has("cluster")
     return cases.fit(Turnbull, "freq_weights" if counted else "weights", **options)
+
+
+def _name_spells(cases: Cases, id: Any) -> None:
+    """Tell the fit whose rows they are, which ``pseudo`` needs even where the variance does not."""
+    if id is not None and "start" in surv_arguments(cases.formula) and not cases.has("cluster"):
+        cases.add_cluster(id)
 
 
 def _start_at(cases: Cases, start_time: float) -> None:

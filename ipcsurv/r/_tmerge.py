@@ -10,16 +10,25 @@ import pandas as pd
 
 from ipcsurv._checks import at_rows, check_number, check_option, few
 from ipcsurv._types import Floats, Ints
+from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import Node, Scope, parse_expression, to_python
 from ipcsurv.panel import take
+from ipcsurv.r._arguments import check_flags
 from ipcsurv.r._expressions import Context, evaluate, per_row
 from ipcsurv.r._tmerge_rows import Rows, Update, covariate_column, event_column
 from ipcsurv.tables import as_floats, as_frame, column_name, key_index, match_keys, require_complete
 
 _KINDS = {"tdc": 3, "cumtdc": 3, "event": 2, "cumevent": 2}
 _ROLES = ("time", "value", "init")
-_OPTIONS = {"idname": None, "tstartname": "tstart", "tstopname": "tstop", "delay": 0, "na.rm": True}
+_OPTIONS = {
+    "idname": None,
+    "tstartname": "tstart",
+    "tstopname": "tstop",
+    "delay": 0,
+    "na.rm": True,
+    "tdcstart": None,
+}
 _RETAINED = "tm.retain"
 
 
@@ -51,14 +60,15 @@ def tmerge(
         In the first call, the follow-up. By default it runs from 0 to the time of the first update, which
         must be an event.
     options : dict, optional
-        ``idname``, ``tstartname``, ``tstopname``, ``delay`` (before a covariate takes effect) and ``na.rm``
-        (whether a missing value leaves the covariate as it was).
+        ``idname``, ``tstartname``, ``tstopname``, ``delay`` (before a covariate takes effect), ``na.rm``
+        (whether a missing value leaves the covariate as it was) and ``tdcstart`` (the default ``init``).
     context : dict, optional
         Functions and constants for the expressions.
     **updates : str
         New columns. ``"tdc(time, value, init)"`` holds from just after its time, ``"event(time, value)"``
         marks the row that ends at it, and ``cumtdc`` and ``cumevent`` keep running totals. The value is 1 by
-        default.
+        default, and ``init`` is one constant. As in R, ``tdc`` updates a column that an earlier ``tdc`` or
+        ``cumtdc`` made, and replaces any other with a warning. ``cumtdc`` adds to a column that exists.
 
     Returns
     -------
@@ -80,16 +90,14 @@ def tmerge(
     for name, value in (options or {}).items():
         check_option("An option", name.replace("_", "."), _OPTIONS)
         settings[name.replace("_", ".")] = value
+    check_flags(na_rm=settings["na.rm"])
     delay = settings["delay"] and check_number("delay", settings["delay"])
     ids = per_row(id, source, "id", context)
     key = column_name(base, settings["idname"] or ids.name, "id", "data1")
     require_complete(base[key], "id in data1")
     person, people = pd.factorize(key_index(base[key]))
     owner = match_keys(ids, people, "data2", "data1")
-    read = {
-        name: _read(name, text, source, ids, owner, settings["na.rm"], context)
-        for name, text in updates.items()
-    }
+    read = {name: _read(name, text, source, ids, owner, settings, context) for name, text in updates.items()}
     bounds = [settings["tstartname"], settings["tstopname"]]
     if taken := [name for name in read if name in (key, *bounds)]:
         raise InputError(f"{few(taken)} is the name of the id or a time. Give the update another name.")
@@ -102,6 +110,7 @@ def tmerge(
                 "start-stop rows."
             )
         rows = _first_rows(base, *_follow_up(source, owner, people, tstart, tstop, read, context))
+        _question_old_times(rows, bounds)
     elif tstart is not None or tstop is not None:
         raise InputError(
             "tstart and tstop set the follow-up, which only the first call may do. Leave them out."
@@ -110,15 +119,20 @@ def tmerge(
         start, stop = (as_floats(base[column_name(base, name, "A time", "data1")], name) for name in bounds)
         order = np.lexsort((start, person))
         frame = base.take(order).reset_index(drop=True)
-        rows = Rows(frame, person[order], start[order], stop[order], dict(retained["events"]))
+        rows = Rows(
+            frame,
+            person[order],
+            start[order],
+            stop[order],
+            dict(retained["events"]),
+            list(retained["covariates"]),
+        )
     rows.frame[bounds[0]], rows.frame[bounds[1]] = rows.start, rows.stop
     counts = dict(base.attrs.get("tcount", {}))
     for name, update in read.items():
         is_event = update.kind.endswith("event")
-        if name in rows.frame.columns and retained and is_event != (name in rows.events):
-            raise InputError(
-                f"{name!r} is already {'a covariate' if is_event else 'an event'}. Choose another name."
-            )
+        if name in rows.frame.columns:
+            _meet_old_column(rows, name, update)
         if delay and not is_event:
             entry = rows.start[np.searchsorted(rows.person, update.person)]
             update = replace(update, times=np.where(update.times > entry, update.times + delay, update.times))
@@ -127,8 +141,40 @@ def tmerge(
         rows.frame[name] = (event_column if is_event else covariate_column)(rows, name, update)
     rows.frame[bounds[0]], rows.frame[bounds[1]] = rows.start, rows.stop
     names = {"idname": key, "tstartname": bounds[0], "tstopname": bounds[1]}
-    rows.frame.attrs = {_RETAINED: {"names": names, "events": rows.events}, "tcount": counts}
+    rows.frame.attrs = {
+        _RETAINED: {"names": names, "events": rows.events, "covariates": rows.covariates},
+        "tcount": counts,
+    }
     return rows.frame
+
+
+def _question_old_times(rows: Rows, names: list[str]) -> None:
+    """Warn if the first call writes over times in ``data1``, such as those of a late entry."""
+    for role, name, times in zip(("tstart", "tstop"), names, (rows.start, rows.stop), strict=True):
+        if name in rows.frame.columns and not np.array_equal(rows.frame[name].to_numpy(), times):
+            warn(
+                f"tmerge() replaces the column {name!r} of data1 with other times. To use that column, put "
+                f"it in data2 and pass {role}={name!r}."
+            )
+
+
+def _meet_old_column(rows: Rows, name: str, update: Update) -> None:
+    """Decide what becomes of a column that has the name of an update."""
+    is_event = update.kind.endswith("event")
+    if name in (rows.covariates if is_event else rows.events):
+        raise InputError(
+            f"{name!r} is already {'a covariate' if is_event else 'an event'}. Choose another name."
+        )
+    if update.kind == "tdc" and name not in rows.covariates:
+        # Its values may describe the end of follow-up, as "ever treated" does.
+        warn(f"tdc() replaces the column {name!r} of data1. To keep that column, choose another name.")
+        del rows.frame[name]
+    elif update.kind == "tdc" and update.values is None and not rows.frame[name].isin([0, 1]).all():
+        raise InputError(
+            f"{name!r} is not a 0/1 covariate, so tdc() needs its new value, as in tdc(day, dose)."
+        )
+    elif not is_event and update.initial is not None:
+        warn(f"{name!r} already has values, so {update.kind}() starts from those and does not use init.")
 
 
 def _read(
@@ -137,7 +183,7 @@ def _read(
     source: pd.DataFrame,
     ids: pd.Series,
     owner: Ints,
-    drop_missing: bool,
+    settings: Mapping[str, Any],
     context: Context,
 ) -> Update:
     node = parse_expression(text) if isinstance(text, str) else None
@@ -146,7 +192,8 @@ def _read(
         node is None
         or kind is None
         or not 0 < len(node.args) <= _KINDS[kind]
-        or not set(node.tags) <= {"", *_ROLES}
+        or not set(node.tags) <= {"", *_ROLES[: _KINDS[kind]]}
+        or not {"", "time"} & set(node.tags)
     ):
         raise FormulaError(
             f"{name}={text!r} must be a string that calls tdc, cumtdc, event or cumevent on a time and "
@@ -160,7 +207,7 @@ def _read(
     given = {role: _per_record(arg, source, context) for role, arg in nodes.items()}
     times, values = as_floats(given["time"], f"The time of {name}"), given.get("value")
     usable = ~np.isnan(times)
-    if values is not None and (drop_missing or kind != "tdc"):
+    if values is not None and (settings["na.rm"] or kind != "tdc"):
         usable &= values.notna().to_numpy()
     rows = np.flatnonzero(usable & (owner >= 0))
     rows = rows[np.lexsort((times[rows], owner[rows]))]
@@ -168,8 +215,14 @@ def _read(
         values = take(
             pd.Series(as_floats(values, f"The value of {name}")) if kind.startswith("cum") else values, rows
         )
-    initial = given["init"].iloc[0] if "init" in given else None
-    return Update(kind, owner[rows], times[rows], values, initial, int((owner < 0).sum()))
+    if "init" in given and given["init"].nunique(dropna=False) > 1:
+        raise InputError(
+            f"The init of {name}, {nodes['init'].text}, must be one value for everyone. For each person's "
+            f"own, first add {name}='{kind}(0, {nodes['init'].text})', and then update it in a second call."
+        )
+    initial = given["init"].iloc[0] if "init" in given and len(source) else None
+    default = 0 if values is None else settings["tdcstart"]
+    return Update(kind, owner[rows], times[rows], values, initial, default, int((owner < 0).sum()))
 
 
 def _per_record(node: Node, source: pd.DataFrame, context: Context) -> pd.Series:
@@ -240,4 +293,4 @@ def _follow_up(
 
 
 def _first_rows(base: pd.DataFrame, person: Ints, start: Floats, stop: Floats) -> Rows:
-    return Rows(base.take(person).reset_index(drop=True), person, start, stop, {})
+    return Rows(base.take(person).reset_index(drop=True), person, start, stop, {}, [])

@@ -7,35 +7,41 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.panel import Timeline, take, take_or
+from ipcsurv.panel import Timeline, check_cut, take, take_or
 
 
 @dataclass(frozen=True)
 class Update:
-    """One argument such as ``tdc(day, bili)``, with its records sorted by person and time."""
+    """One argument such as ``tdc(day, bili)``, with its records sorted by person and time.
+
+    A new covariate starts at ``initial``, or else at ``default``.
+    """
 
     kind: str
     person: Ints
     times: Floats
     values: pd.Series | None
     initial: Any
+    default: Any
     strangers: int
 
 
 @dataclass
 class Rows:
-    """The table so far, sorted by person and time, and the censoring value of each event column."""
+    """The table so far, by person and time, each event column's censoring value, and the covariates."""
 
     frame: pd.DataFrame
     person: Ints
     start: Floats
     stop: Floats
     events: dict[str, Any]
+    covariates: list[str]
 
     def cut(self, update: Update) -> None:
         new = (np.diff(update.person, prepend=-1) != 0) | (np.diff(update.times, prepend=np.nan) != 0)
         line = Timeline.of(update.person[new], update.times[new])
         row, moment, first, last = line.cut(self.person, self.start, self.stop)
+        check_cut(len(row), self.frame.shape[1])
         at = np.append(line.times, np.nan)
         self.frame, self.person = self.frame.take(row).reset_index(drop=True), self.person[row]
         self.start = np.where(first, self.start[row], at[moment - 1])
@@ -75,10 +81,11 @@ def _values(update: Update) -> pd.Series:
 
 def covariate_column(rows: Rows, name: str, update: Update) -> pd.Series:
     latest = Timeline.of(update.person, update.times).latest(rows.person, rows.start)
+    rows.covariates = list(dict.fromkeys([*rows.covariates, name]))
     if name in rows.frame.columns:
         before = rows.frame[name]
     else:
-        initial = 0 if update.values is None and update.initial is None else update.initial
+        initial = update.default if update.initial is None else update.initial
         if initial is None:
             return take(_values(update), latest)
         before = pd.Series([initial]).take(0 * latest).reset_index(drop=True)

@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import count
 from ipcsurv._pickling import versioned
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.survey._calibration import calibrate
+from ipcsurv.survey._calibration import calibrate, constraints_of, read_distance
 from ipcsurv.survey._columns import frozen, snapshot
 from ipcsurv.survey._domain import read_domain
 from ipcsurv.survey._poststrata import poststratify
@@ -102,8 +102,9 @@ class Design(ABC):
         >>> design.calibrate("~ sex", {"(Intercept)": 100, "sexM": 40}).weights.round(1)
         array([15., 45., 20., 20.])
         """
-        roster = self._roster
-        adjustment = calibrate(roster.data, roster.weights, roster.counted, formula, totals, method, bounds)
+        roster, distance = self._roster, read_distance(method, bounds)
+        constraints = constraints_of(roster.data, roster.counted, formula, totals)
+        adjustment = calibrate(roster.weights, roster.counted, constraints, distance)
         return self._with(roster.adjusted(adjustment))
 
     def poststratify(self, formula: str, counts: Any) -> Self:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from ipcsurv._memory import grown
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.formula import model_frame
+from ipcsurv.numerics import sum_by
 from ipcsurv.survey._calibration_equations import Distance, calibration_factors, orthonormal_basis
 from ipcsurv.tables import as_floats
 
@@ -29,11 +30,14 @@ class Calibration:
 
     label: str
     rows: Ints  # the people it adjusts
-    basis: Floats  # over those people; orthonormal under the weights before
+    basis: Floats  # over those people; orthonormal under the weights before, over the spread
     totals: Floats
     distance: Distance
     before: Floats
     after: Floats
+    trim: tuple[float, float] | None = None
+    #: Whether the totals are the first phase's estimates, which are no better known than before.
+    to_first_phase: bool = False
 
     def redo(self, weights: Floats) -> Floats:
         """Calibrate each column of people by replicates. A column that fails comes back as NaN."""
@@ -46,7 +50,7 @@ class Calibration:
             if factors is None:
                 replicate[:] = np.nan
             else:
-                replicate[self.rows] = start * factors
+                replicate[self.rows] = start * _trimmed(factors, start, self.trim)
         return result.T
 
     def residual_map(self) -> tuple[Floats, Floats]:
@@ -54,33 +58,57 @@ class Calibration:
         fitted, loadings = np.zeros((2, len(self.after), self.basis.shape[1]))
         after = self.after[self.rows, None]
         fitted[self.rows] = after * self.basis
-        loadings[self.rows] = self.before[self.rows, None] / after * self.basis
+        loadings[self.rows] = (self.before[self.rows] / self.distance.spread)[:, None] / after * self.basis
         return fitted, loadings
 
 
-def calibrate(
-    frame: pd.DataFrame, weights: Floats, counted: Bools, formula: str, totals: Any, method: str, bounds: Any
-) -> Calibration:
-    """Calibrate the weights of the people who are ``counted``, and leave the rest alone."""
-    distance = _read_distance(method, bounds)
+class Constraints(NamedTuple):
+    """What a calibration must meet: the totals of a matrix's columns, over the people who are counted."""
+
+    label: str
+    matrix: Floats
+    names: list[str]
+    totals: Floats
+
+
+def constraints_of(frame: pd.DataFrame, counted: Bools, formula: str, totals: Any) -> Constraints:
     formula = one_sided(formula)
-    rows = np.flatnonzero(counted)
-    matrix, names = _model_matrix(frame, counted, formula)
-    targets = _read_totals(totals, names)
-    basis = orthonormal_basis(matrix, weights[rows], targets)
+    matrix, names = model_matrix(frame, counted, formula)
+    return Constraints(formula, matrix, names, _read_totals(totals, names))
+
+
+def calibrate(
+    weights: Floats,
+    counted: Bools,
+    constraints: Constraints,
+    distance: Distance,
+    *,
+    groups: Ints | None = None,
+    trim: tuple[float, float] | None = None,
+) -> Calibration:
+    """Calibrate the weights of the people who are ``counted``, and leave the rest alone.
+
+    Those in one of ``groups`` share a factor. ``trim`` cuts the factors back afterwards.
+    """
+    (formula, matrix, names, targets), rows = constraints, np.flatnonzero(counted)
+    if groups is not None:
+        n, own = groups.max() + 1, weights[rows, None]
+        matrix = sum_by(groups, own * matrix, n)[groups] / sum_by(groups, own, n)[groups]
+    basis = orthonormal_basis(matrix, weights[rows] / distance.spread, targets)
     if basis.conflicts:
         raise DesignError(
             f"No weights can meet the totals of {few(names[j] for j in basis.conflicts)}: in the sample, "
             "these columns are zero or follow from the others, but their totals do not. Merge or drop them."
         )
-    raking = method == "raking"
+    raking = distance.method == "raking"
+    low, high = np.min(distance.low), np.max(distance.high)
     factors = calibration_factors(basis.matrix, weights[rows], basis.totals, distance)
-    if factors is None and bounds is not None:
+    if factors is None and distance.bounded:
         free = calibration_factors(basis.matrix, weights[rows], basis.totals, True)
         if free is not None:
             raise DesignError(
-                f"Calibration to {formula} cannot meet the totals with factors between {distance.low:g} and "
-                f"{distance.high:g}. Widen bounds: raking without them needs {free.min():.3g} to "
+                f"Calibration to {formula} cannot meet the totals with factors between {low:g} and "
+                f"{high:g}. Widen bounds: raking without them needs {free.min():.3g} to "
                 f"{free.max():.3g}. They bound each new weight over the old one, not the weight itself."
             )
     if factors is None or (raking and factors.min() < 1e-8 * np.median(factors)):
@@ -92,6 +120,7 @@ def calibrate(
             f"Calibration to {formula} found no positive weights that meet the totals: {sample}. Check that "
             "they are totals, not means or shares, and that (Intercept) is the size of the whole population."
         )
+    factors = _trimmed(factors, weights[rows], trim)
     if (unusable := factors < 1e-10 * np.abs(factors).mean()).any():
         raise DesignError(
             f"Linear calibration to {formula} gives a negative or zero weight in {at_rows(rows[unusable])}, "
@@ -101,11 +130,11 @@ def calibrate(
     after = weights.copy()
     after[rows] *= factors
     label = f"{'raked' if raking else 'calibrated'} to {formula}"
-    label += f" within {distance.low:g} to {distance.high:g}" * (bounds is not None)
-    return Calibration(label, rows, basis.matrix, basis.totals, distance, weights, after)
+    label += f" within {low:g} to {high:g}" * bool(np.isfinite([low, high]).any()) + ", trimmed" * bool(trim)
+    return Calibration(label, rows, basis.matrix, basis.totals, distance, weights, after, trim)
 
 
-def _read_distance(method: str, bounds: Any) -> Distance:
+def read_distance(method: str, bounds: Any) -> Distance:
     check_option("method", method, ("linear", "raking", "logit"))
     limits = np.array([-np.inf, np.inf]) if bounds is None else check_points("bounds", bounds)
     if len(limits) != 2 or not limits[0] < 1 < limits[1]:
@@ -115,7 +144,18 @@ def _read_distance(method: str, bounds: Any) -> Distance:
         )
     if method == "logit" and np.isinf(limits).any():
         raise DesignError("method='logit' needs finite bounds, such as bounds=(0.5, 2).")
-    return Distance(method, *map(float, limits))
+    return Distance(method, float(limits[0]), float(limits[1]))
+
+
+def _trimmed(factors: Floats, weights: Floats, limits: tuple[float, float] | None) -> Floats:
+    """Cut the factors back, and share what is cut among the others in proportion to their weights."""
+    if limits is None:
+        return factors
+    cut = np.clip(factors, *limits)
+    free = cut == factors
+    if not weights[free].any():
+        raise DesignError(f"trim={limits} leaves no weight untrimmed, to take up the excess. Widen it.")
+    return cut + free * (weights @ (factors - cut)) / weights[free].sum()
 
 
 def one_sided(formula: Any) -> str:
@@ -125,7 +165,7 @@ def one_sided(formula: Any) -> str:
     return "~ " + formula.strip().removeprefix("~").strip()
 
 
-def _model_matrix(frame: pd.DataFrame, counted: Bools, formula: str) -> tuple[Floats, list[str]]:
+def model_matrix(frame: pd.DataFrame, counted: Bools, formula: str) -> tuple[Floats, list[str]]:
     model = model_frame(formula, frame, keep=counted)
     if any(special is not None for special in (model.strata, model.cluster, model.offset)):
         raise DesignError(f"strata(), cluster() and offset() have no totals. Remove them from {formula}.")

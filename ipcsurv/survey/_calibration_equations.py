@@ -50,11 +50,19 @@ def orthonormal_basis(matrix: Floats, weights: Floats, totals: Floats) -> Basis:
 
 @dataclass(frozen=True)
 class Distance:
-    """How a factor g follows from ``x'b``: cases 1, 2 and 6 of Deville and Särndal (1992), within bounds."""
+    """How a factor g follows from ``x'b``: cases 1, 2 and 6 of Deville and Särndal (1992), within bounds.
+
+    ``spread`` is each person's variance in the calibration model, by which ``x'b`` is divided.
+    """
 
     method: str = "linear"
-    low: float = -np.inf
-    high: float = np.inf
+    low: float | Floats = -np.inf
+    high: float | Floats = np.inf
+    spread: float | Floats = 1.0
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
 
     def factors(self, u: Floats) -> tuple[Floats, Floats]:
         """Return g and its derivative."""
@@ -65,7 +73,7 @@ class Distance:
             return low + (high - low) * share, (high - low) * rate * share * (1 - share)
         g = np.exp(u) if self.method == "raking" else 1 + u
         slope = g if self.method == "raking" else np.ones(len(u))
-        if np.isinf(low) and np.isinf(high):
+        if not self.bounded:
             return g, slope
         # A little slope at the bounds keeps a step possible when everyone in some direction is at one.
         return np.clip(g, low, high), np.where((low < g) & (g < high), slope, 1e-6)
@@ -83,12 +91,14 @@ def calibration_factors(
     size = np.linalg.norm(totals) or np.sqrt(np.abs(weights).sum())
     u = np.zeros(len(weights))
     factors, slope = distance.factors(u)
-    gap = totals - weights @ matrix
+    gap = totals - (weights * factors) @ matrix
+    one_step = distance.method == "linear" and not distance.bounded
     for _ in range(_MAX_ITERATIONS):
         if np.linalg.norm(gap) <= _TOLERANCE * size:
             break
-        step = matrix @ np.linalg.lstsq(weighted_cross(matrix, weights * slope), gap, rcond=1e-13)[0]
-        for _ in range(1 if distance == Distance() else _MAX_HALVINGS):
+        curvature = weighted_cross(matrix, weights * slope / distance.spread)
+        step = matrix @ np.linalg.lstsq(curvature, gap, rcond=1e-13)[0] / distance.spread
+        for _ in range(1 if one_step else _MAX_HALVINGS):
             with np.errstate(over="ignore", invalid="ignore"):
                 trial, trial_slope = distance.factors(u + step)
                 trial_gap = totals - (weights * trial) @ matrix

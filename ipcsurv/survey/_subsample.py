@@ -48,16 +48,20 @@ class Subsample:
     def degrees_of_freedom(self, counted: Bools) -> int:
         return len(np.unique(self.units[counted])) - len(np.unique(self.strata[counted]))
 
-    def variance_terms(self, first: list[Squares]) -> list[Squares]:
-        """Return what the second phase adds to the variance that ``first`` gives of weighted values.
-
-        With D the second phase's own variance and Q the first's, as matrices, that is D less their
-        elementwise product (Särndal, Swensson and Wretman, 1992).
-        """
+    def own_terms(self) -> list[Squares]:
+        """Return the second phase's own variance of weighted values, given the first phase."""
         sizes, left = self.sizes, 1 - self.chances
         shared = self.fixed * by_group(left, self.stratum_of_unit, len(sizes)) / np.maximum(sizes - 1, 1)
-        own = [Squares(self.units, left + shared[self.stratum_of_unit]), Squares(self.strata, -shared)]
-        return own + [_negated_product(one, other) for one in first for other in own]
+        return [Squares(self.units, left + shared[self.stratum_of_unit]), Squares(self.strata, -shared)]
+
+    def overlap_terms(self, first: list[Squares]) -> list[Squares]:
+        """Return what must be added to ``first``, for it to estimate the first phase's variance alone.
+
+        With D the second phase's own variance and Q the first's, as matrices, that is minus their
+        elementwise product (Särndal, Swensson and Wretman, 1992).
+        """
+        own = self.own_terms()
+        return [_negated_product(one, other) for one in first for other in own]
 
     def _shares(self) -> tuple[Floats, Floats]:
         """Return each person's share in the count of their stratum's units: of all, and of those chosen."""

@@ -9,11 +9,13 @@ from ipcsurv._types import Floats, Seed
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import DesignError, VarianceWarning
 from ipcsurv.numerics import Squares
+from ipcsurv.survey._calibration import Calibration
 from ipcsurv.survey._columns import by_group
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates
-from ipcsurv.survey._subsample import Subsample, read_subsample
+from ipcsurv.survey._roster import Adjustment
+from ipcsurv.survey._subsample import read_subsample
 
 _LEAST_FACTOR = 0.95
 
@@ -46,6 +48,9 @@ class TwoPhaseDesign(SurveyDesign):
     array([1., 1., 2., 0., 0., 2.])
     """
 
+    #: Whether this is the design as the second phase's own variance sees it.
+    _given_first = False
+
     def __new__(
         cls, design: Any, *, subset: Any, strata: Any = None, psu: Any = None, probs: Any = None
     ) -> Any:
@@ -67,20 +72,34 @@ class TwoPhaseDesign(SurveyDesign):
         self._stages, self._columns, self._lonely_psu = design._stages, design._columns, design._lonely_psu
 
     def _square_terms(self) -> list[Squares]:
+        first = self._first_terms()
+        return first + self._second.overlap_terms(first) if self._to_first_phase() else first
+
+    def _to_first_phase(self) -> list[Adjustment]:
+        """Return the calibrations to the first phase's totals, which reduce the second's variance alone."""
+        return [
+            each for each in self._roster.adjustments if isinstance(each, Calibration) and each.to_first_phase
+        ]
+
+    def _first_terms(self) -> list[Squares]:
         if any(self._columns.values()) or self._second.chosen.all():
             return super()._square_terms()
         # As in R and the case-cohort literature, the members of a plain cohort are not centred.
         return [Squares(np.arange(self.n), np.ones(self.n))]
 
     def _residual_maps(self) -> list[tuple[Floats, Floats]]:
-        adjustments = reversed(self._roster.adjustments)
-        return [each.residual_map() for each in adjustments if not isinstance(each, Subsample)]
+        skipped = [self._second, *([] if self._given_first else self._to_first_phase())]
+        return [each.residual_map() for each in reversed(self._roster.adjustments) if each not in skipped]
 
     def _second_phase(self) -> tuple["TwoPhaseDesign", list[Squares]]:
         """Return this design without the first phase's calibrations, and the second phase's variance."""
         adjustments = self._roster.adjustments
         later = replace(self._roster, adjustments=adjustments[adjustments.index(self._second) :])
-        return self._with(later), self._second.variance_terms(self._square_terms())
+        design, terms = self._with(later), self._second.own_terms()
+        design._given_first = True
+        return design, terms if self._to_first_phase() else terms + self._second.overlap_terms(
+            self._first_terms()
+        )
 
     def _replicates(
         self,
@@ -90,6 +109,10 @@ class TwoPhaseDesign(SurveyDesign):
         mse: bool = False,
         rho: float | None = None,
     ) -> Replicates:
+        if self._to_first_phase():
+            raise DesignError(
+                "Replicates cannot redo a calibration to the first phase's totals. Use the default engine."
+            )
         units, first = self._second.units, self._stages[0].units
         if (by_group(first, units, units.max() + 1)[units] != first).any():
             raise DesignError(

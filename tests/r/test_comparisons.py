@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ipcsurv.exceptions import DataWarning, FormulaError, InputError
-from ipcsurv.r import coxph, regTermTest, survreg, svycoxph
-from ipcsurv.r._comparisons import AIC, anova, concordance
+from ipcsurv.r import AIC, anova, concordance, coxph, regTermTest, survreg, svycoxph
 from tests.regression.report_cases import DESIGN, FRESH, ROWS, R
 
 SURV = "Surv(start, stop, event) ~ "

@@ -48,7 +48,10 @@ def test_survfit_takes_stype_and_ctype():
 def test_finegray_gives_the_rows_of_r():
     plain = r.finegray("Surv(stop, event) ~ x", FIRST[:40], weights="w", etype=2, count="k")
     same(plain[COLUMNS], R["rows"]["weighted"])
-    same(r.finegray("Surv(stop, event) ~ x + strata(g)", FIRST[:40])[COLUMNS], R["rows"]["strata"])
+    # Ours are R's rows, and more for the events of the other strata.
+    ours = r.finegray("Surv(stop, event) ~ x + strata(g)", FIRST[:40])[COLUMNS].round(7)
+    theirs = np.reshape(R["rows"]["strata"], (-1, len(COLUMNS))).round(7)
+    assert set(map(tuple, theirs)) < set(map(tuple, ours.to_numpy()))
     assert list(plain) == ["x", "(weights)", *COLUMNS[1:], "k"]
     parts = [FIRST[:40].query("start < 4 < stop").assign(stop=4, cause=0)]
     parts.append(FIRST[:40].assign(start=lambda d: d.start.mask((d.start < 4) & (d.stop > 4), 4)))
@@ -93,3 +96,34 @@ def test_coxph_refuses_what_a_multi_state_fit_cannot_do():
         r.coxph("Surv(start, stop, to) ~ x", HISTORIES, istate="now")
     with pytest.raises(InputError, match="does not support 'init'"):
         r.coxph("Surv(stop, event) ~ x", FIRST, init=[0, 0])
+
+
+@pytest.mark.parametrize("event", ["e", "factor(e)"])
+def test_pseudo_follows_the_id_given_to_survfit(event):
+    rows = {"id": [1, 1, 2, 3, 3, 4, 5, 5, 6], "a": [0, 1, 0, 0, 2, 0, 0, 1, 0]}
+    rows |= {"b": [1, 4, 3, 2, 6, 5, 1, 7, 8], "e": [0, 1, 1, 0, 0, 1, 0, 1, 0]}
+    values = (
+        r.pseudo(r.survfit(f"Surv(a, b, {event}) ~ 1", rows, id="id", robust=False), 7).to_numpy().ravel()
+    )
+    np.testing.assert_allclose(values if event == "e" else 1 - values, [0, 0, 0.5, 0, -0.25, 1.25], atol=1e-9)
+
+
+def test_finegray_rows_reach_the_events_of_other_strata():
+    times = [1, 2, 3, 4, 5, 6, 6.5, 12, 1.5, 2.5, 7, 8, 9, 10, 10.5, 12]
+    data = {"s": [0] * 8 + [1] * 8, "t": times, "cause": [1, 2, 2, 1, 2, 1, 0, 0, 1, 2, 1, 1, 2, 1, 0, 0]}
+    rows = r.finegray("Surv(t, cause, type = 'mstate') ~ s + strata(s)", data).query("s == 0")
+    at_risk = [rows.fgwt[(rows.fgstart < t) & (t <= rows.fgstop)].sum() for t in (1, 1.5, 4, 6, 7, 8, 10)]
+    assert at_risk == pytest.approx([8, 7, 7, 6, 2.5, 2.5, 2.5])
+
+
+@pytest.mark.parametrize(("last", "weight"), [(0, 0), (1, 1)])
+def test_finegray_past_the_end_of_a_stratum(last, weight):
+    """The censoring curve falls to zero only if the stratum's last time is censored."""
+    data = {"s": [0, 0, 1, 1], "t": [1, 2, 5, 6], "cause": [2, last, 1, 0]}
+    rows = r.finegray("Surv(t, factor(cause)) ~ s + strata(s)", data, etype=1).query("s == 0")
+    assert rows.fgwt[(rows.fgstart < 5) & (rows.fgstop >= 5)].sum() == weight
+
+
+def test_type_mstate_is_a_factor():
+    fits = [r.coxph(f"Surv(stop, {e}) ~ x", FIRST, id="id") for e in ("event", "cause, type = 'mstate'")]
+    same(fits[1].coef_, fits[0].coef_)

@@ -121,3 +121,51 @@ def test_survcheck_matches_r(case, event, istate):
         cells = {(a, b): n for a, b, n in zip(*expected[name].values(), strict=True) if n}
         assert {(a, str(b)): n for (a, b), n in getattr(found, name).stack().items() if n} == cells
     assert f"overlap {expected['flag']['overlap']}" in repr(found)
+
+
+TRIAL = pd.DataFrame({"id": [1, 2], "fu": [10, 8], "day": [5, None], "v": [7, 9], "z": [2, 3]})
+
+
+def test_tdc_replaces_a_column_that_it_did_not_make():
+    """The values are R's. Kept, an "ever treated" column would give immortal time."""
+    for first in (tmerge(TRIAL, TRIAL, id="id", tstop="fu"), TRIAL):
+        follow_up = {"tstop": "fu"} if first is TRIAL else {}
+        with pytest.warns(UserWarning, match="replaces the column 'v'"):
+            assert tmerge(first, TRIAL, id="id", v="tdc(day)", **follow_up).v.tolist() == [0, 1, 0]
+        assert tmerge(first, TRIAL, id="id", v="cumtdc(day, z)", **follow_up).v.tolist() == [7, 9, 9]
+        assert tmerge(first, TRIAL, id="id", v="event(day)", **follow_up).v.tolist() == [1, 0, 0]
+
+
+def test_tdc_updates_its_own_column():
+    rows = tmerge(TRIAL[["id"]], TRIAL, id="id", tstop="fu", v="tdc(day, z)", options={"tdcstart": 0})
+    assert tmerge(rows, TRIAL, id="id", v="tdc(day + 2, z + 5)").v.tolist() == [0, 2, 7, 0]
+    with pytest.raises(InputError, match="needs its new value"):
+        tmerge(rows, TRIAL, id="id", v="tdc(day + 2)")
+    with pytest.warns(UserWarning, match="does not use init"):
+        tmerge(rows, TRIAL, id="id", v="tdc(day, z, 4)")
+
+
+def test_an_init_for_each_person_is_refused_with_a_remedy():
+    with pytest.raises(InputError, match=r"one value for everyone.*u='tdc\(0, v\)'"):
+        tmerge(TRIAL, TRIAL, id="id", tstop="fu", u="tdc(day, z, v)")
+    rows = tmerge(TRIAL, TRIAL, id="id", tstop="fu", u="tdc(0, v)")
+    assert tmerge(rows, TRIAL, id="id", u="tdc(day, z)").u.tolist() == [7, 2, 9]
+
+
+def test_times_of_entry_are_not_written_over_in_silence():
+    with pytest.warns(UserWarning, match="tstart='tstart'"):
+        tmerge(TRIAL.assign(tstart=2), TRIAL, id="id", tstop="fu")
+
+
+def test_survcheck_leaves_out_the_rows_that_the_model_will():
+    rows = {
+        "id": [1, 1, 1, 2],
+        "t1": [0, 2, 5, 0],
+        "t2": [2, 5, 9, 4],
+        "e": [0, 0, 2, 1],
+        "x": [1, None, 2, 3],
+    }
+    check = survcheck("Surv(t1, t2, e, type = 'mstate') ~ log(x)", rows, id="id")
+    assert check.flag["gap"] == 1 and check.states == ["(s0)", "1", "2"]
+    with pytest.raises(InputError, match="'x' in 1 row"):
+        survcheck("Surv(t1, t2, e > 0) ~ strata(x)", rows, id="id", na_action="na.fail")

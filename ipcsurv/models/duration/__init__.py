@@ -1,6 +1,6 @@
 """The reports that survival regressions share."""
 
-from ipcsurv.models.duration._concordance import Concordance, concordance_table, pairs_in
+from ipcsurv.models.duration._concordance import Concordance, concordance_table, fitted_pairs, pairs_in
 from ipcsurv.models.duration._duration_regression import DurationRegression, covariates_of
 from ipcsurv.models.duration._estimator import DurationEstimator, one_response
 from ipcsurv.models.duration._plot_results import predicted_curves
@@ -19,6 +19,7 @@ __all__ = [
     "concordance_table",
     "count_residuals",
     "covariates_of",
+    "fitted_pairs",
     "one_response",
     "pairs_in",
     "predicted_curves",

@@ -46,6 +46,7 @@ def concordance_table(state: FitState, pairs: Pairs, variance: Variance | None) 
 
 def fitted_pairs(fit: DurationModel) -> Pairs:
     """Return the pairs of the rows that were fitted."""
+    fit._require_fixed_covariates("concordances")
     covariates = fit._covariates
     return _pairs(fit, fit._fitted_risks(), covariates.response, slice(None), covariates.strata)
 
