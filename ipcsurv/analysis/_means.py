@@ -17,7 +17,7 @@ from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import Grouping, ModelFrame, formula_sides, model_frame, name_node, part_of
 from ipcsurv.inference import Sampled, check_table_size, describe_data, keyed
 from ipcsurv.report import Summary
-from ipcsurv.tables import Part
+from ipcsurv.tables import Labels, Part
 from ipcsurv.variance._interface import is_weighted
 
 _TITLE = "Description of the sample"
@@ -159,7 +159,8 @@ class Description:
         note = "Mean (SD) or count (%)." if spread == "sd" else "Mean or percentage, with its standard error."
         note += " Counts are unweighted, and the other figures weighted." * is_weighted(rows.state.sample)
         facts = {"Formula": self._formula}
-        parts: dict[str, Any] = {"shown": layout.printed(), "layout": layout, "notes": [*notes, note]}
+        shown = layout.printed(Labels.read(None, rows.state.labels))
+        parts: dict[str, Any] = {"shown": shown, "layout": layout, "notes": [*notes, note]}
         if spread == "se":
             return rows.summary(_TITLE, table, facts, lambda: self._shown, **parts)
         # No standard error is printed, so neither is how they were made.

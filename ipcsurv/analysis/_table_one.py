@@ -24,11 +24,14 @@ class TableOne:
     sizes: Sequence[int]
     spread: str
 
-    def printed(self) -> pd.DataFrame:
+    def printed(self, labels: Labels) -> pd.DataFrame:
         """Return the table for a terminal."""
-        lines = list(self._lines(Labels(), None))
-        names = [f"{term.text}: {level}" if level else term.text for term, level, _ in lines]
-        return pd.DataFrame([cells for *_, cells in lines], names, self._headings(Labels()))
+        lines = list(self._lines(labels, None))
+        names = [
+            f"{labels.defaults.get(term.text, term.text)}: {level}".removesuffix(": ")
+            for term, level, _ in lines
+        ]
+        return pd.DataFrame([cells for *_, cells in lines], names, self._headings(labels))
 
     def frame(self, table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
         """Put the labels into the long table."""

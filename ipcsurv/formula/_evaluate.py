@@ -18,6 +18,7 @@ from ipcsurv.formula._functions import FUNCTIONS, REFUSED
 from ipcsurv.formula._operators import binary, unary
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._values import Logical, Value, text
+from ipcsurv.tables import unsplit_hint
 
 _NO_TABLE = pd.DataFrame()
 _BUILT_IN = {
@@ -151,7 +152,8 @@ class Scope:
     def series(self, name: str) -> pd.Series:
         if name not in self.labels:
             table = "the data" if self.fitting else "the new data"
-            hint = suggest(name, self.labels) or f" Its columns are {few(self.labels)}."
+            hint = unsplit_hint(self.labels) or suggest(name, self.labels)
+            hint = hint or f" Its columns are {few(self.labels)}."
             raise FormulaError(f"{name!r} is not a column of {table}.{hint}")
         if name not in self.taken:
             self.taken[name] = self.data[self.labels[name]]

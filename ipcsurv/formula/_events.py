@@ -150,11 +150,11 @@ def _question_coding(name: str, event: Value, states: Factor, used: Factor, cens
                 f"The event {name!r} has no code 0, so it is taken as censored at {label!r}, the first of "
                 f"{few(used.labels)}. Name the one that means no event with censored=."
             )
-        if unanswered := [v for v in used.levels.tolist() if means_no_answer(v) and v != label]:
+        unanswered = [level for level in used.levels.tolist() if means_no_answer(level) and level != label]
+        if unanswered and states.column:
             warn(
                 f"The event {name!r} has the value {few(unanswered)}, which counts as a cause. If it means "
-                f"unknown, leave its rows out with subset=; if it is a cause, write as.character() around "
-                "the column."
+                "unknown, leave its rows out with subset=; if it is a cause, write factor() around it."
             )
     elif censored is None and isinstance(event, Factor) and not (event.text or _means_censored(labels[0])):
         alphabetical = labels in (sorted(labels), sorted(labels, key=collation_key))

@@ -74,7 +74,7 @@ def read_outcome(node: Node, scope: Scope, any_kind: bool) -> Value:
     value = scope.variable(node)
     if any_kind:
         return value
-    if isinstance(value, Factor):
+    if isinstance(value, Factor) and set(value.compact().by_code) not in ({"0", "1"}, {"0"}):
         raise FormulaError(
             f"The left side, {node.label}, has the values {few(value.labels)}. Say which one counts, as in "
             + " or ".join(f"{node.text} == {quote(label)}" for label in value.labels[:3] or ["yes"])

@@ -12,7 +12,7 @@ from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Spec
-from ipcsurv.tables import as_floats
+from ipcsurv.tables import as_floats, find_level
 
 _FEW_VALUES = 10
 _MAX_CODES = 50
@@ -95,6 +95,7 @@ class Setting:
         """Return the user's values as a list. Levels must be among those fitted."""
         if self.is_categorical:
             wanted = list(given) if pd.api.types.is_list_like(given) else [given]
+            wanted = [find_level(value, self.distinct) for value in wanted]
             is_number = self.values.dtype.kind in "iuf"
             unknown = [
                 value for value in wanted if not pd.api.types.is_scalar(value) or value not in self.distinct

@@ -18,6 +18,7 @@ from ipcsurv.tables._frames import (
     match_keys,
     numeric_remedy,
     require_complete,
+    unsplit_hint,
 )
 from ipcsurv.tables._labels import ColumnLabel, Labels, Part
 from ipcsurv.tables._libraries import foreign_column
@@ -80,6 +81,7 @@ __all__ = [
     "stack_labelled",
     "suspect_codes",
     "suspect_labels",
+    "unsplit_hint",
     "value_labels",
     "variable_labels",
 ]

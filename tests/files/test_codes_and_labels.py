@@ -109,6 +109,14 @@ def test_causes_and_censoring_by_code():
     assert curves.gray_test(cause=4).p_value == curves.gray_test(cause="Died").p_value
 
 
+def test_settings_and_plain_outcomes_by_code():
+    fit = ip.CoxPH("Surv(t) ~ educ").fit(PEOPLE)
+    assert fit.standardize("educ", at=[30, 10], times=1)["educ"].tolist() == ["Degree", "Primary"]
+    model = ip.DropoutModel("died ~ t", id="id", wave="wave")
+    found, expected = (model.fit(data.assign(wave=2)).summary().table for data in (PEOPLE, CODES))
+    pd.testing.assert_frame_equal(found, expected)
+
+
 def test_readings_that_may_be_wrong_are_questioned():
     with pytest.raises(InputError, match="Say which value is the event"):
         ip.KaplanMeier("Surv(t, job) ~ 1").fit(PEOPLE, subset="job > 0")

@@ -162,5 +162,6 @@ def test_variable_labels_reach_tables_and_plots():
         fit = ip.CoxPH("Surv(weeks, died) ~ educ + log(pay)").fit(data, **given)
         assert set(fit.summary().to_frame()["variable"]) == {"Éducation", "log(Hourly pay)"}
         assert "Éducation" in " ".join(text.get_text() for text in fit.plot().get_yticklabels())
-        assert "Éducation" in ip.describe("~ educ", data, **given).to_markdown()
+        table_one = ip.describe("~ educ", data, **given)
+        assert "Éducation" in table_one.to_markdown() and "Éducation: Lycée" in str(table_one)
     assert "Schooling" in fit.summary().to_markdown(labels={"educ": "Schooling"})

@@ -101,6 +101,11 @@ def test_what_has_two_readings_is_not_guessed(read):
         read("id,town\n1,Москва\n".encode("cp1251"))
 
 
+def test_a_table_that_pandas_read_with_the_wrong_separator():
+    with pytest.raises(InputError, match="wrong separator"):
+        ip.KaplanMeier("Surv(t) ~ 1").fit({"id;t": ["1;2", "2;5"]})
+
+
 def test_long_ids_with_a_gap_stay_distinct(read):
     assert read(f"id,x\n{2**60},1\n{2**60 + 1},2\n,3\n")["id"].nunique() == 2
 
