@@ -19,7 +19,7 @@ from ipcsurv.inference._linking import analysis_table
 from ipcsurv.inference._matching import Needs
 from ipcsurv.inference._prepare import Inputs, Prepared, prepare
 from ipcsurv.inference._state import RESULT_COLUMNS, DegreesOfFreedom, FitState, Variance, check_intervals
-from ipcsurv.inference._summary_head import describe_data, summarise
+from ipcsurv.inference._summary_head import Headline, describe_data, summarise
 from ipcsurv.numerics import Uncertainty, critical_value
 from ipcsurv.report import Summary, plot_standard_errors
 from ipcsurv.variance import Engine, Replicate, Sample, Statistic
@@ -301,9 +301,22 @@ class Estimator(ABC):
         """Return the head of a summary: the formula, ``facts``, and the rows used and left out."""
         return describe_data(self._state, self._describe_rows(), facts)
 
-    def _summary(self, table: pd.DataFrame, facts: Mapping[str, str] | None = None, **parts: Any) -> Summary:
+    def _summary(
+        self,
+        table: pd.DataFrame,
+        facts: Mapping[str, str] | None = None,
+        headline: Headline | None = None,
+        **parts: Any,
+    ) -> Summary:
         """Head a summary with what was fitted and how. ``parts`` go to ``Summary``."""
         used, warnings = self._describe_rows(), self.warnings_
         return summarise(
-            self._state, self._title, table, used, facts, self._headline, warnings=warnings, **parts
+            self._state,
+            self._title,
+            table,
+            used,
+            facts,
+            headline or self._headline,
+            warnings=warnings,
+            **parts,
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,6 +16,7 @@ from ipcsurv.inference._prepare import Inputs, prepare
 from ipcsurv.inference._state import DegreesOfFreedom, FitState, Variance, check_intervals
 from ipcsurv.inference._summary_head import Headline, summarise
 from ipcsurv.report import Summary
+from ipcsurv.variance._interface import resolve_engine
 
 _AVERAGES = Needs(averages=True)
 
@@ -27,6 +28,11 @@ class Sampled:
     frame: ModelFrame
     state: FitState
     warnings: list[str]
+
+    def under(self, variance: Variance, smooth: bool) -> "Sampled":
+        """Return the same rows with another engine, for a statistic that may have no influence values."""
+        engine = resolve_engine(variance, self.state.sample, smooth)
+        return replace(self, state=replace(self.state, engine=engine, smooth=smooth))
 
     def summary(
         self,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ipcsurv._checks import count
 from ipcsurv.exceptions import InputError
+from ipcsurv.inference._row_labels import value_text
 from ipcsurv.inference._selection import describe_left_out
 from ipcsurv.inference._state import FitState
 from ipcsurv.report import Summary
@@ -34,7 +35,7 @@ def summarise(
 ) -> Summary:
     """Head a table with what was estimated and how. ``parts`` go to ``Summary``."""
     head = describe_data(state, used, facts) | describe_inference(state)
-    parts["notes"] = [*parts.get("notes", ()), *(few_df_notes(state, headline) if headline else ())]
+    parts["notes"] = [*parts.get("notes", ()), *(few_df_notes(state, headline, table) if headline else ())]
     return Summary(title, table, facts=head, **parts)
 
 
@@ -66,8 +67,11 @@ def describe_inference(state: FitState) -> dict[str, str]:
     }
 
 
-def few_df_notes(state: FitState, headline: Headline) -> list[str]:
-    """Say so if a main estimate has under half the degrees of freedom of the design or the clusters."""
+def few_df_notes(state: FitState, headline: Headline, table: pd.DataFrame) -> list[str]:
+    """Say so if a main estimate has under half the degrees of freedom of the design or the clusters.
+
+    It is named only by those of its keys that ``table`` shows.
+    """
     sample = state.sample
     if state.options.df is not None or (sample.design is None and sample.clusters is None):
         return []
@@ -88,16 +92,18 @@ def few_df_notes(state: FitState, headline: Headline) -> list[str]:
         return []
     worst = index[own.argmin()]
     values = worst if isinstance(worst, tuple) else (worst,)
-    label = ", ".join(
-        str(value)
-        if name in ("term", None)
-        else f"{name}={value:g}"
-        if isinstance(value, float)
-        else f"{name}={value}"
+    shown = [
+        str(value) if name in ("term", None) else f"{name}={value_text(value)}"
         for name, value in zip(index.names, values, strict=True)
+        if name in ("term", None) or (name in table and (table[name] == value).any())
+    ]
+    which = (
+        ("The" if len(shown) == len(values) else "An")
+        + " estimate"
+        + f" for {', '.join(shown)}" * bool(shown)
     )
     owner = "the clusters'" if sample.design is None else "the design's"
     return [
-        f"The estimate for {label} has {own.min():.1f} effective degrees of freedom, under half {owner} "
+        f"{which} has {own.min():.1f} effective degrees of freedom, under half {owner} "
         f"{whole:g}, so intervals may be too short. Fit with df='effective' to allow for that."
     ]

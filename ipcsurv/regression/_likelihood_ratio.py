@@ -15,7 +15,7 @@ from ipcsurv.regression._regression_state import Covariates, RegressionState
 from ipcsurv.regression._wald import Wald, void_if_unbounded
 from ipcsurv.report import TestResult
 from ipcsurv.variance import Statistic
-from ipcsurv.variance._interface import is_independent, model_covariance, model_variances, weight_scale
+from ipcsurv.variance._interface import model_covariance, model_variances, weight_scale
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def ratio_test(wald: Wald, tested: str, matrix: Floats, loss: float, df: float |
     covariance = matrix @ wald.covariance[np.ix_(estimable, estimable)] @ matrix.T
     working = matrix @ model_covariance(regression.coefficients) @ matrix.T
     is_blank = not np.isfinite(covariance).all()
-    if df is None and (name == "model" or (is_independent(sample) and (name == "naive" or is_blank))):
+    if df is None and (wald.trusts_model or (sample._independent and is_blank)):
         ratio *= 1.0 if is_blank else working[0, 0] / covariance[0, 0]
         title, left = f"Likelihood ratio test of {tested}", wald.state.df
         if wald.state.residual_df:
@@ -83,7 +83,7 @@ def ratio_test(wald: Wald, tested: str, matrix: Floats, loss: float, df: float |
         df_denominator=df if np.isfinite(df) else None,
         engine=name,
     )
-    return test if name == "model" else void_if_unbounded(regression, test, whole)
+    return test if wald.trusts_model else void_if_unbounded(regression, test, whole)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -15,7 +15,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import NewData, expression_names
 from ipcsurv.inference import Coefficients, FitState, Variance, for_average, keyed, subset_mask
-from ipcsurv.numerics import Dense, Influence, Squares, divide
+from ipcsurv.numerics import Dense, Influence, Squares, divide, sum_by
 from ipcsurv.regression._regression_state import Covariates
 from ipcsurv.regression._settings import Setting
 from ipcsurv.report import carrying
@@ -43,7 +43,7 @@ class Average:
 
     def shares(self, weights: Floats) -> sparse.csr_array:
         """Return groups by units: each unit's share of its group under these weights."""
-        own = weights[self.places] * self.sizes
+        own: Floats = weights[self.places] * self.sizes
         own = divide(own, np.bincount(self.groups, own, self.n_groups)[self.groups])
         return sparse.csr_array((own, (self.groups, np.arange(len(own)))), (self.n_groups, len(own)))
 
@@ -109,7 +109,7 @@ class Margins:
         sample, places = for_average(state.sample, rows)
         sizes = np.ones(len(rows)) if sizes is None else sizes[rows]
         if variable is not None:
-            weights = np.bincount(rows, sample.weights[places] * sizes, len(data))
+            weights = sum_by(rows, sample.weights[places] * sizes, len(data))
             setting = Setting.of(variable, data, weights, covariates.spec)
             levels = _levels(setting, data, at, reference, contrast)
         kept = (
@@ -227,7 +227,7 @@ def _groups(state: FitState, covariates: Covariates, by: Any, rows: Ints) -> tup
     if isinstance(by, pd.DataFrame):
         by = [by[name] for name in by]
     several = isinstance(by, list | tuple) and (len(by) != len(state.index) or np.ndim(by[0]) > 0)
-    columns = {}
+    columns: dict[str, pd.Series] = {}
     for each in by if several else [by]:
         if isinstance(each, str):
             _require_kept("by", [each], covariates, "data[{}]")

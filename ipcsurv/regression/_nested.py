@@ -62,7 +62,7 @@ def nested_test(
 
 def _penalised_test(wald: Wald, large: FittedLikelihood, small: FittedLikelihood) -> TestResult:
     """Refer the likelihood ratio to the difference in effective degrees of freedom, as R does."""
-    if wald.engine.name != "model" or not large.is_true:
+    if not wald.trusts_model or not large.is_true:
         raise InputError(
             "Penalised fits have a likelihood ratio test only for independent rows, with variance='model'. "
             "Fit ns() for a spline or cluster() for a frailty, or read the Wald tests of fit.anova()."

@@ -30,6 +30,10 @@ class Wald:
     covariance: Floats
 
     @property
+    def trusts_model(self) -> bool:
+        return self.engine._trusts_model(self.state.sample)
+
+    @property
     def estimate(self) -> Floats:
         return self.regression.spread(self.regression.coefficients.estimate)
 
@@ -70,7 +74,7 @@ class Wald:
         table = tests_by_term(
             self.estimate, covariance, self.regression.estimable_terms, df, not self.state.residual_df
         )
-        if penalised and self.engine.name == "model" and "df_denominator" not in table:
+        if penalised and self.trusts_model and "df_denominator" not in table:
             table["df"] = [float(penalised.get(term, q)) for term, q in table["df"].items()]
             table["p_value"] = [wald_p(row.statistic, row.df, np.inf) for row in table.itertuples()]
         return table

@@ -1,7 +1,7 @@
 """The contract between estimators and engines. Each side knows only this about the other."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol, runtime_checkable
+from typing import ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -9,14 +9,17 @@ from ipcsurv._checks import count
 from ipcsurv._pickling import versioned
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import VarianceError
-from ipcsurv.numerics import Influence
+from ipcsurv.numerics import Dense, Influence
 from ipcsurv.variance._sample import Sample
 
-_MAX_INFLUENCE_CELLS = 200_000_000
+MAX_INFLUENCE_CELLS = 200_000_000
 
 
 class Statistic(ABC):
     """A vector of estimates, as an engine sees it: coefficients, a curve, predictions or a test's scores.
+
+    To write one, set ``estimate`` and define ``reestimate``, which is all that replicates need. Define
+    ``influence`` too for the linearised engines. :func:`~ipcsurv.with_statistic` gives it a sample.
 
     Attributes
     ----------
@@ -40,17 +43,21 @@ class Statistic(ABC):
         """Return a rows by ``k`` array: each row's weight times the derivative in that weight."""
         influence = self._influence()
         rows = influence.shape[0]
-        if rows * len(self.estimate) > _MAX_INFLUENCE_CELLS:
+        if rows * len(self.estimate) > MAX_INFLUENCE_CELLS:
             raise VarianceError(
                 f"The influence of {rows:,} rows on {len(self.estimate):,} estimates is past the limit of "
-                f"{_MAX_INFLUENCE_CELLS:,} values. Ask for fewer times, or use a built-in engine."
+                f"{MAX_INFLUENCE_CELLS:,} values. Ask for fewer times, or use a built-in engine."
             )
         return influence.to_array()
 
     def _is_smooth(self) -> bool:
-        return type(self)._influence is not Statistic._influence
+        kind = type(self)
+        return kind._influence is not Statistic._influence or kind.influence is not Statistic.influence
 
     def _influence(self) -> Influence:
+        """Return the same as an operator. The package's statistics write this, and users' the public one."""
+        if type(self).influence is not Statistic.influence:
+            return Dense(self.influence())
         raise VarianceError(
             "This estimate is not a smooth function of the weights, so it has no influence values to "
             "linearise. Use variance='bootstrap', or 'replicate' with a ReplicateDesign."
@@ -79,6 +86,9 @@ class Engine(Protocol):
 class BuiltIn(ABC):
     """The engines of this package, which also check a sample at ``fit`` and describe themselves."""
 
+    #: Whether the engine gives no standard errors at all.
+    _is_blank: ClassVar[bool] = False
+
     @property
     @abstractmethod
     def name(self) -> str:
@@ -101,6 +111,10 @@ class BuiltIn(ABC):
 
     def _needs_influence(self) -> bool:
         return True
+
+    def _trusts_model(self, sample: Sample) -> bool:
+        """Say whether the variance is the model's own. This chooses a test, and the label never does."""
+        return False
 
     def _follows_dropout(self) -> bool:
         """Say whether the engine allows for the estimation of the dropout weights."""

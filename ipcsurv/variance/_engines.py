@@ -54,6 +54,9 @@ class ModelBased(BuiltIn):
     def _check(self, sample: Sample) -> None:
         """Every sample has a likelihood, if only a working one."""
 
+    def _trusts_model(self, sample: Sample) -> bool:
+        return True
+
     def _unit(self, sample: Sample) -> None:
         return None
 
@@ -236,6 +239,9 @@ class Naive(BuiltIn):
 
     def variances(self, statistic: Statistic, sample: Sample) -> Floats:
         return self._choose(sample).variances(statistic, sample)
+
+    def _trusts_model(self, sample: Sample) -> bool:
+        return self._choose(sample)._trusts_model(sample)
 
     def _unit(self, sample: Sample) -> str | None:
         return self._choose(sample)._unit(sample)

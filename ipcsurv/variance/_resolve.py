@@ -71,6 +71,8 @@ class _UserEngine(BuiltIn):
 class _NoErrors(BuiltIn):
     """What ``variance=False`` means: the estimates alone."""
 
+    _is_blank = True
+
     @property
     def name(self) -> str:
         return "none"

@@ -8,6 +8,7 @@ import pytest
 import ipcsurv as ip
 from ipcsurv.exceptions import DataWarning
 from tests.panel import labour_panel
+from tests.variance.probes import Perturbed
 
 
 @pytest.fixture(scope="module")
@@ -60,11 +61,13 @@ def test_refitted_replicates_agree_with_the_ipc_variance(rule):
     states = ip.MultiState("Surv(start, stop, event) ~ 1", state="state")
     states.fit(split(panel, labour_panel.episodes(calendar)), **weighting)
     aft = ip.AFT("Interval(left, right) ~ x", dist="exponential").fit(panel.intervals("wed"), **weighting)
-    ipc, jackknife = (
+    ipc, jackknife, naive, perturbed = (
         [*states.occupancy(42, variance=name)["std_error"], *aft.summary(variance=name).table["std_error"]]
-        for name in ("ipc", "jackknife")
+        for name in ("ipc", "jackknife", "naive", Perturbed("region"))
     )
     np.testing.assert_allclose(ipc, jackknife, rtol=0.1)
+    np.testing.assert_allclose(ipc, perturbed, rtol=1e-4)
+    assert not np.allclose(naive, perturbed, rtol=1e-3)
 
 
 def test_episodes_are_rows_as_they_stand():

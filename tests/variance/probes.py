@@ -1,8 +1,10 @@
 """Engines written as a user would write them, against the public protocol alone."""
 
 import numpy as np
+import pandas as pd
 
 from ipcsurv.variance import Statistic
+from ipcsurv.variance._for_engines import refitted_weights
 
 
 class Probe:
@@ -52,3 +54,25 @@ class Counted(Statistic):
     def __getstate__(self):
         Counted.pickles += 1
         return vars(self)
+
+
+class Perturbed:
+    """The IPC variance with no formula: refit everything under a small change in each PSU's weight."""
+
+    def __init__(self, strata=None):
+        self.strata = strata
+
+    def covariance(self, statistic, sample):
+        units = strata = np.arange(sample.n_persons)
+        if sample.design is not None:
+            table = sample.design.data
+            units = table.groupby([self.strata, "psu"]).ngroup().to_numpy()
+            strata = table[self.strata].groupby(units).first().to_numpy()
+        step = 1e-3 * (units[:, None] == np.arange(units.max() + 1))
+        up, down = (statistic.reestimate(refitted_weights(sample, 1 + change)) for change in (step, -step))
+        totals = pd.DataFrame((up - down) / 2e-3)
+        if sample.design is not None:
+            groups = totals.groupby(strata)
+            sizes = groups.transform("size")
+            totals = (totals - groups.transform("mean")).mul(np.sqrt(sizes / (sizes - 1)), axis=0)
+        return (totals.T @ totals).to_numpy()

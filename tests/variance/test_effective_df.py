@@ -110,9 +110,17 @@ def test_every_estimator_has_them(subject):
 def test_a_summary_says_when_they_are_under_half_the_designs():
     data = DATA.assign(rare=(DATA["psu"] < 2) & (DATA["x"] > 0))
     design = ip.SurveyDesign(data, weights="weight", psu="psu")
-    for model, label in ((ip.CoxPH, "rareTRUE has"), (ip.KaplanMeier, "rare=True, time=")):
-        text = " ".join(str(model("Surv(time, event) ~ rare").fit(design=design).summary()).split())
-        assert f"The estimate for {label}" in text and "under half the design's 11" in text
+    cox, curve = (
+        model("Surv(time, event) ~ rare").fit(design=design) for model in (ip.CoxPH, ip.KaplanMeier)
+    )
+    # The note names only what the table shows, and a table of medians shows no time.
+    for summary, label in (
+        (cox.summary(), "The estimate for rareTRUE has"),
+        (curve.summary([0.7]), "The estimate for rare=True, time=0.7 has"),
+        (curve.summary(), "An estimate for rare=True has"),
+    ):
+        text = " ".join(str(summary).split())
+        assert label in text and "under half the design's 11" in text
     assert "effective" not in str(ip.CoxPH("Surv(time, event) ~ x").fit(design=design).summary())
 
 

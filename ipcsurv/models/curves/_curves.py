@@ -200,6 +200,8 @@ class Curves(DurationEstimator):
     def _typical_times(self) -> Any:
         return typical_times(self._curves.risk, self._sample.freq_weights)
 
-    def _headline(self) -> tuple[Statistic, pd.Index]:
-        statistic, keys = self._curves.statistic(self._main, self._typical_times())
+    def _headline(self, times: Any = None) -> tuple[Statistic, pd.Index]:
+        statistic, keys = self._curves.statistic(
+            self._main, self._typical_times() if times is None else times
+        )
         return statistic, as_index(keys)

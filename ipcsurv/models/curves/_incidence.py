@@ -140,7 +140,12 @@ class CumulativeIncidence(Curves):
             f"{cause}: {self._count(status == k):,}" for k, cause in enumerate(self.causes_, start=1)
         )
         facts = {"Events": events, "Interval scale": self._fitted.conf_type}
-        return self._summary(table, facts, shown=table.rename(columns=self._headings("incidence")))
+        return self._summary(
+            table,
+            facts,
+            lambda: self._headline(times),
+            shown=table.rename(columns=self._headings("incidence")),
+        )
 
     @labelled
     def plot(

@@ -202,7 +202,7 @@ class KaplanMeier(Curves):
         else:
             table = self._beside(self.risk_table(times), self.survival(times))
             shown = table.rename(columns=self._headings("survival"))
-        return self._summary(table, facts, shown=shown)
+        return self._summary(table, facts, lambda: self._headline(times), shown=shown)
 
     def _beside(self, counts: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
         return carrying(counts.join(estimates[state_of(self).columns]), counts, estimates)

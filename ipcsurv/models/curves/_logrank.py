@@ -28,7 +28,7 @@ from ipcsurv.numerics import (
 from ipcsurv.regression import quadratic_test
 from ipcsurv.report import TestResult
 from ipcsurv.variance import Sample, Statistic
-from ipcsurv.variance._interface import BuiltIn, is_independent, weight_scale
+from ipcsurv.variance._interface import BuiltIn, weight_scale
 
 _MAX_GROUPS = 5_000
 FEW_EVENTS = 5
@@ -128,7 +128,7 @@ def tested_groups(null_covariance: Floats, sizes: Floats, labels: Sequence[str])
 
 def is_model_based(engine: BuiltIn, sample: Sample) -> bool:
     """Say whether an engine's variance does not come from the events seen."""
-    return engine.name in ("model", "none") or (engine.name == "naive" and is_independent(sample))
+    return engine._is_blank or engine._trusts_model(sample)
 
 
 def _unseen_variance(scores: LogRankScores, labels: Sequence[str]) -> Floats:

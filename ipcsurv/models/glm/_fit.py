@@ -82,7 +82,7 @@ class Deviance:
             weights * terms.slope,
         )
         information = weighted_cross(self.x, weights * curvature)
-        return _Point(weights @ terms.loglik, residuals @ self.x, information, residuals)
+        return _Point(float(weights @ terms.loglik), residuals @ self.x, information, residuals)
 
     def scores(self, parameters: Floats, weights: Floats) -> Floats:
         return (weights.T * self._terms(parameters).slope * self.observed.size) @ self.x / self.dispersion
@@ -169,8 +169,8 @@ def fit_glm(
         )
     maximum = maximize(partial(likelihood.evaluate, weights=weights), np.zeros(len(start)), first)
     if family.has_dispersion:
-        found = weights @ likelihood.pearson(maximum.parameters) / residual_df
-        likelihood = replace(likelihood, dispersion=float(max(found, 1e-30 * spread)))
+        found = float(weights @ likelihood.pearson(maximum.parameters)) / residual_df
+        likelihood = replace(likelihood, dispersion=max(found, 1e-30 * spread))
     point = likelihood.evaluate(maximum.parameters, weights, expected=True)
     coefficients = Coefficients(
         likelihood, weights, replace(maximum, point=point), transform * unit, transform @ start

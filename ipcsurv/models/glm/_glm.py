@@ -17,7 +17,7 @@ from ipcsurv.models.glm._families import FAMILIES
 from ipcsurv.models.glm._fit import Dispersion, fit_glm, inverse_link
 from ipcsurv.numerics import LINKS
 from ipcsurv.regression import MeanRegression
-from ipcsurv.variance import ModelBased, Statistic
+from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import is_independent
 
 
@@ -98,7 +98,7 @@ class GLM(MeanRegression):
         self._keep_formula(frame, np.arange(len(frame.names)))
         self._store(fit.coefficients, frame.names, fit.estimable, frame.terms)
         self.loglik_ = float(family.loglik(observed, weights, fit.deviance))
-        if not family.has_dispersion and isinstance(self._engine, ModelBased):
+        if not family.has_dispersion and self._engine._trusts_model(self._sample):
             self._question_shares(outcome.label, observed.y * observed.size)
 
     def _question_shares(self, label: str, counts: Floats) -> None:

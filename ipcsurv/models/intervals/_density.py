@@ -280,7 +280,7 @@ class Density(DurationEstimator):
         ] * ("tail_mass" in smoothing)
         shown = (
             table.drop(columns=self._state.columns[1:])
-            if self._engine.name == "none"
+            if self._engine._is_blank
             else table.rename(columns=self._headings())
         )
         return self._summary(table, facts, shown=shown, sections={"Smoothing": smoothing}, notes=notes)

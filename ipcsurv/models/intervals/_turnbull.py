@@ -211,7 +211,7 @@ class Turnbull(DurationEstimator):
         """
         if variance is not None:
             return self._under(variance).summary(times)
-        bare = self._resolve(None).name == "none"
+        bare = self._resolve(None)._is_blank
         if times is None:
             name, table = "median", self._medians(None)
             gaps = (

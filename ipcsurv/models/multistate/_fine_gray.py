@@ -135,7 +135,7 @@ class FineGray(DurationRegression):
 
     def _fit(self, frame: ModelFrame) -> None:
         response, sample, weights = self._one_response(frame), self._sample, self._sample.weights
-        if self._fitted.variance == "auto" and self._engine.name == "model":
+        if self._fitted.variance == "auto" and self._engine._trusts_model(sample):
             self._state = replace(self._state, engine=resolve_engine("robust", sample))
         self._count_events(response.status > 0, response)
         code = code_of(self._fitted.cause, response)

@@ -208,7 +208,12 @@ class MultiState(DurationEstimator):
             "Start": start + f", from time {since:.13g}" * bool(since),
             "Interval scale": self._fitted.conf_type,
         }
-        return self._summary(table, facts, shown=table.rename(columns=self._headings("occupancy")))
+        return self._summary(
+            table,
+            facts,
+            lambda: self._headline(times),
+            shown=table.rename(columns=self._headings("occupancy")),
+        )
 
     def plot(
         self,
@@ -250,6 +255,6 @@ class MultiState(DurationEstimator):
     def _typical_times(self) -> Any:
         return typical_times(self._paths.estimate.histories.risk, self._sample.freq_weights)
 
-    def _headline(self) -> tuple[Statistic, pd.Index]:
-        statistic, keys = self._paths.shares(self._typical_times())
+    def _headline(self, times: Any = None) -> tuple[Statistic, pd.Index]:
+        statistic, keys = self._paths.shares(self._typical_times() if times is None else times)
         return statistic, as_index(keys)

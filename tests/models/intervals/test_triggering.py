@@ -11,6 +11,7 @@ from ipcsurv.models.intervals import _triggering_likelihood as numerics
 from ipcsurv.numerics._newton import maximize
 from ipcsurv.variance import Replicate
 from tests.censored_times import FORMULA, two_events
+from tests.variance.probes import Perturbed
 
 IN_WINDOW = "r1 <= 5 & r2 <= 5"
 
@@ -109,10 +110,12 @@ def test_linearised_engines_agree_with_the_jackknife_under_a_design_and_dropout(
     dropout = ip.DropoutModel("lost ~ early", id="id", wave="wave").fit(waves)
     design = ip.SurveyDesign(people, id="id", weights="w", strata="stratum", psu="psu")
     found = fit(waves, "x", design=design, dropout=dropout)
-    table = found.compare_variance(["ipc", "jackknife", "binder", "robust", "model"])
+    table = found.compare_variance(["ipc", "jackknife", "binder", "robust", "model", Perturbed("stratum")])
     assert found.n_ == (~lost).sum() and found.df_ == 16
     assert_allclose(table["ipc"], found.se_)
     assert_allclose(table["ipc"], table["jackknife"], rtol=0.1)
+    assert_allclose(table["ipc"], table["Perturbed"], rtol=1e-4)
+    assert not np.allclose(table["binder"], table["Perturbed"], rtol=1e-3)
 
 
 def test_the_fit_follows_changes_of_unit_and_ignores_order(people, model):
