@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -17,7 +17,8 @@ from ipcsurv.files._source import Source
 
 # On a tie the earlier wins, since a comma may also be the decimal mark.
 _SEPARATORS = ("\t", ";", "|", ",")
-_SAMPLE = 200
+_SAMPLE, _FEW_ROWS = 200, 5
+_PADDING = " \t\x1a"
 _EMPTY = {"", "NA", "."}
 # Before 3.1, pandas misses a number's last digit unless it is asked not to.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -92,7 +93,7 @@ class _Rows:
 
 
 def _filled(lines: Iterable[str], separator: str) -> Iterator[str]:
-    empty = f"{separator} \t\n\x1a"
+    empty = f"{separator}{_PADDING}\n"
     return (line for line in lines if line.lstrip(empty))
 
 
@@ -128,14 +129,16 @@ def _find_table(lines: list[str], source: Source) -> _Table:
 
     separator = declared[1] if declared else max(_SEPARATORS, key=lambda each: agreement(each)[0])
     if not agreement(separator)[0]:
-        separator = " " if agreement(" ")[0] == 1 else ","
+        spaced = rows(" ")
+        separator = " " if agreement(" ")[0] > 0.5 and len(spaced[0][1]) > 1 else ","
     found, width = rows(separator), agreement(separator)[1]
     for k, (end, row) in enumerate(found):
         names, below = [cell for cell in row if cell], [row for _, row in found[k + 1 : k + 20]]
         used = max((sum(map(bool, each)) for each in below), default=0)
         is_title = len(names) <= used // 2 and (len(names) == 1 or len(row) < width) and width > 1
         is_title &= not (len(row) == width == 2 and not row[0])
-        if not is_title and not (row[0].startswith("#") and len(row) != width):
+        is_comment = row[0].startswith("#") and bool(below) and not any(map(NUMERAL.fullmatch, below[0]))
+        if not is_title and not is_comment:
             _check_names(row, below, end, source)
             return _Table(separator, row, end)
     raise InputError(f"{source.name} holds no table.")
@@ -152,8 +155,8 @@ def _check_names(names: list[str], below: list[list[str]], line: int, source: So
     second = above_numbers(below[0], below[1:]) if len(below) > 2 else []
     if len(second) > 1 and not any(map(NUMERAL.fullmatch, second)) and set(second) - _EMPTY:
         raise InputError(
-            f"{source.name} has a second header row after line {line}, with {few(filter(None, second))} "
-            "above columns of numbers. Remove one, so that a single row names the columns."
+            f"{source.name} has a title or a second header row: line {line} is followed by "
+            f"{few(filter(None, second))}, above columns of numbers. Leave one row of names."
         )
     numeric = [name for name in above_numbers(names, below) if name]
     if numeric and all(map(NUMERAL.fullmatch, numeric)):
@@ -165,48 +168,59 @@ def _check_names(names: list[str], below: list[list[str]], line: int, source: So
 
 def _check_rows(lines: Iterable[str], table: _Table, source: Source) -> tuple[int, set[int]]:
     """Refuse rows that pandas would pad or trim. Return the width, and the nameless columns with values."""
-    names, filled, last, earlier = table.names, set(), None, None
+    names, filled = table.names, set[int]()
     width = max(k for k, name in enumerate(names) if name) + 1
     nameless = [k for k, name in enumerate(names) if not name]
+    recent: deque[tuple[int, list[str]]] = deque(maxlen=_SAMPLE)
     # An open quote swallows the empty line that is added at the end.
-    reader, line = _split(chain(lines, ["\n"]), table.separator), table.above
-
-    def refuse(fault: str, remedy: str) -> InputError:
-        return InputError(f"Line {line:,} of {source.name} {fault}. {remedy}")
-
+    reader, end = _split(chain(lines, ["\n"]), table.separator), table.above
     try:
         for row in reader:
-            start, line = line + 1, table.above + reader.line_num
-            if not row or not (row[0].strip(" \t\x1a") or "".join(row).strip(" \t\x1a")):
+            line, end = end + 1, table.above + reader.line_num
+            if not row or not (row[0].strip(_PADDING) or "".join(row).strip(_PADDING)):
                 continue
             if len(row) < width or (len(row) > len(names) and "".join(row[len(names) :]).strip()):
-                line = start
-                raise refuse(
-                    f"has {count(len(row), 'field')} ({few(cell[:30] for cell in row)}), but the header on "
-                    f"line {table.above} has {len(names)}, with the separator {table.separator!r}",
+                remedy = (
                     "The file may be cut off. If the line is a title or a note, remove it."
                     if len(row) < width
-                    else "Put quotes around any value that holds the separator, such as a decimal comma.",
+                    else "Put quotes around any value that holds the separator, such as a decimal comma."
                 )
-            if row[0] == names[0] and [cell.strip() for cell in row[:width]] == names[:width]:
-                raise refuse("repeats the header", "Remove it.")
+                raise InputError(
+                    f"Line {line:,} of {source.name} has {count(len(row), 'field')} "
+                    f"({few(cell[:30] for cell in row)}), but the header on line {table.above} has "
+                    f"{len(names)}, with the separator {table.separator!r}. {remedy}"
+                )
+            if row[0] == names[0] and list(map(trimmed, row[:width])) == names[:width]:
+                raise InputError(f"Line {line:,} of {source.name} repeats the header. Remove it.")
             filled.update(k for k in nameless if k < len(row) and row[k].strip())
-            earlier, last, ended = last, row, line
+            recent.append((line, row))
     except csv.Error as error:
-        raise source.damaged(f"a quote that opens after line {line:,} is not closed ({error})") from None
-    if last is None:
+        raise source.damaged(f"a quote that opens after line {end:,} is not closed ({error})") from None
+    if not recent:
         raise source.damaged("it has a header and no rows")
     if row:
-        raise source.damaged(f"a quote that opens on line {start:,} is not closed")
+        raise source.damaged(f"a quote that opens on line {line:,} is not closed")
+    _check_last_row(*recent.pop(), [row for _, row in recent], source)
+    return max(width, *(k + 1 for k in filled), 0), filled
+
+
+def _check_last_row(line: int, last: list[str], above: list[list[str]], source: Source) -> None:
+    """The last row may have the right number of fields, and yet be a total, a note or half a row."""
     if "\0" in last[-1]:
         raise source.damaged("it ends in zero bytes")
-    first = last[0].strip()
-    is_note = width > 2 and not "".join(last[1:]).strip() and not NUMERAL.fullmatch(first)
-    above = earlier[0].strip() if earlier else ""
-    if (is_note and NUMERAL.fullmatch(above)) or (_TOTAL.fullmatch(first) and not _TOTAL.fullmatch(above)):
-        line = ended
-        raise refuse(f"begins with {first[:40]!r}, so it is a total or a note, and not data", "Remove it.")
-    return max(width, *(k + 1 for k in filled), 0), filled
+    first, before = last[0].strip(), above[-1][0].strip() if above else ""
+    is_note = len(last) > 2 and not "".join(last[1:]).strip() and not NUMERAL.fullmatch(first)
+    if (is_note and NUMERAL.fullmatch(before)) or (_TOTAL.fullmatch(first) and not _TOTAL.fullmatch(before)):
+        raise InputError(
+            f"Line {line:,} of {source.name} begins with {first[:40]!r}, so it is a total or a note, and not "
+            "data. Remove it."
+        )
+    is_shortest = len(above) >= _FEW_ROWS and len(last[-1]) < min(len(row[-1]) for row in above)
+    if is_shortest and not source.tail(4).rstrip(b"\0").endswith((b"\n", b"\r", b'"')):
+        warn(
+            f"{source.name} may be cut off: line {line:,} ends in {last[-1]!r}, which is shorter than the "
+            "values above it, and has no line break. If the file is whole, end it with one."
+        )
 
 
 def _question_encoding(frame: pd.DataFrame, source: Source) -> None:

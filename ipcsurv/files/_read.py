@@ -108,8 +108,14 @@ def _read_dat(source: Source) -> pd.DataFrame:
 def _read_parquet(source: Source) -> pd.DataFrame:
     arrow, parquet = source.require("pyarrow"), source.require("pyarrow.parquet")
     try:
-        names = source.chosen(parquet.read_schema(source.path).names)
-        frame = pd.read_parquet(source.path, columns=None if source.columns is None else names)
+        schema = parquet.read_schema(source.path)
+        # pandas stores an index of consecutive numbers as a range, and not as a column.
+        ranges = [
+            each for each in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(each, dict)
+        ]
+        names = source.chosen([*schema.names, *(each["name"] for each in ranges if each["name"])])
+        stored = None if source.columns is None else [name for name in names if name in schema.names]
+        frame = pd.read_parquet(source.path, columns=stored)
     except (arrow.ArrowException, OSError) as error:
         raise source.damaged(error) from None
     variables, values, frame.attrs = variable_labels(frame), value_labels(frame), {}

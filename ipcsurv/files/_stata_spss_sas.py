@@ -81,7 +81,7 @@ def read_statistical(source: Source, kind: str, catalogue: Path | None) -> pd.Da
         labels = {code: text(label) for code, label in sets.get(set_of[name], {}).items()}
         labels = _labels_in_use(labels, is_text, about.missing_ranges.get(name, []))
         dates = None if is_text else _dates(values, kind, about.original_variable_types[name], labels)
-        columns[name], kept[name] = (labelled(values, labels), labels) if dates is None else (dates, None)
+        columns[name], kept[name] = (labelled(values, labels), labels) if dates is None else (dates, {})
     titles = {name: text(label) for name, label in found.column_names_to_labels.items()}
     return set_labels(pd.DataFrame(columns), titles, kept)
 

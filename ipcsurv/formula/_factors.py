@@ -54,8 +54,8 @@ def _levels_meant(x: Factor, given: Value, role: str) -> list[object]:
     """Read a list of levels, in which a labelled column's may be given by their codes."""
     own = dict(zip(x.labels, x.levels.tolist(), strict=True)) if x.by_code else {}
     pairs = zip(strings(given, role), _elements(given, role), strict=True)
-    named = x.named if isinstance(given, Factor) else lambda code: x.by_code.get(code, code)
-    return [own.get(named(label), element) for label, element in pairs]
+    by_code = {} if isinstance(given, Factor) else x.by_code
+    return [own.get(by_code.get(label) or x.named(label), element) for label, element in pairs]
 
 
 def level_at_code(x: Factor, number: Value, role: str) -> str | None:

@@ -25,7 +25,7 @@ class Level(str):
     # Pickled frames name this class, so it must keep its name and its module.
     def __new__(cls, label: str, code: Any = None) -> "Level":
         level = super().__new__(cls, label)
-        level.code = int(code) if isinstance(code, numbers.Real) and float(code).is_integer() else code
+        level.code = int(code) if isinstance(code, float | np.number) and float(code).is_integer() else code
         return level
 
 

@@ -48,6 +48,7 @@ def test_a_clean_file(read):
         EUROPEAN.replace("1234", "1.234"),
         CLEAN.replace("1234.5", '"1,234.5"'),
         CLEAN.replace("1234.5", '"1234,5"').replace("-0.25", '"-0,25"'),
+        "# Simulated, for a test, in 2020, by town\n# Pay is in francs\n" + CLEAN,
         "sep=;\n" + EUROPEAN,
         "Pay, by town\n\n" + CLEAN,
         "Pay in 2020;;;\n;;;\n" + EUROPEAN + ";;;\n",
@@ -104,6 +105,11 @@ def test_what_has_two_readings_is_not_guessed(read):
 def test_a_table_that_pandas_read_with_the_wrong_separator():
     with pytest.raises(InputError, match="wrong separator"):
         ip.KaplanMeier("Surv(t) ~ 1").fit({"id;t": ["1;2", "2;5"]})
+
+
+def test_a_cut_within_the_last_value(read):
+    with pytest.warns(DataWarning, match="may be cut off: line 10 ends in '10'"):
+        read("id,weight\n" + "".join(f"{k},{1000 + k}\n" for k in range(9))[:-3])
 
 
 def test_long_ids_with_a_gap_stay_distinct(read):
