@@ -14,7 +14,7 @@ from ipcsurv.formula._functions import SMOOTH
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._syntax import Node, name_node, number_text, quote
 from ipcsurv.formula._terms import RANDOM
-from ipcsurv.formula._values import Factor, numbers_as_text, partly_labelled
+from ipcsurv.formula._values import Factor, numbers_as_text, partly_labelled, take
 from ipcsurv.tables import (
     looks_like_year_month,
     means_no_answer,
@@ -110,6 +110,13 @@ def question_event(node: Node, response: Response, scope: Scope, rows: Ints | No
         )
         if codes and not np.isin(ended, codes).all():
             _warn_of_codes(node.args[0].value, values, codes, "an event")
+    elif node.tags[0] == "!=" and isinstance(column := scope.value(node.args[0]), Factor) and column.by_code:
+        levels = take(take(column, rows), np.flatnonzero(response.status > 0)).compact().levels.tolist()
+        if 0 < len(unanswered := list(filter(means_no_answer, levels))) < len(levels):
+            warn(
+                f"{node.text} counts {few(unanswered)} as an event. If it means no answer, leave its rows "
+                "out with subset=. If not, list the values that are events with %in%."
+            )
 
 
 def _is_measured(extreme: float) -> bool:

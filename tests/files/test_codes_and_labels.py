@@ -125,6 +125,7 @@ def test_readings_that_may_be_wrong_are_questioned():
     for model, message in (
         (ip.CumulativeIncidence("Surv(t, educ) ~ 1"), "no code 0"),
         (ip.CumulativeIncidence("Surv(t, job) ~ 1", censored=2), "counts as a cause"),
+        (ip.KaplanMeier("Surv(t, job != 2) ~ 1"), "counts 'Inapplicable' as an event"),
         (ip.CoxPH("Surv(t) ~ job"), "counts as the reference level"),
         (ip.CoxPH("Surv(t) ~ I(job < 1.5)"), "compared by its code"),
     ):
