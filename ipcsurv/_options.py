@@ -1,19 +1,17 @@
-"""The methods of an object whose constructor only stores options, and whose fitted state ends in ``_``.
+"""The base of whatever is fitted, with scikit-learn's conventions. Only its own hooks import scikit-learn."""
 
-``Estimator`` and ``DropoutModel`` adopt them by assignment, which spares every estimator a base class.
-"""
-
+import copy
 import functools
 import inspect
-from typing import Any, TypeVar
+from abc import ABC, abstractmethod
+from typing import Any, Self
 
-from ipcsurv._checks import suggest
+from ipcsurv._checks import check_option, suggest
+from ipcsurv._pickling import versioned
 from ipcsurv.exceptions import InputError, NotFittedError
 
-Model = TypeVar("Model")
 
-
-class ConstructorSignature:
+class _ConstructorSignature:
     """A class's ``__signature__``. Without it, help() and editors would show that of ``__new__``."""
 
     def __get__(self, instance: Any, kind: type) -> inspect.Signature:
@@ -29,7 +27,7 @@ def _defaults(kind: type) -> dict[str, Any]:
     return {name: parameter.default for name, parameter in _signature(kind).parameters.items()}
 
 
-def check_names(kind: Any, names: dict[str, Any]) -> None:
+def _check_names(kind: Any, names: dict[str, Any]) -> None:
     """Refuse an unknown option, and suggest the one that was meant."""
     known = _defaults(kind)
     for name in names.keys() - known.keys():
@@ -40,43 +38,108 @@ def check_names(kind: Any, names: dict[str, Any]) -> None:
         raise InputError(f"{kind.__name__} has no option {name!r}.{hint}")
 
 
-def get_params(self: Any, deep: bool = True) -> dict[str, Any]:
-    """Return the constructor's options by name."""
-    return {name: getattr(self, name) for name in _defaults(type(self))}
+class _Learnt:
+    def __get__(self, model: Any, kind: type) -> Any:
+        if model is None:
+            return self
+        raise NotFittedError(f"This {kind.__name__} is not fitted. Call fit() first.")
 
 
-def set_params(self: Model, **options: Any) -> Model:
-    """Change options. They take effect at the next ``fit``."""
-    check_names(type(self), options)
-    vars(self).update(options)
-    return self
+def learnt() -> Any:
+    """Declare an attribute that ``fit`` sets. Until then, reading it says that the model is not fitted."""
+    return _Learnt()
 
 
-def forget(self: Any) -> None:
-    """Drop all fitted state, so that a fit that fails cannot leave an old answer behind."""
-    kept = _defaults(type(self))
-    for name in [name for name in vars(self) if name not in kept]:
-        # scikit-learn's meta-estimators attach state of their own around a call to fit.
-        if not name.startswith(("_parent_callback", "_skl", "_metadata_request")):
-            delattr(self, name)
+@versioned
+class Model(ABC):
+    """An object whose constructor only stores options, and whose fitted state ends in ``_``."""
 
+    __signature__ = _ConstructorSignature()
+    _metadata_request: Any
 
-def is_fitted(self: Any) -> bool:
-    return any(name.endswith("_") and not name.startswith("_") for name in vars(self))
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        _check_names(cls, options)
+        return super().__new__(cls)
 
+    @abstractmethod
+    def _describe_fit(self) -> str:
+        """Say in a line what was fitted."""
 
-def check_fitted(self: Any) -> None:
-    if not is_fitted(self):
-        raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit() first.")
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's options by name."""
+        return {name: getattr(self, name) for name in _defaults(type(self))}
 
+    def set_params(self, **options: Any) -> Self:
+        """Change options. They take effect at the next ``fit``."""
+        _check_names(type(self), options)
+        vars(self).update(options)
+        return self
 
-def show(self: Any) -> str:
-    """Write the call that makes the object, and beneath it the object's ``_describe_fit()``."""
-    shown = []
-    for position, (name, default) in enumerate(_defaults(type(self)).items()):
-        value = repr(getattr(self, name))
-        if value != repr(default):
-            shown.append(value if position == 0 else f"{name}={value}")
-    return f"{type(self).__name__}({', '.join(shown)})" + (
-        f"\n{self._describe_fit()}" if is_fitted(self) else ""
-    )
+    def _forget(self) -> None:
+        """Drop all fitted state, so that a fit that fails cannot leave an old answer behind."""
+        kept = _defaults(type(self))
+        for name in [name for name in vars(self) if name not in kept]:
+            # scikit-learn's meta-estimators attach state of their own around a call to fit.
+            if not name.startswith(("_parent_callback", "_skl", "_metadata_request")):
+                delattr(self, name)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return any(name.endswith("_") and not name.startswith("_") for name in vars(self))
+
+    def _check_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit() first.")
+
+    def __repr__(self) -> str:
+        """Write the call that makes the object, and beneath it the object's ``_describe_fit()``."""
+        shown = []
+        for position, (name, default) in enumerate(_defaults(type(self)).items()):
+            value = repr(getattr(self, name))
+            if value != repr(default):
+                shown.append(value if position == 0 else f"{name}={value}")
+        return f"{type(self).__name__}({', '.join(shown)})" + (
+            f"\n{self._describe_fit()}" if self.__sklearn_is_fitted__() else ""
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        inputs = InputTags(categorical=True, string=True, allow_nan=True)
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False), input_tags=inputs)
+
+    def get_metadata_routing(self) -> Any:
+        """Tell scikit-learn's metadata routing what to pass. By default ``fit`` takes all its keywords."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        if hasattr(self, "_metadata_request"):
+            return copy.deepcopy(self._metadata_request)
+        request = MetadataRequest(owner=type(self).__name__)
+        for method in ("fit", "score"):
+            for name in self._keywords(method):
+                getattr(request, method).add_request(param=name, alias=method == "fit")
+        if hasattr(self, "score"):
+            # A Pipeline hands its last step sample_weight=None, which must have somewhere to go.
+            request.score.add_request(param="sample_weight", alias=None)
+        return request
+
+    def set_fit_request(self, **requests: bool | str | None) -> Self:
+        """Say which keywords scikit-learn routes to ``fit``: ``True``, ``False``, or another name for one."""
+        return self._request("fit", requests)
+
+    def set_score_request(self, **requests: bool | str | None) -> Self:
+        """Say which keywords scikit-learn routes to ``score``. ``weights=True`` weights the held-out rows."""
+        return self._request("score", requests)
+
+    def _request(self, method: str, requests: dict[str, bool | str | None]) -> Any:
+        routing = self.get_metadata_routing()
+        if not hasattr(self, method):
+            raise InputError(f"{type(self).__name__} has no {method}(). Give scikit-learn a scorer instead.")
+        for name, alias in requests.items():
+            check_option(f"{method}'s keyword", name, self._keywords(method))
+            getattr(routing, method).add_request(param=name, alias=alias)
+        self._metadata_request = routing
+        return self
+
+    def _keywords(self, method: str) -> list[str]:
+        parameters = inspect.signature(getattr(self, method, lambda: None)).parameters.values()
+        return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from ipcsurv import _options, _sklearn
 from ipcsurv._checks import check_count, check_number
-from ipcsurv._pickling import versioned
+from ipcsurv._options import Model
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.dropout import _diagnostics, _summary, _term_tests
 from ipcsurv.dropout._plots import plot_balance, plot_weights
@@ -25,8 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@versioned
-class DropoutModel:
+class DropoutModel(Model):
     """Binary regressions for the chance of being lost at each wave of a panel.
 
     Pass the fitted model to an estimator's ``fit(dropout=...)``. Each analysis row is then weighted by one
@@ -96,21 +94,6 @@ class DropoutModel:
 
     elimination_: pd.DataFrame
 
-    __signature__ = _options.ConstructorSignature()
-    __repr__ = _options.show
-    get_params = _options.get_params
-    set_params = _options.set_params
-    _check_fitted = _options.check_fitted
-    __sklearn_is_fitted__ = _options.is_fitted
-    __sklearn_tags__ = _sklearn.tags
-    get_metadata_routing = _sklearn.get_metadata_routing
-    set_fit_request = _sklearn.set_fit_request
-    set_score_request = _sklearn.set_score_request
-
-    def __new__(cls, *args: Any, **options: Any) -> Self:
-        _options.check_names(cls, options)
-        return super().__new__(cls)
-
     def __init__(
         self,
         formula: str | Mapping[Any, str],
@@ -153,7 +136,7 @@ class DropoutModel:
             Weight the fits by this design, and take their standard errors from it. That matters if the design
             weights predict dropout beyond the covariates. By default the fits are unweighted.
         """
-        _options.forget(self)
+        self._forget()
         kept: list[str] = []
         with keeping_warnings(kept):
             # The copy keeps later edits of the user's table out of the diagnostics.

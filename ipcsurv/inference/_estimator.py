@@ -1,7 +1,7 @@
 """What every estimator shares: ``fit``, the hand-over to an engine, tables and the summary's frame."""
 
 import copy
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 
-from ipcsurv import _options, _sklearn
-from ipcsurv._pickling import versioned
+from ipcsurv._options import Model, learnt
 from ipcsurv._types import Bools, Floats, Seed
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.formula import ModelFrame, formula_text
@@ -37,8 +36,7 @@ def state_of(fit: "Estimator") -> FitState:
     return fit._state
 
 
-@versioned
-class Estimator(ABC):
+class Estimator(Model):
     """The base of the estimators. A subclass stores its options, and writes ``_fit`` and its reports.
 
     ``fit`` keeps what it learns of the sample in ``_state``, through which every report reaches an engine.
@@ -47,21 +45,7 @@ class Estimator(ABC):
     _title: ClassVar[str]
     #: Whether the estimates have influence values. Without them only refitted replicates will do.
     _smooth: ClassVar[bool] = True
-
-    __signature__ = _options.ConstructorSignature()
-    __repr__ = _options.show
-    get_params = _options.get_params
-    set_params = _options.set_params
-    _check_fitted = _options.check_fitted
-    __sklearn_is_fitted__ = _options.is_fitted
-    __sklearn_tags__ = _sklearn.tags
-    get_metadata_routing = _sklearn.get_metadata_routing
-    set_fit_request = _sklearn.set_fit_request
-    set_score_request = _sklearn.set_score_request
-
-    def __new__(cls, *args: Any, **options: Any) -> Self:
-        _options.check_names(cls, options)
-        return super().__new__(cls)
+    _state: FitState = learnt()
 
     def __init__(
         self,
@@ -117,7 +101,7 @@ class Estimator(ABC):
 
     def _fit_on(self, frame: ModelFrame, state: FitState) -> None:
         """Fit to rows that have their weights and their engine."""
-        self._state: FitState = self._examine(frame, state)
+        self._state = self._examine(frame, state)
         self._fit(frame)
         self._state.alone(state.engine).warn()
 
@@ -136,7 +120,7 @@ class Estimator(ABC):
     @contextmanager
     def _fitting(self, data: Any, y: Any, inputs: Inputs) -> Iterator[Prepared]:
         """Prepare the rows, keep the warnings of the block, and leave nothing fitted if it fails."""
-        _options.forget(self)
+        self._forget()
         kept = list(getattr(inputs.dropout, "warnings_", ()))
         try:
             with keeping_warnings(kept):
@@ -151,7 +135,7 @@ class Estimator(ABC):
                 self.n_ = self._state.count()
                 yield prepared
         except BaseException:
-            _options.forget(self)
+            self._forget()
             raise
         self.warnings_ = kept
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number
+from ipcsurv._options import learnt
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import IpcsurvWarning, VarianceError
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 class LinearPredictorModel(Regression):
     """A regression that can code new rows. Its ``_fit`` calls ``_keep_formula`` as well as ``_store``."""
 
+    _covariates: Covariates = learnt()
     elimination_: pd.DataFrame
 
     def _keep_formula(self, frame: ModelFrame, positions: Ints) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, few
+from ipcsurv._options import learnt
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -46,6 +47,7 @@ class Regression(Estimator):
     _ratio_name: str | None = "Hazard ratio"
     #: Whether each of the formula's ``strata()`` has coefficients of its own, rather than a baseline.
     _strata_have_terms: ClassVar[bool] = False
+    _regression: RegressionState = learnt()
 
     def _examine(self, frame: ModelFrame, state: FitState) -> FitState:
         found = terms_on_one_unit(frame, state.sample, self._strata_have_terms, self._smooth)
@@ -270,6 +272,11 @@ class Regression(Estimator):
 
     def _shows_ratios(self) -> bool:
         return self._ratio_name is not None
+
+    @property
+    def _ratio_shown(self) -> str | None:
+        """What ``exp(coef)`` means in this fit, if anything."""
+        return self._ratio_name if self._shows_ratios() else None
 
     def _profiled(self) -> Statistic | None:
         """Return the parameters that a full likelihood has besides ``coef_``, for the AIC.

@@ -1,6 +1,6 @@
 """How the analysis rows were sampled and weighted: all that an engine may know about a fit's data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -9,7 +9,7 @@ import numpy as np
 from ipcsurv._checks import count
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import VarianceError
-from ipcsurv.survey import Design
+from ipcsurv.survey import Design, Replicates
 
 
 class UnsuitedClusters(VarianceError):
@@ -97,6 +97,24 @@ class Sample:
 
     def __repr__(self) -> str:
         return f"Sample({count(len(self.weights), 'row')}, {count(self.n_persons, 'person', 'people')})"
+
+    def _rescale(self, scale: float) -> None:
+        """Divide a new sample's weights by ``scale``, and remember it."""
+        self._scale, self.weights = scale, self.weights / scale
+
+    def _extended(self, rows: Ints, weights: Floats, link: DropoutLink) -> "Sample":
+        """Return the sample with some rows again at the end, under other weights but the same draws."""
+        drawn = {key: held for key, held in self._cache.items() if isinstance(held, Replicates)}
+        twice = np.append(np.arange(len(self.weights)), rows)
+        return replace(
+            self,
+            weights=np.append(self.weights, weights),
+            persons=self.persons[twice],
+            clusters=None if self.clusters is None else self.clusters[twice],
+            _dropout=link,
+            _ids=None if self._ids is None else self._ids[twice],
+            _cache=drawn,
+        )
 
     @property
     def _independent(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points
+from ipcsurv._options import learnt
 from ipcsurv._types import Floats, Ints
 from ipcsurv.formula import ModelFrame, NewData
 from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed, state_of
@@ -76,6 +77,7 @@ class CoxPH(DurationRegression):
     {'trained': 1.073}
     """
 
+    _cox: CoxFit = learnt()
     _title = "Cox proportional hazards model"
 
     def __init__(

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from ipcsurv import _options
 from ipcsurv._checks import check_option, seed_sequence
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError, VarianceError
@@ -152,7 +151,7 @@ class ModelBasedCDF(DurationEstimator):
         subset : str or array of bool, optional
             An R expression, which selects from both tables, or a mask, which selects from the sample alone.
         """
-        _options.forget(self)
+        self._forget()
         inputs = Inputs(design, dropout, weights, freq_weights, subset)
         check_inputs(inputs, population)
         with self._fitting(data, y, inputs) as prepared:
