@@ -18,7 +18,6 @@ from ipcsurv.formula import Grouping, ModelFrame, formula_sides, model_frame, na
 from ipcsurv.inference import Sampled, check_table_size, describe_data, keyed
 from ipcsurv.report import Summary
 from ipcsurv.tables import Labels, Part
-from ipcsurv.variance._interface import is_weighted
 
 _TITLE = "Description of the sample"
 _BLOCK_CELLS = 2_000_000
@@ -157,7 +156,7 @@ class Description:
         table = keyed(groups.keys, np.repeat(np.arange(groups.n), width), **own)
         layout = TableOne(self._whole, self._terms, [*self._parts, []], self._sizes.tolist(), spread)
         note = "Mean (SD) or count (%)." if spread == "sd" else "Mean or percentage, with its standard error."
-        note += " Counts are unweighted, and the other figures weighted." * is_weighted(rows.state.sample)
+        note += " Counts are unweighted, and the other figures weighted." * rows.state.sample._weighted
         facts = {"Formula": self._formula}
         shown = layout.printed(Labels.read(None, rows.state.labels))
         parts: dict[str, Any] = {"shown": shown, "layout": layout, "notes": [*notes, note]}

@@ -25,7 +25,6 @@ from ipcsurv.inference import (
     sampled,
 )
 from ipcsurv.models.duration import one_response
-from ipcsurv.variance._interface import is_weighted, weight_scale
 
 _MAX_PIECES = 20_000_000
 
@@ -100,8 +99,8 @@ def _rates(frame: ModelFrame, state: FitState, cuts: Any, per: float) -> pd.Data
     counts = np.ones(len(sample.weights)) if sample.freq_weights is None else sample.freq_weights
     columns = {} if cuts is None else {"start": edges[at], "stop": edges[at + 1]}
     columns |= {"n_events": (events.T @ counts).astype(int), "exposure": exposure.T @ counts}
-    if is_weighted(sample):
-        given = sample.weights * weight_scale(sample)
+    if sample._weighted:
+        given = sample.weights * sample._scale
         columns |= {"weighted_events": events.T @ given, "weighted_exposure": exposure.T @ given}
     table = state.estimates(keyed(groups.keys, codes, **columns), ratios, "positive")
     stretches = [f"({a:g}, {b:g}]" for a, b in pairwise(edges)]

@@ -13,9 +13,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
 from ipcsurv.inference import FitState, groups_in_one_unit
 from ipcsurv.numerics import Influence, Squares
-from ipcsurv.survey import variance_units
 from ipcsurv.variance import ModelBased, Statistic
-from ipcsurv.variance._interface import unit_of
 
 
 @dataclass(frozen=True)
@@ -108,12 +106,12 @@ def question_one_unit(ratios: Ratios, state: FitState, asked: Bools, names: pd.I
 
     The fit has warned of whole groups already. This finds a late stretch, or a variable that few answered.
     """
-    sample, kind = state.sample, unit_of(state.engine, state.sample)
+    sample, kind = state.sample, state.engine._unit(state.sample)
     if isinstance(state.engine, ModelBased) or not asked.any():
         return np.zeros(len(asked), dtype=bool)
     units = sample.clusters if kind == "cluster" and sample.clusters is not None else sample.persons
     if kind == "design" and sample.design is not None:
-        units = variance_units(sample.design)[units]
+        units = sample.design._variance_units()[units]
     alone = asked & ratios.in_one_unit(units)
     if alone.any() and not state.alone(state.engine).message:
         warn(

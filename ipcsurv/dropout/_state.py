@@ -19,7 +19,7 @@ from ipcsurv.dropout._spells import SPELLS
 from ipcsurv.dropout._wave_fits import Plan, WaveFit, fit_waves, warn_of_small_chances
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula import formula_columns, formula_text
-from ipcsurv.survey import Design, roster_of
+from ipcsurv.survey import Design
 from ipcsurv.tables import column_name, match_keys
 from ipcsurv.variance._interface import total_covariance
 
@@ -178,7 +178,7 @@ def note_last_interviews(dropout: Any, ids: pd.Index, waves: pd.Index) -> None:
 
 def people_in_design(ids: pd.Index, name: Any, design: Design) -> Ints:
     """Return the position in the design of each person in the dropout table."""
-    listed = roster_of(design).ids
+    listed = design._roster.ids
     if listed is None:
         raise DesignError(
             "With a dropout model, the design needs one row a person and an id that links them: "

@@ -12,7 +12,6 @@ from ipcsurv.dropout._state import DropoutState
 from ipcsurv.dropout._wave_fits import WaveFit
 from ipcsurv.numerics import critical_value, two_sided_p
 from ipcsurv.report import Effects, Summary
-from ipcsurv.survey import describe_design
 from ipcsurv.tables import variable_labels
 
 _LEVEL = 0.95
@@ -36,7 +35,7 @@ def summarise(state: DropoutState, warned: list[str]) -> Summary:
         by_wave = by_wave.drop(columns="capped")
     facts = {"Model": state.process.description, "Data": describe_data(state)}
     if state.design is not None:
-        facts["Design"] = describe_design(state.design)
+        facts["Design"] = state.design._describe()
         notes = [f"The standard errors follow the design, with {state.df:g} degrees of freedom."]
     else:
         kind = "a sandwich" if state.plan.balanced else "those of an unweighted fit"

@@ -16,7 +16,6 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.inference._state import Source, Variance, sources_of
 from ipcsurv.numerics import Influence, OnDemand
 from ipcsurv.report import Result
-from ipcsurv.survey import roster_of
 from ipcsurv.variance import ModelBased, Sample, Statistic
 from ipcsurv.variance._interface import (
     DropoutLink,
@@ -129,7 +128,7 @@ def _joint_sample(one: Sample, other: Sample) -> Sample:
 
 
 def _listed(sample: Sample) -> pd.Index | None:
-    return None if sample.design is None else roster_of(sample.design).ids
+    return None if sample.design is None else sample.design._roster.ids
 
 
 def _joint_clusters(one: Sample, other: Sample, persons: Ints) -> Ints | None:

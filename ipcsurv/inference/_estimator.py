@@ -22,7 +22,7 @@ from ipcsurv.inference._summary_head import Headline, describe_data, summarise
 from ipcsurv.numerics import Uncertainty, critical_value
 from ipcsurv.report import Summary, plot_standard_errors
 from ipcsurv.variance import Engine, Replicate, Sample, Statistic
-from ipcsurv.variance._interface import BuiltIn, engines_to_compare, is_independent
+from ipcsurv.variance._interface import BuiltIn, engines_to_compare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -227,18 +227,18 @@ class Estimator(Model):
         return self._state.columns
 
     def _resolve(self, variance: Variance | None) -> BuiltIn:
-        return state_of(self).resolve(variance)
+        return self._state.resolve(variance)
 
     def _under(self, variance: Variance) -> Self:
         """Return this fit as it would be with another engine."""
-        twin, state = copy.copy(self), state_of(self)
+        twin, state = copy.copy(self), self._state
         twin._state = replace(state, engine=state.resolve(variance))
         old, new = state.alone(state.engine).message, state.alone(twin._engine).message
         twin.warnings_ = [text for text in self.warnings_ if text != old] + [new] * bool(new)
         return twin
 
     def _std_errors(self, statistic: Statistic, variance: Variance | None = None) -> Floats:
-        return state_of(self).std_errors(statistic, variance)
+        return self._state.std_errors(statistic, variance)
 
     def _estimates(
         self,
@@ -248,12 +248,12 @@ class Estimator(Model):
         variance: Variance | None = None,
         **options: Any,
     ) -> pd.DataFrame:
-        return state_of(self).estimates(keys, statistic, scale, variance, **options)
+        return self._state.estimates(keys, statistic, scale, variance, **options)
 
     def _uncertainty(
         self, statistic: Statistic, keys: pd.DataFrame, variance: Variance | None = None, **options: Any
     ) -> Uncertainty:
-        return state_of(self).uncertainty(statistic, keys, variance, **options)
+        return self._state.uncertainty(statistic, keys, variance, **options)
 
     def _table(
         self, keys: pd.DataFrame, estimate: Floats, errors: Uncertainty | Floats, scale: str
@@ -261,7 +261,7 @@ class Estimator(Model):
         return self._state.table(keys, estimate, errors, scale)
 
     def _test_df(self, statistic: Statistic, variance: Variance | None = None) -> Callable[..., float]:
-        return state_of(self).test_df(statistic, variance)
+        return self._state.test_df(statistic, variance)
 
     def _critical(self) -> float:
         return critical_value(self._fitted.conf_level, self.df_)
@@ -279,7 +279,7 @@ class Estimator(Model):
         return dict(zip(RESULT_COLUMNS, headings, strict=True), n_risk="n.risk", n_event="n.event")
 
     def _describe_loglik(self, loglik: float) -> str:
-        return f"{'Log' if is_independent(self._sample) else 'Pseudo log'}-likelihood = {loglik:.2f}"
+        return f"{'Log' if self._sample._independent else 'Pseudo log'}-likelihood = {loglik:.2f}"
 
     def _describe_data(self, facts: Mapping[str, str] | None = None) -> dict[str, str]:
         """Return the head of a summary: the formula, ``facts``, and the rows used and left out."""

@@ -12,7 +12,7 @@ from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Ints
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula import parse_expression, parse_formula
-from ipcsurv.survey import Design, roster_of
+from ipcsurv.survey import Design
 from ipcsurv.tables import as_frame, column, key_index, match_keys, variable_labels
 
 _KEPT_ID: ContextVar[Any] = ContextVar("kept_id", default=None)
@@ -48,7 +48,7 @@ def analysis_table(data: Any, y: Any, design: Any) -> pd.DataFrame:
     if data is None:
         if design is None:
             raise InputError("fit() needs data, or a design whose own table is to be analysed.")
-        return roster_of(design).data
+        return design._roster.data
     table = as_frame(data)
     if not len(table):
         raise InputError("The data has no rows.")
@@ -57,9 +57,9 @@ def analysis_table(data: Any, y: Any, design: Any) -> pd.DataFrame:
 
 def design_persons(table: pd.DataFrame, design: Design) -> Ints:
     """Return each row's position in the design."""
-    if table is roster_of(design).data:
+    if table is design._roster.data:
         return np.arange(design.n)
-    if (listed := roster_of(design).ids) is None:
+    if (listed := design._roster.ids) is None:
         _require_own_table(table, design)
         return np.arange(design.n)
     ids = column(table, design.id, "The design's id", "the analysis rows")
@@ -84,12 +84,12 @@ def with_design_columns(
     named = dict.fromkeys(name for node in nodes if node is not None for name in node.names())
     own = context if isinstance(context, Mapping) else ()
     borrowed = [
-        name for name in named if name not in table and name not in own and name in roster_of(design).data
+        name for name in named if name not in table and name not in own and name in design._roster.data
     ]
     if borrowed:
         table = table.copy(deep=False)
         for name in borrowed:
-            table[name] = roster_of(design).data[name].array.take(persons)
+            table[name] = design._roster.data[name].array.take(persons)
     return table, borrowed
 
 
@@ -98,7 +98,7 @@ def labels_of(formula: str, table: pd.DataFrame, design: Design | None) -> dict[
 
     A model keeps those of its formula. A formula of groups alone belongs to a report on other columns.
     """
-    labels = variable_labels(table, None if design is None else roster_of(design).data)
+    labels = variable_labels(table, None if design is None else design._roster.data)
     left, right = parse_formula(formula) if labels else (None, None)
     if left is None or right is None:
         return labels
@@ -107,7 +107,7 @@ def labels_of(formula: str, table: pd.DataFrame, design: Design | None) -> dict[
 
 
 def _require_own_table(table: pd.DataFrame, design: Design) -> None:
-    own = roster_of(design).data
+    own = design._roster.data
     shared = table.columns.intersection(own.columns)
     if len(table) != len(own):
         fault = f"has {count(len(table), 'row')} to its {len(own):,}"

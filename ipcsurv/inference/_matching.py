@@ -20,7 +20,7 @@ from ipcsurv.formula import ModelFrame, dated_at_interviews, evidence_of_pieces
 from ipcsurv.inference._selection import Selection
 from ipcsurv.survey import Design
 from ipcsurv.variance import Sample
-from ipcsurv.variance._interface import DropoutLink, dropout_link, extended
+from ipcsurv.variance._interface import DropoutLink
 
 # Fewer of the lost than this may all have a weight of zero by chance.
 _SOME_LOST = 10
@@ -263,7 +263,7 @@ def for_average(sample: Sample, rows: Ints) -> tuple[Sample, Ints]:
     The fit may rest on stabilised weights, but the average may not. Then those rows come again after the
     fit's own, with unstabilised weights, so that every engine allows for the estimation of both.
     """
-    link = dropout_link(sample)
+    link = sample._dropout
     if link is None or dropout.weights_behind(link).unstabilised is link.process:
         return sample, rows
     process, cells = dropout.weights_behind(link), link.cells[rows]
@@ -274,4 +274,4 @@ def for_average(sample: Sample, rows: Ints) -> tuple[Sample, Ints]:
         np.append(link.cells, cells + len(link.process.cell_weights)),
         link.persons,
     )
-    return extended(sample, rows, weights, both), len(sample.weights) + np.arange(len(rows))
+    return sample._extended(rows, weights, both), len(sample.weights) + np.arange(len(rows))

@@ -16,9 +16,7 @@ from ipcsurv.exceptions import VarianceWarning
 from ipcsurv.formula import Grouping, ModelFrame
 from ipcsurv.inference._isolation import columns_on_one_unit, groups_in_one_unit
 from ipcsurv.numerics import Squares
-from ipcsurv.survey import variance_units
 from ipcsurv.variance import Sample, Statistic
-from ipcsurv.variance._interface import influence_of, is_smooth
 
 _MAX_COLUMNS = 500
 _CANCELLED = 1e-6
@@ -43,9 +41,9 @@ class OneUnit:
 
     def warn_of_baselines(self, statistic: Statistic) -> None:
         """Warn if the influence of a stratum's rows on some estimate is there, but cancels."""
-        if self.strata is None or not is_smooth(statistic):
+        if self.strata is None or not statistic._is_smooth():
             return
-        direct = influence_of(statistic).direct()
+        direct = statistic._influence().direct()
         if direct is None:
             return
         by_row = direct.variances([Squares(np.arange(len(self.strata)), 1.0 * (self.strata > 0))])
@@ -59,7 +57,7 @@ def _units(sample: Sample) -> dict[str, Ints]:
     """Return each row's cluster and its PSU, under the keys that engines use for them."""
     kinds = {} if sample.clusters is None else {"cluster": sample.clusters}
     if sample.design is not None:
-        kinds["design"] = variance_units(sample.design)[sample.persons]
+        kinds["design"] = sample.design._variance_units()[sample.persons]
     return kinds
 
 

@@ -21,10 +21,10 @@ from ipcsurv.inference._matching import (
 )
 from ipcsurv.inference._selection import Selection
 from ipcsurv.numerics import divide, sum_by
-from ipcsurv.survey import Design, SurveyDesign, describe_design, roster_of, sampled_share
+from ipcsurv.survey import Design, SurveyDesign
 from ipcsurv.tables import as_weights, column
 from ipcsurv.variance import Sample
-from ipcsurv.variance._interface import DropoutLink, dropout_link, is_weighted, rescale, rows_are_persons
+from ipcsurv.variance._interface import DropoutLink
 
 _LARGE_FRACTION = 0.1
 
@@ -40,7 +40,7 @@ class Inputs:
     subset: Any
 
     def check(self) -> None:
-        if self.weights is not None and self.design is not None and roster_of(self.design).weighted:
+        if self.weights is not None and self.design is not None and self.design._roster.weighted:
             raise DesignError(
                 "The design has weights already, so weights= would count twice. If these replace them, "
                 "as an agency's wave-specific weights do, build the design without weights=. Otherwise "
@@ -95,13 +95,13 @@ def prepare(
             )
     persons = None if design is None else _linking.design_persons(table, design)
     borrowed: list[str] = []
-    if design is not None and persons is not None and table is not roster_of(design).data:
+    if design is not None and persons is not None and table is not design._roster.data:
         table, borrowed = _linking.with_design_columns(
             table, design, persons, formula, inputs.subset, context
         )
     if inputs.subset is not None:
         selection.restrict(subset_mask(table, inputs.subset, context), "outside the subset")
-    if design is not None and (domain := roster_of(design).domain) is not None:
+    if design is not None and (domain := design._roster.domain) is not None:
         selection.restrict(domain[persons], "outside the design's domain")
     design_df = _design_df(design, persons, None if inputs.subset is None else selection.keep)
     weights, counts = _given_weights(table, inputs, persons, selection.keep)
@@ -148,7 +148,7 @@ def prepare(
         _ids=_linking.kept_ids(table, frame.rows),
         _weighted=inputs.weights is not None
         or link is not None
-        or (design is not None and roster_of(design).weighted),
+        or (design is not None and design._roster.weighted),
     )
     _normalise(sample, frame)
     _check_correction(sample)
@@ -204,27 +204,27 @@ def _given_weights(
 
 def _normalise(sample: Sample, frame: ModelFrame) -> None:
     """Scale sampling weights to average one, in a way that cutting a row in two cannot change."""
-    if is_weighted(sample):
+    if sample._weighted:
         counts = np.ones(len(sample.weights)) if sample.freq_weights is None else sample.freq_weights
         response = frame.responses[0] if frame.responses else None
         timed = False
         if response is not None and response.start is not None and response.kind == "counting":
             counts, timed = counts * (response.stop - response.start), True
-        if timed and not rows_are_persons(sample):
+        if timed and not sample._rows_are_persons:
             time = sum_by(sample.persons, counts, sample.n_persons)
             means = divide(sum_by(sample.persons, counts * sample.weights, sample.n_persons), time)
             scale = float(means.sum() / np.count_nonzero(time))
         else:
             scale = float(counts @ sample.weights / counts.sum())
-        rescale(sample, scale)
+        sample._rescale(scale)
     if sample.freq_weights is not None:
         sample.weights = sample.weights * sample.freq_weights
 
 
 def _check_correction(sample: Sample) -> None:
-    if dropout_link(sample) is None or not isinstance(sample.design, SurveyDesign):
+    if sample._dropout is None or not isinstance(sample.design, SurveyDesign):
         return
-    share = sampled_share(sample.design)[sample.persons] @ sample.weights / sample.weights.sum()
+    share = sample.design._sampled_share()[sample.persons] @ sample.weights / sample.weights.sum()
     if share > _LARGE_FRACTION:
         warn(
             f"The design samples {share:.0%} of its population, and the finite population correction also "
@@ -237,9 +237,7 @@ def _check_correction(sample: Sample) -> None:
 def _facts(inputs: Inputs, borrowed: list[str]) -> dict[str, str]:
     facts = {}
     if inputs.design is not None:
-        facts["Design"] = describe_design(inputs.design) + f"; it supplies {', '.join(borrowed)}" * bool(
-            borrowed
-        )
+        facts["Design"] = inputs.design._describe() + f"; it supplies {', '.join(borrowed)}" * bool(borrowed)
     kinds = (("sampling weights", inputs.weights), ("frequencies", inputs.freq_weights))
     given = [
         kind + (f" ({spec})" if isinstance(spec, str) else "") for kind, spec in kinds if spec is not None

@@ -13,7 +13,7 @@ from ipcsurv.inference._selection import describe_left_out
 from ipcsurv.inference._state import FitState
 from ipcsurv.report import Summary
 from ipcsurv.variance import Statistic
-from ipcsurv.variance._interface import EffectiveDf, describe_engine
+from ipcsurv.variance._interface import EffectiveDf
 
 # In a large design most estimates have under half its degrees of freedom, and it does no harm until they are
 # so few that a normal interval covers less than 93.5%.
@@ -62,7 +62,7 @@ def describe_inference(state: FitState) -> dict[str, str]:
         reference = "t on each estimate's effective degrees of freedom"
         reference += f", at most the design's {state.df:g}" * bool(np.isfinite(state.df))
     return {
-        "Variance": f"{describe_engine(state.engine, state.sample)} [{state.engine.name}]",
+        "Variance": f"{state.engine._describe(state.sample)} [{state.engine.name}]",
         "Intervals": f"{100 * state.options.conf_level:g}%, from {reference}",
     }
 

@@ -15,7 +15,7 @@ from ipcsurv.inference import Estimator, differences, keeping_ids
 from ipcsurv.panel._fieldwork import reopenings
 from ipcsurv.panel._response import RULES
 from ipcsurv.panel._tables import Tables
-from ipcsurv.regression import Regression, coefficient_table
+from ipcsurv.regression import Regression
 from ipcsurv.report import RESULT_COLUMNS, Result, recording
 from ipcsurv.tables import key_index
 
@@ -91,7 +91,7 @@ def _result(analysis: Callable[[Any], Any], panel: Any, id: Any) -> Result:
     with recording(sources=True) as made, keeping_ids(id):
         found = analysis(panel)
         if isinstance(found, Regression):
-            found = coefficient_table(found)
+            found = found._inference().table()
         elif isinstance(found, Estimator):
             statistic, index = found._headline()
             found = found._state.estimates(index.to_frame(index=False), statistic, "linear")

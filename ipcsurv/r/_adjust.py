@@ -21,7 +21,6 @@ from ipcsurv.survey import (
     constraints,
     raked,
     read_distance,
-    roster_of,
     stage_units,
     trimmed,
 )
@@ -57,9 +56,7 @@ def domain(design: Any, condition: Any, context: Context) -> Design:
     """Return a design, restricted by any condition."""
     design = check_design(design)
     return (
-        design
-        if condition is None
-        else design.subset(subset_mask(roster_of(design).data, condition, context))
+        design if condition is None else design.subset(subset_mask(design._roster.data, condition, context))
     )
 
 
@@ -155,7 +152,7 @@ def calibrate(
 
 def _by_person(design: Design, values: Any, role: str) -> Floats:
     """Return one number, or one for each person, over the people who are calibrated."""
-    roster = roster_of(design)
+    roster = design._roster
     values = np.full(design.n, values) if isinstance(values, numbers.Real) else values
     found = as_floats(per_row(values, roster.data, role), role)[roster.counted]
     if np.isnan(found).any():
@@ -170,7 +167,7 @@ def _distance(design: Design, method: str, bounds: Any, constant: bool) -> Dista
         bounds = dict(zip(("lower", "upper", "more"), check_points("bounds", bounds).tolist(), strict=False))
     if set(bounds) != {"lower", "upper"}:
         raise InputError("bounds must be a pair of numbers, or a dict with 'lower' and 'upper'.")
-    unit = design.weights[roster_of(design).counted] if constant else 1.0
+    unit = design.weights[design._roster.counted] if constant else 1.0
     low, high = (_by_person(design, bounds[key], f"The {key} bound") / unit for key in ("lower", "upper"))
     if not (low < high).all():
         raise InputError("Each lower bound must be below its upper bound.")
@@ -192,7 +189,7 @@ def _spread(design: Design, variance: Any, matrix: Floats) -> Floats:
 
 
 def _groups(design: Design, stage: int | None, index: Any) -> Ints | None:
-    roster = roster_of(design)
+    roster = design._roster
     if stage is None and index is None:
         return None
     if stage is None:
@@ -244,7 +241,7 @@ def rake(
     settings = {"maxit": 10, "epsilon": 1, "verbose": False}
     for key, value in (control or {}).items():
         settings[choose("A key of control", key, tuple(settings))] = value
-    epsilon, roster = check_number("epsilon", settings["epsilon"]), roster_of(check_design(design))
+    epsilon, roster = check_number("epsilon", settings["epsilon"]), check_design(design)._roster
     tolerance = epsilon * roster.weights[roster.counted].sum() if epsilon < 1 else epsilon
     return raked(
         design, sample_margins, population_margins, check_count("maxit", settings["maxit"]), tolerance

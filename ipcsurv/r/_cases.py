@@ -24,7 +24,7 @@ from ipcsurv.r._expressions import (
     surv_type,
     with_term,
 )
-from ipcsurv.regression import Regression, take_weights_at_face_value
+from ipcsurv.regression import Regression
 from ipcsurv.survey import Design
 from ipcsurv.tables import as_floats, as_frame
 from ipcsurv.variance import ModelBased
@@ -147,7 +147,7 @@ class Cases:
         model = estimator(self.formula, context=self.context, **options)
         model.fit(self.table, subset=self.subset, **{weights_as: self.weights})
         if isinstance(model, Regression):
-            take_weights_at_face_value(model)
+            model._take_weights_at_face_value()
         return model
 
 

@@ -8,11 +8,9 @@ import pandas as pd
 from ipcsurv._checks import check_number
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.inference import state_of
 from ipcsurv.models.duration import DurationRegression
 from ipcsurv.r._arguments import choose, r_function
-from ipcsurv.regression import Regression, growing_fits, incomparable, n_parameters, regression_of
-from ipcsurv.variance._interface import dropout_link, is_weighted
+from ipcsurv.regression import Regression, n_parameters
 
 
 def _check_fits(function: str, fits: tuple[Any, ...]) -> None:
@@ -21,7 +19,7 @@ def _check_fits(function: str, fits: tuple[Any, ...]) -> None:
             raise InputError(
                 f"{function}() takes fitted regressions, such as coxph()'s, not {type(fit).__name__}."
             )
-        state_of(fit)
+        fit._check_fitted()
 
 
 @r_function()
@@ -50,11 +48,11 @@ def anova(*fits: Regression, test: str = "Chisq") -> pd.DataFrame:
     choose("test", test, ("Chisq",))
     _check_fits("anova", fits)
     if len(fits) > 1:
-        index = pd.Index([state_of(fit).options.formula for fit in fits], name="formula")
+        index = pd.Index([fit._state.options.formula for fit in fits], name="formula")
     elif isinstance(fits[0], DurationRegression):
         index, fits = (
-            pd.Index(["NULL", *regression_of(fits[0]).terms], name="term"),
-            tuple(growing_fits(fits[0])),
+            pd.Index(["NULL", *fits[0]._regression.terms], name="term"),
+            tuple(fits[0]._growing_fits()),
         )
     else:
         raise InputError(
@@ -64,7 +62,10 @@ def anova(*fits: Regression, test: str = "Chisq") -> pd.DataFrame:
     for pair in pairwise(fits):
         small, large = sorted(pair, key=n_parameters)
         line: dict[str, Any] = {"df": 0}  # a term that earlier ones explain
-        if index.name != "term" or n_parameters(small) < n_parameters(large):
+        if (
+            index.name != "term"
+            or small._fitted_likelihood().n_parameters < large._fitted_likelihood().n_parameters
+        ):
             line = vars(large.anova(small))
         lines.append({"loglik": pair[1].loglik_, **line})
     table = pd.DataFrame(lines, index, ["loglik", "statistic", "df", "df_denominator", "p_value"]).astype(
@@ -95,16 +96,24 @@ def AIC(*fits: Regression, k: float = 2) -> Any:
     """
     _check_fits("AIC", fits)
     k = 0.0 if k == 0 else check_number("k", k)
-    if fault := next(filter(None, (incomparable(fits[0], fit) for fit in fits[1:])), ""):
+    if fault := next(
+        filter(
+            None, (fits[0]._fitted_likelihood().incomparable(fit._fitted_likelihood()) for fit in fits[1:])
+        ),
+        "",
+    ):
         warn(f"These AICs cannot be compared. {fault}")
-    df = [fit.aic() / 2 + fit.loglik_ if is_surveyed(fit) else n_parameters(fit) for fit in fits]
+    df = [
+        fit.aic() / 2 + fit.loglik_ if is_surveyed(fit) else fit._fitted_likelihood().n_parameters
+        for fit in fits
+    ]
     values = [float(k * own - 2 * fit.loglik_) for fit, own in zip(fits, df, strict=True)]
-    index = pd.Index([state_of(fit).options.formula for fit in fits], name="formula")
+    index = pd.Index([fit._state.options.formula for fit in fits], name="formula")
     return values[0] if len(fits) == 1 else pd.DataFrame({"df": df, "AIC": values}, index)
 
 
 def is_surveyed(fit: Regression) -> bool:
     """Say whether a fit has sampling weights, a design or dropout weights."""
-    sample = state_of(fit).sample
-    sampled = is_weighted(sample) and not regression_of(fit).face_value
-    return sampled or sample.design is not None or dropout_link(sample) is not None
+    sample = fit._state.sample
+    sampled = sample._weighted and not fit._regression.face_value
+    return sampled or sample.design is not None or sample._dropout is not None

@@ -9,7 +9,6 @@ import pandas as pd
 from ipcsurv._checks import check_number, check_option, count
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.inference import state_of
 from ipcsurv.models.duration import Concordance, DurationRegression, concordance_table, fitted_pairs, pairs_in
 from ipcsurv.numerics import Pairs, critical_value, divide, limits, rows_by
 from ipcsurv.r._arguments import TIMEFIX, check_flags, choose, r_function
@@ -18,7 +17,6 @@ from ipcsurv.r._comparisons import is_surveyed
 from ipcsurv.r._expressions import Context, per_row
 from ipcsurv.regression import Regression
 from ipcsurv.tables import as_weights
-from ipcsurv.variance._interface import is_weighted, weight_scale
 
 
 class _Rows(NamedTuple):
@@ -206,12 +204,12 @@ def _of_fits(fits: list[Any], newdata: Any, times: _Times, influence: int, ranks
     if len({len(rows.dfbeta()) for rows in parts}) > 1 or not all(_same_rows(parts[0], p) for p in parts[1:]):
         raise InputError("The fits have different rows, weights or clusters. Fit them all to the same ones.")
     tables = [
-        concordance_table(state_of(fit), rows.pairs, None)
+        concordance_table(fit._state, rows.pairs, None)
         if newdata is None and is_surveyed(fit)
         else _table(rows)
         for fit, rows in zip(fits, parts, strict=True)
     ]
-    index = pd.Index([state_of(fit).options.formula for fit in fits], name="formula")
+    index = pd.Index([fit._state.options.formula for fit in fits], name="formula")
     table = tables[0] if len(fits) == 1 else pd.concat(tables).set_axis(index)
     return _with_details(table, parts, influence, weighed[0][1])
 
@@ -236,10 +234,10 @@ def _rows_of(fit: Any, newdata: Any) -> _Rows:
         raise InputError(
             f"A {type(fit).__name__} has Harrell's concordance only in its own rows. Give it alone."
         )
-    sample = state_of(fit).sample
+    sample = fit._state.sample
     if newdata is None:
-        return _Rows(fitted_pairs(fit), sample.weights * weight_scale(sample), sample.clusters)
-    if is_weighted(sample):
+        return _Rows(fitted_pairs(fit), sample.weights * sample._scale, sample.clusters)
+    if sample._weighted:
         raise InputError(
             "A weighted fit does not know the weights of newdata. Use fit.score(newdata, weights=...)."
         )

@@ -10,9 +10,8 @@ from ipcsurv._checks import at_rows, check_number, check_option, check_points, c
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import NewData
-from ipcsurv.inference import check_table_size, keyed, state_of
-from ipcsurv.models.cox import CoxFit, CoxPH, cox_of, tied_steps
-from ipcsurv.models.duration import covariates_of
+from ipcsurv.inference import check_table_size, keyed
+from ipcsurv.models.cox import CoxFit, CoxPH, tied_steps
 from ipcsurv.numerics import CONF_TYPES
 from ipcsurv.r._arguments import check_flags, choose, r_function
 from ipcsurv.tables import as_frame
@@ -53,7 +52,7 @@ def basehaz(fit: CoxPH, newdata: Any = None, centered: bool = True) -> pd.DataFr
     1     0.5   3.0
     """
     check_flags(centered=centered)
-    cox, new = cox_of(check_cox(fit)), _profiles(fit, newdata, centered)
+    cox, new = check_cox(fit)._cox, _profiles(fit, newdata, centered)
     if newdata is None:
         cox.reference(centered)  # It warns if the baseline at zero overflows.
     curve, rows, strata, times = _curves(cox, new, None, True, survival=False)
@@ -93,7 +92,7 @@ def survfit_coxph(
     check_flags(se_fit=se_fit, censor=censor)
     check_option("stype", stype, _METHODS)
     scale = choose("conf_type", conf_type, (*CONF_TYPES, "none"))
-    cox, state, ties = cox_of(fit), state_of(fit), None
+    cox, state, ties = fit._cox, fit._state, None
     if ctype is not None:
         check_option("ctype", ctype, _TIES)
         if _TIES[ctype] != state.options.ties:
@@ -113,19 +112,19 @@ def check_cox(fit: Any) -> CoxPH:
     """Return a fitted Cox model, and refuse anything else."""
     if not isinstance(fit, CoxPH):
         raise InputError(f"fit must come from coxph() or svycoxph(), not {type(fit).__name__}.")
-    state_of(fit)
+    fit._check_fitted()
     return fit
 
 
 def _profiles(fit: CoxPH, newdata: Any, centered: bool) -> NewData:
     if newdata is None:
-        centre, offset = cox_of(fit).scale.origin(True)
+        centre, offset = fit._cox.scale.origin(True)
         return NewData(np.ones(1, dtype=bool), centered * centre[None], None, np.array([offset]))
     if isinstance(newdata, dict):
         # R's data.frame(age = 60, sex = 1:2) recycles its single values.
         n = max(map(np.size, newdata.values()), default=0)
         newdata = {name: v if np.ndim(v) else [v] * n for name, v in newdata.items()}
-    table, spec = as_frame(newdata, "newdata"), covariates_of(fit).spec
+    table, spec = as_frame(newdata, "newdata"), fit._covariates.spec
     if not len(table):
         raise InputError("newdata has no rows.")
     new = spec.transform(table, need_strata=all(name in table for name in spec.strata_columns))

@@ -17,7 +17,6 @@ from ipcsurv.numerics import critical_value, limits
 from ipcsurv.r._arguments import STORAGE, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
 from ipcsurv.r._expressions import Context
-from ipcsurv.survey import roster_of
 from ipcsurv.tables import as_weights
 
 _NO_TABLES = "There are no population rate tables, so there are no expected events."
@@ -58,7 +57,7 @@ def svymean(x: str, design: Any, na_rm: bool = False, *, context: Context = None
     age       30.0        7.2
     """
     check_flags(na_rm=na_rm)
-    roster = roster_of(check_design(design))
+    roster = check_design(design)._roster
     frame = model_frame(x, roster.data, context=context, keep=roster.counted)
     if frame.missing and not na_rm:
         raise InputError(f"{few(frame.missing)} has missing values, for which R gives NA. Pass na_rm=True.")

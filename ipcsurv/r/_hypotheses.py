@@ -9,10 +9,8 @@ from ipcsurv._checks import check_number, check_points, count, few, suggest
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError, VarianceWarning
 from ipcsurv.formula import Node, expand, model_frame, parse_expression
-from ipcsurv.inference import state_of
 from ipcsurv.models.cox import TRANSFORMS, CoxPH
 from ipcsurv.models.curves import KaplanMeier
-from ipcsurv.models.duration import covariates_of
 from ipcsurv.models.parametric import AFT
 from ipcsurv.r._arguments import TIMEFIX, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import FACE_VALUE, Cases, read_table
@@ -22,14 +20,11 @@ from ipcsurv.regression import (
     Regression,
     by_coefficient,
     quadratic_test,
-    ratio_without,
-    regression_of,
     void_if_unbounded,
 )
 from ipcsurv.report import TestResult
-from ipcsurv.survey import SurveyDesign, roster_of
+from ipcsurv.survey import SurveyDesign
 from ipcsurv.variance import Replicate
-from ipcsurv.variance._interface import dropout_link, is_weighted
 
 _INTERCEPT = "(Intercept)"
 
@@ -112,7 +107,7 @@ def svylogrank(
     choose("method", method, ("small", "large"), {"score": "It is R's check on the others. Leave it out."})
     design = check_design(design)
     for name, values in model_frame(
-        formula, roster_of(design).data, context=context, keep=roster_of(design).counted
+        formula, design._roster.data, context=context, keep=design._roster.counted
     ).variables.items():
         if isinstance(values, np.ndarray) and len(np.unique(values)) > 2:
             raise FormulaError(
@@ -154,11 +149,11 @@ def cox_zph(
     0.494
     """
     check_flags(terms=terms, global_=global_)
-    sample = state_of(check_cox(fit)).sample
+    sample = check_cox(fit)._state.sample
     if not terms:
         fit = by_coefficient(fit)
-    surveyed = sample.design is not None or dropout_link(sample) is not None
-    if not surveyed and is_weighted(sample) and state_of(fit).engine.name != "model":
+    surveyed = sample.design is not None or sample._dropout is not None
+    if not surveyed and sample._weighted and not fit._engine._trusts_model(sample):
         warn(
             "As in R, cox_zph() takes weights for counts, though the fit's variance does not. "
             "For sampling weights, use the fit's ph_test().",
@@ -208,7 +203,7 @@ def regTermTest(
     if not isinstance(model, Regression):
         raise InputError(f"model must be a fitted regression, such as coxph()'s, not {type(model).__name__}.")
     labels = _find_terms(model, test_terms)
-    columns = dict(regression_of(model).estimable_terms)
+    columns = dict(model._regression.estimable_terms)
     if _INTERCEPT in model.coef_.index:
         columns[_INTERCEPT] = [list(model.coef_.index).index(_INTERCEPT)]
     positions = sorted({j for label in labels for j in columns[label]})
@@ -225,7 +220,7 @@ def regTermTest(
             raise InputError("method='LRT' cannot test the intercept. Use method='Wald'.")
         if null is not None:
             raise InputError("method='LRT' tests only zeros, as in R. Leave null out, or use method='Wald'.")
-        return ratio_without(model, ", ".join(labels), positions, df)
+        return model._fitted_likelihood().ratio_without(model._inference(), ", ".join(labels), positions, df)
     estimate, std_error = model.coef_.iloc[positions], model.se_.iloc[positions]
     test = quadratic_test(
         f"Wald test for {', '.join(labels)}",
@@ -235,9 +230,9 @@ def regTermTest(
         adjust=False,
         estimate=estimate if len(positions) > 1 else float(estimate.iloc[0]),
         std_error=std_error if len(positions) > 1 else float(std_error.iloc[0]),
-        engine=state_of(model).engine.name,
+        engine=model._state.engine.name,
     )
-    return void_if_unbounded(regression_of(model), test, np.eye(len(model.coef_))[positions])
+    return void_if_unbounded(model._regression, test, np.eye(len(model.coef_))[positions])
 
 
 def _term_keys(text: Any) -> list[frozenset[str]]:
@@ -255,7 +250,7 @@ def _writes_one(node: Node) -> bool:
 
 
 def _find_terms(model: Regression, wanted: Any) -> list[str]:
-    known = {key: label for label in regression_of(model).terms for key in _term_keys(label)}
+    known = {key: label for label in model._regression.terms for key in _term_keys(label)}
     if _INTERCEPT in model.coef_.index:
         known[frozenset([_INTERCEPT])] = _INTERCEPT
     keys = [
@@ -267,17 +262,17 @@ def _find_terms(model: Regression, wanted: Any) -> list[str]:
         if key not in known:
             name = ":".join(sorted(key)) or wanted
             raise InputError(
-                f"{name!r} is not a term of the model, which has {few(regression_of(model).terms)}."
-                f"{suggest(name, regression_of(model).terms)}"
+                f"{name!r} is not a term of the model, which has {few(model._regression.terms)}."
+                f"{suggest(name, model._regression.terms)}"
             )
     return list(dict.fromkeys(known[key] for key in keys))
 
 
 def _residual_df(model: Regression) -> float:
-    sample = state_of(model).sample
+    sample = model._state.sample
     design, n_coefficients = (
         sample.design,
-        len(covariates_of(model).spec.names if isinstance(model, AFT) else model.coef_),
+        len(model._covariates.spec.names if isinstance(model, AFT) else model.coef_),
     )
     if design is None or isinstance(model, AFT):
         df = model.n_ - n_coefficients

@@ -6,7 +6,7 @@ import numpy as np
 
 from ipcsurv._checks import check_number, check_points, few
 from ipcsurv.exceptions import InputError
-from ipcsurv.models.cox import CoxPH, with_variance
+from ipcsurv.models.cox import CoxPH
 from ipcsurv.models.multistate import MultiStateCox
 from ipcsurv.models.parametric import AFT, DISTRIBUTIONS
 from ipcsurv.r._adjust import domain
@@ -136,7 +136,7 @@ def coxph(
         penalised = any(map(cases.has, ("pspline", "frailty", "frailty.gamma")))
         first = FACE_VALUE if penalised and weights is not None else variance
         fit = cases.fit(CoxPH, ties=_ties(ties, method), variance=first, **options)
-        fit = fit if first is variance else with_variance(fit, variance)
+        fit = fit if first is variance else fit._with_variance(variance)
     if not singular_ok and len(aliased := fit.coef_.index[fit.coef_.isna()]):
         raise InputError(f"singular_ok=False, and no coefficient can be estimated for {few(aliased)}.")
     return fit

@@ -15,7 +15,6 @@ from ipcsurv.regression._regression_state import Covariates, RegressionState
 from ipcsurv.regression._wald import Wald, void_if_unbounded
 from ipcsurv.report import TestResult
 from ipcsurv.variance import Statistic
-from ipcsurv.variance._interface import model_covariance, model_variances, weight_scale
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ def ratio_test(wald: Wald, tested: str, matrix: Floats, loss: float, df: float |
     regression, sample, name, q = wald.regression, wald.state.sample, wald.engine.name, len(matrix)
     ratio, estimable = max(2 * loss, 0.0), regression.estimable
     covariance = matrix @ wald.covariance[np.ix_(estimable, estimable)] @ matrix.T
-    working = matrix @ model_covariance(regression.coefficients) @ matrix.T
+    working = matrix @ regression.coefficients._model_covariance() @ matrix.T
     is_blank = not np.isfinite(covariance).all()
     if df is None and (wald.trusts_model or (sample._independent and is_blank)):
         ratio *= 1.0 if is_blank else working[0, 0] / covariance[0, 0]
@@ -110,7 +109,7 @@ class FittedLikelihood:
     @property
     def scale(self) -> float:
         """The size of the weights in ``loglik``, relative to the sample's."""
-        return weight_scale(self.state.sample) if self.regression.face_value else 1.0
+        return self.state.sample._scale if self.regression.face_value else 1.0
 
     @property
     def n_parameters(self) -> float:
@@ -138,9 +137,9 @@ class FittedLikelihood:
             )
         estimable = self.regression.estimable
         covariance = wald.covariance[np.ix_(estimable, estimable)]
-        penalty = np.vdot(invert(model_covariance(self.regression.coefficients)), covariance)
+        penalty = np.vdot(invert(self.regression.coefficients._model_covariance()), covariance)
         if (profiled := self.profiled()) is not None:
-            working, found = model_variances(profiled), wald.state.std_errors(profiled, wald.engine) ** 2
+            working, found = profiled._model_variances(), wald.state.std_errors(profiled, wald.engine) ** 2
             known = np.isfinite(profiled.estimate)
             penalty += np.divide(found, working, out=np.ones(len(found)), where=working > 0)[known].sum()
         if np.isnan(penalty):

@@ -19,10 +19,9 @@ from ipcsurv.formula import labelled as terms_by_label
 from ipcsurv.inference import Variance
 from ipcsurv.regression._effect import Effect, effect, plot_effect
 from ipcsurv.regression._linear import predictor_table
-from ipcsurv.regression._regression import Regression, ratio_name
+from ipcsurv.regression._regression import Regression
 from ipcsurv.regression._regression_state import Covariates
 from ipcsurv.report import labelled
-from ipcsurv.variance._interface import dropout_link
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -127,7 +126,7 @@ class LinearPredictorModel(Regression):
     ) -> "Axes":
         """Plot :meth:`effect`, as curves for a number and as a forest plot for a factor; return the axes."""
         found = self._effect(variable, at, reference, by, band, variance)
-        return plot_effect(found, ax, ratio_name(self), self._fitted.conf_level, label, conf_int)
+        return plot_effect(found, ax, self._ratio_shown, self._fitted.conf_level, label, conf_int)
 
     def backward(self, alpha: float = 0.05, keep: str | Sequence[str] = ()) -> Self:
         """Drop the term with the largest p-value in :meth:`anova`, and fit again, until all pass a level.
@@ -177,7 +176,7 @@ class LinearPredictorModel(Regression):
 
     def _terms_to_keep(self, keep: Any) -> set[str]:
         """Return the terms that the user keeps, and the main effects on which stabilised weights rely."""
-        terms, link = self._spec.terms, dropout_link(self._sample)
+        terms, link = self._spec.terms, self._sample._dropout
         needed = set(() if link is None else link.process.stabilised_by)
         main = (terms.variables[term[0]] for term in terms.terms if len(term) == 1)
         return terms_to_keep(keep, terms_by_label(terms)) | {

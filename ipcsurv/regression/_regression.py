@@ -20,7 +20,6 @@ from ipcsurv.inference import (
     FitState,
     Variance,
     exponentiated,
-    state_of,
     terms_on_one_unit,
 )
 from ipcsurv.numerics import standard_errors, wald_p
@@ -30,9 +29,8 @@ from ipcsurv.regression._linear import contrast_table
 from ipcsurv.regression._nested import Restatement, nested_test, restated_by_column
 from ipcsurv.regression._regression_state import Covariates, RegressionState
 from ipcsurv.regression._wald import Wald
-from ipcsurv.report import Effects, Summary, TestResult, check_ratios, labelled, one_line, plot_effects
+from ipcsurv.report import Effects, Summary, TestResult, check_ratios, labelled, plot_effects
 from ipcsurv.variance import ModelBased, Statistic
-from ipcsurv.variance._interface import is_independent, weight_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -103,13 +101,13 @@ class Regression(Estimator):
         self.loglik_ = self._loglik_at_face_value(self.loglik_)
 
     def _loglik_at_face_value(self, loglik: float) -> float:
-        return loglik * weight_scale(self._sample)
+        return loglik * self._sample._scale
 
     @property
     def _true_likelihood(self) -> bool:
         """Whether the rows are independent and any weights are counts, so that ratios are chi-squared."""
         counts = self._face_value and self._engine == ModelBased(rescale=False)
-        return is_independent(self._sample) or (counts and self._sample.clusters is None)
+        return self._sample._independent or (counts and self._sample.clusters is None)
 
     def _describe_loglik(self, loglik: float) -> str:
         return f"{'Log' if self._true_likelihood else 'Pseudo log'}-likelihood = {loglik:.2f}"
@@ -144,7 +142,7 @@ class Regression(Estimator):
         """
         level = None if level is None else check_number("level", level, 0, 1)
         table = self._inference(variance).table(level)
-        check_ratios(exponentiate, ratio_name(self))
+        check_ratios(exponentiate, self._ratio_shown)
         return (exponentiated(table) if exponentiate else table)[["conf_low", "conf_high"]]
 
     def wald_test(self, hypothesis: Any, *, variance: Variance | None = None) -> TestResult:
@@ -193,7 +191,7 @@ class Regression(Estimator):
         wald = self._inference(variance)
         if not len(self.coef_):
             raise InputError("The model has no coefficients to contrast. Add a covariate to the formula.")
-        check_ratios(exponentiate, ratio_name(self))
+        check_ratios(exponentiate, self._ratio_shown)
         return contrast_table(wald, contrasts, exponentiate)
 
     @overload
@@ -317,7 +315,7 @@ class Regression(Estimator):
 
     def _gain_over(self, smaller: Any) -> float:
         """Return how far this fit's working likelihood must fall at a smaller fit, if that is nested."""
-        return (self.loglik_ - smaller.loglik_) / (weight_scale(self._sample) if self._face_value else 1.0)
+        return (self.loglik_ - smaller.loglik_) / (self._sample._scale if self._face_value else 1.0)
 
     def _restatements(self, smaller: Any) -> Iterator[Restatement]:
         """Yield linear maps from a smaller fit's coefficients to this one's: by name, then by column."""
@@ -361,9 +359,9 @@ class Regression(Estimator):
             test = TestResult(
                 name="", statistic=ratio, df=len(effects), p_value=wald_p(ratio, len(effects), np.inf)
             )
-            notes.append(f"Likelihood ratio test: {one_line(test)}")
+            notes.append(f"Likelihood ratio test: {test._line()}")
         if (overall := self._inference().overall()) is not None:
-            notes.append(f"Wald test: {one_line(overall)}")
+            notes.append(f"Wald test: {overall._line()}")
         return notes
 
     def _estimable_terms(self) -> dict[str, list[int]]:
@@ -383,7 +381,7 @@ class Regression(Estimator):
 
 def regression_of(fit: Regression) -> RegressionState:
     """Return what a fitted regression learnt."""
-    state_of(fit)
+    fit._check_fitted()
     return fit._regression
 
 
@@ -407,7 +405,7 @@ def effects_of(fit: Regression, table: pd.DataFrame, facts: Mapping[str, str] | 
     spec = spec_of(fit)
     columns = {} if spec is None else spec.column_labels()
     return Effects(
-        table, ratio_name(fit), fit._fitted.conf_level, fit._regression.terms, columns, facts or {}
+        table, fit._ratio_shown, fit._fitted.conf_level, fit._regression.terms, columns, facts or {}
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics import Influence, sum_by
-from ipcsurv.survey import Cases, StratifiedUnits, Units, independent_units
+from ipcsurv.survey import Cases, StratifiedUnits, Units
 from ipcsurv.variance._bands import spaced
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._engines import Robust
@@ -40,7 +40,7 @@ class EffectiveDf:
         """Return the rule, or None if the engine squares no totals of units."""
         kind = engine._unit(sample)
         if kind == "design" and sample.design is not None:
-            return cls(engine, sample, independent_units(sample.design))
+            return cls(engine, sample, sample.design._independent_units())
         if kind is None or (sample.freq_weights is not None and sample.clusters is None):
             return None
         if sample.clusters is not None and not (engine._follows_dropout() and sample._dropout is not None):

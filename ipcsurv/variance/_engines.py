@@ -12,7 +12,7 @@ from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceError, VarianceWarning
 from ipcsurv.numerics import Influence, Squares, apply_squares, divide
-from ipcsurv.survey import ReplicateDesign, Replicates, SurveyDesign, own_replicates, second_phase
+from ipcsurv.survey import ReplicateDesign, Replicates, SurveyDesign, second_phase
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._linearize import (
     by_person,
@@ -100,7 +100,7 @@ class _Linearized(BuiltIn):
 
 
 def _supplied(sample: Sample) -> Replicates:
-    return own_replicates(cast(ReplicateDesign, sample.design))
+    return cast(ReplicateDesign, sample.design)._weights_set
 
 
 def _design_terms(sample: Sample) -> Sequence[Squares] | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ipcsurv._types import Floats
 from ipcsurv.numerics import Dense, Influence, LowRank, Squares
-from ipcsurv.survey import SurveyDesign, residual_maps, square_terms
+from ipcsurv.survey import SurveyDesign
 from ipcsurv.variance._sample import DropoutLink, Sample
 
 
@@ -17,7 +17,7 @@ def by_person(rows: Influence, sample: Sample) -> Influence:
 
 def calibrated(persons: Influence, sample: Sample) -> Influence:
     """Remove what the calibration totals explain (Deville and Sarndal 1992)."""
-    for basis, loadings in [] if sample.design is None else residual_maps(sample.design):
+    for basis, loadings in [] if sample.design is None else sample.design._residual_maps():
         persons = persons.plus(basis, -persons.project(loadings))
     return persons
 
@@ -68,6 +68,6 @@ def whole_influence(rows: Influence, sample: Sample) -> Influence:
 def person_terms(sample: Sample) -> Sequence[Squares]:
     """Return the variance of a total over people: the design's, else a sandwich over independent units."""
     if isinstance(sample.design, SurveyDesign):
-        return square_terms(sample.design)
+        return sample.design._square_terms()
     units = sample._independent_units
     return [Squares(units, np.ones(units.max() + 1))]

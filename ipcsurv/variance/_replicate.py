@@ -17,9 +17,6 @@ from ipcsurv.survey import (
     Replicates,
     SurveyDesign,
     generate_replicates,
-    make_replicates,
-    own_replicates,
-    with_replicates,
 )
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._frequency_replicates import counted_replicates
@@ -126,7 +123,7 @@ class Replicate(BuiltIn):
 
     def _replicates(self, sample: Sample) -> Replicates:
         if isinstance(sample.design, ReplicateDesign):
-            return own_replicates(sample.design)
+            return sample.design._weights_set
         if self._key() not in sample._cache:
             sample._cache[self._key()] = self._generate(sample)
         return sample._cache[self._key()]
@@ -135,7 +132,7 @@ class Replicate(BuiltIn):
         kind = self.type or "bootstrap"
         options = (kind, self.n, self.random_state, kind == "jackknife" if self.mse is None else self.mse)
         if isinstance(sample.design, SurveyDesign):
-            return make_replicates(sample.design, *options)
+            return sample.design._replicates(*options)
         if sample.freq_weights is not None and sample.clusters is None:
             return counted_replicates(sample.freq_weights, *options)
         units = sample._independent_units
@@ -144,7 +141,7 @@ class Replicate(BuiltIn):
     def _linearized(self, statistic: Statistic, sample: Sample) -> tuple[Influence, Replicates]:
         replicates = self._replicates(sample)
         if isinstance(sample.design, SurveyDesign):
-            sample = replace(sample, design=with_replicates(sample.design, replicates))
+            sample = replace(sample, design=sample.design._replicated(replicates))
         return whole_influence(statistic._influence(), sample), replicates
 
     def _deviations(self, statistic: Statistic, sample: Sample) -> tuple[Iterable[Floats], Plan]:

@@ -8,7 +8,7 @@ from ipcsurv._checks import check_option, check_size
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceError, VarianceWarning
-from ipcsurv.survey import ReplicateDesign, SurveyDesign, psu_codes
+from ipcsurv.survey import ReplicateDesign, SurveyDesign
 from ipcsurv.variance._contract import BuiltIn, Engine, Statistic
 from ipcsurv.variance._engines import Binder, IPCAdjusted, ModelBased, Naive, Robust
 from ipcsurv.variance._replicate import Replicate
@@ -130,7 +130,7 @@ def resolve_engine(variance: object, sample: Sample, smooth: bool = True) -> Bui
 def _check_clusters(sample: Sample, smooth: bool) -> None:
     if sample.clusters is None or not isinstance(sample.design, SurveyDesign):
         return
-    psu = psu_codes(sample.design)[sample.persons]
+    psu = sample.design._stages[0].units[sample.persons]
     home = np.zeros(sample.clusters.max() + 1, dtype=psu.dtype)
     home[sample.clusters] = psu
     if (home[sample.clusters] != psu).any():

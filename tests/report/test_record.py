@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipcsurv as ip
-from ipcsurv.inference import sources_of, state_of
+from ipcsurv.inference import sources_of
 from ipcsurv.report import Result, recording
 from tests.subjects import NEW, SUBJECTS, TIMES, people
 
@@ -65,7 +65,7 @@ def test_a_table_goes_through_pickle_and_parquet_as_any_other(curve, tmp_path):
 
 def test_a_table_does_not_keep_the_data_alive():
     fit = ip.CoxPH("Surv(time, event) ~ x").fit(people())
-    sample, table = weakref.ref(state_of(fit).sample), fit.predict_survival(NEW, TIMES)
+    sample, table = weakref.ref(fit._state.sample), fit.predict_survival(NEW, TIMES)
     del fit
     gc.collect()
     assert sample() is None

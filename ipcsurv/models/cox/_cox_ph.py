@@ -10,7 +10,7 @@ from ipcsurv._checks import check_option, check_points
 from ipcsurv._options import learnt
 from ipcsurv._types import Floats, Ints
 from ipcsurv.formula import ModelFrame, NewData
-from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed, state_of
+from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed
 from ipcsurv.models.cox import _checks as checks
 from ipcsurv.models.cox import _notes as notes
 from ipcsurv.models.cox._diagnostics import Transform
@@ -20,7 +20,7 @@ from ipcsurv.models.cox._terms import TimeTransforms, check_frailty_engine
 from ipcsurv.models.duration import DurationRegression
 from ipcsurv.report import TestResult, labelled
 from ipcsurv.variance import ModelBased, Statistic
-from ipcsurv.variance._interface import BuiltIn, weight_scale
+from ipcsurv.variance._interface import BuiltIn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -160,7 +160,7 @@ class CoxPH(DurationRegression):
         self._cox.require_fixed_covariates(what)
 
     def _loglik_at_face_value(self, loglik: float) -> float:
-        scale, events = weight_scale(self._sample), self._cox.coefficients.point.hazards.events.sum()
+        scale, events = self._sample._scale, self._cox.coefficients.point.hazards.events.sum()
         return float(scale * (loglik - events * np.log(scale)))
 
     def predict(
@@ -185,7 +185,7 @@ class CoxPH(DurationRegression):
         DataFrame
             Terms are keyed by ``row`` and ``term``. The other types have the index of ``data``.
         """
-        cox = cox_of(self)
+        cox = self._cox
         cox.require_fixed_covariates("predictions")
         return self._predict(data, type, variance, *cox.scale.origin(centered))
 
@@ -239,7 +239,7 @@ class CoxPH(DurationRegression):
         variance : str or engine, optional
             An engine other than the fit's.
         """
-        cox = cox_of(self)
+        cox = self._cox
         strata = np.arange(len(cox.risk.last_time))
         if times is None:
             slots, at = cox.risk.own_times()
@@ -344,7 +344,7 @@ class CoxPH(DurationRegression):
         return self._checks().plot(term, ax, transform, points, label, self._resolve(variance))
 
     def _checks(self) -> checks.Checks:
-        return checks.Checks(cox_of(self), state_of(self), self.coef_.index, self._estimable_terms())
+        return checks.Checks(self._cox, self._state, self.coef_.index, self._estimable_terms())
 
     def _survival(self, new: NewData, rows: Ints, times: Floats, **options: Any) -> Statistic:
         return self._cox.curve(self._cox.scale.rows(new), rows, times, survival=True, **options)
@@ -378,5 +378,5 @@ def with_variance(fit: CoxPH, variance: Variance) -> CoxPH:
 
 def cox_of(fit: CoxPH) -> CoxFit:
     """Return what a Cox model has learnt, and refuse one that is not fitted."""
-    state_of(fit)
+    fit._check_fitted()
     return fit._cox

@@ -4,7 +4,7 @@ from typing import Any
 
 from ipcsurv.models.cox._fit import CoxFit
 from ipcsurv.numerics import concordance, wald_p
-from ipcsurv.report import TestResult, one_line
+from ipcsurv.report import TestResult
 
 
 def facts(cox: CoxFit, options: Any) -> dict[str, str]:
@@ -46,5 +46,5 @@ def penalty_notes(cox: CoxFit, ratio: float | None, engine: str) -> list[str]:
         )
     if ratio is not None and (df := round(cox.total_df, 2)) > 0:
         test = TestResult(name="", statistic=ratio, df=df, p_value=wald_p(ratio, df, float("inf")))
-        lines.append(f"Likelihood ratio test: {one_line(test)}")
+        lines.append(f"Likelihood ratio test: {test._line()}")
     return lines

@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import check_option
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.inference import DegreesOfFreedom, Variance, as_index, keyed, state_of
+from ipcsurv.inference import DegreesOfFreedom, Variance, as_index, keyed
 from ipcsurv.models.curves._curve_set import CurveSet, Points, typical_times
 from ipcsurv.models.curves._estimate import Recipe
 from ipcsurv.models.curves._figure import Lines
@@ -117,7 +117,7 @@ class Curves(DurationEstimator):
 
     def vcov(self, times: Any = None, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the covariance matrix of the curves at ``times``, within and between groups and causes."""
-        return covariance_table(state_of(self), *self._curves.statistic(self._main, times), variance)
+        return covariance_table(self._state, *self._curves.statistic(self._main, times), variance)
 
     def pseudo_values(self, times: Any, *, type: str | None = None, id: Any = None) -> pd.DataFrame:
         """Return each spell's pseudo-values: outcomes with no censoring, whose mean is the estimate.
@@ -143,7 +143,7 @@ class Curves(DurationEstimator):
         curves = self._curves
         statistic, keys = self._pseudo_statistic(type, [] if times is None else times)
         return pseudo_table(
-            state_of(self), statistic, keys, curves.response, curves.groups.codes, curves.rows, id
+            self._state, statistic, keys, curves.response, curves.groups.codes, curves.rows, id
         )
 
     @abstractmethod
@@ -176,7 +176,7 @@ class Curves(DurationEstimator):
         ``engines`` is as in :meth:`compare_variance`, but by default leaves out those that refit.
         """
         statistic, keys = self._curves.statistic(self._main, times)
-        return plot_errors_by_engine(state_of(self), statistic, keys, engines, ax, label)
+        return plot_errors_by_engine(self._state, statistic, keys, engines, ax, label)
 
     def _report(
         self,

@@ -19,7 +19,6 @@ from ipcsurv.numerics import Dense, Influence, RiskSets, sum_by
 from ipcsurv.regression import quadratic_test
 from ipcsurv.report import TestResult
 from ipcsurv.variance import Sample, Statistic
-from ipcsurv.variance._interface import weight_scale
 
 _MAX_GROUPS, _MAX_CELLS = 100, 10_000_000
 
@@ -61,7 +60,7 @@ def gray_test(curves: CurveSet, state: FitState, cause: Any, rho: float, varianc
     )
     wanted = curves.response.status == curves.causes.index(cause) + 1
     statistic = GrayStatistic(risk, wanted, groups, sample, rho)
-    scores, scale = statistic.scores, weight_scale(sample)
+    scores, scale = statistic.scores, sample._scale
     columns = {"observed": scores.observed * scale, "expected": scores.expected * scale}
     sizes = sum_by(groups.codes, statistic.counts, groups.n).astype(int)
     table = pd.DataFrame({"n": sizes, **columns}, index=pd.Index(groups.labels, name="group"))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_number, check_option
 from ipcsurv.formula import ModelFrame
-from ipcsurv.inference import DegreesOfFreedom, Variance, state_of
+from ipcsurv.inference import DegreesOfFreedom, Variance
 from ipcsurv.models.curves._curves import Curves
 from ipcsurv.models.curves._estimate import Recipe
 from ipcsurv.models.curves._figure import mark_censorings, p_note, write_note
@@ -124,8 +124,8 @@ class CumulativeIncidence(Curves):
         curves, rho = self._curves, check_number("rho", rho, -np.inf)
         if cause is not None:
             check_option("cause", cause := find_level(cause, curves.causes), curves.causes)
-            return gray_test(curves, state_of(self), cause, rho, variance)
-        tests = [gray_test(curves, state_of(self), each, rho, variance) for each in curves.causes]
+            return gray_test(curves, self._state, cause, rho, variance)
+        tests = [gray_test(curves, self._state, each, rho, variance) for each in curves.causes]
         names = ["statistic", "df", *["df_denominator"] * any(t.df_denominator for t in tests), "p_value"]
         columns = {name: [getattr(test, name) for test in tests] for name in names}
         return pd.DataFrame(columns, pd.Index(curves.causes, name="cause"))

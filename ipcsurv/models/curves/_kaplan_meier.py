@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import check_number, check_option, check_points, check_shares
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed, state_of
+from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed
 from ipcsurv.models.curves._curve_set import Points, warn_past_follow_up
 from ipcsurv.models.curves._curves import Curves
 from ipcsurv.models.curves._estimate import Recipe
@@ -118,7 +118,7 @@ class KaplanMeier(Curves):
         curves = self._curves
         statistic, keys = curves.statistic(Survival, None)
         errors = self._uncertainty(statistic, keys, variance)
-        table = state_of(self).table(keys, statistic.estimate, errors, self._fitted.conf_type, trend=-1)
+        table = self._state.table(keys, statistic.estimate, errors, self._fitted.conf_type, trend=-1)
         times, owners = table["time"].to_numpy(), curves.risk.stratum[curves.risk.own_times()[0]]
         # As in R, a curve that has reached zero has no band.
         edges = (np.where(statistic.estimate == 0, np.nan, table[name]) for name in ("conf_low", "conf_high"))
@@ -130,7 +130,7 @@ class KaplanMeier(Curves):
         std_error = (high - low) / (2 * errors.critical[places])
         result = keyed(curves.groups.keys, groups, quantile=at)
         result = result.assign(estimate=estimate, std_error=std_error, conf_low=low, conf_high=high)
-        state = state_of(self)
+        state = self._state
         return state.recorded(result.assign(df=errors.df[places]) if state.effective else result, "inverted")
 
     def median(self, *, variance: Variance | None = None) -> pd.DataFrame:
@@ -181,7 +181,7 @@ class KaplanMeier(Curves):
         variance : str or engine, optional
             An engine other than the fit's. ``"model"`` gives R's ``survdiff``.
         """
-        return logrank_test(self._curves, state_of(self), check_number("rho", rho, -np.inf), variance)
+        return logrank_test(self._curves, self._state, check_number("rho", rho, -np.inf), variance)
 
     def summary(self, times: Any = None, *, variance: Variance | None = None) -> Summary:
         """Return each group's size and median, or with ``times`` the curve and the numbers at risk."""
@@ -205,7 +205,7 @@ class KaplanMeier(Curves):
         return self._summary(table, facts, lambda: self._headline(times), shown=shown)
 
     def _beside(self, counts: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
-        return carrying(counts.join(estimates[state_of(self).columns]), counts, estimates)
+        return carrying(counts.join(estimates[self._state.columns]), counts, estimates)
 
     @labelled
     def plot(

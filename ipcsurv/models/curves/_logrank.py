@@ -28,7 +28,7 @@ from ipcsurv.numerics import (
 from ipcsurv.regression import quadratic_test
 from ipcsurv.report import TestResult
 from ipcsurv.variance import Sample, Statistic
-from ipcsurv.variance._interface import BuiltIn, weight_scale
+from ipcsurv.variance._interface import BuiltIn
 
 _MAX_GROUPS = 5_000
 FEW_EVENTS = 5
@@ -89,8 +89,8 @@ def logrank_test(curves: CurveSet, state: FitState, rho: float, variance: Any) -
     table = pd.DataFrame(
         {
             "n": sum_by(groups.codes, scores.counts, groups.n).astype(int),
-            "observed": observed * weight_scale(sample),
-            "expected": (observed - scores.estimate) * weight_scale(sample),
+            "observed": observed * sample._scale,
+            "expected": (observed - scores.estimate) * sample._scale,
         },
         index=pd.Index(groups.labels, name="group"),
     )

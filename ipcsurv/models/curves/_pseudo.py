@@ -13,7 +13,6 @@ from ipcsurv.formula import Response
 from ipcsurv.inference import FitState, as_index, check_table_size
 from ipcsurv.numerics import sum_by
 from ipcsurv.variance import Statistic
-from ipcsurv.variance._interface import influence_of, is_weighted, rows_are_persons, weight_scale
 
 _MAX_COVARIANCE_CELLS = 25_000_000
 _MAX_INFLUENCE_CELLS = 100_000_000
@@ -52,15 +51,13 @@ def pseudo_table(
     remedy = "Ask for fewer times, or fit the groups one at a time."
     check_size("The influence of the spells", len(first) * len(keys), _MAX_INFLUENCE_CELLS, remedy)
     columns = own[:, None] * width + np.arange(width)
-    influence = np.take_along_axis(
-        influence_of(statistic).collapse(spells, len(first)).to_array(), columns, 1
-    )
+    influence = np.take_along_axis(statistic._influence().collapse(spells, len(first)).to_array(), columns, 1)
     sizes = sum_by(own, weights, groups.max() + 1)[own] / weights
     table = keys.take(columns.ravel()).set_axis(state.index[rows[first]].repeat(width))
     table["pseudo"] = (statistic.estimate[columns] + sizes[:, None] * influence).ravel()
-    if is_weighted(sample):
+    if sample._weighted:
         counts = 1.0 if sample.freq_weights is None else sample.freq_weights[first]
-        table["weight"] = (weights / counts * weight_scale(sample)).repeat(width)
+        table["weight"] = (weights / counts * sample._scale).repeat(width)
     return table
 
 
@@ -77,7 +74,7 @@ def _spells(state: FitState, response: Response, rows: Ints, id: Any) -> Ints:
         return np.arange(len(rows))
     else:
         owners = (
-            sample.clusters if rows_are_persons(sample) and sample.clusters is not None else sample.persons
+            sample.clusters if sample._rows_are_persons and sample.clusters is not None else sample.persons
         )
     spells = pd.factorize(owners)[0]
     if (spells < 0).any():

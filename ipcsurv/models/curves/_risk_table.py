@@ -15,7 +15,6 @@ from ipcsurv.formula import Response
 from ipcsurv.inference import crossed
 from ipcsurv.models.curves._numbers_at_risk import Tally
 from ipcsurv.variance import Sample
-from ipcsurv.variance._interface import rows_are_persons, weight_scale
 
 _PARTS = ("raw", "weighted", "people", "events", "censored")
 
@@ -32,11 +31,11 @@ class Counts:
 
     @classmethod
     def of(cls, response: Response, groups: Ints, sample: Sample) -> Self:
-        linked = not rows_are_persons(sample)
+        linked = not sample._rows_are_persons
         owners = sample.persons if linked else sample.clusters
         tally = Tally(response.start, response.stop, response.status, groups, owners)
         cases = np.ones(len(groups)) if sample.freq_weights is None else sample.freq_weights
-        return cls(tally, cases, sample.weights * weight_scale(sample), list(response.causes), linked)
+        return cls(tally, cases, sample.weights * sample._scale, list(response.causes), linked)
 
     def censored(self) -> Bools:
         """Mark the rows that are censored, and warn if most look like the cuts of split spells."""

@@ -15,7 +15,6 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.models.curves._estimate import Estimate, Recipe
 from ipcsurv.numerics import Component, Dense, Influence, ProcessInfluence, divide, sum_by
 from ipcsurv.variance import Statistic
-from ipcsurv.variance._interface import model_covariance
 
 
 @dataclass(frozen=True)
@@ -191,4 +190,4 @@ class Differences(Statistic):
         return Dense(self._subtract(self._base.influence()))
 
     def _model_covariance(self) -> Floats:
-        return self._subtract(self._subtract(model_covariance(self._base)).T)
+        return self._subtract(self._subtract(self._base._model_covariance()).T)

@@ -8,7 +8,7 @@ import pandas as pd
 from ipcsurv._checks import check_option, suggest
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.inference import Variance, state_of
+from ipcsurv.inference import Variance
 from ipcsurv.models.duration._concordance import concordance_table, fitted_pairs, score
 from ipcsurv.models.duration._model import DurationModel
 from ipcsurv.models.duration._plot_results import plot_averages, predicted_curves
@@ -263,7 +263,7 @@ class DurationRegression(DurationModel):
         It is how often the shorter of two durations has the higher risk. Pairs are formed within ``strata()``
         and weighted by the product of their weights. As in R, the error takes the coefficients as fixed.
         """
-        state = state_of(self)
+        state = self._state
         self._require_fixed_covariates("concordances")
         return concordance_table(state, fitted_pairs(self), variance)
 
@@ -274,5 +274,5 @@ class DurationRegression(DurationModel):
 
 def covariates_of(fit: DurationRegression) -> Covariates:
     """Return a fit's formula, with the columns that it read."""
-    state_of(fit)
+    fit._check_fitted()
     return fit._covariates

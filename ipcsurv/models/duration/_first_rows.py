@@ -13,7 +13,6 @@ from ipcsurv.formula import Response
 from ipcsurv.models.duration._model import DurationModel
 from ipcsurv.numerics import continuations, resumptions
 from ipcsurv.variance import Sample
-from ipcsurv.variance._interface import dropout_link
 
 
 def first_rows(fit: DurationModel, id: Any) -> Ints:
@@ -30,7 +29,7 @@ def first_rows(fit: DurationModel, id: Any) -> Ints:
             )
         person = pd.factorize(np.asarray(id)[covariates.rows], use_na_sentinel=False)[0]
         return _opening(response, person, sample)
-    if dropout_link(sample) is not None or (sample.design is not None and sample.design.id is not None):
+    if sample._dropout is not None or (sample.design is not None and sample.design.id is not None):
         return _opening(response, sample.persons, sample)
     # A cluster may hold many people, so a late entrant could seem to carry on another's row.
     clusters = np.zeros(len(start), dtype=np.intp) if sample.clusters is None else sample.clusters
@@ -47,7 +46,7 @@ def first_rows(fit: DurationModel, id: Any) -> Ints:
 
 def _opening(response: Response, person: Ints, sample: Sample) -> Ints:
     """Pass over the rows that carry on a spell, directly or after a gap."""
-    start, stop, ended, link = response.start, response.stop, response.status > 0, dropout_link(sample)
+    start, stop, ended, link = response.start, response.stop, response.status > 0, sample._dropout
     assert start is not None
     later = continuations(start, stop, ended, person)
     # Which of a person's rows came first is told by the table's order, unless it is shuffled.

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.inference import Coefficients, Parts, parts_of
+from ipcsurv.inference import Coefficients, Parts
 from ipcsurv.numerics import Influence
 from ipcsurv.variance import Statistic
 
@@ -50,7 +51,7 @@ class Accrued(Statistic):
     """Signed sums of the cumulative hazards behind ``curves``, or with ``survival`` the chance of lasting."""
 
     def __init__(
-        self, coefficients: Coefficients, curves: Statistic, signs: sparse.csc_array, survival: bool
+        self, coefficients: Coefficients, curves: Any, signs: sparse.csc_array, survival: bool
     ) -> None:
         self._coefficients, self._curves, self._signs, self._is_survival = (
             coefficients,
@@ -76,7 +77,7 @@ class Accrued(Statistic):
             signs.data * np.repeat(outer, np.diff(signs.indptr)) / np.where(inner > 1e-290, inner, np.inf)
         )
         matrix = sparse.csc_array((slopes, signs.indices, signs.indptr), signs.shape)
-        return parts_of(self._curves).mixed(matrix)
+        return self._curves._parts().mixed(matrix)
 
     def _influence(self) -> Influence:
         return self._linearized.influence(self._coefficients)

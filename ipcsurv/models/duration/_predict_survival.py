@@ -20,7 +20,6 @@ from ipcsurv.regression import Covariates
 from ipcsurv.report import Record, carrying, records_in
 from ipcsurv.tables import as_floats, as_frame, column
 from ipcsurv.variance import Statistic
-from ipcsurv.variance._interface import dropout_link
 
 _BLOCK_CELLS = 4_000_000
 _MANY_COLUMNS, _MAX_WIDE_CELLS, _MAX_WIDE_CELLS_EVER = 100, 25_000_000, 1_000_000_000
@@ -138,7 +137,7 @@ def _in_blocks(
     width: int,
 ) -> tuple[dict[str, Floats], list[Record]]:
     """Estimate a few whole curves at a time, so that derivatives take no more memory than the table."""
-    state, link = fit._state, dropout_link(fit._sample)
+    state, link = fit._state, fit._sample._dropout
     depth = len(fit.coef_) + 8 * width + (0 if link is None else link.process.n_terms)
     columns = {name: np.full(len(units), np.nan) for name in state.columns}
     records: list[Record] = []

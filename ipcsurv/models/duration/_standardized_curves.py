@@ -7,12 +7,13 @@ predicts on a lattice of predictors, and each spell's curve is interpolated: no 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.inference import Coefficients, Parts, parts_of
+from ipcsurv.inference import Coefficients, Parts
 from ipcsurv.numerics import Influence, Lattice, OnDemand, rows_by
 from ipcsurv.regression import Average, compared, comparison_slopes
 from ipcsurv.variance import Statistic
@@ -82,7 +83,7 @@ class Standardized(Statistic):
     def __init__(self, coefficients: Coefficients, averaging: Averaging, contrast: str | None) -> None:
         self._coefficients, self._averaging, self._contrast = coefficients, averaging, contrast
         self._lattice = averaging.lattice(coefficients.estimate[None])
-        self.curves = averaging.curves(self._lattice)
+        self.curves: Any = averaging.curves(self._lattice)
         self._shares = averaging.shares(self._lattice, coefficients.estimate, averaging.spells.weights)
         self._exits = averaging.exits(self.curves.estimate)
         self.means = averaging.means(self._shares, self._exits)
@@ -123,7 +124,7 @@ class Standardized(Statistic):
         averaging, fit = self._averaging, self._coefficients
         shares = averaging.spells.shares(averaging.spells.weights).toarray()
         matrix = sparse.csc_array(sparse.kron(self._shares.T, averaging.measure) @ self._by_means)
-        parts = parts_of(self.curves).mixed(-matrix if averaging.counts_exits else matrix)
+        parts = self.curves._parts().mixed(-matrix if averaging.counts_exits else matrix)
         moved = []
         for each in averaging.scenarios:
             slopes = self._interpolation(each, True).T

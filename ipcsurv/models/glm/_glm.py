@@ -18,7 +18,6 @@ from ipcsurv.models.glm._fit import Dispersion, fit_glm, inverse_link
 from ipcsurv.numerics import LINKS
 from ipcsurv.regression import MeanRegression
 from ipcsurv.variance import Statistic
-from ipcsurv.variance._interface import is_independent
 
 
 class GLM(MeanRegression):
@@ -92,7 +91,7 @@ class GLM(MeanRegression):
         )
         self._inverse_link, self._mean_scale = partial(inverse_link, link), link.scale
         self.deviance_, self.dispersion_ = fit.deviance, fit.likelihood.dispersion
-        if family.has_dispersion and self._fitted.df is None and is_independent(self._sample):
+        if family.has_dispersion and self._fitted.df is None and self._sample._independent:
             self.df_ = fit.residual_df
             self._state = replace(self._state, df=self.df_, residual_df=True)
         self._keep_formula(frame, np.arange(len(frame.names)))

@@ -24,7 +24,7 @@ from ipcsurv.models.intervals._density_grid import GridPlan, check_grid, is_usab
 from ipcsurv.models.intervals._grid_readings import GridDensity
 from ipcsurv.models.intervals._local_em import LocalEM
 from ipcsurv.numerics import sum_by
-from ipcsurv.survey import SurveyDesign, psu_codes
+from ipcsurv.survey import SurveyDesign
 from ipcsurv.variance import Replicate, Sample, Statistic
 from ipcsurv.variance._interface import BuiltIn
 
@@ -233,7 +233,7 @@ def _seeded(engine: BuiltIn) -> BuiltIn:
 
 def _units(sample: Sample) -> Ints:
     if isinstance(sample.design, SurveyDesign):
-        return psu_codes(sample.design)[sample.persons]
+        return sample.design._stages[0].units[sample.persons]
     return sample.persons if sample.clusters is None else sample.clusters
 
 

@@ -19,7 +19,6 @@ from ipcsurv.models.intervals._turnbull_levels import Band, GroupCurves, Levels
 from ipcsurv.numerics import CONF_TYPES, limits, rows_by, sum_by
 from ipcsurv.report import Summary, labelled
 from ipcsurv.variance import Replicate, Statistic
-from ipcsurv.variance._interface import draws_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -278,7 +277,7 @@ class Turnbull(DurationEstimator):
 
     def _bands(self, variance: Variance | None, band: str = "pointwise") -> list[Band]:
         engine, groups = self._resolve(variance), self._groups
-        statistic, key = Levels(groups.curves), draws_key(engine) if isinstance(engine, Replicate) else None
+        statistic, key = Levels(groups.curves), engine._key() if isinstance(engine, Replicate) else None
         if (std_error := groups.errors.get(key)) is None:
             # One pass over the replicates serves every report, so the summary must remember its warnings.
             raised: list[str] = []

@@ -18,7 +18,6 @@ from ipcsurv.inference import (
     Variance,
     analysis_table,
     as_index,
-    state_of,
 )
 from ipcsurv.models.curves import (
     Counts,
@@ -184,7 +183,7 @@ class MultiState(DurationEstimator):
 
     def vcov(self, times: Any = None, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the covariance matrix of :meth:`occupancy`, within and between groups and states."""
-        return covariance_table(state_of(self), *self._paths.shares(times), variance)
+        return covariance_table(self._state, *self._paths.shares(times), variance)
 
     def pseudo_values(self, times: Any, *, type: str = "occupancy", id: Any = None) -> pd.DataFrame:
         """Return each person's pseudo-values of ``"occupancy"`` or ``"time_in_state"``.
@@ -194,7 +193,7 @@ class MultiState(DurationEstimator):
         check_option("type", type, ("occupancy", "time_in_state"))
         paths, times = self._paths, [] if times is None else times
         entries = paths.shares(times) if type == "occupancy" else paths.areas(times)
-        return pseudo_table(state_of(self), *entries, paths.response, paths.groups.codes, paths.rows, id)
+        return pseudo_table(self._state, *entries, paths.response, paths.groups.codes, paths.rows, id)
 
     def summary(self, times: Any = None, *, variance: Variance | None = None) -> Summary:
         """Return the occupancies at ``times``, by default the quartiles of the times of the moves."""
@@ -250,7 +249,7 @@ class MultiState(DurationEstimator):
         self, ax: "Axes | None" = None, *, engines: Any = None, times: Any = None, label: str | None = None
     ) -> "Axes":
         """Plot the occupancies' standard errors against time. See :meth:`KaplanMeier.plot_std_errors`."""
-        return plot_errors_by_engine(state_of(self), *self._paths.shares(times), engines, ax, label)
+        return plot_errors_by_engine(self._state, *self._paths.shares(times), engines, ax, label)
 
     def _typical_times(self) -> Any:
         return typical_times(self._paths.estimate.histories.risk, self._sample.freq_weights)

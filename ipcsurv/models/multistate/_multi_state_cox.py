@@ -19,7 +19,6 @@ from ipcsurv.inference import (
     Variance,
     analysis_table,
     keyed,
-    state_of,
 )
 from ipcsurv.models.curves import Points
 from ipcsurv.models.duration import DurationEstimator, concordance_table
@@ -32,7 +31,6 @@ from ipcsurv.numerics import centre_by_stratum, independent_columns, maximize
 from ipcsurv.regression import Covariates, Regression, label_constraint, plot_effect
 from ipcsurv.report import TestResult
 from ipcsurv.tables import as_frame
-from ipcsurv.variance._interface import weight_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -177,7 +175,7 @@ class MultiStateCox(DurationEstimator, Regression):
         }
 
     def _loglik_at_face_value(self, loglik: float) -> float:
-        scale, events = weight_scale(self._sample), self._sample.weights[self._fits.states.targets >= 0].sum()
+        scale, events = self._sample._scale, self._sample.weights[self._fits.states.targets >= 0].sum()
         return float(scale * (loglik - events * np.log(scale)))
 
     def transitions(self, *, weighted: bool = False) -> pd.DataFrame:
@@ -241,7 +239,7 @@ class MultiStateCox(DurationEstimator, Regression):
 
     def concordance(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the concordance, with pairs formed within each move. See :meth:`CoxPH.concordance`."""
-        return concordance_table(state_of(self), self._fits.pairs(self.coef_.to_numpy()), variance)
+        return concordance_table(self._state, self._fits.pairs(self.coef_.to_numpy()), variance)
 
     def baseline_hazard(
         self,

@@ -19,7 +19,6 @@ from ipcsurv.models.multistate._states import States
 from ipcsurv.models.multistate._statistics import PathReadings
 from ipcsurv.numerics import sum_by
 from ipcsurv.variance import Sample, Statistic
-from ipcsurv.variance._interface import weight_scale
 
 _MAX_AREA_CELLS = 50_000_000
 _MOVES_SHOWN = 12
@@ -106,7 +105,7 @@ def count_moves(
     """Return the table of ``transitions()``."""
     cases = np.ones(len(data.stop)) if sample.freq_weights is None else sample.freq_weights
     weights, k, rows = (
-        sample.weights * weight_scale(sample) if weighted else cases,
+        sample.weights * sample._scale if weighted else cases,
         data.n_states,
         data.risk.event_rows,
     )

@@ -23,10 +23,9 @@ from ipcsurv.formula import (
     take,
 )
 from ipcsurv.models.multistate._aalen_johansen import Histories
-from ipcsurv.survey import SurveyDesign, psu_codes
+from ipcsurv.survey import SurveyDesign
 from ipcsurv.tables import column, find_level
 from ipcsurv.variance import Sample
-from ipcsurv.variance._interface import dropout_link, rows_are_persons
 
 FIRST_STATE = "(s0)"
 _MAX_STATES = 30
@@ -229,7 +228,7 @@ def _question_labels(labels: list[str]) -> None:
 def _question_returns(response: Response, sample: Sample) -> None:
     """Warn if people go on after a move, when nothing says which state they are then in."""
     start, stop, status = np.asarray(response.start), response.stop, response.status
-    if rows_are_persons(sample):
+    if sample._rows_are_persons:
         # Nothing says whose the rows are, so look for a state whose arrivals are nearly all taken up.
         times, places = np.unique(np.concatenate([start, stop]), return_inverse=True)
         stops = [np.bincount(places[len(stop) :], status == k, len(times)) for k in range(status.max() + 1)]
@@ -254,7 +253,7 @@ def _cluster_by(people: Ints, sample: Sample, id: Any) -> None:
             "id= and give state=, or use sampling weights."
         )
     if isinstance(sample.design, SurveyDesign) and repeats:
-        units, home = psu_codes(sample.design)[sample.persons], np.zeros(codes.max() + 1, dtype=np.intp)
+        units, home = sample.design._stages[0].units[sample.persons], np.zeros(codes.max() + 1, dtype=np.intp)
         home[codes] = units
         if (home[codes] != units).any():
             warn(
@@ -262,6 +261,6 @@ def _cluster_by(people: Ints, sample: Sample, id: Any) -> None:
                 "Build the design on a table with one row a person, and give it id=.",
                 VarianceWarning,
             )
-    named = sample.clusters is not None or sample.design is not None or dropout_link(sample) is not None
+    named = sample.clusters is not None or sample.design is not None or sample._dropout is not None
     if repeats and not named:
         sample.clusters = codes

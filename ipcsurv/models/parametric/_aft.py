@@ -28,7 +28,6 @@ from ipcsurv.models.parametric._location_scale import fit_location_scale
 from ipcsurv.models.parametric._location_scale_curves import Profiles
 from ipcsurv.tables import as_frame
 from ipcsurv.variance import ModelBased, Statistic
-from ipcsurv.variance._interface import is_independent
 
 _MAX_SCALES = 1_000
 _MAX_CELLS = 200_000_000
@@ -275,7 +274,7 @@ class AFT(DurationRegression):
         sample = self._sample
         # The null model costs as much as the fit, and only this test needs it.
         if (
-            is_independent(sample)
+            sample._independent
             and self._spec.terms.intercept
             and self._effect_positions()
             and self._null_loglik is None

@@ -10,7 +10,6 @@ from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import Inputs
 from ipcsurv.survey import SurveyDesign
 from ipcsurv.variance import Sample
-from ipcsurv.variance._interface import weight_scale
 
 # Enough for a weight that went through single precision.
 _ROUNDING = 1e-6
@@ -48,9 +47,7 @@ def check_sampling(sample: Sample, frame: ModelFrame) -> None:
             f"ModelBasedCDF needs one duration for each person, but {at_rows(frame.rows[repeated])} share "
             f"a person with another. {_USE_KAPLAN_MEIER}"
         )
-    weights = (
-        weight_scale(sample) * sample.weights / (1 if sample.freq_weights is None else sample.freq_weights)
-    )
+    weights = sample._scale * sample.weights / (1 if sample.freq_weights is None else sample.freq_weights)
     if (unequal := np.abs(weights / weights[0] - 1) > _ROUNDING).any():
         raise DesignError(
             f"The sampling weights are unequal: they run from {weights.min():.7g} to {weights.max():.7g}, "

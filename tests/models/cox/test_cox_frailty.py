@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import ipcsurv as ip
 from ipcsurv.models.cox import _curves, _frailty
-from ipcsurv.models.cox._cox_ph import cox_of
 
 
 def spells(n, seed=6):
@@ -65,7 +64,7 @@ def test_every_reports_influence_is_the_derivative_of_its_replicates(right, tole
 @pytest.mark.parametrize("right", ["x + frailty(id)", "pspline(x, df = 3)"])
 def test_a_replicate_is_a_whole_new_fit(right):
     model, counts = ip.CoxPH(f"{LEFT}{right} + cluster(psu)", ties="breslow"), ROWS["psu"].to_numpy() % 3
-    statistic = pickle.loads(pickle.dumps(cox_of(model.fit(ROWS, weights="w")).coefficients))
+    statistic = pickle.loads(pickle.dumps(model.fit(ROWS, weights="w")._cox.coefficients))
     replicate = statistic.reestimate((statistic.weights * np.where(counts, counts, 1e-9))[:, None])
     expected = model.fit(ROWS, weights=ROWS["w"] * np.where(counts, counts, 1e-9)).coef_
     assert_allclose(replicate[0], expected, rtol=1e-4)

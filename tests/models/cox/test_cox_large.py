@@ -12,7 +12,6 @@ import ipcsurv as ip
 from ipcsurv.exceptions import ConvergenceWarning, InputError
 from ipcsurv.inference._coefficients import Coefficients
 from ipcsurv.models.cox import _coefficients, _fit, _sparse
-from ipcsurv.models.cox._cox_ph import cox_of
 from ipcsurv.numerics import _threads
 from ipcsurv.variance import Replicate
 from tests.bench.speed.data import dropout_waves, spell_rows
@@ -46,7 +45,7 @@ def test_a_sparse_fit_is_the_dense_one(monkeypatch, ties, rest):
             fit.ph_test(variance="model").table,
         ]
         found += [fit.predict_survival(rows[:3], method=m) for m in ("breslow", "product-limit")]
-        return found, cox_of(fit).coefficients.point
+        return found, fit._cox.coefficients.point
 
     dense, _ = reports()
     force_sparse(monkeypatch)
@@ -120,7 +119,7 @@ def test_a_fit_from_the_small_table_is_the_plain_one(monkeypatch, ties, weights)
         monkeypatch.setattr(_fit, "maximize_small", shortcut)
         model = ip.CoxPH(f"{LEFT}x + kind + strata(h) + offset(o)", ties=ties)
         fit = model.fit(rows, **{weights: 1 + rows["row"] % 3})
-        found.append([*fit.coef_, *fit.se_, fit.loglik_, cox_of(fit).null_loglik])
+        found.append([*fit.coef_, *fit.se_, fit.loglik_, fit._cox.null_loglik])
     assert_allclose(*found, rtol=1e-9)
 
 
@@ -135,7 +134,7 @@ def test_a_pilot_leaves_collinear_and_separated_terms_to_the_full_fit(monkeypatc
 
 def test_replicates_from_scores_alone_are_newtons_and_notice_a_lost_level():
     rows = table("simulated").assign(rare=lambda d: d["row"].isin([3, 50, 90, 120]))
-    coefficients = cox_of(ip.CoxPH(f"{LEFT}x + kind + rare").fit(rows)).coefficients
+    coefficients = ip.CoxPH(f"{LEFT}x + kind + rare").fit(rows)._cox.coefficients
     weights = np.random.default_rng(0).poisson(1.0, (len(rows), 30)).astype(float)
     weights[rows["rare"], 0] = weights[rows["kind"] == "a", 1] = 0.0
     found = coefficients.refit(weights)

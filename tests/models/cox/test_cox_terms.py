@@ -15,7 +15,6 @@ import ipcsurv as ip
 from ipcsurv import r
 from ipcsurv.exceptions import ConvergenceWarning, InputError, VarianceError
 from ipcsurv.models.cox import _fit, _time_varying
-from ipcsurv.models.cox._cox_ph import cox_of
 from ipcsurv.variance import Replicate
 from tests.fixtures.core.cases import same
 from tests.fixtures.core.cases import table as core_table
@@ -96,7 +95,7 @@ def test_a_fixed_penalty_against_r(case):
     labels = [term for term in fit.anova().index if term not in fit.penalties_.index]
     same(sorted(fit.penalties_["df"]), sorted(case["df"], key=lambda df: -df)[: len(fit.penalties_)][::-1])
     assert len(labels) + len(fit.penalties_) == len(case["df"])
-    same(cox_of(fit).total_df, sum(case["df"]))
+    same(fit._cox.total_df, sum(case["df"]))
     if case["frailties"]:
         same(np.log(fit.frailties_), case["frailties"])
     if case["new"]:
@@ -111,10 +110,10 @@ def test_exact_ties_against_r(case):
     fit = ip.CoxPH(case["formula"], ties="exact").fit(data)
     same(fit.coef_, case["coef"])
     same(fit.cov_, case["var"])
-    same([fit.loglik_, cox_of(fit).null_loglik], [case["loglik"], case["null"]])
+    same([fit.loglik_, fit._cox.null_loglik], [case["loglik"], case["null"]])
     same(fit.residuals().dropna()[:12], case["martingale"])
     if case["hazard"]:
-        times = np.unique(cox_of(fit).response.stop)[:12]
+        times = np.unique(fit._cox.response.stop)[:12]
         same(fit.baseline_hazard(times)["estimate"], case["hazard"])
 
 
@@ -219,7 +218,7 @@ TERMS = {
 @pytest.mark.parametrize("name", TERMS)
 def test_a_rows_influence_is_the_derivative_of_a_refit(name):
     right, options = TERMS[name]
-    statistic = cox_of(ip.CoxPH(LATE + right, **options).fit(ROWS, weights="w")).coefficients
+    statistic = ip.CoxPH(LATE + right, **options).fit(ROWS, weights="w")._cox.coefficients
     nudge = np.random.default_rng(0).normal(size=len(ROWS))
     up, down = statistic.reestimate(statistic.weights[:, None] * (1 + np.outer(nudge, [1e-3, -1e-3])))
     assert_allclose(nudge @ statistic.influence(), (up - down) / 2e-3, rtol=1e-4, atol=1e-5)
