@@ -103,7 +103,10 @@ def labels_of(formula: str, table: pd.DataFrame, design: Design | None) -> dict[
     if left is None or right is None:
         return labels
     named = {*left.names(), *right.names()}
-    return {name: label for name, label in labels.items() if name in named or "." in named}
+    own = {name: label for name, label in labels.items() if name in named or "." in named}
+    # The label of a duration also names the axis and the column of times.
+    lengths = left.args[0].text if left.calls("Surv") and len(left.args) in (1, 2) else None
+    return own if lengths not in own else {"time": own[lengths]} | own
 
 
 def _require_own_table(table: pd.DataFrame, design: Design) -> None:

@@ -164,4 +164,5 @@ def test_variable_labels_reach_tables_and_plots():
         assert "Éducation" in " ".join(text.get_text() for text in fit.plot().get_yticklabels())
         table_one = ip.describe("~ educ", data, **given)
         assert "Éducation" in table_one.to_markdown() and "Éducation: Lycée" in str(table_one)
+    assert ip.KaplanMeier("Surv(weeks, died) ~ 1").fit(people).plot().get_xlabel() == "Weeks without work"
     assert "Schooling" in fit.summary().to_markdown(labels={"educ": "Schooling"})
