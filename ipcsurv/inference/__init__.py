@@ -1,6 +1,6 @@
 """The core of every estimator: ``fit``, the sample, and the hand-over of a statistic to an engine."""
 
-from ipcsurv.inference._coefficients import Coefficients, Derived, Parts, parts_of
+from ipcsurv.inference._coefficients import Coefficients, Derived, Parts
 from ipcsurv.inference._differences import differences
 from ipcsurv.inference._equations import EstimatingEquations, Evaluated
 from ipcsurv.inference._estimator import RESULT_COLUMNS, Estimator, state_of
@@ -43,7 +43,6 @@ __all__ = [
     "groups_in_one_unit",
     "keeping_ids",
     "keyed",
-    "parts_of",
     "row_names",
     "sampled",
     "sources_of",

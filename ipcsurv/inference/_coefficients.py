@@ -207,11 +207,6 @@ class Parts(NamedTuple):
         return covariance if self.model is None else covariance + self.model.covariance(_each(self.model))
 
 
-def parts_of(statistic: Any) -> Parts:
-    """Return the parts of what a family's ``_survival`` returned."""
-    return statistic._parts()
-
-
 def _each(sources: Influence) -> list[Squares]:
     return [Squares(np.arange(sources.shape[0]), np.ones(sources.shape[0]))]
 

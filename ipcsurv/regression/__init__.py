@@ -10,7 +10,7 @@ from ipcsurv.regression._hypotheses import (
 )
 from ipcsurv.regression._likelihood_ratio import FittedLikelihood
 from ipcsurv.regression._linear import read_contrasts, terms_table
-from ipcsurv.regression._linear_predictor import LinearPredictorModel, growing_fits
+from ipcsurv.regression._linear_predictor import LinearPredictorModel
 from ipcsurv.regression._margins import Average, Margins, Predictors, compared, comparison_slopes
 from ipcsurv.regression._mean_regression import MeanRegression
 from ipcsurv.regression._regression import (
@@ -21,10 +21,8 @@ from ipcsurv.regression._regression import (
     incomparable,
     n_parameters,
     ratio_name,
-    ratio_without,
     regression_of,
     spec_of,
-    take_weights_at_face_value,
 )
 from ipcsurv.regression._regression_state import Covariates, RegressionState
 from ipcsurv.regression._settings import Setting
@@ -51,7 +49,6 @@ __all__ = [
     "effect",
     "effects_of",
     "groups_of",
-    "growing_fits",
     "incomparable",
     "is_testable",
     "joined",
@@ -60,11 +57,9 @@ __all__ = [
     "plot_effect",
     "quadratic_test",
     "ratio_name",
-    "ratio_without",
     "read_contrasts",
     "regression_of",
     "spec_of",
-    "take_weights_at_face_value",
     "terms_table",
     "tests_by_term",
     "void_if_unbounded",

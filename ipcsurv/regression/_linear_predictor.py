@@ -210,7 +210,3 @@ class LinearPredictorModel(Regression):
         if self._face_value:
             new._take_weights_at_face_value()
         return new
-
-
-def growing_fits(fit: Any) -> list[Any]:
-    return fit._growing_fits()

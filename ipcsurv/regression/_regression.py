@@ -422,12 +422,3 @@ def n_parameters(fit: Regression) -> float:
 
 def incomparable(first: Regression, second: Regression) -> str:
     return first._fitted_likelihood().incomparable(second._fitted_likelihood())
-
-
-def ratio_without(fit: Regression, tested: str, positions: list[int], df: float) -> TestResult:
-    return fit._fitted_likelihood().ratio_without(fit._inference(), tested, positions, df)
-
-
-def take_weights_at_face_value(fit: Regression) -> None:
-    """Restate the likelihood of a finished fit as R's functions give it."""
-    fit._take_weights_at_face_value()

@@ -7,20 +7,7 @@ from ipcsurv.survey._calibration_equations import Distance
 from ipcsurv.survey._columns import stage_columns
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._generated_replicates import generate_replicates
-from ipcsurv.survey._interface import (
-    describe_design,
-    independent_units,
-    make_replicates,
-    own_replicates,
-    psu_codes,
-    residual_maps,
-    roster_of,
-    sampled_share,
-    second_phase,
-    square_terms,
-    variance_units,
-    with_replicates,
-)
+from ipcsurv.survey._interface import describe_design, roster_of, second_phase
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates, Source
 from ipcsurv.survey._two_phase import TwoPhaseDesign
@@ -41,20 +28,11 @@ __all__ = [
     "constraints",
     "describe_design",
     "generate_replicates",
-    "independent_units",
-    "make_replicates",
-    "own_replicates",
-    "psu_codes",
     "raked",
     "read_distance",
-    "residual_maps",
     "roster_of",
-    "sampled_share",
     "second_phase",
-    "square_terms",
     "stage_columns",
     "stage_units",
     "trimmed",
-    "variance_units",
-    "with_replicates",
 ]

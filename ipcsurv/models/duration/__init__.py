@@ -1,7 +1,7 @@
 """The reports that survival regressions share."""
 
 from ipcsurv.models.duration._concordance import Concordance, concordance_table, fitted_pairs, pairs_in
-from ipcsurv.models.duration._duration_regression import DurationRegression, covariates_of
+from ipcsurv.models.duration._duration_regression import DurationRegression
 from ipcsurv.models.duration._estimator import DurationEstimator, one_response
 from ipcsurv.models.duration._plot_results import predicted_curves
 from ipcsurv.models.duration._predict_survival import times_of
@@ -18,7 +18,6 @@ __all__ = [
     "changes_by_row",
     "concordance_table",
     "count_residuals",
-    "covariates_of",
     "fitted_pairs",
     "one_response",
     "pairs_in",

@@ -15,7 +15,6 @@ from ipcsurv.models.duration._plot_results import plot_averages, predicted_curve
 from ipcsurv.models.duration._predict_survival import expected_table, onsets, survival_table
 from ipcsurv.models.duration._standardize import standardized_table
 from ipcsurv.regression import (
-    Covariates,
     label_constraint,
     terms_table,
 )
@@ -270,9 +269,3 @@ class DurationRegression(DurationModel):
     def score(self, data: Any, y: Any = None, *, weights: Any = None) -> float:
         """Return the :meth:`concordance` in other rows, under their ``weights`` and not the fit's."""
         return score(self, data, weights)
-
-
-def covariates_of(fit: DurationRegression) -> Covariates:
-    """Return a fit's formula, with the columns that it read."""
-    fit._check_fitted()
-    return fit._covariates
