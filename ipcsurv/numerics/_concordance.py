@@ -77,7 +77,7 @@ class Pairs:
         lower = np.zeros(len(self.rows))
         for high, (moves, places) in _by_bit(self.ranks, change, np.arange(len(change))):
             lower[places] += np.cumsum(moves) / 2 if high is None else high * np.cumsum(moves * ~high)
-        return np.bincount(self.rows, asks * (2 * lower - np.cumsum(change)), len(weights))
+        return np.bincount(self.rows, asks * (2 * lower - np.cumsum(change)), len(weights)).astype(float)
 
     def influence(self, weights: Floats) -> Floats:
         """Return each row's weight times the derivative of the concordance in that weight."""

@@ -179,6 +179,7 @@ def _distance(design: Design, method: str, bounds: Any, constant: bool) -> Dista
 
 
 def _spread(design: Design, variance: Any, matrix: Floats) -> Floats:
+    spread: Floats
     if not isinstance(variance, str) and np.size(variance) == matrix.shape[1] != design.n:
         spread = matrix @ check_points("variance", variance)
     else:

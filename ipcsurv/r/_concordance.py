@@ -26,7 +26,7 @@ class _Rows(NamedTuple):
 
     def dfbeta(self) -> Floats:
         influence = self.pairs.influence(self.weights)
-        return influence if self.clusters is None else np.bincount(self.clusters, influence)
+        return influence if self.clusters is None else np.bincount(self.clusters, influence).astype(float)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class _Times:
     ) -> tuple[Floats, Floats]:
         """Return the weight at risk at each time of one stratum, and the weight of that time."""
         times, place = np.unique(time, return_inverse=True)
-        change = np.bincount(place, weights)
+        change = np.bincount(place, weights).astype(float)
         if start is not None:
             last_before = np.searchsorted(times, start, "right")
             change = change - np.bincount(last_before, weights, len(times) + 1)[1:]

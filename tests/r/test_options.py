@@ -196,3 +196,44 @@ def test_an_event_with_value_labels_is_a_number_and_no_factor(tmp_path):
 
 def test_exact_ties_reach_the_model():
     assert_close(r.coxph(AGE, lung, ties="exact").coef_, ip.CoxPH(AGE, ties="exact").fit(lung).coef_)
+
+
+def test_two_phases_with_everyone_in_the_second_are_one_phase_though_not_in_r():
+    people = PEOPLE.assign(p=1 / PEOPLE.w)
+    for name, first in {
+        "clustered": {"id": ["~psu", "~id"]},
+        "unequal": {"id": ["~id"] * 2, "probs": ["~p", None]},
+    }.items():
+        theirs, one_phase = R["departures"][name]
+        assert_close(
+            r.svymean("~y", r.twophase(**first, subset="~I(id > 0)", data=people)).std_error, [one_phase]
+        )
+        assert theirs < 0.97 * one_phase
+
+
+def test_weighted_pseudo_values_are_rs_at_weights_that_average_one():
+    weights = 1 + lung.age % 3
+    fit = r.survfit("Surv(time, status) ~ 1", lung, weights)
+    centre = fit.survival(365).estimate.item()
+    theirs = np.array(R["departures"]["pseudo"]) - centre
+    assert_close(r.pseudo(fit, 365)[365].head(6) - centre, theirs * weights.mean())
+
+
+def test_pseudo_values_of_complete_paths_are_indicators_though_not_in_r():
+    paths = pd.DataFrame(R["departures"]["paths"])
+    paths["e"] = pd.Categorical(paths.e, ["censor", "ill", "dead"])
+    assert_close(r.pseudo(r.survfit("Surv(a, b, e) ~ 1", paths, id="id"), 5)["dead"][5], [1, 1, 0, 1, 0, 0])
+    assert not set(np.round(R["departures"]["dead"], 6)) <= {0, 1}
+
+
+def test_multi_state_curves_under_efrons_ties_stay_near_breslows_though_not_in_r():
+    fits = [r.coxph("Surv(etime, event) ~ age", mgus2, id="id", ties=ties) for ties in ("efron", "breslow")]
+    efron, breslow = (r.survfit(fit, {"age": [70]}, times=120).estimate[0] for fit in fits)
+    assert_close(breslow, R["departures"]["staying"][1])
+    assert abs(efron - breslow) < 0.002 and R["departures"]["staying"][0] > breslow + 0.07
+
+
+def test_expected_events_are_rs_for_new_data_and_the_residuals_give_its_own():
+    theirs = R["departures"]["expected"]
+    assert_close(COX.predict(lung, type="expected").estimate.head(6), theirs["new"])
+    assert_close((lung.status - 1 - COX.residuals()).head(6), theirs["own"])
