@@ -2,7 +2,18 @@
 
 from ipcsurv import datasets, exceptions, r, simulate, variance
 from ipcsurv._version import __version__
-from ipcsurv.analysis import Pooled, Sensitivity, compare_fits, describe, pool, rates, sensitivity
+from ipcsurv.analysis import (
+    Pooled,
+    SavedFit,
+    Sensitivity,
+    compare_fits,
+    describe,
+    load,
+    pool,
+    rates,
+    save,
+    sensitivity,
+)
 from ipcsurv.dropout import DropoutModel
 from ipcsurv.files import read
 from ipcsurv.models.cox import CoxPH
@@ -42,6 +53,7 @@ __all__ = [
     "PiecewiseExponential",
     "Pooled",
     "ReplicateDesign",
+    "SavedFit",
     "Sensitivity",
     "Summary",
     "SurveyDesign",
@@ -57,12 +69,14 @@ __all__ = [
     "describe",
     "episodes_from_states",
     "exceptions",
+    "load",
     "merge_changes",
     "plot_timeline",
     "pool",
     "r",
     "rates",
     "read",
+    "save",
     "sensitivity",
     "simulate",
     "spells_from_states",

@@ -1,7 +1,8 @@
 """Several regressions in one table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,17 +11,13 @@ import pandas as pd
 
 from ipcsurv._checks import few
 from ipcsurv._warn import keeping_warnings
-from ipcsurv.exceptions import FormulaError, InputError, VarianceError
-from ipcsurv.inference import state_of
-from ipcsurv.regression import (
-    Regression,
-    coefficient_table,
-    effects_of,
-    incomparable,
-    n_parameters,
-    ratio_name,
-)
-from ipcsurv.report import Summary, interval_texts, number_column, p_text
+from ipcsurv.analysis._fit_record import FitRecord
+from ipcsurv.analysis._saved_fit import SavedFit, record_of
+from ipcsurv.exceptions import InputError
+from ipcsurv.regression import Regression, incomparable, n_parameters
+from ipcsurv.report import Effects, Summary, carrying, interval_texts, journal_p, number_column, p_text
+
+_TEST = "p against previous"
 
 
 def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool = False) -> Summary:
@@ -32,7 +29,8 @@ def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool 
     Parameters
     ----------
     fits : dict or list
-        Fitted regressions. A dict's keys head the columns; a list is numbered from 1.
+        Fitted regressions, or saved ones, between which there is no test. A dict's keys head the columns; a
+        list is numbered from 1.
     exponentiate : bool
         Show ``exp(coef)`` with its interval, in place of the coefficient with its standard error.
 
@@ -50,34 +48,44 @@ def compare_fits(fits: Mapping[Any, Any] | Sequence[Any], *, exponentiate: bool 
     [0.33, 0.26, 1.31]
     """
     named = _named(fits)
-    if exponentiate and (plain := [name for name, fit in named.items() if not ratio_name(fit)]):
+    records = {name: record_of(fit) for name, fit in named.items()}
+    effects = {name: r.coefficients.effects for name, r in records.items() if r.coefficients is not None}
+    if exponentiate and (plain := [name for name, each in effects.items() if not each.ratio]):
         raise InputError(f"exp(coef) has no meaning for {few(plain)}. Use exponentiate=False.")
-    tables = {name: coefficient_table(fit) for name, fit in named.items()}
-    table = pd.concat(tables, names=["fit", "term"])
+    tables = {name: each.table for name, each in effects.items()}
+    table = carrying(pd.concat(tables, names=["fit", "term"]), *tables.values())
     cells = pd.Series(_cells(table, exponentiate), table.index)
     terms = sorted(table.index.unique("term"), key=lambda term: term.startswith("Log(scale)"))
-    facts = _all_facts(named)
+    facts = _all_facts(named, records)
+    printed = {
+        name: {"Model": r.estimator, "Variance": r.engine} | _written(facts[name], p_text)
+        for name, r in records.items()
+    }
     shown = pd.DataFrame(
         {
-            name: [*(cells.get((name, term), "") for term in terms), "", *facts[name].values()]
+            name: [*(cells.get((name, term), "") for term in terms), "", *printed[name].values()]
             for name in named
         },
-        index=[*terms, "", *next(iter(facts.values()))],
+        index=[*terms, "", *next(iter(printed.values()))],
     )
-    formulas = {name: state_of(fit).options.formula for name, fit in named.items()}
+    for name, record in records.items():
+        method = {"Model": record.title, "Standard errors": record.variance}
+        effects[name] = replace(effects[name], facts=method | _written(facts[name], journal_p))
+    formulas = {name: record.formula for name, record in records.items()}
     head = formulas if len(set(formulas.values())) > 1 else {"Formula": next(iter(formulas.values()))}
     return Summary(
         "Comparison of fits",
         table,
-        facts=head | _caution(named),
+        facts=head | (_caution(named, records) if "AIC" in shown.index[len(terms) :] else {}),
         shown=shown,
-        effects={name: effects_of(fit, tables[name], facts[name]) for name, fit in named.items()},
-        notes=[_legend(named) if exponentiate else "Coefficients, with standard errors in brackets."],
-        warnings=[f"{name}: {text}" for name, fit in named.items() for text in fit.warnings_],
+        effects=effects,
+        notes=[_legend(effects) if exponentiate else "Coefficients, with standard errors in brackets."],
+        warnings=[f"{name}: {text}" for name, record in records.items() for text in record.warnings],
+        labels={name: text for record in records.values() for name, text in record.labels.items()},
     )
 
 
-def _named(fits: Any) -> dict[str, Regression]:
+def _named(fits: Any) -> dict[str, Any]:
     if not isinstance(fits, Mapping | list | tuple) or not len(fits):
         raise InputError(
             "fits must be a list or a dict of fitted regressions: compare_fits([first, second])."
@@ -87,12 +95,12 @@ def _named(fits: Any) -> dict[str, Regression]:
     if len(named) < len(fits):
         raise InputError("Two fits have names that read the same. Give each its own.")
     for name, fit in named.items():
-        if not isinstance(fit, Regression):
+        saved = record_of(fit) if isinstance(fit, SavedFit) else None
+        if not isinstance(fit, Regression) and (saved is None or saved.coefficients is None):
             raise InputError(
-                f"{name} is a {type(fit).__name__}, which has no coefficients to compare. Pass fitted "
-                "regressions, such as CoxPH or AFT."
+                f"{name} is a {type(fit).__name__ if saved is None else saved.estimator}, which has no "
+                "coefficients to compare. Pass fitted regressions, such as CoxPH or AFT."
             )
-        state_of(fit)
     return named
 
 
@@ -105,34 +113,29 @@ def _cells(table: pd.DataFrame, exponentiate: bool) -> list[str]:
     return ["NA" if estimate == "NA" else f"{estimate} ({error})" for estimate, error in text]
 
 
-def _all_facts(named: dict[str, Regression]) -> dict[str, dict[str, str]]:
+def _all_facts(named: dict[str, Any], records: dict[str, FitRecord]) -> dict[str, dict[str, Any]]:
     """Return the lines beneath each fit, less those that no fit has."""
-    fits = list(named.values())
     facts = {
-        name: _facts(fit, before) for (name, fit), before in zip(named.items(), [None, *fits], strict=False)
+        name: _facts(fit, records[name], before)
+        for (name, fit), before in zip(named.items(), [None, *named.values()], strict=False)
     }
-    used = [line for line in next(iter(facts.values())) if any(own[line] for own in facts.values())]
+    used = [line for line in next(iter(facts.values())) if any(own[line] != "" for own in facts.values())]
     return {name: {line: own[line] for line in used} for name, own in facts.items()}
 
 
-def _facts(fit: Regression, before: Regression | None) -> dict[str, str]:
-    facts = {
-        "Model": type(fit).__name__,
-        "Variance": state_of(fit).engine.name,
-        "Rows": f"{fit.n_:,}",
-        "Events": f"{fit.n_events_:,}",
-    }
-    reports: dict[str, Any] = {
-        "AIC": _aic,
-        "Concordance": _concordance,
-        "p against previous": partial(_against, before),
-    }
+def _facts(fit: Any, record: FitRecord, before: Any) -> dict[str, Any]:
+    facts = {"Rows": f"{record.n:,}", "Events": "" if record.n_events is None else f"{record.n_events:,}"}
+    reports: dict[str, Any] = {"AIC": _aic, "Concordance": _concordance, _TEST: partial(_against, before)}
     for line, report in reports.items():
         facts[line] = ""
         # A report that this fit refuses stays blank, and the summary repeats the fit's own warnings.
-        with suppress(InputError, FormulaError, VarianceError), keeping_warnings(list(fit.warnings_)):
+        with suppress(InputError), keeping_warnings(list(record.warnings)):
             facts[line] = report(fit)
     return facts
+
+
+def _written(facts: dict[str, Any], write_p: Callable[[float], str]) -> dict[str, str]:
+    return {line: fact if isinstance(fact, str) else write_p(fact) for line, fact in facts.items()}
 
 
 def _aic(fit: Regression) -> str:
@@ -146,28 +149,35 @@ def _concordance(fit: Regression) -> str:
     return f"{estimate:.3f}" + f" ({std_error:.3f})" * bool(np.isfinite(std_error))
 
 
-def _against(before: Regression | None, fit: Regression) -> str:
-    if before is None:
+def _against(before: Any, fit: Any) -> float | str:
+    if not (isinstance(before, Regression) and isinstance(fit, Regression)):
         return ""
     small, large = sorted((before, fit), key=n_parameters)
-    return p_text(large.anova(small).p_value)
+    return large.anova(small).p_value
 
 
-def _caution(named: dict[str, Regression]) -> dict[str, str]:
+def _caution(named: dict[str, Any], records: dict[str, FitRecord]) -> dict[str, str]:
     """Return a line for the head, which every export keeps, if the AICs do not all compare."""
     (first, fit), *others = named.items()
+    unchecked = False
     for name, other in others:
-        if fault := incomparable(fit, other):
+        fault = ""
+        if isinstance(fit, Regression) and isinstance(other, Regression):
+            with suppress(InputError):
+                fault = incomparable(fit, other)
+        else:
+            unchecked, sizes = True, {(records[each].n, records[each].n_events) for each in (first, name)}
+            fault = "The fits use different rows or responses." * (len(sizes) > 1)
+        if fault:
             return {"Note": f"The AICs of {first} and {name} cannot be compared. {fault}"}
-    return {}
+    caution = "AICs compare only for the same rows, weights and kind of likelihood, which was not checked."
+    return {"Note": caution} if unchecked else {}
 
 
-def _legend(named: dict[str, Regression]) -> str:
+def _legend(effects: dict[str, Effects]) -> str:
     kinds: dict[str, list[str]] = {}
-    for name, fit in named.items():
-        kinds.setdefault(
-            f"{ratio_name(fit)}s with {100 * state_of(fit).options.conf_level:g}% intervals", []
-        ).append(name)
+    for name, each in effects.items():
+        kinds.setdefault(f"{each.ratio}s with {100 * each.conf_level:g}% intervals", []).append(name)
     if len(kinds) == 1:
         return f"{next(iter(kinds))}."
     return " ".join(f"{kind}: {', '.join(names)}." for kind, names in kinds.items())

@@ -1,39 +1,42 @@
 """One answer from fits to several imputed files."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import count, few
+from ipcsurv._checks import check_option, count, few
 from ipcsurv._pickling import versioned
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.analysis import _rubin
-from ipcsurv.analysis._pooled_tables import is_count, pooled_estimates, pooled_test, pooled_tests
+from ipcsurv.analysis._fit_record import Estimates, FitRecord
+from ipcsurv.analysis._interval_scales import SCALES
+from ipcsurv.analysis._pooled_tables import pooled_estimates, pooled_test, pooled_tests
+from ipcsurv.analysis._saved_fit import SavedFit, record_of
 from ipcsurv.exceptions import InputError, VarianceError
-from ipcsurv.inference import Estimator, state_of
-from ipcsurv.regression import (
-    Regression,
-    coefficient_table,
-    constraints,
-    effects_of,
-    is_testable,
-    ratio_name,
-    regression_of,
-    spec_of,
+from ipcsurv.inference import Estimator
+from ipcsurv.regression import is_testable
+from ipcsurv.report import (
+    RESULT_COLUMNS,
+    Result,
+    Summary,
+    TestResult,
+    labelled,
+    page_of,
+    plot_effects,
+    plot_table,
+    recording,
 )
-from ipcsurv.report import Curve, Summary, TestResult, plot_curves, plot_forest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SCALE_NAMES = {"linear": "their own", "plain": "their own", "positive": "the log", None: "their own"}
-#: The options that say what is estimated.
-_DEFINING = ("dist", "link", "ties", "cause", "kappa", "tt", "baseline", "shared")
 
-
-def pool(fits: Iterable[Any], report: Callable[[Any], Any] | None = None) -> "Pooled | TestResult":
+def pool(
+    fits: Iterable[Any], report: Callable[[Any], Any] | None = None, *, scale: str | None = None
+) -> "Pooled | TestResult":
     """Combine one analysis of several imputed files by Rubin's rules.
 
     Estimates are pooled on the scale of their intervals, with Barnard and Rubin's degrees of freedom.
@@ -42,10 +45,13 @@ def pool(fits: Iterable[Any], report: Callable[[Any], Any] | None = None) -> "Po
     ----------
     fits : list
         The same estimator, fitted to each imputed file. Fit the dropout model to each file too, if it uses
-        an imputed variable.
+        an imputed variable. Saved fits will do, and so will each file's summary, table or test.
     report : function, optional
         Gives a table or a test from one fit, as ``lambda fit: fit.survival(52)`` does. By default, a
         regression's coefficients.
+    scale : {"linear", "positive", "log-log", "log", "plain", "logit", "arcsin", "cloglog"}, optional
+        The scale to pool on, for a table that you build yourself. ``"positive"`` is the log of a rate or a
+        ratio, and those after it are for probabilities. A report's own table knows its scale.
 
     Returns
     -------
@@ -63,55 +69,176 @@ def pool(fits: Iterable[Any], report: Callable[[Any], Any] | None = None) -> "Po
     term
     x         0.89        1.0  0.36
     """
-    listed = _checked(fits)
-    if report is None and not isinstance(listed[0], Regression):
+    listed = _listed(fits, report)
+    check_option("scale", scale, (None, *SCALES))
+    records = [record_of(fit) for fit in listed if isinstance(fit, Estimator | SavedFit)]
+    pages = [page_of(each) for each in listed if isinstance(each, Summary)]
+    analyses = [_analysis(record) for record in records]
+    _check_alike(analyses or [{"titles": page.title, "formulas": _formula(page.facts)} for page in pages])
+    if report is None and records and records[0].coefficients is None:
         raise InputError(
-            f"{type(listed[0]).__name__} has no coefficients. Say what to pool, as in "
+            f"{records[0].estimator} has no coefficients. Say what to pool, as in "
             "report=lambda fit: fit.survival([26, 52])."
         )
-    if report is not None and not callable(report):
-        raise InputError(f"report must be a function such as lambda fit: fit.survival(52), not {report!r}.")
-    results = [coefficient_table(fit) if report is None else report(fit) for fit in listed]
-    if isinstance(results[0], TestResult):
-        return pooled_test(results)
-    tables = [result.table if isinstance(result, Summary) else result for result in results]
-    # A curve's summary with no times lists its medians.
-    medians = isinstance(results[0], Summary) and "events" in tables[0] and "time" not in tables[0]
-    return Pooled(listed, tables, report is None, medians)
+    files: list[Estimates] = []
+    if report is None:
+        found = [record.coefficients for record in records] or map(Estimates.of_summary, listed)
+        files = [each for each in found if each is not None]
+    given = [each.table for each in files] if records and files else listed
+    reports = [_read(each, report) for each in given]
+    said = list(dict.fromkeys(text for each in (*records, *pages) for text in each.warnings))
+    with keeping_warnings(said):
+        if records:
+            _question_unimputed([r.n for r in records], [r.incomplete for r in records])
+        elif isinstance(reports[0], Result):
+            _question_unimputed(*([_total(each, name) for each in reports] for name in ("n", "n_missing")))
+        if isinstance(reports[0], TestResult):
+            return pooled_test(reports)
+        table, rule = _pooled_table(reports, records, scale)
+        if files and records:
+            _question_bases(records)
+    if records:
+        title, facts, labels = records[0].title, {"Formula": records[0].formula}, records[0].labels
+    else:
+        head = pages[0] if pages else page_of(Summary("Estimates", table))
+        title, facts, labels = (
+            head.title,
+            {k: v for k, v in head.facts.items() if k == "Formula"},
+            head.labels,
+        )
+    summary = Summary(
+        f"{title}, pooled",
+        table,
+        facts=facts | {"Pooled": f"{count(len(listed), 'imputed file')}, by {rule}"},
+        notes=_notes(table, len(listed)),
+        warnings=said,
+        effects={"": replace(files[0].effects, table=table)} if files and records else None,
+        labels=labels,
+    )
+    return Pooled(summary, files)
 
 
-def _checked(fits: Any) -> list[Any]:
+def _listed(fits: Any, report: Any) -> list[Any]:
     listed = list(fits.values() if isinstance(fits, Mapping) else fits) if isinstance(fits, Iterable) else []
-    if len(listed) < 2 or not all(isinstance(fit, Estimator) for fit in listed):
-        raise InputError("pool() needs a list of at least two fitted estimators, one for each imputed file.")
+    kinds: list[Any] = [Estimator | SavedFit, Summary, *[TestResult, pd.DataFrame] * (report is None)]
+    if len(listed) < 2 or not any(all(isinstance(each, kind) for each in listed) for kind in kinds):
+        raise InputError(
+            "pool() needs a list of at least two fitted estimators, one for each imputed file. With no "
+            "report, it also takes the files' summaries, their tables of estimates or their tests."
+        )
     if len(set(map(id, listed))) < len(listed):
         raise InputError(
             "The list holds one estimator more than once, and each fit() replaced the one before. "
             "Make a new estimator for each file: [ip.CoxPH(formula).fit(file) for file in files]."
         )
-    states = [state_of(fit) for fit in listed]
-    for what, values in (
-        ("estimators", [type(fit).__name__ for fit in listed]),
-        ("formulas", ["".join(str(state.options.formula).split()) for state in states]),
-        ("confidence levels", [state.options.conf_level for state in states]),
-        ("kinds of weights", [", ".join(sorted(state.facts)).lower() or "none" for state in states]),
-        *(
-            (f"values of {name}", [str(getattr(state.options, name, None)) for state in states])
-            for name in _DEFINING
-        ),
-    ):
-        if len(set(values)) > 1:
-            raise InputError(
-                f"The fits have different {what}: {few(dict.fromkeys(values))}. Rubin's rules need one "
-                "analysis of each imputed file. To set models side by side, use compare_fits()."
-            )
+    if report is not None and not callable(report):
+        raise InputError(f"report must be a function such as lambda fit: fit.survival(52), not {report!r}.")
     return listed
 
 
-def _moving_bases(fits: list[Any]) -> list[str]:
-    """Name the splines and polynomials whose columns differ between the fits."""
-    first, *others = ({} if (spec := spec_of(fit)) is None else spec.bases() for fit in fits)
-    return [name for name, learnt in first.items() if any(other[name] != learnt for other in others)]
+def _formula(facts: Mapping[str, str]) -> str:
+    return "".join(str(facts.get("Formula")).split())
+
+
+def _analysis(record: FitRecord) -> dict[str, Any]:
+    return {
+        "estimators": record.estimator,
+        "formulas": "".join(record.formula.split()),
+        "confidence levels": record.level,
+        "kinds of weights": ", ".join(record.weighting) or "none",
+        **{f"values of {name}": value for name, value in record.options.items()},
+    }
+
+
+def _check_alike(analyses: list[dict[str, Any]]) -> None:
+    for what in analyses[0] if analyses else ():
+        # An option that a saved fit's release lacked has no say.
+        if len(values := dict.fromkeys(each[what] for each in analyses if what in each)) > 1:
+            raise InputError(
+                f"The fits have different {what}: {few(values)}. Rubin's rules need one "
+                "analysis of each imputed file. To set models side by side, use compare_fits()."
+            )
+
+
+def _read(item: Any, report: Callable[[Any], Any] | None) -> Any:
+    """Return one file's test, or its table with the records of all that the report made on the way."""
+    with recording() as made:
+        found = item if report is None else report(item)
+    table = found.table if isinstance(found, Summary) else found
+    if isinstance(table, TestResult):
+        return table
+    columns = set(table.columns) if isinstance(table, pd.DataFrame) else set()
+    if not (columns >= set(RESULT_COLUMNS) or columns >= {"statistic", "df", "p_value"}):
+        raise InputError(
+            "report must give a test, or a table with estimate, std_error, conf_low and conf_high. "
+            "Return the report whole, and choose its columns after pooling."
+        )
+    return Result.of(table, made)
+
+
+def _pooled_table(
+    results: list[Result], records: list[FitRecord], scale: str | None
+) -> tuple[pd.DataFrame, str]:
+    """Return the pooled table, and the rule that made it."""
+    first = results[0].table
+    if set(first.columns) >= set(RESULT_COLUMNS):
+        df = [record.df for record in records] or [np.inf] * len(results)
+        table = pooled_estimates(results, df, records[0].level if records else 0.95, scale)
+        names = dict.fromkeys(SCALES[str(record.scale)].name for record in Result.of(table).records)
+        rule = f"Rubin's rules, on {' or '.join(names)} scale"
+    else:
+        table, rule = pooled_tests(results), "the tests' statistics, combined"
+    if all(result.table.equals(first) for result in results[1:]):
+        warn(
+            "Every file gives the same answer, so the imputation adds no uncertainty. If it should, "
+            "draw the values at random: IterativeImputer needs sample_posterior=True and a seed for "
+            "each file."
+        )
+    return table, rule
+
+
+def _total(result: Result, name: str) -> int:
+    return int(result.table[name].sum()) if name in result.counts else 0
+
+
+def _question_unimputed(used: Sequence[int], incomplete: Sequence[int]) -> None:
+    """Warn of a file that lacks values which the others have, whether its fit or the user left the rows out.
+
+    An imputed subset or date changes the rows too, but in every file, and by amounts that are alike.
+    """
+    sizes, gaps = np.array(used), np.array(incomplete)
+    k = int(gaps.argmax() if np.ptp(gaps) else sizes.argmin())
+    others, other_gaps = np.delete(sizes, k), np.delete(gaps, k)
+    more, fewer = gaps[k] - other_gaps.max(), others.min() - sizes[k]
+    # The fewer the other files, the less their likeness says.
+    if more > (2 * np.ptp(other_gaps) + 1 if np.ptp(others) else 0):
+        fault = f"has missing values in {count(int(more), 'more row')}"
+    elif fewer > 5 * np.ptp(others) + 0.2 * others.min() / len(others) ** 2:
+        fault = f"has {count(int(fewer), 'row')} fewer"
+    else:
+        return
+    warn(
+        f"File {k + 1} {fault} than any other, so it may not be an imputed one. Leave out the original data, "
+        "which mice and Stata store as imputation 0."
+    )
+
+
+def _question_bases(records: list[FitRecord]) -> None:
+    first, *others = (record.bases for record in records)
+    if moved := [name for name, knots in first.items() if any(each.get(name) != knots for each in others)]:
+        warn(
+            f"The knots or polynomials of {few(moved)} come from each file's own values, so a "
+            "coefficient means something else in each, and the pooled ones mislead. Fix them with "
+            "knots= and Boundary.knots=, or raw = TRUE. Or pool fit.effect(..., at=, reference=)."
+        )
+
+
+def _notes(table: pd.DataFrame, n_files: int) -> list[str]:
+    if "fmi" not in table:
+        return []
+    needed = int(100 * np.nan_to_num(table["fmi"].max()))
+    advice = f"For results that repeat, impute about {needed} files: one for each 1% of fmi."
+    return ["fmi is the fraction of information that is missing.", *[advice] * (needed > n_files)]
 
 
 @versioned
@@ -127,112 +254,62 @@ class Pooled:
         What the fits and the pooling warned of.
     """
 
-    def __init__(self, fits: list[Any], tables: list[Any], of_coefficients: bool, of_quantiles: bool) -> None:
-        self._fits, self._of_coefficients = fits, of_coefficients
-        self._level = state_of(fits[0]).options.conf_level
-        self.warnings_ = list(dict.fromkeys(text for fit in fits for text in fit.warnings_))
-        self._df = [getattr(fit, "df_", np.inf) for fit in fits]
-        columns = set(getattr(tables[0], "columns", ()))
-        with keeping_warnings(self.warnings_):
-            if columns >= {"estimate", "std_error", "conf_low", "conf_high"}:
-                self.table, scales = pooled_estimates(tables, self._df, self._level, of_quantiles)
-                named = " or ".join(_SCALE_NAMES.get(scale, f"the {scale}") for scale in scales)
-                self._rule = f"Rubin's rules, on {named} scale"
-            elif columns >= {"statistic", "df", "p_value"}:
-                self.table, self._rule = pooled_tests(tables), "the tests' statistics, combined"
-            else:
-                raise InputError(
-                    "report must give a test, or a table with estimate, std_error, conf_low and conf_high. "
-                    "Return the report whole, and choose its columns after pooling."
-                )
-            if of_coefficients and (moved := _moving_bases(fits)):
-                warn(
-                    f"The knots or polynomials of {few(moved)} come from each file's own values, so a "
-                    "coefficient means something else in each, and the pooled ones mislead. Fix them with "
-                    "knots= and Boundary.knots=, or raw = TRUE. Or pool fit.effect(..., at=, reference=)."
-                )
-            if all(table.equals(tables[0]) for table in tables[1:]):
-                warn(
-                    "Every file gives the same answer, so the imputation adds no uncertainty. If it should, "
-                    "draw the values at random: IterativeImputer needs sample_posterior=True and a seed for "
-                    "each file."
-                )
+    def __init__(self, summary: Summary, files: Sequence[Estimates]) -> None:
+        self._summary, self._files, self._labels = summary, files, page_of(summary).labels
+        self.table, self.warnings_ = summary.table, list(summary.warnings)
 
     def __repr__(self) -> str:
-        return repr(self.summary())
+        return repr(self._summary)
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html()
+        return self._summary.to_html()
 
     def summary(self) -> Summary:
         """Return the pooled table, with what was fitted and how."""
-        first, files = self._fits[0], count(len(self._fits), "imputed file")
-        facts = {"Formula": str(state_of(first).options.formula), "Pooled": f"{files}, by {self._rule}"}
-        notes = ["fmi is the fraction of information that is missing."] * ("fmi" in self.table)
-        if "fmi" in self.table and (needed := int(100 * np.nan_to_num(self.table["fmi"].max()))) > len(
-            self._fits
-        ):
-            notes.append(f"For results that repeat, impute about {needed} files: one for each 1% of fmi.")
-        title = f"Pooled {type(first).__name__} fits"
-        effects = {"": effects_of(first, self.table)} if self._of_coefficients else None
-        return Summary(
-            title,
-            self.table,
-            facts=facts,
-            notes=notes,
-            warnings=self.warnings_,
-            effects=effects,
-            conf_level=self._level,
-        )
+        return self._summary
 
     def vcov(self) -> pd.DataFrame:
         """Return the coefficients' total covariance, within and between the files."""
-        estimates, covariances = self._coefficients()
-        between = np.atleast_2d(np.cov(estimates.T)) * (1 + 1 / len(estimates))
-        return pd.DataFrame(covariances.mean(axis=0) + between, self.table.index, self.table.index)
+        files = self._each_file()
+        between = np.atleast_2d(np.cov([file.table["estimate"] for file in files], rowvar=False))
+        return sum(file.covariance for file in files) / len(files) + between * (1 + 1 / len(files))
+
+    def contrast(self, contrasts: Any, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Pool sums and differences of the coefficients, given as in :meth:`CoxPH.contrast`."""
+        files = self._each_file()
+        results = [Result.of(file.contrast(contrasts, exponentiate)) for file in files]
+        return pooled_estimates(results, [file.df for file in files], files[0].effects.conf_level, None)
 
     def wald_test(self, hypothesis: Any) -> TestResult:
         """Test linear constraints on the coefficients, given as in :meth:`CoxPH.wald_test`.
 
         The rule is that of Li, Raghunathan and Rubin (1991).
         """
-        estimates, covariances = self._coefficients()
-        terms = regression_of(self._fits[0]).estimable_terms
-        matrix, null, labels = constraints(hypothesis, list(self.table.index), terms)
-        used = matrix.any(axis=0)
-        if (unknown := used & self.table["p_value"].isna().to_numpy()).any():
-            raise InputError(f"{few(self.table.index[unknown])} has no test in some file. Leave it out.")
-        matrix, df = matrix[:, used], float(np.mean(self._df))
-        covariances = matrix @ covariances[:, used][:, :, used] @ matrix.T
+        files = self._each_file()
+        name, matrix, null, _ = files[0].hypothesis(hypothesis)
+        if (unknown := matrix.any(axis=0) & self.table["std_error"].isna().to_numpy()).any():
+            raise InputError(f"{few(files[0].table.index[unknown])} has no test in some file. Leave it out.")
+        estimates, covariances = map(np.array, zip(*(file.combine(matrix) for file in files), strict=True))
+        df = float(np.mean([file.joint_df(matrix) for file in files]))
         if not is_testable(covariances.mean(axis=0), df):
             raise VarianceError(f"There are too few PSUs or events to test {len(null)} things. Test fewer.")
-        test = _rubin.wald(estimates[:, used] @ matrix.T - null, covariances, df)
-        shown = ", ".join(f"{label} = {value + 0.0:g}" for label, value in zip(labels, null, strict=True))
-        return TestResult(
-            name=f"Pooled Wald test of {shown}", distribution="F", p_value=test.p_value, **vars(test)
-        )
+        test = _rubin.wald(estimates - null, covariances, df)
+        return TestResult(name=f"Pooled {name}", distribution="F", p_value=test.p_value, **vars(test))
 
-    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+    @labelled
+    def plot(
+        self, ax: "Axes | None" = None, *, label: str | None = None, reference_rows: bool | None = None
+    ) -> "Axes":
         """Draw the pooled curves with their bands, or else each estimate with its interval."""
-        table = self.table
-        if "estimate" not in table:
+        if "estimate" not in self.table:
             raise InputError("Tests have no estimates to plot. Pool a report that has them.")
-        keys = [name for name in table.columns[: table.columns.get_loc("estimate")] if name != "time"]
-        keys = [name for name in keys if not is_count(name)]
-        names = table[keys].apply(lambda column: f"{column.name}=" + column.astype(str))
-        is_curve = "time" in table and table["time"].nunique() > 1
-        lead = [label] if is_curve and label else []
-        names = pd.Series([", ".join([*lead, *row]) for row in names.to_numpy()], table.index)
-        if is_curve:
-            curves = [Curve.of(name, part) for name, part in table.groupby(names, sort=False)]
-            shares = bool(table["estimate"].dropna().between(0, 1).all())
-            return plot_curves(curves, ax, ylabel="Pooled estimate", probability=shares)
-        ratio = ratio_name(self._fits[0]) if self._of_coefficients else None
-        return plot_forest(
-            table.set_index(names) if keys else table, ax, ratio=ratio, level=self._level, label=label
-        )
+        if effects := page_of(self._summary).effects:
+            return plot_effects(effects[""], ax, label, reference_rows)
+        return plot_table(self.table, ax, label, "Pooled estimate")
 
-    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
-        if not self._of_coefficients:
-            raise InputError("This is for coefficients. Call pool(fits) with no report.")
-        return np.array([fit.coef_ for fit in self._fits]), np.array([fit.cov_ for fit in self._fits])
+    def _each_file(self) -> Sequence[Estimates]:
+        if not self._files:
+            raise InputError(
+                "This is for coefficients, or means and the like. Call pool(fits) with no report."
+            )
+        return self._files

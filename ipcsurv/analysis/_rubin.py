@@ -29,7 +29,7 @@ class CombinedTest:
 
     @property
     def p_value(self) -> float:
-        return wald_p(self.statistic * self.df, self.df, self.df_denominator)  # type: ignore[arg-type]
+        return wald_p(self.statistic * self.df, self.df, self.df_denominator)
 
 
 def rubin(estimates: Floats, std_errors: Floats, complete_df: Floats) -> Combined:
@@ -72,7 +72,7 @@ def chi_squared(statistics: Floats, q: float) -> CombinedTest:
     statistic = (statistics.mean() / q - (m + 1) / (m - 1) * increase) / (1 + increase)
     with np.errstate(divide="ignore", over="ignore"):
         df = q ** (-3 / m) * (m - 1) * (1 + 1 / increase) ** 2
-    return CombinedTest(float(np.maximum(statistic, 0.0)), q, float(df))
+    return CombinedTest(float(np.maximum(statistic, 0.0)), float(q), float(df))
 
 
 def as_chi_squared(statistics: Floats, p_values: Floats, q: float, are_f: bool) -> Floats:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,18 @@ from ipcsurv.exceptions import InputError, IpcsurvWarning
 from ipcsurv.formula import parse_formula
 from ipcsurv.inference import Estimator, state_of
 from ipcsurv.regression import Regression, coefficient_table, effects_of
-from ipcsurv.report import Effects, Summary, TestResult
+from ipcsurv.report import (
+    Effects,
+    Result,
+    Summary,
+    TestResult,
+    carrying,
+    entry,
+    figure_labels,
+    labelled,
+    page_of,
+    recording,
+)
 from ipcsurv.survey import describe_design
 from ipcsurv.tables import as_frame
 from ipcsurv.variance import Replicate
@@ -29,7 +40,6 @@ from ipcsurv.variance import Replicate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MEASURES = ("estimate", "std_error", "conf_low", "conf_high", "statistic", "df", "df_denominator", "p_value")
 _MAX_LINES = 24
 _MAX_CODES = 20
 
@@ -151,7 +161,7 @@ def _check_repeated(estimator: Estimator, inputs: dict[str, Any]) -> None:
 
 @dataclass(frozen=True)
 class _Analysis:
-    kind: type
+    kind: type[Estimator]
     options: dict[str, Any]
     rows: pd.DataFrame
     dropout: Any
@@ -181,7 +191,8 @@ class Sensitivity:
     def __init__(
         self, analysis: _Analysis, report: Callable[[Any], Any], ratios: Floats, outcome: str
     ) -> None:
-        self._analysis, self._outcome, self._ratios = analysis, outcome, ratios
+        self._analysis: _Analysis | None = analysis
+        self._outcome, self._ratios = outcome, ratios
         self._report: Callable[[Any], Any] | None = report
         self._tables: dict[float, pd.DataFrame] = {}
         self._effects: dict[float, Effects] = {}
@@ -196,7 +207,28 @@ class Sensitivity:
                     warn(text, category)
                 else:
                     warnings.warn(text, category, stacklevel=3)
-        self.table = pd.concat(tables, names=["odds_ratio"]).reset_index(0).reset_index(drop=True)
+        table = pd.concat(tables, names=["odds_ratio"]).reset_index(0).reset_index(drop=True)
+        self.table = carrying(table, *tables.values())
+        self._summary = self._summarise(analysis)
+        self._labels = page_of(self._summary).labels
+
+    @classmethod
+    def _restored(cls, summary: Summary, outcome: str) -> Self:
+        """Return a result that was saved, which cannot fit at other ratios."""
+        self, table = object.__new__(cls), summary.table
+        self._tables = {
+            ratio: part.drop(columns="odds_ratio").reset_index(drop=True)
+            for ratio, part in table.groupby("odds_ratio")
+        }
+        self._analysis, self._report, self._summary, self._labels = (
+            None,
+            None,
+            summary,
+            page_of(summary).labels,
+        )
+        self._outcome, self._ratios = outcome, np.array(list(self._tables))
+        self.table, self.warnings_ = table, list(summary.warnings)
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         """A report is usually a lambda, which cannot be pickled."""
@@ -210,14 +242,17 @@ class Sensitivity:
 
     def summary(self) -> Summary:
         """Return the table, with what was fitted and assumed."""
-        design = self._analysis.inputs["design"]
+        return self._summary
+
+    def _summarise(self, analysis: _Analysis) -> Summary:
+        design = analysis.inputs["design"]
         facts = {
-            "Formula": str(self._analysis.options["formula"]),
+            "Formula": str(analysis.options["formula"]),
             **({} if design is None else {"Design": describe_design(design)}),
-            "Dropout": dropout_state(self._analysis.dropout).process.description,
-            "Assumed": f"each unit of {self._outcome} in a wave multiplies the odds of loss by odds_ratio",
+            "Dropout": dropout_state(analysis.dropout).process.description,
+            "Assumed": f"each unit of {self._outcome} in a wave multiplies the odds of loss by the ratio",
         }
-        title = f"Sensitivity of {self._analysis.kind.__name__} to dropout"
+        title = f"{analysis.kind._title}: sensitivity to dropout"
         notes = ["A ratio of 1 is the ordinary fit. The data cannot tell which ratio is true."]
         effects = {f"{r:g}": self._effects[r] for r in self._ratios.tolist() if r in self._effects}
         return Summary(
@@ -227,7 +262,7 @@ class Sensitivity:
             notes=notes,
             warnings=self.warnings_,
             effects=effects,
-            conf_level=self._analysis.options["conf_level"],
+            conf_level=analysis.options["conf_level"],
         )
 
     def tipping_point(self, null: float = 0.0) -> pd.DataFrame:
@@ -259,6 +294,7 @@ class Sensitivity:
             }
         return first[self._keys()].assign(**found)
 
+    @labelled
     def plot(self, ax: "Axes | None" = None, *, null: float | None = None, label: object = None) -> "Axes":
         """Draw each estimate and its interval against the odds ratio, and return the axes.
 
@@ -281,11 +317,18 @@ class Sensitivity:
 
     def _at(self, ratio: float) -> pd.DataFrame:
         if ratio not in self._tables:
+            if self._analysis is None:
+                raise InputError(
+                    "tipping_point() fits again between the ratios, and a saved result has no data. Call it "
+                    "before saving, and save its table too."
+                )
             if self._report is None:
                 raise InputError("A pickle does not keep the report function. Call sensitivity() again.")
             fit = self._analysis.fit(ratio)
-            result = self._report(fit)
-            self._tables[ratio] = _as_table(result)
+            with recording() as made:
+                result = self._report(fit)
+            table = _as_table(result)
+            self._tables[ratio] = carrying(table, *Result.of(table, made).records)
             if self._report is coefficient_table:
                 self._effects[ratio] = effects_of(fit, result)
         return self._tables[ratio]
@@ -298,10 +341,9 @@ class Sensitivity:
         return tables[0]
 
     def _keys(self) -> list[Any]:
-        """The columns that say which estimate a row holds come before the estimates, and are not counts."""
-        names = list(self._at(self._ratios[0]).columns)
-        leading = names[: min(names.index(name) for name in _MEASURES if name in names)]
-        return [name for name in leading if not str(name).startswith("n_")]
+        """Return the columns that say which estimate a row holds, less any worked out from the estimates."""
+        first, *others = (self._at(ratio) for ratio in self._ratios)
+        return [key for key in Result.of(first).keys if all(first[key].equals(each[key]) for each in others)]
 
     def _crossing(self, row: int, columns: list[str], null: float) -> float:
         def gap(log_ratio: float, column: str) -> float:
@@ -318,8 +360,9 @@ class Sensitivity:
 
 
 def _label(key: Any, value: Any) -> str:
-    text = f"{value:g}" if isinstance(value, float) else str(value)
-    return text if key == "term" else f"{key} = {text}"
+    text = entry(key, value)
+    named = figure_labels().caption(text)
+    return named if named != text or key == "term" else text.replace("=", " = ", 1)
 
 
 def _as_table(result: Any) -> pd.DataFrame:

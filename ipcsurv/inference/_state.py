@@ -247,6 +247,7 @@ class FitState:
             "df": own_df,
             "pointwise": errors is None or not np.any(errors.level > self.options.conf_level),
             "labels": self.labels,
+            "n_rows": len(self.sample.weights),
             "source": errors.source if isinstance(errors, _Traced) else None,
         }
         return recorded(table, scale=scale, **usual | facts)

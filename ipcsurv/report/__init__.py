@@ -3,9 +3,10 @@
 from ipcsurv.report._effects import Effects, check_ratios
 from ipcsurv.report._figure_labels import figure_labels, labelled
 from ipcsurv.report._format import interval_texts, number_column, p_text
-from ipcsurv.report._notes import engine_words, journal_p
+from ipcsurv.report._notes import journal_p
 from ipcsurv.report._plot_curves import Curve, add_legend, add_risk_table, plot_curves
-from ipcsurv.report._plot_estimates import plot_effects, plot_forest, plot_standard_errors, ratio_scale
+from ipcsurv.report._plot_estimates import entry, plot_effects, plot_forest, plot_standard_errors, ratio_scale
+from ipcsurv.report._plot_table import plot_table
 from ipcsurv.report._publication import Page
 from ipcsurv.report._record import (
     RESULT_COLUMNS,
@@ -43,7 +44,7 @@ __all__ = [
     "axes",
     "carrying",
     "check_ratios",
-    "engine_words",
+    "entry",
     "figure_labels",
     "interval_texts",
     "is_count",
@@ -60,6 +61,7 @@ __all__ = [
     "plot_effects",
     "plot_forest",
     "plot_standard_errors",
+    "plot_table",
     "ratio_scale",
     "recorded",
     "recording",

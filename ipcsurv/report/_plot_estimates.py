@@ -57,6 +57,7 @@ def plot_forest(
     level: float,
     label: object = None,
     against: str = "",
+    what: str = "Coefficient",
     names: Sequence[str] | None = None,
     reference: Sequence[bool] | None = None,
 ) -> "Axes":
@@ -97,7 +98,7 @@ def plot_forest(
             ax.plot(ends[cut], rows[cut], arrow, color=colour, gid="beyond")
     if ratio:
         ratio_scale(ax, "x")
-    ax.set_xlabel(plain(f"{ratio or 'Coefficient'}{against}, with {100 * level:g}% interval"))
+    ax.set_xlabel(plain(f"{ratio or what}{against}, with {100 * level:g}% interval"))
     with np.errstate(over="ignore"):
         bounded = np.where(np.isinf(values), np.nan, values)
         texts = np.full(len(base), "Reference", dtype=object)
@@ -168,10 +169,11 @@ def plot_standard_errors(table: pd.DataFrame, ax: "Axes | None", label: object =
 
 def _labels(index: pd.Index) -> list[str]:
     keys = index if index.nlevels > 1 else [(key,) for key in index]
-    return [plain(", ".join(map(_entry, index.names, key)), _LABEL_WIDTH) for key in keys]
+    return [plain(", ".join(map(entry, index.names, key)), _LABEL_WIDTH) for key in keys]
 
 
-def _entry(name: object, value: object) -> str:
+def entry(name: object, value: object) -> str:
+    """Write a key's value for a legend or an axis."""
     text = f"{value:.6g}" if isinstance(value, float) else str(value)
     return figure_labels().joined(text) or text if name in (None, "term") else f"{name}={text}"
 

@@ -24,6 +24,8 @@ from ipcsurv.report._sheet import (
 from ipcsurv.tables import Labels
 
 _MOST_WAVES = 6
+#: The facts of a model that are too long for its column, with the words that lead them in the notes.
+_METHOD = {"Model": "", "Standard errors": "Standard errors: "}
 
 
 class LabelledTable(Protocol):
@@ -97,7 +99,7 @@ def published_sheets(
     else:
         outer = "" if "" in models else names.find(page.outer) or HEADINGS.get(page.outer, page.outer)
         named = {str(key) if outer == "fit" else f"{outer} {key}".strip(): m for key, m in models.items()}
-        said = [*facts, *(note for note in said if not note.startswith(("FMI", "Coefficients, with")))]
+        said = [*facts, *(note for note in said if not note.startswith("FMI") and outer != "fit")]
         if any(model.facts for model in models.values()):
             main, said = _side_by_side(heading, named, places, page.outer == "wave"), _legend(named) + said
         else:
@@ -118,6 +120,10 @@ def _title(page: Page, labels: Labels) -> str:
 
 def _side_by_side(title: str, models: Mapping[str, Model], digits: int, fold: bool) -> list[Sheet]:
     """Give each model a column. With ``fold``, more than a page will hold go on in further tables."""
+    models = {
+        key: model._replace(facts={name: text for name, text in model.facts.items() if name not in _METHOD})
+        for key, model in models.items()
+    }
     blocks = np.array_split(list(models), -(-len(models) // _MOST_WAVES) if fold else 1)
     titles = [title, *[f"{title} (continued)" * bool(title)] * (len(blocks) - 1)]
     return [
@@ -146,10 +152,19 @@ def _models(
 
 
 def _legend(models: Mapping[Any, Model]) -> list[str]:
-    kinds: dict[str, list[str]] = {}
-    for key, model in models.items():
-        kinds.setdefault(f"{model.estimate} ({model.interval})", []).append(str(key))
-    return [f"{kind}: {', '.join(keys)}." if len(kinds) > 1 else f"{kind}." for kind, keys in kinds.items()]
+    """Say what each column holds, and by which method."""
+    lines = [{key: f"{model.estimate} ({model.interval})" for key, model in models.items()}]
+    lines += [
+        {key: lead + m.facts[name] for key, m in models.items() if name in m.facts}
+        for name, lead in _METHOD.items()
+    ]
+    said = []
+    for line in lines:
+        kinds = {text: [key for key in line if line[key] == text] for text in line.values()}
+        said += [
+            f"{text}: {', '.join(keys)}." if len(kinds) > 1 else f"{text}." for text, keys in kinds.items()
+        ]
+    return said
 
 
 def _names_in(table: pd.DataFrame) -> list[str]:

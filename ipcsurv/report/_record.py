@@ -32,7 +32,8 @@ class Record:
     ``scale`` is that of the intervals: one of ``limits``, ``"cloglog"``, ``"nonnegative"`` for a symmetric
     interval cut at zero, or ``"inverted"`` for a quantile's, which is read from a band. ``pointwise`` is
     false for a band, or limits that allow for a bias. ``df`` is one number, or one for each row. ``labels``
-    has variable labels. ``source`` leads to the covariance and the influence, and so to the data:
+    has variable labels. ``n_rows`` is the size of the sample. ``source``
+    leads to the covariance and the influence, and so to the data:
     only ``recording(sources=True)`` keeps it.
     """
 
@@ -43,6 +44,7 @@ class Record:
     df: Floats | float = np.inf
     pointwise: bool = True
     labels: Mapping[str, str] = field(default_factory=dict)
+    n_rows: int = 0
     fingerprints: np.ndarray | None = None
     source: Any = None
 

@@ -183,3 +183,106 @@ def test_a_spline_whose_knots_move_with_the_file():
         ip.pool([ip.CoxPH("Surv(time, event) ~ ns(z, 2) + poly(x, 2)").fit(file) for file in files])
     fixed = "Surv(time, event) ~ ns(z, knots = 0.5, Boundary.knots = c(0, 1))"
     assert ip.pool([ip.CoxPH(fixed).fit(file) for file in files]).warnings_ == []
+
+
+def shuffled(name="group"):
+    """Return files in which a tenth of the groups differ."""
+    data, rng = people(), np.random.default_rng(0)
+    drawn = (data["group"].mask(data["id"] < 12, rng.choice(["a", "b"], len(data))) for _ in range(3))
+    return [data.assign(**{name: 1 * (group == "b")}) for group in drawn]
+
+
+@pytest.mark.parametrize("conf_type", ["log", "plain", "arcsin"])
+def test_a_pooled_limit_is_a_probability(conf_type):
+    files = [pd.DataFrame({"t": np.r_[np.ones(k), np.full(100 - k, 9.0)]}) for k in (5, 6, 16)]
+    fits = [ip.KaplanMeier("Surv(t) ~ 1", conf_type=conf_type).fit(file) for file in files]
+    assert 0.95 < ip.pool(fits, lambda fit: fit.survival(2)).table["conf_high"].item() <= 1
+
+
+def test_a_group_is_a_key_whatever_its_name():
+    files = [file.assign(n_kids=file["n_kids"] * (k + 1)) for k, file in enumerate(shuffled("n_kids"))]
+    fits = [ip.KaplanMeier("Surv(time, event) ~ n_kids").fit(file) for file in files]
+    for report in (lambda fit: fit.survival(5), lambda fit: fit.summary(5), lambda fit: fit.median()):
+        with pytest.raises(InputError, match="differ in 'n_kids'"):
+            ip.pool(fits, report)
+
+
+def test_limits_that_were_tightened_keep_their_scale_and_df():
+    fits = [
+        ip.KaplanMeier("Surv(time, event) ~ g", df="effective").fit(f, weights="weight")
+        for f in shuffled("g")
+    ]
+    whole = ip.pool(fits, lambda fit: fit.survival([1, 2, 3, 5]))
+    assert "log-log" in repr(whole)
+
+    def chosen(fit):
+        return fit.survival([1, 2, 3, 5]).drop(columns="df").query("time == 5").rename(columns={"g": "G"})
+
+    shown = ["estimate", "conf_low", "df"]
+    assert_allclose(ip.pool(fits, chosen).table[shown], whole.table.query("time == 5")[shown])
+
+
+def test_a_hazard_on_the_complementary_log_log_scale():
+    fits = [ip.DiscreteHazard("Surv(time, event) ~ g", link="cloglog").fit(file) for file in shuffled("g")]
+    hazards = np.array([fit.baseline_hazard()["estimate"][:3] for fit in fits])
+    pooled = ip.pool(fits, lambda fit: fit.baseline_hazard().head(3)).table
+    assert_allclose(np.log(-np.log1p(-pooled["estimate"])), np.log(-np.log1p(-hazards)).mean(axis=0))
+
+
+def test_tables_that_the_user_changes_or_builds(cox, curves):
+    def by_hand(fit):
+        return fit.conf_int().assign(estimate=fit.coef_, std_error=fit.se_).reset_index(drop=True)
+
+    assert_allclose(ip.pool(cox, by_hand).table["conf_low"], ip.pool(cox).table["conf_low"])
+
+    def ended(fit):
+        table = fit.survival(365)
+        return table.assign(
+            estimate=1 - table.estimate, conf_low=1 - table.conf_high, conf_high=1 - table.conf_low
+        )
+
+    usual = ip.pool(curves, lambda fit: fit.survival(365)).table
+    assert_allclose(ip.pool(curves, ended).table["conf_low"], 1 - usual["conf_high"])
+
+    def percent(fit):
+        table = fit.survival(365)
+        table[["estimate", "std_error", "conf_low", "conf_high"]] *= 100
+        return table
+
+    with pytest.warns(VarianceWarning, match="scale="):
+        mean = ip.pool(curves, percent).table["estimate"]
+    assert_allclose(mean, np.mean([percent(fit)["estimate"] for fit in curves], axis=0))
+    assert_allclose(ip.pool(curves, percent, scale="linear").table["estimate"], mean)
+    with pytest.raises(InputError, match="does not suit"):
+        ip.pool(curves, percent, scale="logit")
+
+
+def test_a_pooled_test_uses_effective_df_and_prints():
+    designs = [ip.SurveyDesign(file.assign(psu=file["id"] // 6), psu="psu") for file in shuffled("g")]
+    pooled = ip.pool(
+        [ip.CoxPH("Surv(time, event) ~ I(id < 15) + g", df="effective").fit(design=d) for d in designs]
+    )
+    term = pooled.table.index[0]
+    test = pooled.wald_test(term)
+    assert test.df_denominator < 5
+    assert_allclose([test.df_denominator, test.p_value], pooled.table.loc[term, ["df", "p_value"]])
+    assert_allclose(pooled.contrast("g")["conf_low"], pooled.table.loc["g", "conf_low"])
+    curves = [ip.KaplanMeier("Surv(time, event) ~ g").fit(design=design) for design in designs]
+    assert " on 1 and " in str(ip.pool(curves, lambda fit: fit.logrank()))
+
+
+@pytest.mark.parametrize("dropped", [False, True])
+def test_the_unimputed_file_is_questioned(dropped):
+    files = shuffled("g")
+    original = files[0].assign(g=files[0]["g"].mask(files[0]["id"] < 12))
+    files.insert(1, original.dropna(subset="g") if dropped else original)
+    with pytest.warns(DataWarning, match="File 2 has .*12 .*imputation 0"):
+        ip.pool([ip.CoxPH("Surv(time, event) ~ g").fit(file) for file in files])
+    with pytest.warns(DataWarning, match="imputation 0"):
+        ip.pool([ip.describe("~ g", file) for file in files])
+
+
+def test_an_imputed_subset_is_not_taken_for_an_unimputed_file():
+    fits = [ip.CoxPH("Surv(time, event) ~ x").fit(file, subset="g == 1") for file in shuffled("g")]
+    assert len({fit.n_ for fit in fits}) > 1
+    assert ip.pool(fits).warnings_ == []
