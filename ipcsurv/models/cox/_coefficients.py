@@ -66,7 +66,7 @@ class CoxCoefficients(Coefficients):
         if not isinstance(point, SparsePoint):
             return point
         self.check_row_scores()
-        return point.some(slice(None))
+        return point.written_out()
 
     def check_row_scores(self) -> None:
         """Refuse to write out a sparse fit's scores if the memory would not hold them."""

@@ -74,7 +74,7 @@ def transform_times(times: Floats, transform: Transform, response: Response, cou
 def _refitted(coefficients: CoxCoefficients, weights: Floats) -> Iterator[tuple[int, CoxPoint]]:
     """Yield each column of weights that has estimates, with its point and every column written out."""
     for b, point in coefficients.refitted(weights):
-        yield b, point.some(slice(None)) if isinstance(point, SparsePoint) else point
+        yield b, point.written_out() if isinstance(point, SparsePoint) else point
 
 
 class _TimedScores:

@@ -190,14 +190,13 @@ def _with_effects(plain: PartialLikelihood, effects: dict[int, tuple[Any, Floats
     risk = plain.risk
     remedy = "With tt(), every row is visited at each event time that it is at risk. Round the times."
     check_size("The pairs of rows and event times", (risk.leave - risk.enter).sum(), MAX_TIME_PAIRS, remedy)
-    for function, values in effects.values():
-        function.check(values[risk.event_rows], risk.times[risk.event_slots])
+    times = risk.times[risk.event_slots]
+    effects = {j: (f.checked(values[risk.event_rows], times), values) for j, (f, values) in effects.items()}
     with np.errstate(all="ignore"):
         model = TimeVaryingLikelihood(plain, effects)
     if bad := [
         f.label for (f, _), size in zip(effects.values(), model.scales, strict=True) if not np.isfinite(size)
     ]:
-        times = risk.times[risk.event_slots]
         raise InputError(
             f"tt= is missing or infinite for {few(bad)} at some event times, which run from {times.min():g} "
             f"to {times.max():g}. Keep it finite for everyone at risk, as log(t + 1) does at zero."

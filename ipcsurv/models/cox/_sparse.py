@@ -65,6 +65,12 @@ class SparsePoint(CoxPoint):
         """Return this point for some columns, held dense."""
         return self.with_columns(self.model.by_column[:, columns].toarray(order="C"))
 
+    def written_out(self) -> CoxPoint:
+        """Return this point with every column held dense."""
+        point = self.some(slice(None))
+        point.parameters = self.parameters
+        return point
+
     def second_moments(self) -> Floats:
         return self.model.x.power(2).T @ self.expected
 

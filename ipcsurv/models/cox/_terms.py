@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,15 +30,14 @@ class TimeTransform:
     label: str
     function: str | Callable[..., Any]
     context: Mapping[str, Any] | None
+    broadcasts: bool = False  # whether it takes a row of x and a column of t, so that log(t) is taken once
 
     def __call__(self, x: Floats, t: Floats) -> Floats:
+        if self.broadcasts:
+            return self._evaluate(x, t)
         shape = np.broadcast_shapes(x.shape, t.shape)
         values, times = (np.broadcast_to(part, shape).ravel() for part in (x, t))
-        with np.errstate(all="ignore"):
-            if isinstance(self.function, str):
-                found = evaluate_numbers(self.function, {"x": values, "t": times}, self.context)
-            else:
-                found = np.asarray(self.function(values, times), dtype=float)
+        found = self._evaluate(values, times)
         if found.shape != values.shape:
             raise InputError(
                 f"tt= must give {self.label} one number for each pair of x and t. "
@@ -46,8 +45,20 @@ class TimeTransform:
             )
         return found.reshape(shape)
 
-    def check(self, x: Floats, t: Floats) -> None:
-        """Refuse a function that looks at other rows, as ``rank`` and ``mean`` do: it sees them in blocks."""
+    def _evaluate(self, x: Floats, t: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            if not isinstance(self.function, str):
+                return np.asarray(self.function(x.copy(), t.copy()), dtype=float)
+            if x.ndim == 1:
+                return evaluate_numbers(self.function, {"x": x, "t": t}, self.context)
+            # An expression takes vectors of one length. Here each has one entry, which is a table.
+            return evaluate_numbers(self.function, {"x": x[None], "t": t[None]}, self.context)[0]
+
+    def checked(self, x: Floats, t: Floats) -> "TimeTransform":
+        """Return the function in its quickest form, after a trial on the events' values and times.
+
+        Refuse one that looks at other rows, as ``rank`` and ``mean`` do: it sees them in blocks.
+        """
         together, cut = self(x, t), max(len(x) // 3, 1)
         apart = np.concatenate([self(x[:cut], t[:cut]), self(x[cut:], t[cut:])]) if len(x) > 1 else together
         if not np.allclose(together, apart, rtol=1e-10, atol=0, equal_nan=True):
@@ -55,6 +66,15 @@ class TimeTransform:
                 f"tt= gives {self.label} values that depend on the other rows, as a mean or a rank does. "
                 "It must be a function of one x and one t. Write any centre or scale as a number."
             )
+        some = np.linspace(0, 1, 24)
+        row, column = (
+            np.quantile(x, some, method="nearest")[None],
+            np.quantile(t, some[::2], method="nearest")[:, None],
+        )
+        try:
+            return replace(self, broadcasts=np.array_equal(self._evaluate(row, column), self(row, column)))
+        except Exception:  # it was written for two vectors, in whatever way
+            return self
 
 
 def time_transforms(

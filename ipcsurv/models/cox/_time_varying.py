@@ -2,17 +2,36 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics import CoxPoint, Hazards, PartialLikelihood, Ties, row_blocks, sum_by, weighted_cross
+from ipcsurv.numerics import (
+    CoxPoint,
+    Hazards,
+    PartialLikelihood,
+    Ties,
+    divide,
+    row_blocks,
+    sum_by,
+    weighted_cross,
+)
 
 #: Takes a row of values and a column of times, or two vectors alike, and broadcasts them.
 Effect = Callable[[Floats, Floats], Floats]
 _SLOTS_A_GROUP = 64
-_CELLS = 60_000
+_CELLS = 200_000
+
+
+class _Block(NamedTuple):
+    """Some slots by the rows at risk in any of them."""
+
+    rows: Ints
+    slots: Ints
+    absent: Bools  # for the first rows: the slots in which they are not at risk. The others are in all.
+    columns: list[Floats]  # each varying column before it is scaled, and zero where a row is absent
 
 
 class TimeVaryingLikelihood(PartialLikelihood):
@@ -35,11 +54,8 @@ class TimeVaryingLikelihood(PartialLikelihood):
         own = np.array([function(values[risk.event_rows], times) for function, values in effects.values()])
         self._origins = np.zeros((len(own), len(risk.times)))
         self._origins[:, risk.event_slots] = own
-        self.scales = np.ones(len(own))
-        squares: Any = sum(
-            np.array([[np.vdot(z, z) for z in zs], [held.sum()] * len(zs)]) for *_, held, zs in self.blocks()
-        )
-        self.scales = np.where(squares[0] == 0, 1.0, np.sqrt(squares[0] / squares[1]))
+        squares = np.sum([[np.vdot(z, z) for z in block.columns] for block in self.blocks()], axis=0)
+        self.scales = np.where(squares == 0, 1.0, np.sqrt(squares / (risk.leave - risk.enter).sum()))
         #: The covariates of each event, at its own time.
         self.own = self.x[risk.event_rows]
         self.own[:, self.varying] = (own - self._origins[:, risk.event_slots]).T / self.scales
@@ -55,26 +71,25 @@ class TimeVaryingLikelihood(PartialLikelihood):
     def scores(self, parameters: Floats, weights: Floats) -> Floats:
         return np.array([self.evaluate(at, w).score for at, w in zip(parameters, weights.T, strict=True)])
 
-    def blocks(self) -> Iterator[tuple[Ints, Ints, Bools, list[Floats]]]:
-        """Yield rows and slots, who is at risk (slots by rows), and each varying column, zero elsewhere.
-
-        Neighbouring blocks share one array of rows.
-        """
+    def blocks(self) -> Iterator[_Block]:
+        """Yield every pair of a row and a slot at which it is at risk. Neighbours share one array of rows."""
         risk, timed = self.risk, np.flatnonzero(np.isfinite(self.risk.times))
         for group in row_blocks(len(timed), _SLOTS_A_GROUP):
             slots = timed[group]
             low, high = np.searchsorted(self._leaves, [slots[0], risk.bounds[risk.stratum[slots[-1]] + 1]])
             rows = self._order[low:high]
             rows = rows[risk.enter[rows] < slots[-1]]
-            enter, leave = risk.enter[rows], risk.leave[rows]
+            always = (risk.enter[rows] < slots[0]) & (risk.leave[rows] >= slots[-1])
+            rows, n_partly = np.concatenate([rows[~always], rows[always]]), len(rows) - always.sum()
+            enter, leave = risk.enter[rows[:n_partly]], risk.leave[rows[:n_partly]]
             inputs = [(function, values[rows][None]) for function, values in self.effects.values()]
             for part in row_blocks(len(slots), max(_CELLS // len(rows), 1)):
                 at = slots[part, None]
-                held, columns = (enter < at) & (leave >= at), []
-                for (function, values), origin, scale in zip(inputs, self._origins, self.scales, strict=True):
-                    z = function(values, risk.times[at]) - origin[at]
-                    columns.append(np.where(held, z * (1 / scale), 0.0))
-                yield rows, slots[part], held, columns
+                absent, columns = (enter >= at) | (leave < at), []
+                for (function, values), origin in zip(inputs, self._origins, strict=True):
+                    columns.append(function(values, risk.times[at]) - origin[at])
+                    columns[-1][:, :n_partly][absent] = 0.0
+                yield _Block(rows, slots[part], absent, columns)
 
 
 class TimeVaryingPoint(CoxPoint):
@@ -118,13 +133,13 @@ class TimeVaryingPoint(CoxPoint):
 
     def _relative_risks(self) -> Iterator[tuple[Ints, Ints, Floats, list[Floats]]]:
         """Yield the model's blocks, with the varying columns' factor in the risk of those at risk."""
-        first, *others = self.parameters[self.model.varying]
-        for rows, slots, held, columns in self.model.blocks():
+        first, *others = self.parameters[self.model.varying] / self.model.scales
+        for rows, slots, absent, columns in self.model.blocks():
             factor = first * columns[0]
             for coefficient, column in zip(others, columns[1:], strict=True):
                 factor += coefficient * column
             np.exp(factor, out=factor)
-            factor *= held
+            factor[:, : absent.shape[1]][absent] = 0.0
             yield rows, slots, factor, columns
 
     def _sweep(self, x: Floats, rate: Floats, events: Floats, failing: Floats) -> tuple[Floats, ...]:
@@ -133,21 +148,35 @@ class TimeVaryingPoint(CoxPoint):
         model, q = self.model, len(self.model.varying)
         at_risk, totals = np.zeros(len(events)), np.zeros((len(events), len(self.parameters)))
         exposures, products = np.zeros((1 + q, len(rate))), np.zeros((q, q))
-        gathered: Any = None
-        for rows, slots, factor, columns in self._relative_risks():
-            if rows is not gathered:
-                gathered, rates = rows, rate[rows]
-                loaded = x[rows] * rates[:, None]
-            at_risk[slots], totals[slots[:, None], model.fixed] = factor @ rates, factor @ loaded
-            ties = Ties(model.counts[slots])
-            hazard = ties.steps(events[slots], at_risk[slots], failing[slots][ties.slots])[1]
-            exposures[0, rows] += hazard @ factor
-            for j, column in enumerate(columns):
-                weighted = factor * column
-                totals[slots, model.varying[j]] = weighted @ rates
-                exposures[1 + j, rows] += hazard @ weighted
-                products[j, : j + 1] += [hazard @ (weighted * other) @ rates for other in columns[: j + 1]]
-        return at_risk, totals, exposures, products + np.tril(products, -1).T
+        loads = np.vstack([rate, x.T * rate])
+        for _, run in groupby(self._relative_risks(), lambda block: id(block[0])):
+            exposed: Any = None
+            for rows, slots, factor, columns in run:
+                if exposed is None:
+                    loaded, exposed = loads.take(rows, axis=1), np.zeros((1 + q, len(rows)))
+                sums, rates = loaded @ factor.T, loaded[0]
+                at_risk[slots], totals[slots[:, None], model.fixed] = sums[0], sums[1:].T
+                hazard = divide(events[slots], sums[0])
+                if (counts := model.counts[slots]).any():
+                    ties = Ties(counts)
+                    hazard = ties.steps(events[slots], sums[0], failing[slots][ties.slots])[1]
+                exposed[0] += hazard @ factor
+                for j, column in enumerate(columns):
+                    weighted = factor * column
+                    totals[slots, model.varying[j]] = weighted @ rates
+                    exposed[1 + j] += hazard @ weighted
+                    products[j, : j + 1] += [
+                        (weighted * other) @ rates @ hazard for other in columns[: j + 1]
+                    ]
+            exposures[:, rows] += exposed
+        totals[:, model.varying] /= model.scales
+        exposures[1:] /= model.scales[:, None]
+        return (
+            at_risk,
+            totals,
+            exposures,
+            (products + np.tril(products, -1).T) / np.outer(model.scales, model.scales),
+        )
 
     def event_columns(self) -> Floats:
         return self.model.own
