@@ -219,7 +219,7 @@ class CoxPoint:
 
     def event_means(self) -> Floats:
         """Return what each slot's events are compared with: the risk set's mean, averaged over the steps."""
-        means, slots = self.means.copy(), self.model.ties.slots
+        means, slots = self.means.copy(order="K"), self.model.ties.slots
         whole, spared = self.step_shares()
         means[slots] = means[slots] * whole[:, None] - spared[:, None] * self.tied_means
         return means

@@ -60,9 +60,10 @@ class TiedSums:
     def _by_columns(self, values: Floats, scale: Floats | None) -> tuple[Floats, Floats]:
         """Return ``totals`` for one column at a time, whose table may stay in cache when the whole cannot."""
         totals, tied = (np.empty((n, values.shape[1]), order="F") for n in (self.n_slots, len(self.slots)))
+        moves = self.signs(slice(0, len(values)), scale).T
 
         def fill(j: int) -> None:
-            totals[:, j], tied[:, j] = self.totals(values[:, j], scale)
+            totals[:, j], tied[:, j] = self.from_changes(moves @ values[:, j])
 
         on_threads(fill, range(values.shape[1]), fewest=2)
         return totals, tied

@@ -13,15 +13,15 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.inference import FitState
 from ipcsurv.models.cox import _diagnostics as diagnostics
 from ipcsurv.models.cox._fit import CoxFit
-from ipcsurv.models.cox._plots import plot_schoenfeld
 from ipcsurv.numerics import independent_columns, invert
 from ipcsurv.regression import quadratic_test, tests_by_term
-from ipcsurv.report import Curve, TestResult, labelled
-from ipcsurv.variance._interface import BuiltIn, model_covariance, weight_scale
+from ipcsurv.report import GREY, Curve, TestResult, axes, labelled, legend_above, plot_curves
+from ipcsurv.variance._interface import BuiltIn, model_covariance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MAX_POINTS = 5000
 _BY_ROW = ("martingale", "deviance", "score", "dfbeta", "dfbetas")
 _BY_EVENT = ("schoenfeld", "scaledsch")
 
@@ -40,7 +40,7 @@ class Checks:
         check_option("type", type, (*_BY_ROW, "partial", *_BY_EVENT))
         cox, sample, index = self.cox, self.state.sample, self.state.index
         weighted = type.startswith("dfbeta") if weighted is None else weighted
-        weights = sample.weights * weight_scale(sample) if weighted else np.ones(len(cox.rows))
+        weights = sample.weights * sample._scale if weighted else np.ones(len(cox.rows))
         if type in _BY_EVENT:
             if type == "scaledsch" and weighted:
                 raise InputError("Scaled residuals estimate a coefficient, so they take no weighted=True.")
@@ -66,12 +66,10 @@ class Checks:
         fit.check_row_scores()
         if type == "score":
             return fit.dense_point.row_scores() * fit.scales / sample.weights[:, None]
-        dfbeta = fit.influence() / (sample.weights * weight_scale(sample))[:, None]
+        dfbeta = fit.influence() / (sample.weights * sample._scale)[:, None]
         if type == "dfbeta":
             return dfbeta
-        return dfbeta / np.sqrt(
-            np.diag(model_covariance(fit)) / (weight_scale(sample) if face_value else 1.0)
-        )
+        return dfbeta / np.sqrt(np.diag(model_covariance(fit)) / (sample._scale if face_value else 1.0))
 
     def _term_shares(self) -> dict[str, Floats]:
         """Return each term's share of the rows' linear predictors, from the point at which R centres them."""
@@ -143,7 +141,7 @@ class Checks:
             Curve.of(label or "Smoothed effect", table),
             residuals @ combination if points else None,
         )
-        return plot_schoenfeld(ax, ylabel, times, g, shown, smooth, float(combination @ fit.estimate))
+        return _draw(ax, ylabel, times, g, shown, smooth, float(combination @ fit.estimate))
 
     def _effect(self, term: str | None) -> tuple[str, Floats]:
         """Return the name of what is plotted, and the combination of the coefficients that estimates it."""
@@ -167,3 +165,38 @@ class Checks:
         if not np.ptp(values):
             raise InputError("g(t) is the same at every event, so no effect can be seen to change with time.")
         return values
+
+
+def _draw(
+    ax: "Axes | None",
+    ylabel: str,
+    times: Floats,
+    position: Floats,
+    residuals: Floats | None,
+    smooth: Curve,
+    constant: float,
+) -> "Axes":
+    """Draw against ``position``, the transformed ``times``, but label the axis in time itself."""
+    ax = axes(ax)
+    if residuals is not None:
+        size, alpha = (9, 0.5) if len(times) < 500 else (4, 0.25)
+        ax.scatter(
+            position, residuals, size, GREY, alpha=alpha, linewidths=0, rasterized=len(times) > _MAX_POINTS
+        )
+    named = "Constant effect" in ax.get_legend_handles_labels()[1]
+    ax.axhline(
+        constant, color="black", linestyle="--", linewidth=1.0, label=None if named else "Constant effect"
+    )
+    plot_curves([smooth], ax, ylabel=ylabel, steps=False, probability=False)
+    legend_above(ax, 2)
+    order = np.argsort(times)
+    times, position = times[order], position[order]
+    if not np.array_equal(times, position) and (np.diff(position) >= 0).all():
+        even = np.interp(np.linspace(position[0], position[-1], 8), position, times)
+        rounded = np.array([float(f"{time:.2g}") for time in even])
+        ticks = np.unique(rounded.round() if (times == times.round()).all() else rounded)
+        ticks = ticks[(ticks >= times[0]) & (ticks <= times[-1])]
+        ax.set_xticks(np.interp(ticks, times, position), [f"{tick:g}" for tick in ticks])
+    elif not np.array_equal(times, position):
+        ax.set_xlabel("Transformed time")
+    return ax

@@ -5,20 +5,23 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ipcsurv._checks import check_size
 from ipcsurv._memory import grown
-from ipcsurv._types import Floats
+from ipcsurv._types import Floats, Ints
 from ipcsurv.inference import Coefficients
 from ipcsurv.models.cox._frailty import Frailties
-from ipcsurv.models.cox._row_scores import RowScores
 from ipcsurv.models.cox._solve import FullRankRows, ScoreEquations
 from ipcsurv.models.cox._sparse import SparsePoint, SparseScores
 from ipcsurv.numerics import (
+    BLOCK_ROWS,
     CoxPoint,
     Influence,
+    LowRank,
     Maximum,
     PartialLikelihood,
+    Squares,
     on_threads,
     row_blocks,
     solve_nearby,
@@ -146,3 +149,58 @@ class CoxCoefficients(Coefficients):
             for b in np.flatnonzero(doubtful):
                 near[b] = self._finish(near[b], np.ascontiguousarray(weights[:, b]))
         return near
+
+
+class RowScores(LowRank):
+    """``point.row_scores() @ right``. The scores are written out only if totals by PSU will not do."""
+
+    point: CoxPoint
+
+    def __init__(self, point: CoxPoint, right: Floats) -> None:
+        vars(self).update(point=point, right=right)
+
+    @cached_property
+    def left(self) -> Floats:  # type: ignore[override]
+        return self.point.row_scores()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.point.weights), self.right.shape[1]
+
+    def _is_large(self) -> bool:
+        return type(self.point) is CoxPoint and self.point.hazards.sums.fused and self.shape[0] > BLOCK_ROWS
+
+    def collapse(self, codes: Ints, n: int) -> Influence:
+        if not self._is_large() or "left" in vars(self):
+            return super().collapse(codes, n)
+        return LowRank(score_totals(self.point, codes, n), self.right)
+
+    def covariance(self, terms: Sequence[Squares]) -> Floats:
+        finest = max((len(term.coefficients) for term in terms), default=self.shape[0])
+        # The general method goes through ``collapse`` where the groups are nested.
+        if self._is_large() and 2 * finest < self.shape[0]:
+            return Influence.covariance(self, terms)
+        return super().covariance(terms)
+
+
+def score_totals(point: CoxPoint, codes: Ints, n: int) -> Floats:
+    """Return ``point.row_scores()`` totalled in ``n`` groups, a column at a time, which stays in cache."""
+    x, risk, sums, rate = point.model.x, point.risk, point.hazards.sums, point.hazards.rate
+    groups, late, events = codes.astype(np.int32), np.flatnonzero(risk.enter), risk.event_rows
+    ended, residuals = point.weights[events], -point.expected
+    residuals[events] += ended
+
+    def by_group(values: Floats, owners: Ints, lines: Ints, width: int) -> Any:
+        return sparse.coo_array((values, (owners, lines.astype(np.int32))), (n, width))
+
+    own = sparse.csc_array((residuals, groups, np.arange(len(x) + 1, dtype=np.int32)), (n, len(x)))
+    leaving = by_group(rate, groups, sums.ends, sums.n_lines)
+    entering = by_group(rate[late], groups[late], risk.enter[late], sums.n_lines)
+    failing = by_group(ended, groups[events], risk.event_slots, sums.n_slots)
+    (slopes, tied_slopes), means = point.hazard_slopes(), point.event_means()
+
+    def totals(j: int) -> Floats:
+        drifts = sums.running(slopes[:, j], tied_slopes[:, j])
+        return own @ x[:, j] + leaving @ drifts - entering @ drifts - failing @ means[:, j]
+
+    return np.array(on_threads(totals, range(x.shape[1]), fewest=2)).T

@@ -12,13 +12,12 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv.formula import ModelFrame, NewData
 from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed
 from ipcsurv.models.cox import _checks as checks
-from ipcsurv.models.cox import _notes as notes
 from ipcsurv.models.cox._diagnostics import Transform
 from ipcsurv.models.cox._fit import CoxFit, fit_cox
-from ipcsurv.models.cox._plots import plot_baselines
 from ipcsurv.models.cox._terms import TimeTransforms, check_frailty_engine
 from ipcsurv.models.duration import DurationRegression
-from ipcsurv.report import TestResult, labelled
+from ipcsurv.numerics import concordance, wald_p
+from ipcsurv.report import Curve, TestResult, labelled, plot_curves
 from ipcsurv.variance import ModelBased, Statistic
 from ipcsurv.variance._interface import BuiltIn
 
@@ -37,7 +36,8 @@ class CoxPH(DurationRegression):
         ``Surv(time, event)`` or ``Surv(start, stop, event)``, by covariates, ``strata()``, ``cluster()``
         and ``offset()``. It may also have ``tt(x)``, for an effect that changes with time;
         ``pspline(x, df=4)``, a penalised spline; and ``frailty(group)``, a shared gamma frailty. The last two
-        take ``df=`` or a fixed ``theta=``, and a frailty's variance is otherwise estimated.
+        take ``df=`` or a fixed ``theta=``, and a frailty's variance is otherwise estimated. Every variance
+        but the model-based one allows for that estimation.
     ties : {"efron", "breslow", "exact"}
         How tied event times are treated. The first two are approximations. ``"exact"`` is R's exact partial
         likelihood, for unweighted rows. It takes time to be discrete, and gives ratios of odds.
@@ -48,8 +48,19 @@ class CoxPH(DurationRegression):
         The coefficients from which Newton's method starts. Given by name, any that are left out are zero.
     iter_max : int, optional
         The most steps that it may take. With 0 the model is evaluated at ``init``.
-    variance, conf_level, df, context
-        As in :class:`KaplanMeier`.
+    variance : str or engine
+        How standard errors are found. The default, ``"auto"``, suits what ``fit`` is given: the model's own
+        errors for independent rows, a sandwich for weights or ``cluster()``, the design's errors for a
+        design, and with a dropout model those that allow for its estimation. Others include ``"model"``,
+        ``"robust"``, ``"jackknife"`` and ``"bootstrap"``. ``False`` gives the estimates alone.
+    conf_level : float
+        The level of the confidence intervals.
+    df : float or "effective", optional
+        The degrees of freedom of intervals and tests. By default they are the design's PSUs less its strata,
+        and with no design the normal distribution is used. With ``"effective"``, each estimate and Wald test
+        has its own, which are fewer if it rests on a few PSUs. Use that with fewer than about 50 PSUs.
+    context : dict, optional
+        Functions and constants that the formula may use.
 
     Attributes
     ----------
@@ -273,7 +284,15 @@ class CoxPH(DurationRegression):
         """
         shown = {"band": band, "variance": variance} if conf_int else {"variance": False}
         table = self.baseline_hazard(centered=centered, **shown)  # type: ignore[arg-type]
-        return plot_baselines(self._cox, table, ax, centered=centered, bands=conf_int, label=label)
+        cox = self._cox
+        names = [""] if cox.strata is None else cox.strata.labels
+        parts = table.groupby(cox.risk.stratum[cox.risk.own_times()[0]])
+        curves = [
+            Curve.of(": ".join(filter(None, (label, names[s]))), part).from_origin(0.0) for s, part in parts
+        ]
+        ax = plot_curves(curves, ax, ylabel="Cumulative baseline hazard", bands=conf_int, probability=False)
+        ax.set_ylabel(ax.get_ylabel() + cox.scale.describe_origin(centered))
+        return ax
 
     def residuals(
         self, type: str = "martingale", *, weighted: bool | None = None
@@ -356,19 +375,47 @@ class CoxPH(DurationRegression):
         return True
 
     def _summary_facts(self) -> dict[str, str]:
-        return notes.facts(self._cox, self._fitted)
+        cox, options = self._cox, self._fitted
+        lines = {"Ties": options.ties.capitalize()}
+        if cox.strata is not None:
+            lines["Strata"] = f"{cox.strata.n:,}"
+        if cox.time_terms:
+            functions = options.tt if isinstance(options.tt, list | tuple) else [options.tt]
+            lines["tt(x)"] = "; ".join(getattr(function, "__name__", str(function)) for function in functions)
+        if not cox.coefficients.maximum.converged and options.iter_max is not None:
+            lines["Stopped"] = f"before the maximum, by iter_max={options.iter_max}"
+        return lines
 
     def _summary_notes(self) -> list[str]:
-        cox, first = self._cox, notes.concordance_note(self._cox)
-        if cox.penalties is None:
-            return [*first, *super()._summary_notes()]
-        null = self._null_loglik
-        ratio = 2 * (self.loglik_ - null) if self._true_likelihood and null is not None else None
-        return [
-            *first,
-            self._describe_loglik(self.loglik_),
-            *notes.penalty_notes(cox, ratio, self._engine.name),
+        cox, lines = self._cox, []
+        if not cox.time_terms and len(cox.coefficients.parameters):
+            times, strata = cox.response, None if cox.strata is None else cox.strata.codes
+            value = concordance(
+                self._fitted_risks(), times.left, times.right, cox.coefficients.weights, times.start, strata
+            )
+            lines.append(f"Concordance = {value:.3f}")
+        return lines + (super()._summary_notes() if cox.penalties is None else self._penalty_notes())
+
+    def _penalty_notes(self) -> list[str]:
+        """Describe the penalised terms, and test the likelihood ratio on the effective degrees of freedom."""
+        cox, frailties, null = self._cox, self._cox.coefficients.frailties, self._null_loglik
+        assert cox.penalties is not None and cox.total_df is not None
+        lines = [self._describe_loglik(self.loglik_)]
+        lines += [
+            f"{term}: theta = {row.theta:.4g}, on {row.df:.2f} df" for term, row in cox.penalties.iterrows()
         ]
+        if len(cox.penalties) > (frailties is not None):
+            lines.append("A spline's coefficients mean little one by one. See plot_effect() and anova().")
+        if self._engine.name == "model" and frailties and frailties.prior.estimated:
+            lines.append(
+                "Model-based errors take the frailty's variance as known, and so may be too small. "
+                "Name the groups in cluster() too, to allow for its estimation."
+            )
+        if self._true_likelihood and null is not None and (df := round(cox.total_df, 2)) > 0:
+            ratio = 2 * (self.loglik_ - null)
+            test = TestResult(name="", statistic=ratio, df=df, p_value=wald_p(ratio, df, np.inf))
+            lines.append(f"Likelihood ratio test: {test._line()}")
+        return lines
 
 
 def with_variance(fit: CoxPH, variance: Variance) -> CoxPH:

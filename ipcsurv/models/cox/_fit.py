@@ -23,8 +23,13 @@ from ipcsurv.models.cox._penalised import (
     Penalty,
     fit_penalised,
 )
-from ipcsurv.models.cox._small import maximize_small
-from ipcsurv.models.cox._solve import PILOT_FROM_ROWS, estimable_columns, maximize_from_pilot, null_loglik
+from ipcsurv.models.cox._solve import (
+    PILOT_FROM_ROWS,
+    estimable_columns,
+    maximize_from_pilot,
+    maximize_small,
+    null_loglik,
+)
 from ipcsurv.models.cox._sparse import SparseLikelihood
 from ipcsurv.models.cox._time_varying import TimeVaryingLikelihood
 from ipcsurv.models.duration import WorkingScale, working_matrix
@@ -38,9 +43,9 @@ from ipcsurv.numerics import (
     risk_sets,
 )
 from ipcsurv.variance import Sample
-from ipcsurv.variance._interface import weight_scale
 
 _MAX_EFRON_STEPS = 50_000_000
+_NO_TIES = Ties(np.zeros(0, dtype=np.intp))
 MAX_TIME_PAIRS = 2_000_000_000
 # A matrix is held sparse if it has this many columns and cells, and no more than this share is filled.
 _SPARSE_COLUMNS, _SPARSE_CELLS, _SPARSE_SHARE = 64, 2_000_000, 0.15
@@ -112,8 +117,10 @@ class CoxFit:
 
 def tied_steps(method: str, risk: RiskSets, counts: Floats | None) -> Ties:
     """Return the steps in which ``method`` takes tied events, of which a row may stand for ``counts``."""
-    if method != "efron":
-        return Ties(np.zeros(0, dtype=np.intp))
+    if method != "efron" or (
+        counts is None and len(risk.event_rows) == len(risk.times) - len(risk.last_time)
+    ):
+        return _NO_TIES
     tied = np.bincount(risk.event_slots, None if counts is None else counts[risk.event_rows], len(risk.times))
     check_size("Efron's steps", tied.sum(), _MAX_EFRON_STEPS, "Use ties='breslow'.")
     return Ties(tied.astype(np.intp))
@@ -248,7 +255,7 @@ def _under(model: PartialLikelihood, weights: Floats) -> Callable[[Floats], Any]
 def _fit_penalised(
     frame: ModelFrame, model: PartialLikelihood, sample: Sample, scales: Floats, counted: bool
 ) -> tuple[CoxCoefficients, Bools, dict[str, Any]]:
-    weights, unit = sample.weights, 1 / weight_scale(sample) if counted else 1.0
+    weights, unit = sample.weights, 1 / sample._scale if counted else 1.0
 
     def splines(kept: Bools) -> list[Penalty]:
         return [

@@ -1,6 +1,12 @@
-"""Ways to the maximum of a large partial likelihood that need its information once, or not at all."""
+"""Short ways to the maximum of a partial likelihood, for very many rows, very few, and replicates.
+
+With very many, the information is made once or not at all. With a few hundred, the number of NumPy calls sets
+the time, and a table of who is at risk at each event makes the fewest.
+"""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +29,7 @@ _PILOT_SHARE = 24
 # The information may be taken this far from the maximum, where its relative error is of the same size.
 _STALE = 2e-7
 _WITNESS_SLOTS, _WITNESS_ROWS, _WITNESS_EXTREMES = 24, 200, 24
+_SMALL_CELLS = 60_000
 
 
 def estimable_columns(null: CoxPoint) -> Bools:
@@ -140,3 +147,80 @@ class FullRankRows:
         present = (weights[self._rows] > 0).T
         least = np.linalg.eigvalsh((self._x.T * present[:, None]) @ self._x)[:, 0]
         return (least > 1e-6 * max(len(self._rows), 1)) & (events[self._slots] > 0).any(axis=0)
+
+
+class _Point(NamedTuple):
+    loglik: float
+    score: Floats
+    information: Floats
+    second_moments: Floats
+
+
+class _Table:
+    """A line for each event time, or each of Efron's steps, with the share of every row that is at risk."""
+
+    def __init__(self, model: PartialLikelihood, weights: Floats) -> None:
+        risk, ties, ended = model.risk, model.ties, weights * model.is_event
+        steps = np.isfinite(risk.times).astype(np.intp)
+        steps[ties.slots] = ties.counts
+        slots = np.arange(len(steps)).repeat(steps)
+        # Narrow integers compare several times as fast, and there are far fewer slots than they can count.
+        lines = slots.astype(np.uint16)[:, None]
+        held = risk.leave.astype(np.uint16) >= lines
+        self.shares = (held & (risk.enter.astype(np.uint16) < lines) if risk.subtracts else held).astype(
+            float
+        )
+        if len(ties.slots):
+            tied = steps[slots] > 1
+            self.shares[tied] -= ties.share[:, None] * ((risk.leave == slots[tied, None]) & model.is_event)
+        self.events = np.bincount(risk.leave, ended, len(steps))[slots] / steps[slots]
+        # A first column of ones gives the totals at risk in the same product as the means.
+        self._x, self._observed = model.x, ended @ model.x
+        self._columns = np.ones((1 + model.x.shape[1], len(weights)))
+        self._columns[1:] = model.x.T
+        self._weights = weights if model.offset is None else weights * np.exp(model.offset)
+        self._constant = 0.0 if model.offset is None else ended @ model.offset
+
+    def evaluate(self, parameters: Floats) -> _Point:
+        x, events = self._x, self.events
+        rated = self._columns * (np.exp(x.dot(parameters)) * self._weights)
+        totals = rated.dot(self.shares.T)
+        at_risk, hazard = totals[0], events / totals[0]
+        squares = (rated[1:] * hazard.dot(self.shares)).dot(x)
+        loglik = self._observed.dot(parameters) + self._constant - events.dot(np.log(at_risk))
+        totals = totals[1:]
+        information = squares - (totals * (hazard / at_risk)).dot(totals.T)
+        return _Point(float(loglik), self._observed - totals.dot(hazard), information, squares.diagonal())
+
+
+class _DeferredPoint(CoxPoint):
+    """A point whose likelihood and information are known. The rest is made when a report first needs it."""
+
+    def __init__(self, model: PartialLikelihood, parameters: Floats, weights: Floats, known: _Point) -> None:
+        self.model, self.parameters, self.weights, self.loglik = model, parameters, weights, known.loglik
+        self.information = (known.information + known.information.T) / 2
+
+    @cached_property
+    def _whole(self) -> CoxPoint:
+        return CoxPoint(self.model, self.parameters, self.weights)
+
+    hazards = property(lambda self: self._whole.hazards)  # type: ignore[assignment]
+    risk = property(lambda self: self._whole.risk)  # type: ignore[assignment]
+    moments = property(lambda self: self._whole.moments)  # type: ignore[assignment]
+
+
+def maximize_small(model: PartialLikelihood, weights: Floats) -> tuple[Maximum[CoxPoint], float] | None:
+    """Return the maximum and the log-likelihood at zero, or nothing if the fit is not small and regular."""
+    if (len(model.risk.times) + len(model.ties.share)) * len(weights) > _SMALL_CELLS:
+        return None
+    with np.errstate(all="ignore"):
+        table, start = _Table(model, weights), np.zeros(model.x.shape[1])
+        null = table.evaluate(start)
+        size = np.maximum(null.second_moments, 1e-12 * table.events.sum())
+        if not (np.isfinite(null.loglik) and independent_columns(null.information, size).all()):
+            return None
+        found = maximize(table.evaluate, start, null, max_iter=12)
+    if not found.converged or found.diverging.any():
+        return None
+    point = _DeferredPoint(model, found.parameters, weights, found.point)
+    return replace(found, point=point), null.loglik  # type: ignore[arg-type, return-value]

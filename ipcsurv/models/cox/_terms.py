@@ -17,7 +17,7 @@ from ipcsurv.models.cox._frailty import GammaFrailty
 from ipcsurv.models.cox._penalised import PenalisedPoint, Penalty, Roughness
 from ipcsurv.numerics import sum_by
 from ipcsurv.variance import Sample
-from ipcsurv.variance._interface import BuiltIn, weight_scale
+from ipcsurv.variance._interface import BuiltIn
 
 #: An R expression in ``x`` and ``t`` or a function of them, or one of those for each ``tt()`` term.
 TimeTransforms = str | Callable[..., Any] | Sequence[str | Callable[..., Any]] | None
@@ -180,9 +180,9 @@ def check_exact_ties(frame: ModelFrame, sample: Sample, counted: bool) -> None:
     remedy = "Use ties='efron', or DiscreteHazard if time is truly discrete."
     if special := [*frame.time_terms, *frame.splines, *([frame.frailty[0]] if frame.frailty else [])]:
         raise InputError(f"ties='exact' cannot be used with {few(special)}. {remedy}")
-    weights = sample.weights * (weight_scale(sample) if counted else 1.0)
+    weights = sample.weights * (sample._scale if counted else 1.0)
     if np.abs(weights - 1).max() > 1e-12:
-        given = np.unique((sample.weights * weight_scale(sample)).round(6))
+        given = np.unique((sample.weights * sample._scale).round(6))
         raise InputError(
             f"ties='exact' is for unweighted rows, but these have the weights {few(given)}. {remedy}"
         )

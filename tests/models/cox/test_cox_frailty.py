@@ -104,3 +104,10 @@ def test_memory_follows_the_groups():
         return used
 
     assert peak(8_000) < 5 * peak(2_000)
+
+
+def test_the_smooth_of_schoenfeld_residuals_is_their_regression():
+    fit = ip.CoxPH(f"{LEFT}x + frailty(id, theta = 1)").fit(ROWS)
+    residuals, line = fit.residuals("scaledsch")["x"], fit.plot_schoenfeld(transform="identity").lines[-1]
+    expected = np.polyval(np.polyfit(residuals.index, residuals, 3), line.get_xdata())
+    assert_allclose(line.get_ydata(), expected, atol=1e-7)

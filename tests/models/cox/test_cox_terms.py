@@ -73,6 +73,20 @@ def test_a_step_in_time_is_the_fit_of_split_rows(variance, monkeypatch):
     assert_allclose(fit.residuals("schoenfeld"), split.residuals("schoenfeld"), atol=1e-8)
 
 
+def test_a_function_that_takes_only_vectors_or_writes_to_them_gives_the_same_fit():
+    def in_place(x, t):
+        x *= np.log(t + 2)
+        return x
+
+    expected = varying("x * log(t + 2)").coef_
+    for function in (
+        in_place,
+        lambda x, t: pd.Series(t).add(2).map(np.log) * x,
+        lambda x, t: x * np.log(t + 2),
+    ):
+        assert_allclose(varying(function).coef_, expected, rtol=1e-10)
+
+
 def test_a_time_transform_survives_a_pickle_and_shows_in_the_summary():
     fit = ip.CoxPH(f"{LATE}x + tt(x)", tt="x * log(t + k)", context={"k": 2}).fit(ROWS)
     assert "x * log(t + k)" in str(fit.summary())
@@ -107,7 +121,7 @@ def test_a_fixed_penalty_against_r(case):
 @pytest.mark.parametrize("case", R["exact"], ids=lambda case: case["formula"])
 def test_exact_ties_against_r(case):
     data = ROWS[:70] if case["data"] == "first" else table(case["data"])
-    fit = ip.CoxPH(case["formula"], ties="exact").fit(data)
+    fit = r.coxph(case["formula"], data, ties="exact")
     same(fit.coef_, case["coef"])
     same(fit.cov_, case["var"])
     same([fit.loglik_, fit._cox.null_loglik], [case["loglik"], case["null"]])
