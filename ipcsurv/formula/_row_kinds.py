@@ -89,7 +89,7 @@ def _some_people(table: pd.DataFrame, frame: ModelFrame, id: Any) -> tuple[Ints,
     if n > _GLANCE:
         chosen = ids.take(frame.rows[:: n // _PEOPLE])
         some = np.flatnonzero(ids.isin(chosen).to_numpy()[frame.rows])[: 50 * _GLANCE]
-    person, people = pd.factorize(ids.array.take(frame.rows[some]), use_na_sentinel=False)
+    person, people = pd.factorize(ids.take(frame.rows[some]), use_na_sentinel=False)
     if len(people) == len(some):
         return some[:0], None
     order = np.argsort(person, kind="stable")

@@ -1,5 +1,6 @@
 """Harrell's concordance of a fitted regression, as the engines see it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Response
-from ipcsurv.inference import FitState, Variance
+from ipcsurv.inference import FitState, Variance, for_average
 from ipcsurv.models.duration._model import DurationModel
 from ipcsurv.numerics import Dense, Influence, Pairs
 from ipcsurv.tables import as_frame, as_weights, column
@@ -16,11 +17,11 @@ from ipcsurv.variance import Statistic
 
 
 class Concordance(Statistic):
-    """The concordance of risk scores that are held fixed, as in R."""
+    """The concordance of risk scores that are held fixed, as in R. The pairs' rows are at ``places``."""
 
-    def __init__(self, pairs: Pairs, weights: Floats) -> None:
-        self._pairs, self._weights = pairs, weights
-        self.estimate = np.array([pairs.concordance(weights)])
+    def __init__(self, pairs: Pairs, weights: Floats, places: Ints | slice = slice(None)) -> None:
+        self._pairs, self._weights, self._places, self._n = pairs, weights[places], places, len(weights)
+        self.estimate = np.array([pairs.concordance(self._weights)])
         if np.isnan(self.estimate[0]):
             raise InputError(
                 "No pair of rows can be ordered, so there is no concordance. It needs an event and, in the "
@@ -28,20 +29,22 @@ class Concordance(Statistic):
             )
 
     def reestimate(self, weights: Floats) -> Floats:
-        return np.array([[self._pairs.concordance(each)] for each in weights.T])
+        return np.array([[self._pairs.concordance(each)] for each in weights[self._places].T])
 
     def _influence(self) -> Influence:
-        return Dense(self._pairs.influence(self._weights)[:, None])
+        values = np.zeros((self._n, 1))
+        values[self._places, 0] = self._pairs.influence(self._weights)
+        return Dense(values)
 
     def _model_covariance(self) -> Floats:
         return np.array([[self._pairs.influence(self._weights) ** 2 @ (1 / self._weights)]])
 
 
 def concordance_table(state: FitState, pairs: Pairs, variance: Variance | None) -> pd.DataFrame:
-    """Return the one row of ``concordance()``."""
-    return state.estimates(
-        pd.DataFrame(index=[0]), Concordance(pairs, state.sample.weights), "logit", variance
-    )
+    """Return the one row of ``concordance()``, which is an average over pairs of people."""
+    sample, places = for_average(state.sample, np.arange(len(state.sample.weights)))
+    statistic = Concordance(pairs, sample.weights, places)
+    return replace(state, sample=sample).estimates(pd.DataFrame(index=[0]), statistic, "logit", variance)
 
 
 def fitted_pairs(fit: DurationModel) -> Pairs:
