@@ -6,6 +6,7 @@ import lzma
 import sys
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -132,6 +133,23 @@ def test_labelled_text_and_its_missing_values(tmp_path):
     people = ip.read(tmp_path / "a.sav")
     assert people["sex"].cat.codes.tolist() == [1, 0, -1, 1]
     assert ip.KaplanMeier("Surv(t) ~ 1").fit(people, subset="sex == 'M'").n_ == 2
+
+
+def test_a_catalogue_labels_the_columns_that_have_its_formats(monkeypatch, tmp_path):
+    """Only SAS writes catalogues, so what pyreadstat finds in one is stood in for."""
+    found = SimpleNamespace(value_labels={"educf": {1.0: "Primary", 2.0: "School", 3.0: "Degree"}})
+    read_data = pyreadstat.read_sas7bdat
+
+    def with_format(*args, **options):
+        frame, about = read_data(*args, **options)
+        about.variable_to_label["educ"] = "EDUCF8."
+        return frame, about
+
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda path: (None, found))
+    monkeypatch.setattr(pyreadstat, "read_sas7bdat", with_format)
+    (tmp_path / "formats.sas7bcat").write_bytes(b"formats")
+    people = ip.read(FILES / "people.sas7bdat.gz", dictionary=tmp_path / "formats.sas7bcat")
+    assert people["educ"].cat.categories.tolist() == ["Primary", "School", "Degree"]
 
 
 def test_a_missing_extra_says_what_to_install(monkeypatch):
