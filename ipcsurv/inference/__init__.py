@@ -9,6 +9,7 @@ from ipcsurv.inference._linking import analysis_table, design_persons, keeping_i
 from ipcsurv.inference._long_tables import as_index, check_table_size, crossed, exponentiated, keyed
 from ipcsurv.inference._matching import Needs, for_average
 from ipcsurv.inference._one_unit import terms_on_one_unit
+from ipcsurv.inference._people import cluster_by
 from ipcsurv.inference._prepare import Inputs, Prepared, subset_mask
 from ipcsurv.inference._row_labels import row_names, value_text, with_labels
 from ipcsurv.inference._sampled import Sampled, sampled
@@ -34,6 +35,7 @@ __all__ = [
     "analysis_table",
     "as_index",
     "check_table_size",
+    "cluster_by",
     "crossed",
     "describe_data",
     "design_persons",

@@ -127,9 +127,8 @@ class Estimator(Model):
                 self._fitted = SimpleNamespace(**self.get_params() | {"formula": formula_text(self.formula)})
                 self._check_options()
                 table = analysis_table(data, y, inputs.design)
-                prepared = prepare(
-                    self._fitted.formula, table, inputs, self.context, self._needs, **self._frame_options()
-                )
+                formula, needs, options = self._reading(table, inputs)
+                prepared = prepare(formula, table, inputs, self.context, needs, **options)
                 outcome = self._describe_outcome(prepared.frame)
                 self._state = FitState.of(prepared, table.index, self._fitted, self._smooth, outcome)
                 self.n_ = self._state.count()
@@ -199,6 +198,10 @@ class Estimator(Model):
     def _needs(self) -> Needs:
         """What the estimator asks of its rows and weights."""
         return Needs()
+
+    def _reading(self, table: pd.DataFrame, inputs: Inputs) -> tuple[str, Needs, dict[str, Any]]:
+        """Return the formula that chooses the rows, the needs and the frame's options, given the table."""
+        return self._fitted.formula, self._needs, self._frame_options()
 
     def _frame_options(self) -> dict[str, Any]:
         """Return the options of ``model_frame``."""

@@ -63,9 +63,9 @@ class Regression(Estimator):
         index = pd.Index(list(names), name="term", dtype=object)
         listed = {label: list(positions) for label, positions in terms.items()}
         self._regression = RegressionState(coefficients, index, estimable, listed, null_loglik)
-        if not estimable.all():
+        if (aliased := self._aliased()).any():
             warn(
-                f"No coefficient can be estimated for {few(index[~estimable])}: each is constant, or a "
+                f"No coefficient can be estimated for {few(index[aliased])}: each is constant, or a "
                 "combination of earlier terms. It is reported as missing, as in R. Drop its term from the "
                 "formula, or if it is one level of a factor, merge that with another."
             )
@@ -74,6 +74,10 @@ class Regression(Estimator):
         self.loglik_ = float(coefficients.maximum.point.loglik)
         self.coef_ = pd.Series(self._regression.spread(coefficients.estimate), index, name="coef")
         self._store_errors()
+
+    def _aliased(self) -> Bools:
+        """Mark the coefficients that are missing because their columns repeat others."""
+        return ~self._estimable
 
     @property
     def _coefficients(self) -> Coefficients:

@@ -10,7 +10,7 @@ import pandas as pd
 from ipcsurv._checks import at_rows, check_size, few, suggest
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.exceptions import InputError, VarianceWarning
+from ipcsurv.exceptions import InputError
 from ipcsurv.formula import (
     ModelFrame,
     Response,
@@ -22,8 +22,8 @@ from ipcsurv.formula import (
     parse_formula,
     take,
 )
+from ipcsurv.inference import cluster_by
 from ipcsurv.models.multistate._aalen_johansen import Histories
-from ipcsurv.survey import SurveyDesign
 from ipcsurv.tables import column, find_level
 from ipcsurv.variance import Sample
 
@@ -129,7 +129,7 @@ def read_states(table: pd.DataFrame, frame: ModelFrame, sample: Sample, options:
     _question_labels(labels)
     if people is not None:
         _check_histories(states, response, people[rows], rows, options.id)
-        _cluster_by(people[rows], sample, options.id)
+        cluster_by(people[rows], sample)
     elif options.state is None and response.start is not None:
         _question_returns(response, sample)
     elif np.isin(states.targets[states.targets != origins], origins).any():
@@ -242,25 +242,3 @@ def _question_returns(response: Response, sample: Sample) -> None:
             "People seem to go on after a move, but with neither state= nor id= every row is taken to be in "
             f"{FIRST_STATE}. Name the person with id=, and the state that a row is in with state=."
         )
-
-
-def _cluster_by(people: Ints, sample: Sample, id: Any) -> None:
-    codes = pd.factorize(people)[0]
-    repeats = codes.max() + 1 < len(codes)
-    if sample.freq_weights is not None and repeats:
-        raise InputError(
-            "freq_weights make a row stand for several cases, but id= follows people one by one. Leave out "
-            "id= and give state=, or use sampling weights."
-        )
-    if isinstance(sample.design, SurveyDesign) and repeats:
-        units, home = sample.design._stages[0].units[sample.persons], np.zeros(codes.max() + 1, dtype=np.intp)
-        home[codes] = units
-        if (home[codes] != units).any():
-            warn(
-                "The rows of one id fall in several of the design's PSUs, which are taken as independent. "
-                "Build the design on a table with one row a person, and give it id=.",
-                VarianceWarning,
-            )
-    named = sample.clusters is not None or sample.design is not None or sample._dropout is not None
-    if repeats and not named:
-        sample.clusters = codes

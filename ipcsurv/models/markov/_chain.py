@@ -1,0 +1,137 @@
+"""A fitted chain: its rows, its formulas and its coefficients."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from ipcsurv._checks import check_size, few
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import ConvergenceWarning
+from ipcsurv.models.markov._likelihood import PanelLikelihood, blocks_of
+from ipcsurv.models.markov._maximum import Rates, crude_rates, find_maximum
+from ipcsurv.models.markov._rates import RateTerms, Steps
+from ipcsurv.models.markov._states import Rows, States
+from ipcsurv.numerics import standardize
+
+_MAX_SCORE_CELLS = 100_000_000
+# With a larger standard error in its logarithm, the interval for a rate spans a factor of 2,500.
+_VAGUE = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """``data`` has the formulas' columns in the rows. ``made`` marks the moves with a rate above zero."""
+
+    rows: Rows
+    data: pd.DataFrame
+    terms: RateTerms
+    centres: Floats
+    scales: Floats
+    coefficients: Rates
+    made: Bools
+    estimable: Bools
+
+    @classmethod
+    def fit(cls, rows: Rows, data: pd.DataFrame, terms: RateTerms, weights: Floats) -> Self:
+        remedy = "Share some terms among the moves with shared=, or allow fewer moves."
+        check_size(
+            "The table of rows by coefficients", len(weights) * len(terms.names), _MAX_SCORE_CELLS, remedy
+        )
+        graph, lengths = rows.states.graph, rows.stop - rows.start
+        times = [rows.start, rows.stop] if terms.step else [lengths]
+        distinct, first = alike(
+            [*times, rows.origins, rows.targets, rows.dated, *(data[name] for name in data)]
+        )
+        steps = Steps.of(rows.start[first], rows.stop[first], terms.step)
+        _, x, offsets = terms.coded(data, first[steps.row], steps.clock)
+        centres, scales = standardize(x)
+        x[:, 0], centres[0] = 1.0, 0.0
+        ends = rows.origins[first], rows.ends[first], rows.dated[first]
+        begins = np.cumsum(steps.counts) - steps.counts
+        blocks = blocks_of(steps.counts, begins, (x, steps.lengths, offsets), ends, len(graph.origins))
+        del x
+
+        time = np.bincount(rows.origins, weights * lengths, graph.n_states)
+        rates = np.minimum(crude_rates(graph, rows.table(weights)[:, :-1], time), 10 / steps.lengths.max())
+        start = np.zeros(len(terms.names))
+        start[terms.places[:, 0]] = np.log(rates) - (0.0 if offsets is None else offsets.mean(axis=0))
+        likelihood = PanelLikelihood(graph, blocks, terms.loadings(), distinct)
+        found = find_maximum(likelihood, weights, start, lambda fewer: bool(rows.possible(fewer).all()))
+        transform = terms.transform(centres, scales)[np.ix_(found.parameters, found.parameters)]
+        coefficients = Rates(found.likelihood, weights, found.maximum, transform)
+        return cls(rows, data, terms, centres, scales, coefficients, found.moves, found.parameters)
+
+    @property
+    def states(self) -> States:
+        return self.rows.states
+
+    @property
+    def likelihood(self) -> PanelLikelihood:
+        return self.coefficients.likelihood
+
+    @property
+    def at_zero(self) -> Bools:
+        """Marks the coefficients that belong only to moves whose rate is zero."""
+        return ~self.terms.loadings()[self.made].any(axis=(0, 1))
+
+    def warn_of_rates(self) -> None:
+        """Name the moves whose rates the data cannot estimate."""
+        moves = np.array(self.states.moves(" -> "))
+        if not self.made.all():
+            warn(
+                f"The rate of {few(moves[~self.made])} is estimated at zero: the other moves explain the "
+                "rows without it. Its coefficients are missing, and all other results take it as zero. Leave "
+                "it out of moves= to say so.",
+                ConvergenceWarning,
+            )
+        levels = self.likelihood.loadings[:, 0]
+        variances = np.einsum("mp,pq,mq->m", levels, self.coefficients.inverse_information, levels)
+        if (vague := variances > _VAGUE**2).any():
+            warn(
+                f"The data say almost nothing of the rate of {few(moves[self.made][vague])}: it is too rare "
+                "to tell from zero, or too fast for the gaps between interviews. Leave the move out of "
+                "moves=, give it fewer terms, or merge states.",
+                ConvergenceWarning,
+            )
+
+    def coded(self, data: pd.DataFrame, clock: Floats) -> tuple[Bools, Floats, Floats]:
+        """Return the complete rows of ``data``, and their working columns and offsets at each time."""
+        shape = len(data), len(clock), -1
+        row, times = np.arange(len(data)).repeat(len(clock)), np.tile(clock, len(data))
+        complete, x, offsets = self.terms.coded(
+            data[[name for name in self.data if name in data]], row, times
+        )
+        x = np.where(complete[:, None], (x - self.centres) / self.scales, 0.0)
+        offsets = np.zeros((len(x), self.made.sum())) if offsets is None else offsets[:, self.made]
+        return complete.reshape(shape[:2]).all(axis=1), x.reshape(shape), offsets.reshape(shape)
+
+    def restated(self, smaller: "Chain") -> Iterator[tuple[Floats, Floats]]:
+        """Write a smaller fit's log rates in these columns, as a straight line in terms of a spline."""
+        if smaller.states.moves(":") != self.states.moves(":") or not set(smaller.data) <= set(self.data):
+            return
+        row, clock = np.arange(len(self.data)), self.rows.start
+        if step := self.terms.step or smaller.terms.step:
+            _, row, clock, _ = Steps.of(self.rows.start, self.rows.stop, step)
+        x = np.hstack([each.terms.coded(self.data, row, clock)[1] for each in (self, smaller)])
+        # The triangle of a QR decomposition has the columns' cross products, in a few rows.
+        parts = np.split(np.linalg.qr(x, mode="r"), [len(self.terms.columns)], axis=1)
+        ours, theirs = (
+            np.vstack(list(part @ each.terms.loadings()[self.made][:, :, each.estimable]))
+            for part, each in zip(parts, (self, smaller), strict=True)
+        )
+        yield np.linalg.lstsq(ours, theirs, rcond=None)[0], np.zeros(ours.shape[1])
+
+
+def alike(columns: list) -> tuple[Ints, Ints]:
+    """Number the distinct rows of some columns in order of appearance, and return the first of each."""
+    codes = np.zeros(len(columns[0]), dtype=np.intp)
+    for values in columns:
+        own, found = pd.factorize(values, use_na_sentinel=False)
+        codes, found = pd.factorize(codes * len(found) + own)
+        if len(found) == len(codes):
+            break
+    return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
