@@ -1,9 +1,10 @@
 """The dropout model: its weights, their derivatives, and checks of them."""
 
+from ipcsurv.dropout._covariates import LazyTable
 from ipcsurv.dropout._derived import Joined
 from ipcsurv.dropout._model import DropoutModel
 from ipcsurv.dropout._moves import among_survivors, rows_of_deaths, weigh_moves
-from ipcsurv.dropout._placement import Placement, of_cells, place_rows
+from ipcsurv.dropout._placement import Placement, followed_to, of_cells, place_rows
 from ipcsurv.dropout._process import CellWeights, DropoutProcess, weights_behind
 from ipcsurv.dropout._spells import Weighting, are_pieces, weigh_whole_spells
 from ipcsurv.dropout._state import DropoutState, dropout_state, note_last_interviews, people_in_design
@@ -23,6 +24,7 @@ __all__ = [
     "DropoutProcess",
     "DropoutState",
     "Joined",
+    "LazyTable",
     "Placement",
     "Weighting",
     "among_survivors",
@@ -33,6 +35,7 @@ __all__ = [
     "check_waves",
     "distinct_labels",
     "dropout_state",
+    "followed_to",
     "lacks_returners",
     "lacks_the_absent",
     "note_last_interviews",

@@ -1,7 +1,7 @@
 """Evaluating formulas on a dropout table."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula import ModelFrame, Terms, labelled, model_frame
+from ipcsurv.formula import ModelFrame, Terms, formula_columns, labelled, model_frame
 from ipcsurv.tables import ColumnLabel
 
 _LEFT_SIDE = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~""")
@@ -55,10 +55,23 @@ def read_outcome(formulas: list[Any], data: pd.DataFrame, context: Any) -> tuple
 
 
 @dataclass(frozen=True)
+class LazyTable:
+    """A dropout table that makes only the columns which are asked for, since a file may have thousands."""
+
+    names: list[Any]
+    select: Callable[[list[Any]], pd.DataFrame]
+
+    def used_by(self, formulas: list[str]) -> list[Any]:
+        empty = pd.DataFrame(columns=self.names)
+        return [name for formula in formulas for name in formula_columns(formula, empty)]
+
+
+@dataclass(frozen=True)
 class Table:
     """A checked dropout table, on which formulas can be evaluated.
 
-    ``keys`` are its id and wave columns. ``spells``, ``returners`` and ``of`` are the model's options.
+    ``keys`` are its id and wave columns. ``spells``, ``returners`` and ``of`` are the model's options,
+    as is the column ``not_fielded``. If there is a ``source``, it has the columns that ``data`` lacks.
     """
 
     data: pd.DataFrame
@@ -68,6 +81,18 @@ class Table:
     spells: str
     returners: str
     of: str
+    not_fielded: Any = None
+    source: LazyTable | None = None
+
+    @property
+    def excluded(self) -> tuple[Any, ...]:
+        """The columns that ``.`` in a formula skips."""
+        return self.keys if self.not_fielded is None else (*self.keys, self.not_fielded)
+
+    def with_columns(self, names: list[Any]) -> pd.DataFrame:
+        """Return the table, with any of these columns that only the source has."""
+        lacking = [n for n in names if self.source and n in self.source.names and n not in self.data]
+        return self.data.join(self.source.select(lacking)[lacking]) if self.source and lacking else self.data
 
     def covariates(self, formula: str, groups: list[Ints], gaps: bool = False) -> Iterator[Covariates]:
         """Evaluate a formula once for several groups of rows, so that they share levels and knots.
@@ -76,7 +101,8 @@ class Table:
         """
         source, keep = self.follow_up.source, np.zeros(len(self.data), dtype=bool)
         keep[source[np.concatenate(groups)]] = True
-        frame = model_frame(formula, self.data, context=self.context, keep=keep, exclude=self.keys)
+        data = self.data if self.source is None else self.with_columns(self.source.used_by([formula]))
+        frame = model_frame(formula, data, context=self.context, keep=keep, exclude=self.excluded)
         if len(frame.incomplete) and not gaps:
             raise self._missing_covariate(frame, keep)
         if frame.strata is not None or frame.cluster is not None:

@@ -25,7 +25,7 @@ def retention(state: DropoutState) -> pd.DataFrame:
     """Count who was at risk, lost and seen at each wave."""
     table = state.process.follow_up
     n_waves = len(table.order.labels)
-    at_risk = np.bincount(table.wave, minlength=n_waves)
+    at_risk = np.bincount(table.wave[table.asked], minlength=n_waves)
     lost = np.bincount(table.wave[table.lost], minlength=n_waves)
     loss_rate = lost / np.where(at_risk > 0, at_risk, np.nan)
     columns = {
@@ -63,7 +63,7 @@ def _share_retained(table: FollowUp, until: Ints | None) -> Floats:
 def weights_seen(process: DropoutProcess) -> list[Floats]:
     """Return the weights of those seen at each wave."""
     table = process.follow_up
-    return [process.row_weights[rows[~table.lost[rows]]] for rows in table.by_wave]
+    return [process.row_weights[rows[(table.asked & ~table.lost)[rows]]] for rows in table.by_wave]
 
 
 def weight_summary(process: DropoutProcess) -> pd.DataFrame:

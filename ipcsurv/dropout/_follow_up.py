@@ -28,7 +28,8 @@ class FollowUp:
 
     ``source`` is each row's position in the user's table, ``first`` marks a person's first row, and
     ``by_wave`` lists the rows of each wave. If ``returners`` is "bridge", a person's rows may skip waves. If
-    it is "rejoin", they go on after a loss, and ``lost`` marks each wave that was missed.
+    it is "rejoin", they go on after a loss, and ``lost`` marks each wave that was missed. A row that is
+    not ``asked`` is a wave that was not fielded: it is in no model, and carries the person's weight on.
     """
 
     ids: pd.Index
@@ -41,6 +42,7 @@ class FollowUp:
     by_wave: tuple[Ints, ...]
     n_after_loss: int
     returners: str
+    asked: Bools
 
     @property
     def rejoins(self) -> bool:
@@ -48,8 +50,21 @@ class FollowUp:
 
     @cached_property
     def after_miss(self) -> Bools:
-        """Whether the person missed the wave before."""
-        return np.roll(self.lost, 1) & ~self.first
+        """Whether the person missed the last wave in which they were asked."""
+        missed = np.roll(self.lost, 1) & ~self.first
+        if not self.asked.all():
+            for rows, previous in self._links:
+                missed[rows] |= missed[previous] & ~self.asked[previous]
+        return missed
+
+    @cached_property
+    def next_asked(self) -> Ints:
+        """The first row from each on, of the same person, in which they were asked, or -1."""
+        found = np.where(self.asked, np.arange(len(self.asked)), -1)
+        if not self.asked.all():
+            for rows, previous in reversed(self._links):
+                found[previous] = np.where(self.asked[previous], previous, found[rows])
+        return found
 
     @cached_property
     def after_first_miss(self) -> Bools:
@@ -93,7 +108,7 @@ class FollowUp:
 
 
 def read_follow_up(
-    ids: pd.Series, waves: pd.Series, outcome: Floats, name: str, listed: Any, returners: str
+    ids: pd.Series, waves: pd.Series, outcome: Floats, name: str, listed: Any, returners: str, asked: Bools
 ) -> FollowUp:
     """Check a dropout table's keys and its 0/1 ``outcome``, and set aside the rows after a first loss."""
     require_complete(ids, "id")
@@ -109,17 +124,18 @@ def read_follow_up(
             "Keep one row for each person and wave."
         )
 
+    outcome = np.where(asked, outcome, 0.0)
     lost = outcome == 1
     first_loss = np.full(len(people), len(order.labels))
     np.minimum.at(first_loss, person[lost], wave[lost])
     after_loss = wave > first_loss[person]
     _check_outcome(outcome, ~after_loss | (returners == "rejoin"), name)
-    if returners == "rejoin" and (after_loss & ~lost).any():
+    if returners == "rejoin" and (after_loss & ~lost & asked).any():
         after_loss[:] = False
     elif returners == "rejoin":
         # With no one coming back, the two methods give the same weights.
         returners = "drop"
-    elif after_loss.any():
+    elif (after_loss & asked).any():
         warn(
             f"The dropout table has {at_rows(after_loss)} after the person's first loss, which the models "
             f"leave out: a person who comes back stays lost. {_AFTER_LOSS[returners]}, and check that "
@@ -135,11 +151,14 @@ def read_follow_up(
         raise InputError(
             f"The dropout table skips a wave for {count(len(np.unique(person[gaps])), 'person', 'people')} "
             f"not yet lost: there is no row for {skipped}. Add the rows, with {name!r} set to 1 if the "
-            "person missed that interview. If the next interview covers the gap, use returners='bridge'."
+            "person missed that interview. If the next interview covers the gap, use returners='bridge'. "
+            "If the wave was not fielded, add its rows and mark them in a column for not_fielded=."
         )
     by_wave = tuple(rows_by(wave, len(order.labels)))
     n_after = int(after_loss.sum())
-    return FollowUp(people, order, source, person, wave, lost[source], first, by_wave, n_after, returners)
+    return FollowUp(
+        people, order, source, person, wave, lost[source], first, by_wave, n_after, returners, asked[source]
+    )
 
 
 def _pairs(ids: pd.Index, waves: pd.Index) -> str:

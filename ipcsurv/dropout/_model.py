@@ -13,6 +13,7 @@ from ipcsurv._checks import check_count, check_number
 from ipcsurv._options import Model
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.dropout import _diagnostics, _summary, _term_tests
+from ipcsurv.dropout._covariates import LazyTable
 from ipcsurv.dropout._plots import plot_balance, plot_weights
 from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._state import DropoutState, dropout_state, fit_state
@@ -70,6 +71,9 @@ class DropoutModel(Model):
         The wave labels in time order, if they are text whose order cannot be told.
     context : dict, optional
         Functions and constants for the formula.
+    not_fielded : str, optional
+        A column that is true in the rows of waves in which the person was not to be interviewed. Those rows
+        are in no model, and leave the person's weight as it was.
 
     Attributes
     ----------
@@ -110,6 +114,7 @@ class DropoutModel(Model):
         spells: str = "auto",
         waves: Any = None,
         context: Mapping[str, Any] | None = None,
+        not_fielded: str | None = None,
     ) -> None:
         self.formula = formula
         self.id = id
@@ -124,6 +129,7 @@ class DropoutModel(Model):
         self.spells = spells
         self.waves = waves
         self.context = context
+        self.not_fielded = not_fielded
 
     def fit(self, data: Any, *, design: Any = None) -> Self:
         """Fit the models, and return the estimator.
@@ -140,8 +146,9 @@ class DropoutModel(Model):
         kept: list[str] = []
         with keeping_warnings(kept):
             # The copy keeps later edits of the user's table out of the diagnostics.
-            self._state = fit_state(self.get_params(), as_frame(data).copy(), design)
-        self.n_, self.warnings_ = len(self._state.process.follow_up.person), kept
+            table = data if isinstance(data, LazyTable) else as_frame(data).copy()
+            self._state = fit_state(self.get_params(), table, design)
+        self.n_, self.warnings_ = int(self._state.process.follow_up.asked.sum()), kept
         return self
 
     @property
@@ -199,7 +206,12 @@ class DropoutModel(Model):
             chances[:, process.follow_up.source] = process.loss_chance, process.seen_chance
             columns = {"p_lost": chances[0], "p_seen": chances[1]}
         columns |= {"weight": process.cell_weights[cells], "capped": process.cell_capped[cells]}
-        return frame[[id, wave]].assign(**columns)
+        result = frame[[id, wave]].assign(**columns)
+        return (
+            result
+            if rows is not None or table.not_fielded is None
+            else result[(frame[table.not_fielded] != 1).to_numpy()]
+        )
 
     def summary(self) -> Summary:
         """Return the coefficients of each model, with the retention and the weights by wave."""
@@ -254,7 +266,7 @@ class DropoutModel(Model):
         # Only the last model's troubles matter to the user.
         with warnings.catch_warnings(action="ignore", category=IpcsurvWarning):
             options, steps = _term_tests.eliminate(state, alpha, keep)
-        chosen = type(self)(**options).fit(state.table.data, design=state.design)
+        chosen = type(self)(**options).fit(state.table.source or state.table.data, design=state.design)
         chosen._state = replace(chosen._state, followed_until=state.followed_until)
         chosen.elimination_ = steps
         return chosen

@@ -103,6 +103,15 @@ def cells_before(table: FollowUp, person: Ints, step: Ints) -> Ints:
     return np.where((person < 0) | (rows < first), CERTAIN, np.where(rows > last, LOST, rows + SHARED))
 
 
+def followed_to(table: FollowUp, wave: int) -> Bools:
+    """Mark the people who were due to answer at a wave, or were lost before it."""
+    last = table.last_row
+    due = (table.wave[last] >= wave) | table.lost[last] | (table.returners == "bridge")
+    rows = table.by_wave[wave]
+    due[table.person[rows]] = table.asked[rows]
+    return due
+
+
 def of_cells(marks: Bools, cells: Ints) -> Bools:
     """Read some marks on the rows of the follow-up by cell. The shared cells have none."""
     return np.append(np.zeros(SHARED, dtype=bool), marks)[cells]
@@ -114,10 +123,11 @@ def cells_of(rows: Ints) -> Ints:
 
 
 def row_after(table: FollowUp, cells: Ints, person: Ints) -> Ints:
-    """Return the row of the follow-up that comes next after each cell, or -1."""
+    """Return the row of the follow-up at which the person is next asked after each cell, or -1."""
     rows = np.maximum(cells - SHARED, 0)
     later = np.where(table.continues[rows] & (cells != LOST), rows + 1, -1)
-    return np.where(cells == CERTAIN, np.append(table.first_row, -1)[person], later)
+    later = np.where(cells == CERTAIN, np.append(table.first_row, -1)[person], later)
+    return np.where(later < 0, -1, table.next_asked[later])
 
 
 def _not_covered(

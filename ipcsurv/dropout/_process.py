@@ -76,7 +76,7 @@ class DropoutProcess(CellWeights):
         self.n_terms, self.n_cells = len(self.coefficients), SHARED + len(table.person)
         self.stabilised_by, self._plain = stabilised_by, plain
         self._cap = _LARGEST_WEIGHT if max_weight is None else max_weight
-        self._unseen = np.zeros_like(table.lost) if paths else table.lost
+        self._unseen = np.zeros_like(table.lost) if paths else table.lost | (table.after_miss & ~table.asked)
         log_weights = self._log_weights(self.coefficients[None])
         self.cell_weights = self._weights(log_weights)[:, 0]
         self.cell_capped = np.zeros(self.n_cells, dtype=bool)
@@ -146,7 +146,7 @@ class DropoutProcess(CellWeights):
         if self.chain is not None:
             slopes = self.chain.gradient(self.coefficients).reshape(-1, self.n_terms)
             direct -= slopes.T @ sum_by(
-                self.chain.wave * len(self.chain.starts) + self.chain.cohort, totals, len(slopes)
+                self.chain.wave * len(self.chain.asked) + self.chain.cohort, totals, len(slopes)
             )
         return self.stack.pull_back(direct, table.accumulate_backwards(totals))
 

@@ -12,13 +12,13 @@ from ipcsurv._checks import check_number, check_option, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._binary_regression import LINKS
 from ipcsurv.dropout._chain import Chain
-from ipcsurv.dropout._covariates import Table, read_outcome
+from ipcsurv.dropout._covariates import LazyTable, Table, read_outcome
 from ipcsurv.dropout._follow_up import RETURNERS, read_follow_up
 from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._spells import SPELLS
 from ipcsurv.dropout._wave_fits import Plan, WaveFit, fit_waves, warn_of_small_chances
-from ipcsurv.exceptions import DesignError, InputError
-from ipcsurv.formula import formula_columns, formula_text
+from ipcsurv.exceptions import DesignError, FormulaError, InputError
+from ipcsurv.formula import evaluate_mask, formula_columns, formula_text
 from ipcsurv.survey import Design
 from ipcsurv.tables import column_name, match_keys
 from ipcsurv.variance._interface import total_covariance
@@ -85,8 +85,20 @@ class DropoutState:
         return total_covariance(values, design)
 
 
-def fit_state(options: dict[str, Any], data: pd.DataFrame, design: Any) -> DropoutState:
+def fit_state(options: dict[str, Any], data: pd.DataFrame | LazyTable, design: Any) -> DropoutState:
     """Check the options and the table, and fit."""
+    if not isinstance(data, LazyTable):
+        return _fit(options, data, design, None)
+    given = options["formula"]
+    formulas = [*(given.values() if isinstance(given, Mapping) else [given]), options["numerator"] or "~ 1"]
+    try:
+        return _fit(options, data.select(data.used_by(list(map(formula_text, formulas)))), design, data)
+    except FormulaError:
+        # With every column, the error can say which was meant.
+        return _fit(options, data.select(data.names), design, None)
+
+
+def _fit(options: dict[str, Any], data: pd.DataFrame, design: Any, source: LazyTable | None) -> DropoutState:
     given = options["formula"]
     by_wave = {wave: formula_text(f) for wave, f in given.items()} if isinstance(given, Mapping) else None
     options = options | {
@@ -100,9 +112,18 @@ def fit_state(options: dict[str, Any], data: pd.DataFrame, design: Any) -> Dropo
     formulas = list(plan.formula.values()) if isinstance(plan.formula, Mapping) else [plan.formula]
     outcome, name = read_outcome(formulas, data, options["context"])
     rule = "rejoin" if options["of"] == "interviews" else options["returners"]
-    follow_up = read_follow_up(data[id], data[wave], outcome, name, options["waves"], rule)
+    flag, asked = options["not_fielded"], np.ones(len(data), dtype=bool)
+    if flag is not None:
+        flag = column_name(data, flag, "not_fielded", "the dropout table")
+        asked = ~evaluate_mask(f"`{flag}` == 1", data, None)
+    follow_up = read_follow_up(data[id], data[wave], outcome, name, options["waves"], rule, asked)
     table = Table(
-        data, follow_up, (id, wave), *(options[k] for k in ("context", "spells", "returners", "of"))
+        data,
+        follow_up,
+        (id, wave),
+        *(options[k] for k in ("context", "spells", "returners", "of")),
+        flag,
+        source,
     )
     sizes, description = _design_weights(follow_up.ids, id, design), _describe(options, design)
     fits, stack = fit_waves(table, plan, sizes)

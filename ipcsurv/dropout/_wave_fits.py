@@ -78,7 +78,7 @@ def fit_waves(table: Table, plan: Plan, person_weights: Floats | None) -> tuple[
     if not by_wave:
         # There is nothing to fit, but a misspelt column is still an error.
         for text in [*(formula.values() if isinstance(formula, Mapping) else [formula]), plan.numerator]:
-            model_frame(text or "~ 1", table.data, context=table.context, exclude=table.keys)
+            model_frame(text or "~ 1", table.data, context=table.context, exclude=table.excluded)
         return [], Stack(follow_up, [], person_weights)
     groups = _pool(by_wave, follow_up) if plan.pooled else by_wave
     texts = [formula[group.wave] if isinstance(formula, Mapping) else formula for group in groups]
@@ -112,7 +112,8 @@ def solved(stack: Stack) -> tuple[Stack, list[BinaryFit]]:
 
 def _groups(follow_up: FollowUp) -> list[Group]:
     groups = []
-    for label, rows in zip(follow_up.order.labels.tolist(), follow_up.by_wave, strict=True):
+    for label, every in zip(follow_up.order.labels.tolist(), follow_up.by_wave, strict=True):
+        rows = every[follow_up.asked[every]]
         missed = follow_up.after_miss[rows]
         for group in Group(label, False, rows[~missed]), Group(label, True, rows[missed]):
             if 0 < follow_up.lost[group.rows].sum() < len(group.rows):

@@ -72,6 +72,7 @@ class Estimator(Model):
         weights: Any = None,
         freq_weights: Any = None,
         subset: Any = None,
+        wave: Any = None,
     ) -> Self:
         """Fit the model, and return the estimator.
 
@@ -92,8 +93,12 @@ class Estimator(Model):
             Whole numbers: how many cases each row stands for.
         subset : str or array of bool, optional
             An R expression, or a mask. People outside it stay in the design.
+        wave : label, optional
+            The one interview that gave all the rows, as when a life history is asked for at the last wave.
+            Every row takes that wave's dropout weight. Of the answers in ``SurveyPanel.interviews``, only
+            that wave's are used.
         """
-        with self._fitting(data, y, Inputs(design, dropout, weights, freq_weights, subset)) as prepared:
+        with self._fitting(data, y, Inputs(design, dropout, weights, freq_weights, subset, wave)) as prepared:
             state = self._state.with_engine(prepared.design_df)
             self.df_ = state.df
             self._fit_on(prepared.frame, state)

@@ -19,6 +19,7 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, dated_at_interviews, evidence_of_pieces
 from ipcsurv.inference._selection import Selection
 from ipcsurv.survey import Design
+from ipcsurv.tables import column, match_keys
 from ipcsurv.variance import Sample
 from ipcsurv.variance._interface import DropoutLink
 
@@ -69,7 +70,10 @@ def check_sampling_weights(
     state: DropoutState, table: pd.DataFrame, weights: Floats, used: Bools, given: Any, design: Design | None
 ) -> None:
     """Warn if the sampling weights allow for dropout already, as an agency's longitudinal weights do."""
-    follow_up, own = state.table.follow_up, state.table.data
+    follow_up, own = (
+        state.table.follow_up,
+        state.table.with_columns([given] if isinstance(given, str) else []),
+    )
     changes, by_person = False, None
     if given is not None and (id := state.table.keys[0]) in table:
         changes = _changes_within(table[id][used], weights[used])
@@ -116,13 +120,17 @@ def under_dropout(
     evaluate: Callable[[], ModelFrame],
     needs: Needs,
     died: Bools | None,
+    wave: Any = None,
 ) -> tuple[ModelFrame, ChosenWeights]:
     """Choose the dropout weights, leave out the rows of weight zero, and evaluate the formula on the rest.
 
-    ``died`` marks the deaths among rows that are moves.
+    ``died`` marks the deaths among rows that are moves. With ``wave``, that one interview gave all the rows.
     """
     rows = _Rows(state, table, selection, evaluate)
-    frame, chosen = rows.by_formula(needs) if died is None else rows.as_moves(died)
+    if wave is not None:
+        frame, chosen = rows.from_one_wave(wave, needs)
+    else:
+        frame, chosen = rows.by_formula(needs) if died is None else rows.as_moves(died)
     used = chosen.cells[frame.rows]
     capped = int(chosen.process.cell_capped[used].sum())
     notes = [
@@ -173,6 +181,41 @@ class _Rows:
             dropout.check_rule(follow_up, placed, frame.rows, frame.responses[0])
         dropout.check_waves(self.state.process, placed, placed.cells[frame.rows])
         return frame, Weighting(self._process(frame, needs), placed.cells)
+
+    def from_one_wave(self, wave: Any, needs: Needs) -> tuple[ModelFrame, Weighting]:
+        """Weight rows that only one interview could reveal, as a history asked for at the last wave is."""
+        follow_up, (id, name) = self.state.table.follow_up, self.state.table.keys
+        order = follow_up.order
+        known = order.labels if order.known is None else order.known
+        if not pd.api.types.is_scalar(wave) or wave not in known.tolist():
+            raise InputError(f"wave={wave!r} is not among the dropout model's waves: {few(known)}.")
+        self.table = self.table.assign(**{name: known[[known.tolist().index(wave)]].repeat(len(self.table))})
+        self.table.attrs.pop("returners", None)
+        if wave in order.labels.tolist():
+            present = dropout.followed_to(follow_up, order.labels.tolist().index(wave))
+            person = match_keys(
+                column(self.table, id, "The dropout model's id"),
+                follow_up.ids,
+                "the rows",
+                "the dropout table",
+            )
+            self.selection.restrict(np.append(present, True)[person], f"of people not asked at wave {wave}")
+            self.eligible = self.selection.keep.copy()
+        placed, _ = self._place()
+        if dropout.lacks_the_absent(follow_up, placed, np.flatnonzero(self.eligible)):
+            raise InputError(
+                f"These rows come from the interview at wave {wave!r}, but bridged weights do not stand in "
+                "for "
+                "someone who missed it and came back. Use the weights of "
+                'panel.dropout(formula, of="interviews").'
+            )
+        if dropout.lacks_returners(self.state.table, placed.cells):
+            self._drop_returners()
+            placed, _ = self._place()
+        frame = self.evaluate()
+        return frame, Weighting(
+            self._process(frame, needs), placed.cells, f"every row has the weight of wave {wave}"
+        )
 
     def as_moves(self, died: Bools) -> tuple[ModelFrame, Weighting]:
         """Weight the moves between consecutive interviews, and the deaths that follow an interview."""

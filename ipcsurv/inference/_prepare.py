@@ -1,12 +1,13 @@
 """From the arguments of ``fit`` to a model frame, a weighted sample and an account of every row."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows
+from ipcsurv._checks import at_rows, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import dropout_state, people_in_design, rows_of_deaths
@@ -22,7 +23,7 @@ from ipcsurv.inference._matching import (
 from ipcsurv.inference._selection import Selection
 from ipcsurv.numerics import divide, sum_by
 from ipcsurv.survey import Design, SurveyDesign
-from ipcsurv.tables import as_weights, column
+from ipcsurv.tables import as_weights, column, key_index
 from ipcsurv.variance import Sample
 from ipcsurv.variance._interface import DropoutLink
 
@@ -38,6 +39,7 @@ class Inputs:
     weights: Any
     freq_weights: Any
     subset: Any
+    wave: Any = None
 
     def check(self) -> None:
         if self.weights is not None and self.design is not None and self.design._roster.weighted:
@@ -103,6 +105,7 @@ def prepare(
         selection.restrict(subset_mask(table, inputs.subset, context), "outside the subset")
     if design is not None and (domain := design._roster.domain) is not None:
         selection.restrict(domain[persons], "outside the design's domain")
+    _choose_wave(formula, table, inputs, needs, selection)
     design_df = _design_df(design, persons, None if inputs.subset is None else selection.keep)
     weights, counts = _given_weights(table, inputs, persons, selection.keep)
     if dropout is not None:
@@ -118,7 +121,7 @@ def prepare(
     else:
         moves = needs.rows == "moves"
         died = rows_of_deaths(formula, table, needs.deaths, context=context, **options) if moves else None
-        frame, weighting = under_dropout(dropout, table, selection, evaluate, needs, died)
+        frame, weighting = under_dropout(dropout, table, selection, evaluate, needs, died, inputs.wave)
     check_rows(table, frame, needs, inputs.keys())
     if len(frame.incomplete):
         by_variable = ", ".join(f"{name}: {n:,}" for name, n in frame.missing.items() if n)
@@ -152,10 +155,31 @@ def prepare(
     )
     _normalise(sample, frame)
     _check_correction(sample)
-    facts = _facts(inputs, borrowed) | ({} if weighting is None else {"Dropout": weighting.description})
+    facts = _facts(inputs, borrowed) | ({"Dates": table.attrs["dates"]} if "dates" in table.attrs else {})
+    facts |= {} if weighting is None else {"Dropout": weighting.description}
     return Prepared(
         frame, sample, selection.left_out, facts, design_df, _linking.labels_of(formula, table, design)
     )
+
+
+def _choose_wave(
+    formula: str, table: pd.DataFrame, inputs: Inputs, needs: Needs, selection: Selection
+) -> None:
+    """Of the answers at several waves, keep those of ``wave``. Spells are all kept, and take its weight."""
+    if inputs.wave is None:
+        return
+    if needs.rows == "moves":
+        raise InputError("wave= is for rows that one interview gave, but a move needs two. Leave it out.")
+    name = inputs.keys()[1] or "wave"
+    if name in table and table[name].nunique() > 1 and not re.search(r"\b(Surv|Interval)\s*\(", formula):
+        labels = key_index(table[name])
+        if not pd.api.types.is_scalar(inputs.wave) or inputs.wave not in labels.unique().tolist():
+            raise InputError(f"wave={inputs.wave!r} is not among the rows' waves: {few(labels.unique())}.")
+        selection.restrict(np.asarray(labels == inputs.wave), "from other waves")
+    elif inputs.dropout is None:
+        raise InputError(
+            "wave= says whose dropout weight the rows take, so it needs dropout=. Pass both, or neither."
+        )
 
 
 def _design_df(design: Design | None, persons: Ints | None, subset: Bools | None) -> float:

@@ -114,14 +114,8 @@ def _lay_out(
     if times is None:
         numbers, examples = np.unique(own, return_index=True)
         if clock.kind == "numbers":
+            _check_century(values.name, numbers)
             written.question({values.name: own[which]}, np.empty(0))
-        if clock.kind == "numbers" and (numbers % 1 == 0).all():
-            years = running_on(numbers.astype(int))
-            if years is not None and (years != numbers).any():
-                raise InputError(
-                    f"{values.name!r} holds {few(numbers.astype(int))}, which look like two-digit years that "
-                    "pass a century. Write the years in full, or if these are times, list them in times=."
-                )
         steps = np.diff(numbers)
         # A time that no one has is a gap all the same. Its column is empty, so its label is never used.
         skipped = np.flatnonzero(steps > _SKIP * steps.min(initial=np.inf))
@@ -150,6 +144,16 @@ def _lay_out(
             "if its steps are uneven, list them in times=."
         )
     return rows, labels, numbers
+
+
+def _check_century(name: Any, times: Floats) -> None:
+    years = running_on(times.astype(int)) if (times % 1 == 0).all() else None
+    # A long calendar steps evenly, and a 99 that stands apart is questioned as a code.
+    if years is not None and (years != times).any() and (years < 2000).sum() > 1:
+        raise InputError(
+            f"{name!r} holds {few(times.astype(int))}, which look like two-digit years that pass a century. "
+            "Write the years in full, or if these are times, list them in times=."
+        )
 
 
 def _check_ids(ids: pd.Series) -> None:

@@ -1,7 +1,7 @@
 """The R expressions that say what is true of a person at a wave."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,6 @@ def carried_condition(
 def _evaluate(
     expression: str, role: str, table: pd.DataFrame, context: Mapping[str, Any] | None, value: bool
 ) -> Bools:
-    _question_spelling(expression, role, table)
     text = expression.strip().removeprefix("~")
     if text in table.columns and (flags := as_indicator(table[text])) is not None:
         return flags == value
@@ -62,29 +61,11 @@ def _evaluate(
         raise FormulaError(f"In {role}={expression!r}: {error}") from None
 
 
-def _sought(expression: Any) -> Iterator[tuple[str, set[str]]]:
-    """Yield each variable that an expression compares with fixed values, and those values as text."""
-    for quoted, listed in _MATCH.findall(expression) if isinstance(expression, str) else ():
-        yield quoted.strip("`"), {literal.strip("\"'") for literal in re.findall(_LITERAL, listed)}
-
-
-def _question_spelling(expression: str, role: str, table: pd.DataFrame) -> None:
-    """One wave may write "Yes" where the others write "yes"."""
-    for name, sought in _sought(expression.replace("!=", "==")):
-        if name in table.columns and table[name].dtype.kind not in "biufmM":
-            tidy = {text.strip().lower() for text in sought}
-            held = [v for v in table[name].dropna().unique() if isinstance(v, str) and v not in sought]
-            if alike := [v for v in held if v.strip().lower() in tidy]:
-                warn(
-                    f"{name!r} holds {few(alike)}, which {role}={expression!r} does not match, since it "
-                    "differs in letter case or spaces. Spell the values alike, or list every spelling with "
-                    "%in%."
-                )
-
-
 def question_hidden_codes(expression: Any, role: str, missing: Missing) -> None:
     """The codes are gone by the time that an expression is evaluated, so it cannot find one."""
-    for name, sought in _sought(expression):
+    for quoted, listed in _MATCH.findall(expression) if isinstance(expression, str) else ():
+        name = quoted.strip("`")
+        sought = {literal.strip("\"'") for literal in re.findall(_LITERAL, listed)}
         codes = missing.codes(name) or ()
         if hidden := [
             code for code in codes if (code if isinstance(code, str) else f"{code:.15g}") in sought

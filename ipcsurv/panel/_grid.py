@@ -283,7 +283,7 @@ def files_grid(
             pd.DataFrame({name: key_index(values) for name, values in ({identity.name: ids} | own).items()})
         )
     everyone = pd.concat(keys, ignore_index=True)
-    person, people = pd.factorize(everyone[identity.name])
+    person, people = pd.factorize(everyone[identity.name], sort=True)
     cell = np.full((len(people), len(labels)), -1)
     cell[person, np.repeat(np.arange(len(frames)), list(map(len, frames)))] = np.arange(len(person))
     persons = everyone.take(np.unique(person, return_index=True)[1]).reset_index(drop=True)

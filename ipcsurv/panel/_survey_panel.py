@@ -398,11 +398,15 @@ class SurveyPanel:
         """
         own = {"id": self.id, "wave": "wave", "waves": list(self._tables.grid.labels)}
         own["returners"] = self._tables.participation.rule
+        own["not_fielded"] = "not_fielded" if self._tables.has_unfielded else None
         if taken := [name for name in options if name in own]:
             raise InputError(
                 f"{taken[0]}= is set by the panel. Give it to SurveyPanel, and leave it out here."
             )
-        waves = under_rule(self._tables, "rejoin").waves() if of == "interviews" else self.waves
+        if of == "interviews":
+            waves = under_rule(self._tables, "rejoin").lazy_waves()
+        else:
+            waves = self._tables.lazy_waves(vars(self).get("waves"))
         model = DropoutModel(formula, of=of, **own, **options).fit(waves, design=design)
         if own["returners"] == "bridge":
             note_last_interviews(model, *last_interviews(self._tables))

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from ipcsurv._checks import few, suggest
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
+from ipcsurv.dropout import LazyTable
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._clock import MONTHS, Clock, in_months
 from ipcsurv.panel._conditions import names_in
@@ -132,6 +133,31 @@ class Tables:
             "dropout": self.participation.lost[person, wave].astype(np.int64),
         }
         return self.table(person, wave, own, self.participation.previous[person, wave], only)
+
+    def lazy_waves(self, made: pd.DataFrame | None = None) -> LazyTable:
+        """Return the dropout table for a model. One that was ``made`` already may hold the user's edits."""
+        own = ["wave", "dropout", *filter(None, [self.grid.wave_name]), *self.names]
+        names = list(dict.fromkeys(own)) if made is None else list(made.columns)
+        return LazyTable(names, partial(self._for_model, None if made is None else made.copy(deep=False)))
+
+    def _for_model(self, made: pd.DataFrame | None, names: list[Any]) -> pd.DataFrame:
+        id = self.grid.identity.name
+        if made is None:
+            table = self.waves(names)
+        else:
+            table = made[[name for name in made.columns if name in {id, "wave", "dropout", *names}]].copy()
+            table = table if table.index.is_unique else table.reset_index(drop=True)
+        if not self.has_unfielded:
+            return table
+        # No model reads the covariates of the waves that were not fielded, so any row's will do.
+        person, wave = np.nonzero(self.participation.passed_over)
+        extra = table.take(0 * person).reset_index(drop=True)
+        extra[id], extra["wave"], extra["dropout"] = (
+            take(self.persons[id], person),
+            self.grid.labels.take(wave),
+            0,
+        )
+        return pd.concat([table.assign(not_fielded=False), extra.assign(not_fielded=True)], ignore_index=True)
 
     def interviews(self) -> pd.DataFrame:
         """Return a row for each interview that is used."""
