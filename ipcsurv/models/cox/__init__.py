@@ -1,8 +1,8 @@
 """Cox's proportional hazards model."""
 
 from ipcsurv.models.cox._baseline import Baseline, breslow
-from ipcsurv.models.cox._cox_ph import CoxPH, cox_of, with_variance
+from ipcsurv.models.cox._cox_ph import CoxPH
 from ipcsurv.models.cox._diagnostics import TRANSFORMS
 from ipcsurv.models.cox._fit import CoxFit, tied_steps
 
-__all__ = ["TRANSFORMS", "Baseline", "CoxFit", "CoxPH", "breslow", "cox_of", "tied_steps", "with_variance"]
+__all__ = ["TRANSFORMS", "Baseline", "CoxFit", "CoxPH", "breslow", "tied_steps"]

@@ -16,7 +16,7 @@ from ipcsurv.models.cox._fit import CoxFit
 from ipcsurv.numerics import independent_columns, invert
 from ipcsurv.regression import quadratic_test, tests_by_term
 from ipcsurv.report import GREY, Curve, TestResult, axes, labelled, legend_above, plot_curves
-from ipcsurv.variance._interface import BuiltIn, model_covariance
+from ipcsurv.variance._interface import BuiltIn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,17 +69,18 @@ class Checks:
         dfbeta = fit.influence() / (sample.weights * sample._scale)[:, None]
         if type == "dfbeta":
             return dfbeta
-        return dfbeta / np.sqrt(np.diag(model_covariance(fit)) / (sample._scale if face_value else 1.0))
+        return dfbeta / np.sqrt(np.diag(fit._model_covariance()) / (sample._scale if face_value else 1.0))
 
     def _term_shares(self) -> dict[str, Floats]:
         """Return each term's share of the rows' linear predictors, from the point at which R centres them."""
         cox, fit = self.cox, self.cox.coefficients
-        blocks, scale = self._blocks("partial residuals"), cox.scale
+        cox.require_fixed_covariates("partial residuals")
+        scale, position = cox.scale, np.cumsum(cox.scale.estimable) - 1
         strata = np.zeros(len(cox.rows), dtype=np.intp) if cox.strata is None else cox.strata.codes
         centres = scale.centring.working(scale.centre[None], np.arange(strata.max() + 1), scale.estimable)
         shares = {}
-        for name in self.terms:
-            block, effects = blocks[name], fit.parameters[blocks[name]]
+        for name, columns in self.terms.items():
+            effects = fit.parameters[block := position[columns]]
             shares[name] = fit.point.model.x[:, block] @ effects - (centres[:, block] @ effects)[strata]
         if fit.frailties is not None and cox.penalties is not None:
             shares[cox.penalties.index[-1]] = fit.frailties.values[fit.frailties.prior.groups]
@@ -108,7 +109,7 @@ class Checks:
         scores = diagnostics.TrendScores(self.cox.coefficients, g)
         # A term that varies at only one event time has no trend to test.
         sizes = np.diag(point.information)
-        testable = independent_columns(model_covariance(scores), sizes, 1e-10)
+        testable = independent_columns(scores._model_covariance(), sizes, 1e-10)
         covariance, df = engine.covariance(scores, self.state.sample), self.state.df
         blocks = {name: [j for j in block if testable[j]] for name, block in blocks.items()}
         table, whole = tests_by_term(scores.estimate, covariance, blocks, df), blocks["GLOBAL"]
@@ -154,7 +155,7 @@ class Checks:
             combination[block] = 1.0
             return f"Coefficient of {names[block[0]]}", combination
         # The least-squares coefficient of the term's own linear predictor.
-        combination[block] = invert(model_covariance(fit)[np.ix_(block, block)]) @ fit.estimate[block]
+        combination[block] = invert(fit._model_covariance()[np.ix_(block, block)]) @ fit.estimate[block]
         subject = "all terms" if term == "GLOBAL" else term
         return f"Multiple of the effect of {subject}", combination / (combination @ fit.estimate)
 

@@ -14,7 +14,7 @@ from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed
 from ipcsurv.models.cox import _checks as checks
 from ipcsurv.models.cox._diagnostics import Transform
 from ipcsurv.models.cox._fit import CoxFit, fit_cox
-from ipcsurv.models.cox._terms import TimeTransforms, check_frailty_engine
+from ipcsurv.models.cox._terms import TimeTransforms, check_frailty_engine, warn_of_split_groups
 from ipcsurv.models.duration import DurationRegression
 from ipcsurv.numerics import concordance, wald_p
 from ipcsurv.report import Curve, TestResult, labelled, plot_curves
@@ -122,6 +122,7 @@ class CoxPH(DurationRegression):
         self._count_events(response.status > 0, response)
         if frame.frailty is not None:
             check_frailty_engine(self._engine, self._sample)
+            warn_of_split_groups(frame, self._sample)
         self._cox = cox = fit_cox(frame, response, self._sample, self._fitted, self._engine == _FACE_VALUE)
         self._keep_formula(frame, np.arange(len(frame.names)))
         self._store(cox.coefficients, frame.names, cox.scale.estimable, frame.terms, cox.null_loglik)
@@ -406,7 +407,7 @@ class CoxPH(DurationRegression):
         ]
         if len(cox.penalties) > (frailties is not None):
             lines.append("A spline's coefficients mean little one by one. See plot_effect() and anova().")
-        if self._engine.name == "model" and frailties and frailties.prior.estimated:
+        if self._engine._trusts_model(self._sample) and frailties and frailties.prior.estimated:
             lines.append(
                 "Model-based errors take the frailty's variance as known, and so may be too small. "
                 "Name the groups in cluster() too, to allow for its estimation."
@@ -416,14 +417,3 @@ class CoxPH(DurationRegression):
             test = TestResult(name="", statistic=ratio, df=df, p_value=wald_p(ratio, df, np.inf))
             lines.append(f"Likelihood ratio test: {test._line()}")
         return lines
-
-
-def with_variance(fit: CoxPH, variance: Variance) -> CoxPH:
-    """Return a fit with the same estimates, and another engine for its errors."""
-    return fit._with_variance(variance)
-
-
-def cox_of(fit: CoxPH) -> CoxFit:
-    """Return what a Cox model has learnt, and refuse one that is not fitted."""
-    fit._check_fitted()
-    return fit._cox

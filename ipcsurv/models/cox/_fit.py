@@ -72,8 +72,9 @@ class CoxFit:
 
     def marginal_loglik(self) -> float | None:
         """Return the penalised log-likelihood with any frailties integrated out."""
-        frailties = self.coefficients.frailties
-        return frailties and float(self.coefficients.maximum.point.loglik + frailties.integration())
+        if (frailties := self.coefficients.frailties) is None:
+            return None
+        return float(self.coefficients.maximum.point.loglik + frailties.integration())
 
     def require_fixed_covariates(self, report: str) -> None:
         """Refuse a report that needs one value of each covariate for a row."""

@@ -85,7 +85,9 @@ class PenalisedPoint:
 
     def guess(self) -> Guess | None:
         """Return a start for the frailties of a point nearby."""
-        return self.frailties and Guess(self.plain.parameters, self.frailties.values, self.responses)
+        if self.frailties is None:
+            return None
+        return Guess(self.plain.parameters, self.frailties.values, self.responses)
 
     @cached_property
     def _cross(self) -> Floats:
@@ -159,7 +161,7 @@ class PenalisedPoint:
         left = 2 * self._inverse @ curved @ scaled - scaled @ (right.T @ curved @ scaled)
         by_strength = [np.vdot((left - scaled) @ right.T, spline.hessian(p)) for spline in self.splines]
         rows, slopes, by_value = np.zeros(len(plain.weights)), np.zeros(p), np.zeros(0)
-        shifts = np.zeros((2, 1, len(block)))  # the frailties' parts of ``right`` and ``left``
+        shifts: Floats = np.zeros((2, 1, len(block)))  # the frailties' parts of ``right`` and ``left``
         groups: Any = [0]
         if frailties is not None:
             groups, curvature = frailties.prior.groups, frailties.curvature[:, None]
@@ -199,7 +201,7 @@ class PenalisedLikelihood:
         frailty, guess = self.penalties[-1], self.guess
         if not isinstance(frailty, GammaFrailty):
             return PenalisedPoint(self.plain.evaluate(parameters, weights), self.penalties)
-        start = np.zeros(len(frailty.sizes))
+        start: Floats = np.zeros(len(frailty.sizes))
         if guess is not None:
             start = guess.values - np.clip(guess.responses @ (parameters - guess.parameters), -1, 1)
         best = Frailties.best(frailty, self.plain, parameters, weights, start)

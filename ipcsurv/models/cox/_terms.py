@@ -11,7 +11,7 @@ import pandas as pd
 from ipcsurv._checks import check_number, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.exceptions import InputError, VarianceError
+from ipcsurv.exceptions import InputError, VarianceError, VarianceWarning
 from ipcsurv.formula import ModelFrame, evaluate_numbers, expression_names
 from ipcsurv.models.cox._frailty import GammaFrailty
 from ipcsurv.models.cox._penalised import PenalisedPoint, Penalty, Roughness
@@ -168,10 +168,31 @@ def frailty(frame: ModelFrame, weights: Floats, cases: Floats) -> GammaFrailty:
 
 def check_frailty_engine(engine: BuiltIn, sample: Sample) -> None:
     """Refuse an engine that would take the rows of a frailty's group to be independent."""
-    if engine.name not in ("model", "none") and sample.design is None and sample.clusters is None:
+    if (
+        not (engine._trusts_model(sample) or engine._is_blank)
+        and sample.design is None
+        and sample.clusters is None
+    ):
         raise VarianceError(
             f"The {engine.name} variance would take rows that share a frailty to be independent. "
             "Name the groups in cluster() too, as in '~ x + frailty(id) + cluster(id)'."
+        )
+
+
+def warn_of_split_groups(frame: ModelFrame, sample: Sample) -> None:
+    """Warn if ``cluster()`` parts rows that share a frailty. A design's PSUs are as they were drawn."""
+    assert frame.frailty is not None
+    if sample.design is not None or sample.clusters is None:
+        return
+    label, groups, _ = frame.frailty
+    homes = np.zeros(groups.n, dtype=np.intp)
+    homes[groups.codes] = sample.clusters
+    if len(split := np.unique(groups.codes[homes[groups.codes] != sample.clusters])):
+        warn(
+            f"The rows of {few([groups.labels[g] for g in split])} share a frailty but lie in several "
+            "clusters, which the standard errors take to be independent. "
+            f"Cluster on the groups of {label}, or on wider ones.",
+            VarianceWarning,
         )
 
 

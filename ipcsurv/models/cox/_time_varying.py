@@ -1,6 +1,6 @@
 """Cox's likelihood with covariates f(x, t), a few event times at once and with no expanded rows."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ class _Block(NamedTuple):
     rows: Ints
     slots: Ints
     absent: Bools  # for the first rows: the slots in which they are not at risk. The others are in all.
-    columns: list[Floats]  # each varying column before it is scaled, and zero where a row is absent
+    columns: Sequence[Floats]  # each varying column before it is scaled, and zero where a row is absent
 
 
 class TimeVaryingLikelihood(PartialLikelihood):
@@ -131,7 +131,7 @@ class TimeVaryingPoint(CoxPoint):
         squares -= self.moments.squares(*self._means, ties.slots)
         self.information = (squares + squares.T) / 2
 
-    def _relative_risks(self) -> Iterator[tuple[Ints, Ints, Floats, list[Floats]]]:
+    def _relative_risks(self) -> Iterator[tuple[Ints, Ints, Floats, Sequence[Floats]]]:
         """Yield the model's blocks, with the varying columns' factor in the risk of those at risk."""
         first, *others = self.parameters[self.model.varying] / self.model.scales
         for rows, slots, absent, columns in self.model.blocks():

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipcsurv as ip
+from ipcsurv.exceptions import VarianceWarning
 from ipcsurv.models.cox import _curves, _frailty
 
 
@@ -111,3 +112,16 @@ def test_the_smooth_of_schoenfeld_residuals_is_their_regression():
     residuals, line = fit.residuals("scaledsch")["x"], fit.plot_schoenfeld(transform="identity").lines[-1]
     expected = np.polyval(np.polyfit(residuals.index, residuals, 3), line.get_xdata())
     assert_allclose(line.get_ydata(), expected, atol=1e-7)
+
+
+def test_clusters_that_part_a_frailtys_rows_are_warned_of():
+    with pytest.warns(VarianceWarning, match="lie in several clusters"):
+        ip.CoxPH(f"{LEFT}x + frailty(psu, theta = 1) + cluster(id)").fit(ROWS)
+
+
+def test_a_frailty_needs_no_covariates():
+    fit = ip.CoxPH(f"{LEFT}frailty(id) + cluster(psu)").fit(ROWS)
+    assert_allclose(
+        fit.residuals("partial")["frailty(id)"] - fit.residuals(), np.log(fit.frailties_)[ROWS["id"]]
+    )
+    fit.baseline_hazard([5, 30], variance=Derivative(1e-4))
