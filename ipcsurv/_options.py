@@ -23,6 +23,7 @@ def _signature(kind: Any) -> inspect.Signature:
     return inspect.Signature(list(inspect.signature(kind.__init__).parameters.values())[1:])
 
 
+@functools.cache
 def _defaults(kind: type) -> dict[str, Any]:
     return {name: parameter.default for name, parameter in _signature(kind).parameters.items()}
 

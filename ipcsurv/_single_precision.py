@@ -50,6 +50,13 @@ def written_floats(values: Any, each_alone: bool = False) -> Floats:
     return result.reshape(numbers.shape)
 
 
+def are_double(rows: Floats) -> Bools:
+    """Mark the rows of a matrix of finite numbers that ``written_floats`` would leave as they are."""
+    result = np.ones(len(rows), dtype=bool)
+    result[_maybe_single(rows.reshape(-1)) // rows.shape[1]] = False
+    return result
+
+
 def _maybe_single(block: Floats) -> Ints:
     """Return the positions of the fractions that have no more digits than single precision holds."""
     spare = block.view(np.uint64).astype(np.uint32)

@@ -123,6 +123,10 @@ class Coding:
         if self.intercept:
             next(columns)[:] = 1.0
         for parts in self._parts:
+            if len(parts) == 1:
+                for j in range(len(parts[0].names)):
+                    next(columns)[:] = parts[0].column(values[parts[0].variable], j)
+                continue
             for choice in _choices(parts):
                 factors = (
                     part.column(values[part.variable], j) for part, j in zip(parts, choice, strict=True)

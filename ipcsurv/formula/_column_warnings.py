@@ -77,7 +77,7 @@ def question_numbers(nodes: Sequence[Node], scope: Scope, rows: Ints | None, tim
         values = _column(name, scope, rows)
         if values is None:
             continue
-        low, high = float(values.min()), float(values.max())
+        low, high = (rows is None and scope.extremes.get(name)) or (float(values.min()), float(values.max()))
         if (_is_measured(low) and _is_measured(high)) or (low >= 0 and high < 8):
             continue  # An indicator or a short scale holds no code.
         column, codes = name_node(name).text, suspect_codes(values)

@@ -1,6 +1,6 @@
 """Evaluating a syntax tree on a table, by row position. No text is ever run as Python."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count, few, suggest
+from ipcsurv._single_precision import are_double
 from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula._call import Site, apply
@@ -18,8 +19,9 @@ from ipcsurv.formula._functions import FUNCTIONS, REFUSED
 from ipcsurv.formula._operators import binary, unary
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._values import Logical, Value, text
-from ipcsurv.tables import unsplit_hint
+from ipcsurv.tables import column_array, column_labels, unsplit_hint
 
+_SHORT = 2_000
 _NO_TABLE = pd.DataFrame()
 _BUILT_IN = {
     "T": True,
@@ -57,14 +59,33 @@ class Scope:
             )
         self.data = data
         self.n = len(data)
-        self.labels = {str(label): label for label in data.columns.tolist()}
+        self.labels = {str(label): label for label in column_labels(data)}
         self.keep = np.ones(self.n, dtype=bool) if keep is None else keep
         self.fitting = memory is None
         self.memory = memory or Memory()
         self.context = (context or {}) if memory is None else memory.context
         self._read: dict[str, Value] = {}
         #: The columns taken from the table so far. Taking one from pandas is slow beside a small fit.
-        self.taken: dict[str, pd.Series] = {}
+        self.taken: dict[str, pd.Series | np.ndarray] = {}
+        self._ahead: dict[str, tuple[np.ndarray, Floats]] = {}
+        #: The least and greatest values of the columns that were read ahead, which are all finite.
+        self.extremes: dict[str, tuple[float, float]] = {}
+
+    def read_ahead(self, names: Iterable[str]) -> None:
+        """Read a short table's columns of plain numbers all at once, since the calls take the time."""
+        if not 0 < self.n <= _SHORT or len(self.labels) < self.data.shape[1]:
+            return
+        places = {name: j for j, name in enumerate(self.labels)}
+        found = {name: column_array(self.data, places[name]) for name in names if name in places}
+        found = {k: v for k, v in found.items() if type(v) is np.ndarray and v.dtype.kind in "iuf"}
+        if not found:
+            return
+        block = np.array(list(found.values()), dtype=float)
+        with np.errstate(invalid="ignore"):  # R's missing value is a signalling NaN.
+            facts = block.min(axis=1).tolist(), block.max(axis=1).tolist(), are_double(block).tolist()
+        for (name, values), numbers, low, high, plain in zip(found.items(), block, *facts, strict=True):
+            if plain and -np.inf < low <= high < np.inf:
+                self._ahead[name], self.extremes[name] = (values, numbers), (low, high)
 
     def site(self, node: Node) -> Site:
         return Site(node, self.memory.calls, self.fitting, self.keep)
@@ -155,9 +176,9 @@ class Scope:
             hint = unsplit_hint(self.labels) or suggest(name, self.labels)
             hint = hint or f" Its columns are {few(self.labels)}."
             raise FormulaError(f"{name!r} is not a column of {table}.{hint}")
-        if name not in self.taken:
-            self.taken[name] = self.data[self.labels[name]]
-        return self.taken[name]
+        if not isinstance(found := self.taken.get(name), pd.Series):
+            found = self.taken[name] = self.data[self.labels[name]]
+        return found
 
     def _lookup(self, name: str) -> Value:
         if not self.is_column(name):
@@ -167,7 +188,12 @@ class Scope:
             if name in _BUILT_IN:
                 return from_python(_BUILT_IN[name], name)
         if name not in self._read:
-            value = read_column(self.series(name), name)
+            value: Value
+            if name in self._ahead:
+                values, value = self._ahead[name]
+                self.taken.setdefault(name, values.copy())
+            else:
+                value = read_column(self.series(name), name)
             if self.fitting:
                 self.memory.columns[name] = template_of(value)
             else:

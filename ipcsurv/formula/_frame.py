@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,7 +52,7 @@ class ModelFrame:
     columns: dict[int, Column]
     spec: Spec
     data: pd.DataFrame
-    taken: dict[str, pd.Series]
+    taken: dict[str, pd.Series | np.ndarray]
     frailty: Frailty | None = None
     random_intercept: RandomIntercept | None = None
 
@@ -162,6 +162,7 @@ def model_frame(
     """
     left, terms = formula_sides(formula, data, exclude, context)
     scope = Scope(data, context, None if keep is None else np.asarray(keep, dtype=bool))
+    scope.read_ahead(_names_in(left, terms))
     check_specials(terms, cox_terms, random_intercept)
     options = ResponseOptions(censored, multistate, negative_times, merge_times)
     pending = [read_response(node, scope, options) for node in response_nodes(left)]
@@ -171,7 +172,7 @@ def model_frame(
     required: list[Mapping[str, Value]] = [
         *(p.required for p in pending),
         outcome,
-        *(v.parts for v in variables),
+        *(v.parts for v in variables if v.node.kind != "name" or v.node.value not in scope.extremes),
     ]
     complete, missing = complete_rows((pair for part in required for pair in part.items()), scope.keep)
     rows = np.flatnonzero(complete)
@@ -213,6 +214,11 @@ def model_frame(
     )
 
 
+@lru_cache(maxsize=128)
+def _names_in(left: Node | None, terms: Terms) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for node in (left, *terms.variables) if node for name in node.names()))
+
+
 def evaluate_mask(expr: str, data: pd.DataFrame, context: Mapping[str, Any] | None = None) -> Bools:
     """Evaluate a condition on each row. As in R's ``subset``, a missing answer is false."""
     node = _one_sided(expr)
@@ -244,8 +250,7 @@ def formula_columns(formula: str, data: pd.DataFrame) -> list[Any]:
     """Return the columns of the data that a formula uses, in order of first mention."""
     left, terms = formula_sides(formula, data, ())
     labels = {str(label): label for label in data.columns}
-    names = (name for node in (left, *terms.variables) if node is not None for name in node.names())
-    return [labels[name] for name in dict.fromkeys(names) if name in labels]
+    return [labels[name] for name in _names_in(left, terms) if name in labels]
 
 
 def _one_sided(expr: str) -> Node:

@@ -46,6 +46,9 @@ class Shape:
     sums_to_one: bool = False
 
 
+NUMBER = Shape()
+
+
 @dataclass(frozen=True)
 class Variable:
     """One variable over all rows. ``strata(a, b)`` has a part for each argument; any other has one."""
@@ -65,7 +68,7 @@ class Variable:
         """Return a numeric variable's vector or matrix over the rows, which must all be finite."""
         value = self.value
         values = take(value.values if isinstance(value, Matrix) else as_numbers(value), rows)
-        if (bad := np.isinf(values)).any():
+        if np.count_nonzero(bad := np.isinf(values)):
             at = np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1))
             raise InputError(
                 f"{self.node.label} is infinite in {at_rows(at if rows is None else rows[at])}. "
@@ -88,7 +91,7 @@ class Variable:
         elif isinstance(value, Matrix):
             return self.numbers(rows), Shape(value.suffixes, stem=value.stem, sums_to_one=value.sums_to_one)
         else:
-            return self.numbers(rows), Shape()
+            return self.numbers(rows), NUMBER
         for name, part in groups.parts.items():
             question_twins(part, repr(name))
         return groups, Shape(levels=groups.template(), named_levels=self.named_levels)
@@ -99,6 +102,8 @@ def _used_levels(value: Value) -> Factor:
 
 
 def read_variable(node: Node, scope: Scope) -> Variable:
+    if node.kind != "call":
+        return Variable(node, {node.label: scope.variable(node)})
     if node.calls("strata"):
         return _read_strata(node, scope)
     if node.calls(*FRAILTY) and node.args and not node.tags[0]:

@@ -5,6 +5,7 @@ of a few hundred people, which keeps it cheap however long the table is.
 """
 
 import re
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula._frame import ModelFrame
+from ipcsurv.tables import column_array, column_labels
 
 _PERSON = re.compile(r"(.*[_. ])?(p|pub|case|person|subj|subject|spell|xwave)?id|pidp|person|subject", re.I)
 _START = re.compile(r".*(start|begin|entry|enter).*|t_?[01]|time_?[01]|from", re.I)
@@ -31,7 +33,7 @@ def evidence_of_pieces(table: pd.DataFrame, frame: ModelFrame, id: Any, lengths_
     if len(some) < 2:
         return ""
     time, ended, rows = response.stop[some], response.status[some] > 0, frame.rows[some]
-    names = [name for name in table.columns.tolist() if isinstance(name, str)]
+    names = [name for name in column_labels(table) if isinstance(name, str)]
     for first, last in _PAIRS:
         if first in names and last in names:
             start, stop = _numbers(table, first, rows), _numbers(table, last, rows)
@@ -73,7 +75,12 @@ def dated_at_interviews(table: pd.DataFrame, frame: ModelFrame, id: Any, wave: A
 def _person_column(table: pd.DataFrame, id: Any) -> Any:
     if isinstance(id, str | int) and id in table:
         return id
-    names = [name for name in table.columns.tolist() if isinstance(name, str) and _PERSON.fullmatch(name)]
+    return _likeliest_person(tuple(column_labels(table)))
+
+
+@lru_cache(maxsize=16)
+def _likeliest_person(labels: tuple[Any, ...]) -> Any:
+    names = [name for name in labels if isinstance(name, str) and _PERSON.fullmatch(name)]
     return min(names, key=len, default=None)
 
 
@@ -85,6 +92,9 @@ def _some_people(table: pd.DataFrame, frame: ModelFrame, id: Any) -> tuple[Ints,
     n = len(frame.rows)
     if id is None:
         return np.arange(min(n, _GLANCE)), None
+    plain = column_array(table, column_labels(table).index(id))
+    if type(plain) is np.ndarray and plain.dtype.kind in "iu" and (plain[1:] > plain[:-1]).all():
+        return np.arange(0), None
     ids, some = table[id], np.arange(n)
     if n > _GLANCE:
         chosen = ids.take(frame.rows[:: n // _PEOPLE])

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,18 @@ from ipcsurv.formula._evaluate import Memory, Scope
 from ipcsurv.formula._grouping import Grouping
 from ipcsurv.formula._left_side import ResponseOptions, read_response, response_nodes
 from ipcsurv.formula._response import Response
-from ipcsurv.formula._right_side import Column, Shape, complete_rows, read_variable, total_offset
+from ipcsurv.formula._right_side import NUMBER, Column, Shape, complete_rows, read_variable, total_offset
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._terms import Terms
 from ipcsurv.tables import ColumnLabel
 
 _BASES = ("ns", "nsk", "bs", "poly", "cr", "cc", "pspline")
+
+
+@lru_cache(maxsize=128)
+def _numeric_coding(terms: Terms, variables: tuple[int, ...], baseline: bool) -> Coding:
+    """With no factor or basis, the columns do not depend on the data, so repeated fits share them."""
+    return Coding(terms, dict.fromkeys(variables, NUMBER), baseline)
 
 
 class NewData(NamedTuple):
@@ -47,7 +54,10 @@ class Spec:
     def coding(self) -> Coding:
         """The matrix's columns. Estimators that only group rows never ask, and so meet none of its limits."""
         if self._coding is None:  # A cached_property would make warnings point into functools.
-            self._coding = Coding(self.terms, self.shapes, self.baseline)
+            if all(shape is NUMBER for shape in self.shapes.values()):
+                self._coding = _numeric_coding(self.terms, tuple(self.shapes), self.baseline)
+            else:
+                self._coding = Coding(self.terms, self.shapes, self.baseline)
         return self._coding
 
     @property

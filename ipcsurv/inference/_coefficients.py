@@ -88,6 +88,8 @@ class Coefficients(Statistic):
 
         The working parameters mix the coefficients, so one of them can run off while a coefficient stays put.
         """
+        if not self.maximum.diverging.any():
+            return np.zeros(len(self.transform) if matrix is None else matrix.shape[0], dtype=bool)
         loadings = self.transform if matrix is None else matrix @ self.transform
         along = np.linalg.norm(loadings @ self.flat_directions, axis=1)
         return along > _LEAK * np.linalg.norm(loadings, axis=1)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, overload
 
 import numpy as np
@@ -38,6 +39,11 @@ if TYPE_CHECKING:
 R = TypeVar("R", bound="Regression")
 
 
+@lru_cache(maxsize=64)
+def _term_index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(names), name="term", dtype=object)
+
+
 class Regression(Estimator):
     """The base of the regressions. A subclass's ``_fit`` solves for its coefficients and calls ``_store``."""
 
@@ -46,6 +52,7 @@ class Regression(Estimator):
     #: Whether each of the formula's ``strata()`` has coefficients of its own, rather than a baseline.
     _strata_have_terms: ClassVar[bool] = False
     _regression: RegressionState = learnt()
+    _cov: Floats = learnt()
 
     def _examine(self, frame: ModelFrame, state: FitState) -> FitState:
         found = terms_on_one_unit(frame, state.sample, self._strata_have_terms, self._smooth)
@@ -60,7 +67,7 @@ class Regression(Estimator):
         null_loglik: float | None = None,
     ) -> None:
         """Set the fitted attributes. The arguments are as in ``RegressionState``."""
-        index = pd.Index(list(names), name="term", dtype=object)
+        index = _term_index(tuple(names)).view()
         listed = {label: list(positions) for label, positions in terms.items()}
         self._regression = RegressionState(coefficients, index, estimable, listed, null_loglik)
         if (aliased := self._aliased()).any():
@@ -69,10 +76,10 @@ class Regression(Estimator):
                 "combination of earlier terms. It is reported as missing, as in R. Drop its term from the "
                 "formula, or if it is one level of a factor, merge that with another."
             )
-        coefficients.warn_of_trouble(list(index[estimable]))
+        coefficients.warn_of_trouble([name for name, known in zip(names, estimable, strict=True) if known])
         self.converged_ = coefficients.maximum.converged
         self.loglik_ = float(coefficients.maximum.point.loglik)
-        self.coef_ = pd.Series(self._regression.spread(coefficients.estimate), index, name="coef")
+        self.coef_ = pd.Series(self._regression.spread(coefficients.estimate), index, name="coef", copy=False)
         self._store_errors()
 
     def _aliased(self) -> Bools:
@@ -117,25 +124,30 @@ class Regression(Estimator):
         return f"{'Log' if self._true_likelihood else 'Pseudo log'}-likelihood = {loglik:.2f}"
 
     def _store_errors(self) -> None:
-        self.cov_ = self._covariance(self._engine)
-        self.se_ = pd.Series(standard_errors(self.cov_.to_numpy()), self.coef_.index, name="se")
+        self._cov = self._covariance(self._engine)
+        self.se_ = pd.Series(standard_errors(self._cov), self.coef_.index, name="se", copy=False)
+
+    @property
+    def cov_(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix."""
+        return pd.DataFrame(self._cov.copy(), self._regression.names, self._regression.names)
 
     def _under(self, variance: Variance) -> Self:
         twin = super()._under(variance)
         twin._store_errors()
         return twin
 
-    def _covariance(self, engine: Any) -> pd.DataFrame:
+    def _covariance(self, engine: Any) -> Floats:
         whole = np.full((len(self._estimable),) * 2, np.nan)
         if self._estimable.any():
             found = engine.covariance(self._coefficients, self._sample)
-            whole[np.ix_(self._estimable, self._estimable)] = (found + found.T) / 2
-        return pd.DataFrame(whole, self.coef_.index, self.coef_.index)
+            whole[np.outer(self._estimable, self._estimable)] = (found + found.T).ravel() / 2
+        return whole
 
     def vcov(self, variance: Variance | None = None) -> pd.DataFrame:
         """Return the coefficients' covariance matrix, under any engine, without fitting again."""
         engine = self._resolve(variance)
-        return self.cov_.copy() if engine is self._engine else self._covariance(engine)
+        return pd.DataFrame(self._inference(engine).covariance.copy(), self.coef_.index, self.coef_.index)
 
     def conf_int(
         self, level: float | None = None, *, exponentiate: bool = False, variance: Variance | None = None
@@ -376,8 +388,8 @@ class Regression(Estimator):
 
     def _inference(self, variance: Variance | None = None) -> Wald:
         engine = self._resolve(variance)
-        covariance = self.cov_ if engine is self._engine else self._covariance(engine)
-        return Wald(self._state, self._regression, engine, covariance.to_numpy())
+        covariance = self._cov if engine is self._engine else self._covariance(engine)
+        return Wald(self._state, self._regression, engine, covariance)
 
     def _headline(self) -> tuple[Statistic, pd.Index]:
         return self._coefficients, self.coef_.index[self._estimable]

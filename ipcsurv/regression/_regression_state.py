@@ -11,8 +11,10 @@ import pandas as pd
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula import ModelFrame, NewData, Spec
 from ipcsurv.inference import Coefficients
+from ipcsurv.tables import column_labels
 
 _BLOCK_CELLS = 4_000_000
+_COPIES_LAZILY = int(pd.__version__.partition(".")[0]) >= 3
 Left = TypeVar("Left")
 
 
@@ -57,26 +59,29 @@ class RegressionState:
 class Covariates(Generic[Left]):
     """A formula as it was fitted. ``positions`` gives each matrix column its place among the coefficients.
 
-    ``columns`` holds the data's columns that the formula reads, and ``rows`` the positions that were used.
+    ``taken`` holds the data's columns that the formula reads, and ``rows`` the positions that were used.
     ``response`` is the left side in those rows.
     """
 
     spec: Spec
     positions: Ints
-    columns: dict[str, pd.Series]
+    taken: dict[str, pd.Series | np.ndarray]
     rows: Ints
     response: Left
     strata: Ints | None
 
     @classmethod
     def of(cls, frame: ModelFrame, positions: Ints) -> "Covariates[Any]":
-        # From pandas 3 on, a column is copied only if the user later changes it.
-        lazy, names = int(pd.__version__.partition(".")[0]) >= 3, map(str, frame.data.columns.tolist())
-        found = {name: frame.taken[name] for name in names if name in frame.taken}
-        columns = found if lazy else {name: values.copy() for name, values in found.items()}
+        # From pandas 3 on, a Series is copied only if the user later changes it. The arrays are copies.
+        names = [name for name in map(str, column_labels(frame.data)) if name in frame.taken]
+        columns = {name: frame.taken[name] if _COPIES_LAZILY else frame.taken[name].copy() for name in names}
         strata = None if frame.strata is None else frame.strata.codes
         response: Any = frame.responses[0] if frame.responses else frame.outcome
         return cls(frame.spec, positions, columns, frame.rows, response, strata)
+
+    @property
+    def columns(self) -> dict[str, pd.Series]:
+        return {name: pd.Series(values, name=name, copy=False) for name, values in self.taken.items()}
 
     @property
     def table(self) -> pd.DataFrame:

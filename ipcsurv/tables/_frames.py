@@ -14,11 +14,15 @@ from ipcsurv.tables._libraries import foreign_column, foreign_frame, with_catego
 from ipcsurv.tables._stata_sas import as_written, without_tags, written_numbers
 from ipcsurv.tables._value_labels import code_of, has_codes, with_codes
 
+_last_labels: list[tuple[Any, list[Any]]] = [(None, [])]
+
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """Return a pandas view of a pandas, polars or pyarrow table, or of a dict of columns."""
     if isinstance(data, pd.DataFrame):
-        frame = with_codes(without_tags(with_categoricals(data)))
+        kinds = (column_array(data, j).dtype for j in range(data.shape[1]))
+        odd = any(kind.type is np.object_ or isinstance(kind, pd.ArrowDtype) for kind in kinds)
+        frame = with_codes(without_tags(with_categoricals(data)) if odd else data)
     elif isinstance(data, Mapping):
         frame = pd.DataFrame({key: foreign_column(values) for key, values in data.items()})
     else:
@@ -27,6 +31,23 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise InputError(f"{name} has more than one column named {few(repeated)}. Rename or drop the copies.")
     return frame
+
+
+def column_array(frame: pd.DataFrame, position: int) -> Any:
+    """Return a column's values, not to be changed. Making a Series of each takes a sixth of a small fit."""
+    # The quick way is private to pandas, so there is another.
+    quick = getattr(type(frame), "_get_column_array", None)
+    return frame.iloc[:, position].array if quick is None else quick(frame, position)
+
+
+def column_labels(frame: pd.DataFrame) -> list[Any]:
+    """List a table's columns, not to be changed. Arrow is slow to write them out, so the last are kept."""
+    # Arrow's arrays cannot be changed, so the same one has the same labels.
+    arrow, (held, labels) = getattr(frame.columns.array, "_pa_array", None), _last_labels[0]
+    if arrow is None or arrow is not held:
+        labels = frame.columns.tolist()
+        _last_labels[0] = arrow, labels
+    return labels
 
 
 def column_name(frame: pd.DataFrame, name: Any, role: str, table: str = "the data") -> Any:
