@@ -21,6 +21,7 @@ from ipcsurv.models.curves import CumulativeIncidence, KaplanMeier
 from ipcsurv.models.discrete import DiscreteHazard
 from ipcsurv.models.glm import GLM
 from ipcsurv.models.intervals import BivariateDensity, IntervalDensity, TriggeringModel, Turnbull
+from ipcsurv.models.markov import IntervalMultiState
 from ipcsurv.models.multistate import FineGray, MultiState, MultiStateCox
 from ipcsurv.models.parametric import AFT, PiecewiseExponential
 from ipcsurv.models.population import ModelBasedCDF
@@ -46,6 +47,7 @@ __all__ = [
     "DropoutModel",
     "FineGray",
     "IntervalDensity",
+    "IntervalMultiState",
     "KaplanMeier",
     "ModelBasedCDF",
     "MultiState",

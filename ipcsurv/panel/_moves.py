@@ -32,7 +32,7 @@ def state_moves(
     if taken := [name for name in _ADDED if name in tables.persons.columns or name in tables.varying]:
         raise InputError(f"moves adds columns named {few(taken)}, which the file has too. Rename yours.")
     codes, names = _read_states(tables, state)
-    reported = _reported_deaths(tables, died, codes == names.index(DEAD) if DEAD in names else None)
+    reported = _reported_deaths(tables, died, codes, names)
     mortal = died is not None or death_time is not None or DEAD in names
     if traced_until is not None and not mortal:
         raise InputError("traced_until says how far deaths are known, so it needs died= or death_time=.")
@@ -127,19 +127,18 @@ def _defined_states(tables: Tables, state: Mapping[Any, str]) -> Ints:
     return np.where(holds.any(axis=0), holds.argmax(axis=0), -1)
 
 
-def _reported_deaths(tables: Tables, died: Any, shown: Bools | None) -> Bools:
+def _reported_deaths(tables: Tables, died: Any, codes: Ints, names: list[Any]) -> Bools:
     """Mark the waves that learn of a death."""
-    reported = np.zeros(tables.grid.cell.shape, dtype=bool)
+    reported, taking_part = codes == (names.index(DEAD) if DEAD in names else -2), tables.participation
+    living = taking_part.seen & (codes >= 0) & ~reported
     if died is not None:
         question_hidden_codes(died, "died", tables.written.missing)
-        reported = condition(tables.grid, died, "died", tables.context)
+        reported |= condition(tables.grid, died, "died", tables.context)
         if not reported.any():
             warn(f"died={died!r} is never true, so no one is taken to have died. Check its values.")
-    reported = reported if shown is None else reported | shown
-    after = np.logical_or.accumulate(reported, axis=1) & ~reported
-    taking_part = tables.participation
-    first = reported[np.arange(len(reported)), taking_part.entry] & reported[:, -1] & (died is not None)
-    if (risen := (after & taking_part.seen).any(axis=1) | (first & (taking_part.seen.sum(axis=1) > 1))).any():
+    # The wave that learns of a death may repeat the last state, but a first interview is the person's own.
+    after = np.logical_or.accumulate(reported, axis=1) & (~reported | ~taking_part.entered)
+    if (risen := (after & living).any(axis=1)).any():
         raise InputError(
             f"{_people(tables, np.flatnonzero(risen))} are interviewed after they are said to have died. "
             "died= must be true only from the wave that learns of the death. If the file has just the time "

@@ -20,6 +20,7 @@ from ipcsurv.panel._date_codes import Written, as_list
 from ipcsurv.panel._fieldwork import Options, read_fieldwork
 from ipcsurv.panel._grid import Grid, Identity, files_grid, long_grid, wide_grid
 from ipcsurv.panel._inexact_dates import Inexact
+from ipcsurv.panel._moves import state_moves
 from ipcsurv.panel._onsets import onset_intervals
 from ipcsurv.panel._outcomes import USUAL_OUTCOMES
 from ipcsurv.panel._pieces import SpellColumns
@@ -556,6 +557,56 @@ class SurveyPanel:
         """
         tables = self._tables if unit is None else replace(self._tables, unit=unit)
         return tables.marked(onset_intervals(tables, event, origin, retracted))
+
+    def moves(
+        self,
+        state: str | Mapping[Any, str],
+        *,
+        clock: str | None = None,
+        died: str | None = None,
+        death_time: Any = None,
+        traced_until: Any = None,
+    ) -> pd.DataFrame:
+        """Return a row for each pair of consecutive interviews, for :class:`IntervalMultiState`.
+
+        An interview that shows no state lengthens the row, and so does a missed one unless returners are
+        dropped. Fit the rows with ``dropout=``, or give ``traced_until`` and fit them without.
+
+        Parameters
+        ----------
+        state : str or dict
+            A column, or R expressions by label, such as ``{"well": "health <= 2", "ill": "health > 2"}``.
+        clock : str, optional
+            A column such as age, or an R expression. Where it is missing, it is worked out from the time
+            between interviews. By default it is the panel's time, with dates counted in ``unit`` from the
+            panel's first interview.
+        died : str, optional
+            An R expression that is true at the wave which learns of a death. The state is then ``"dead"``.
+        death_time : str, optional
+            A column that dates each death on the clock, where that is known. A death with no date ends its
+            row when that wave's interview would have been.
+        traced_until : str or time, optional
+            The time up to which every death is known: a column on the clock, or one value of the panel's
+            time. Those not known to have died then end with a row to ``"alive"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The id, the ``wave`` that closes the row (missing if none does), ``start``, ``stop``, ``from``,
+            ``to``, and the other columns as they were at ``start``. If people can die, ``death_dated`` marks
+            the rows that end on the date of a death.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> long = {"id": [1, 1, 1, 2, 2], "wave": [1, 2, 3, 1, 2], "job": ["no", "no", "yes", "yes", "no"]}
+        >>> ip.SurveyPanel(long, id="id", wave="wave").moves("job")
+           id  wave  start  stop from   to  job
+        0   1     2    1.0   2.0   no   no   no
+        1   1     3    2.0   3.0   no  yes   no
+        2   2     2    1.0   2.0  yes   no  yes
+        """
+        return state_moves(self._tables, state, clock, died, death_time, traced_until)
 
     def seam_test(
         self,
