@@ -44,7 +44,7 @@ def _read(complete: bool) -> tuple[ip.SurveyPanel, ip.SurveyDesign, Any]:
         time="week",
         missing=[-1, -2, -4, -5],
         out_of_scope="outcome == 4",
-        returners="bridge",
+        returners="drop",
     )
     design = ip.SurveyDesign(panel.persons, id="id", weights="weight", strata="region", psu="psu")
     return panel, design, panel.split(raw.query("begin > 0"), begin="begin", end="end")

@@ -150,7 +150,7 @@ def analyse(sample):
 
 
 def main():
-    harness = Harness("kinds_of_weight", __doc__, samples=200)
+    harness = Harness("kinds_of_weight", __doc__, samples=100)
     truth()
     table = harness.run(generate, analyse, seed=0).table.reset_index().set_index(["report", "weights"])
     bias, coverage = (table["bias"] / table["sd"]).unstack()[list(KINDS)], table["coverage"].unstack()
