@@ -14,7 +14,7 @@ from ipcsurv._warn import keeping_warnings
 from ipcsurv.analysis._fit_record import FitRecord
 from ipcsurv.analysis._saved_fit import SavedFit, record_of
 from ipcsurv.exceptions import InputError
-from ipcsurv.regression import Regression, incomparable, n_parameters
+from ipcsurv.regression import Regression, n_parameters
 from ipcsurv.report import Effects, Summary, carrying, interval_texts, journal_p, number_column, p_text
 
 _TEST = "p against previous"
@@ -164,7 +164,7 @@ def _caution(named: dict[str, Any], records: dict[str, FitRecord]) -> dict[str, 
         fault = ""
         if isinstance(fit, Regression) and isinstance(other, Regression):
             with suppress(InputError):
-                fault = incomparable(fit, other)
+                fault = fit._fitted_likelihood().incomparable(other._fitted_likelihood())
         else:
             unchecked, sizes = True, {(records[each].n, records[each].n_events) for each in (first, name)}
             fault = "The fits use different rows or responses." * (len(sizes) > 1)

@@ -14,11 +14,10 @@ from ipcsurv._checks import few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning, InputError, VarianceError
-from ipcsurv.inference import Estimator, exponentiated, state_of
+from ipcsurv.inference import Estimator, exponentiated
 from ipcsurv.numerics import Uncertainty
 from ipcsurv.regression import (
     Regression,
-    coefficient_table,
     constraints,
     effects_of,
     quadratic_test,
@@ -26,7 +25,6 @@ from ipcsurv.regression import (
     spec_of,
 )
 from ipcsurv.report import Effects, Result, Summary, TestResult, check_ratios, recorded
-from ipcsurv.variance._interface import describe_engine
 
 #: The options that say what is estimated.
 _DEFINING = ("dist", "family", "link", "ties", "cause", "kappa", "tt", "baseline", "shared", "moves", "step")
@@ -161,16 +159,16 @@ class Estimates:
 class FitRecord:
     """What was fitted, to how many rows and how, with a regression's ``coefficients``.
 
-    ``options`` are those that say what is estimated, and ``weighting`` names the kinds of weights. ``bases``
-    has a digest of each spline's knots, which are values of the data. ``incomplete`` counts the rows left out
-    for missing values. ``engine`` names the variance, and ``variance`` describes it.
+    ``options`` are those that say what is estimated, and ``weighting`` describes the design and weights.
+    ``bases`` has a digest of each spline's knots, which are values of the data. ``incomplete`` counts the
+    rows left out for missing values. ``engine`` names the variance, and ``variance`` describes it.
     """
 
     estimator: str
     title: str
     formula: str
     options: Mapping[str, str]
-    weighting: Sequence[str]
+    weighting: Mapping[str, str]
     bases: Mapping[str, str]
     level: float
     df: float
@@ -185,9 +183,9 @@ class FitRecord:
 
     @classmethod
     def of(cls, fit: Estimator) -> Self:
-        state, coefficients, bases = state_of(fit), None, {}
+        state, coefficients, bases = fit._state, None, {}
         if isinstance(fit, Regression):
-            effects = effects_of(fit, coefficient_table(fit))
+            effects = effects_of(fit, fit._inference().table())
             coefficients = Estimates(effects, fit.cov_.copy(), state.df, fit=fit if state.effective else None)
             bases = {} if (spec := spec_of(fit)) is None else spec.bases()
         given = {name: value for name, value in vars(state.options).items() if name in _DEFINING}
@@ -197,7 +195,7 @@ class FitRecord:
             formula=str(state.options.formula),
             # A function's address differs from one run to the next.
             options={name: re.sub(r" at 0x\w+", "", str(value)) for name, value in given.items()},
-            weighting=sorted(name.lower() for name in state.facts),
+            weighting=dict(state.facts),
             bases={name: hashlib.sha256(knots.encode()).hexdigest()[:16] for name, knots in bases.items()},
             level=float(state.options.conf_level),
             df=state.df,
@@ -205,7 +203,7 @@ class FitRecord:
             n_events=getattr(fit, "n_events_", None),
             incomplete=sum(n for reason, n in state.left_out.items() if reason.startswith("with missing")),
             engine=state.engine.name,
-            variance=describe_engine(state.engine, state.sample),
+            variance=state.engine._describe(state.sample),
             warnings=list(fit.warnings_),
             labels=dict(state.labels),
             coefficients=coefficients,

@@ -20,11 +20,11 @@ from ipcsurv.inference import Estimator
 from ipcsurv.regression import is_testable
 from ipcsurv.report import (
     RESULT_COLUMNS,
+    Page,
     Result,
     Summary,
     TestResult,
     labelled,
-    page_of,
     plot_effects,
     plot_table,
     recording,
@@ -72,7 +72,7 @@ def pool(
     listed = _listed(fits, report)
     check_option("scale", scale, (None, *SCALES))
     records = [record_of(fit) for fit in listed if isinstance(fit, Estimator | SavedFit)]
-    pages = [page_of(each) for each in listed if isinstance(each, Summary)]
+    pages = [each._page for each in listed if isinstance(each, Summary)]
     analyses = [_analysis(record) for record in records]
     _check_alike(analyses or [{"titles": page.title, "formulas": _formula(page.facts)} for page in pages])
     if report is None and records and records[0].coefficients is None:
@@ -97,15 +97,7 @@ def pool(
         table, rule = _pooled_table(reports, records, scale)
         if files and records:
             _question_bases(records)
-    if records:
-        title, facts, labels = records[0].title, {"Formula": records[0].formula}, records[0].labels
-    else:
-        head = pages[0] if pages else page_of(Summary("Estimates", table))
-        title, facts, labels = (
-            head.title,
-            {k: v for k, v in head.facts.items() if k == "Formula"},
-            head.labels,
-        )
+    title, facts, labels = _head(records, pages)
     summary = Summary(
         f"{title}, pooled",
         table,
@@ -116,6 +108,19 @@ def pool(
         labels=labels,
     )
     return Pooled(summary, files)
+
+
+def _head(records: list[FitRecord], pages: list[Page]) -> tuple[str, dict[str, str], Mapping[str, str]]:
+    """Return the title, what is true of the analysis of every file, and the variable labels."""
+    heads = [dict(page.facts) for page in pages] + [
+        {"Formula": each.formula, "Used": count(each.n, "row"), **each.weighting, "Variance": each.variance}
+        for each in records
+    ]
+    if not heads:
+        return "Estimates", {}, {}
+    first = records[0] if records else pages[0]
+    alike = [name for name in heads[0] if all(head.get(name) == heads[0][name] for head in heads)]
+    return first.title, {name: heads[0][name] for name in alike if name != "Intervals"}, first.labels
 
 
 def _listed(fits: Any, report: Any) -> list[Any]:
@@ -145,7 +150,7 @@ def _analysis(record: FitRecord) -> dict[str, Any]:
         "estimators": record.estimator,
         "formulas": "".join(record.formula.split()),
         "confidence levels": record.level,
-        "kinds of weights": ", ".join(record.weighting) or "none",
+        "kinds of weights": ", ".join(sorted(record.weighting)).lower() or "none",
         **{f"values of {name}": value for name, value in record.options.items()},
     }
 
@@ -255,7 +260,7 @@ class Pooled:
     """
 
     def __init__(self, summary: Summary, files: Sequence[Estimates]) -> None:
-        self._summary, self._files, self._labels = summary, files, page_of(summary).labels
+        self._summary, self._files, self._labels = summary, files, summary._page.labels
         self.table, self.warnings_ = summary.table, list(summary.warnings)
 
     def __repr__(self) -> str:
@@ -303,7 +308,7 @@ class Pooled:
         """Draw the pooled curves with their bands, or else each estimate with its interval."""
         if "estimate" not in self.table:
             raise InputError("Tests have no estimates to plot. Pool a report that has them.")
-        if effects := page_of(self._summary).effects:
+        if effects := self._summary._page.effects:
             return plot_effects(effects[""], ax, label, reference_rows)
         return plot_table(self.table, ax, label, "Pooled estimate")
 

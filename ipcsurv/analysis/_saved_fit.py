@@ -25,7 +25,6 @@ from ipcsurv.report import (
     carrying,
     check_ratios,
     labelled,
-    page_of,
     plot_effects,
     plot_table,
 )
@@ -73,7 +72,7 @@ class SavedFit:
     ) -> None:
         # A dropout model has no record. ``edges`` has each step function at both its ends.
         self._record, self._summary, self._reports, self._edges = record, summary, reports, edges
-        self._attributes, self._labels = attributes, page_of(summary).labels
+        self._attributes, self._labels = attributes, summary._page.labels
         self._curve = next((name for name in _CURVES if name in reports), None)
         self.table = (summary.table if self._curve is None else reports[self._curve]).copy()
         self.warnings_ = list(summary.warnings)

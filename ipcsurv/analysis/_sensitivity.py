@@ -19,7 +19,7 @@ from ipcsurv.analysis._plot_sensitivity import plot_sensitivity
 from ipcsurv.dropout import check_tiltable, dropout_state, outcome_by_wave, tilted
 from ipcsurv.exceptions import InputError, IpcsurvWarning
 from ipcsurv.formula import parse_formula
-from ipcsurv.inference import Estimator, state_of
+from ipcsurv.inference import Estimator
 from ipcsurv.regression import Regression, coefficient_table, effects_of
 from ipcsurv.report import (
     Effects,
@@ -30,10 +30,8 @@ from ipcsurv.report import (
     entry,
     figure_labels,
     labelled,
-    page_of,
     recording,
 )
-from ipcsurv.survey import describe_design
 from ipcsurv.tables import as_frame
 from ipcsurv.variance import Replicate
 
@@ -146,7 +144,7 @@ def _check_repeated(estimator: Estimator, inputs: dict[str, Any]) -> None:
     """Only the options of a fitted estimator are used, so what its ``fit`` had must be given again."""
     if not estimator.__sklearn_is_fitted__():
         return
-    state = state_of(estimator)
+    state = estimator._state
     had = {
         "design": state.sample.design is not None,
         "weights": "Weights" in state.facts,
@@ -210,7 +208,7 @@ class Sensitivity:
         table = pd.concat(tables, names=["odds_ratio"]).reset_index(0).reset_index(drop=True)
         self.table = carrying(table, *tables.values())
         self._summary = self._summarise(analysis)
-        self._labels = page_of(self._summary).labels
+        self._labels = self._summary._page.labels
 
     @classmethod
     def _restored(cls, summary: Summary, outcome: str) -> Self:
@@ -224,7 +222,7 @@ class Sensitivity:
             None,
             None,
             summary,
-            page_of(summary).labels,
+            summary._page.labels,
         )
         self._outcome, self._ratios = outcome, np.array(list(self._tables))
         self.table, self.warnings_ = table, list(summary.warnings)
@@ -248,7 +246,7 @@ class Sensitivity:
         design = analysis.inputs["design"]
         facts = {
             "Formula": str(analysis.options["formula"]),
-            **({} if design is None else {"Design": describe_design(design)}),
+            **({} if design is None else {"Design": design._describe()}),
             "Dropout": dropout_state(analysis.dropout).process.description,
             "Assumed": f"each unit of {self._outcome} in a wave multiplies the odds of loss by the ratio",
         }

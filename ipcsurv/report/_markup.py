@@ -3,10 +3,13 @@
 import html
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ipcsurv.report._latex import latex_text
-from ipcsurv.report._sheet import Row, Sheet
+from ipcsurv.report._sheet import Cell, Row, Sheet
 
+# The characters, mostly digits and spaces, that fit across an article's page.
+_LINE_WIDTH = 80
 _THIN = "1px solid currentColor"
 _TABLE = "border-collapse:collapse;border-top:2px solid currentColor;border-bottom:2px solid currentColor"
 
@@ -63,9 +66,26 @@ def _latex_cell(text: str) -> str:
     return "$-$".join(map(latex_text, re.split(r"(?:^|(?<=[(\[])|(?<=, ))-(?=\d|Inf)", text)))
 
 
+def _fitted_to_page(sheet: Sheet) -> str:
+    """Set a wide table in smaller type, and if that is not enough, each interval under its estimate."""
+    lines = [sheet.header, *([cell.text for cell in row.cells] for row in sheet.rows)]
+    width = sum(max(map(len, column)) + 3 for column in zip(*lines, strict=True))
+    if width <= _LINE_WIDTH:
+        return latex_table(sheet)
+    if width > 1.4 * _LINE_WIDTH:
+        rows = []
+        for cells, kind in sheet.rows:
+            parts = [cell.text.partition(" (") for cell in cells[1:]]
+            rows.append(Row([cells[0], *(Cell(above) for above, _, _ in parts)], kind))
+            below = [Cell(""), *(Cell(bracket.strip() + rest) for _, bracket, rest in parts)]
+            rows += [Row(below)] * any(cell.text for cell in below)
+        sheet = replace(sheet, rows=rows)
+    return "{\\footnotesize\\setlength{\\tabcolsep}{3pt}%\n" + latex_table(sheet) + "}"
+
+
 def latex_sheet(sheet: Sheet) -> str:
     parts = [rf"\textbf{{{latex_text(sheet.title)}}}\par\nobreak"] if sheet.title else []
-    parts.append(latex_table(sheet))
+    parts.append(_fitted_to_page(sheet))
     if sheet.notes:
         parts.append("{\\footnotesize " + latex_text(sheet.footnote) + "\\par}")
     return latex_paragraphs(parts) if len(parts) > 1 else parts[0]

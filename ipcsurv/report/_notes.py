@@ -69,6 +69,7 @@ def fact_notes(facts: Mapping[str, str], labels: Labels) -> Iterator[str]:
         elif name != "Event":
             text = engine_words(text) if name == "Variance" else text.partition("; it supplies")[0]
             text = re.sub(r"^(Interval|Surv)\(.*\): |(?<=the normal)$", _distribution, text)
+            text = re.sub(r"^(weibull|gompertz|gaussian|poisson)", lambda found: found[0].title(), text)
             lead = f"{name}:" if name == "Model" else _LEADS.get(name, f"{name}:")
             yield f"{lead} {for_readers(text, essential=True)}".strip()
 
@@ -80,7 +81,7 @@ def _distribution(found: re.Match[str]) -> str:
 def for_readers(text: str, essential: bool = False) -> str:
     """Leave out the sentences that hold code or advice. An ``essential`` text keeps its first in any case."""
     text = re.sub(r"\b[A-Z]\w+ and [A-Z]\w+ (?=have likelihoods)", "The two ", text)
-    first, *rest = re.split(r"(?<=[.?]) (?=[A-Z])", text)
+    first, *rest = re.split(r"(?<=[.?]) ", text)
     kept = [each for each in (first, *rest) if not _CODE.search(each) and not _ADVICE.match(each)]
     if essential and first not in kept:
         kept.insert(0, _CODE.sub(lambda found: found[0].replace("=", "").replace("()", ""), first))

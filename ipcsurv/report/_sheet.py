@@ -15,7 +15,8 @@ from ipcsurv.tables import Labels
 
 _REFERENCE = "Reference"
 _SPELT_OUT = """at_least at_most at_risk lost retention effective_n median_weight max_weight capped tail_mass
-intervals estimator distribution reference move odds_ratio weighted_events bandwidth cells horizon"""
+intervals estimator distribution reference move odds_ratio weighted_events bandwidth
+cells horizon converged"""
 HEADINGS = {
     **dict.fromkeys(("std_error", "std.err"), "SE"),
     **dict.fromkeys(("n_events", "n_event", "n.event", "events"), "Events"),
@@ -103,6 +104,8 @@ def paper_sheet(
             number = cells_of_row[j].number
             if number is not None and (name == "p_value" or name.startswith("Pr(")):
                 cells_of_row[j] = _p_cell(number)
+            elif number is not None and name == "quantile":
+                cells_of_row[j] = Cell(f"{number:g}", number)
             elif number is not None and digits is not None and _ESTIMATE.fullmatch(name):
                 cells_of_row[j] = _rounded(number, digits)
     for j, name in reversed(list(enumerate(names[:-1], lead))):

@@ -25,7 +25,7 @@ from ipcsurv.numerics import (
     product_limit,
     risk_sets,
 )
-from ipcsurv.report import plot_curves
+from ipcsurv.report import labelled, plot_curves
 from ipcsurv.tables import as_frame, find_level
 from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import resolve_engine
@@ -199,6 +199,7 @@ class FineGray(DurationRegression):
         )
         return with_labels(found, table.index)
 
+    @labelled
     def plot_incidence(
         self,
         data: Any,

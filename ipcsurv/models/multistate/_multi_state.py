@@ -34,7 +34,7 @@ from ipcsurv.models.multistate._occupancies import Occupancies, count_moves, des
 from ipcsurv.models.multistate._plot_stack import plot_stack
 from ipcsurv.models.multistate._states import read_states
 from ipcsurv.numerics import CONF_TYPES
-from ipcsurv.report import Summary
+from ipcsurv.report import Summary, labelled
 from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
@@ -214,6 +214,7 @@ class MultiState(DurationEstimator):
             shown=table.rename(columns=self._headings("occupancy")),
         )
 
+    @labelled
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -245,6 +246,7 @@ class MultiState(DurationEstimator):
         ylabel = f"Share in {shown[0]}" if len(shown) == 1 else "Share in state"
         return lines.draw(curves, ax, tables, ylabel=ylabel, bands=conf_int)
 
+    @labelled
     def plot_std_errors(
         self, ax: "Axes | None" = None, *, engines: Any = None, times: Any = None, label: str | None = None
     ) -> "Axes":

@@ -29,7 +29,7 @@ from ipcsurv.models.multistate._predict_occupancy import occupancy_table, plot_o
 from ipcsurv.models.multistate._states import read_states
 from ipcsurv.numerics import centre_by_stratum, independent_columns, maximize
 from ipcsurv.regression import Covariates, Regression, label_constraint, plot_effect
-from ipcsurv.report import TestResult
+from ipcsurv.report import TestResult, labelled
 from ipcsurv.tables import as_frame
 
 if TYPE_CHECKING:
@@ -220,6 +220,7 @@ class MultiStateCox(DurationEstimator, Regression):
         """Return each ``move``'s hazard ratios for values of one column. See :meth:`CoxPH.effect`."""
         return self._fits.effect(self._inference(variance), variable, at, reference, by, band).table
 
+    @labelled
     def plot_effect(
         self,
         variable: str,
@@ -296,6 +297,7 @@ class MultiStateCox(DurationEstimator, Regression):
         options = {"conf_type": conf_type, "extend": extend, "band": band, "variance": variance}
         return occupancy_table(self._fits, self._coefficients, self._state, data, times, initial, **options)
 
+    @labelled
     def plot_occupancy(
         self,
         data: Any,
