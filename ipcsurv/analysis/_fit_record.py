@@ -52,8 +52,8 @@ class Estimates:
         result, covariance = Result.of(summary.table), summary.vcov()
         table = summary.table.drop(columns=[*result.keys, *result.counts]).set_axis(covariance.index)
         df = result.by_row("df", np.nan)
-        df = np.nanmax(df) if not np.isnan(df).all() else np.inf
-        return cls(Effects(table, None, result.level or 0.95, {}), covariance, float(df))
+        most = np.inf if np.isnan(df).all() else float(np.nanmax(df))
+        return cls(Effects(table, None, result.level or 0.95, {}), covariance, most)
 
     @property
     def table(self) -> pd.DataFrame:

@@ -86,7 +86,8 @@ def pool(
         files = [each for each in found if each is not None]
     given = [each.table for each in files] if records and files else listed
     reports = [_read(each, report) for each in given]
-    said = list(dict.fromkeys(text for each in (*records, *pages) for text in each.warnings))
+    warned = [record.warnings for record in records] + [page.warnings for page in pages]
+    said = list(dict.fromkeys(text for texts in warned for text in texts))
     with keeping_warnings(said):
         if records:
             _question_unimputed([r.n for r in records], [r.incomplete for r in records])

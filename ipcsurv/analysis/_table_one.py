@@ -56,7 +56,8 @@ class TableOne:
     def _headings(self, labels: Labels) -> list[str]:
         def heading(part: Part) -> str:
             level = labels.level_of(part)
-            return f"{labels.variable(part)}={level}" if level == part.level else level
+            bare = level == part.level and level not in labels.spoken.get(part.column or "", ())
+            return f"{labels.variable(part)}={level}" if bare else level
 
         return [", ".join(map(heading, group)) or "All" for group in self.groups]
 

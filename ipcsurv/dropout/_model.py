@@ -18,8 +18,8 @@ from ipcsurv.dropout._plots import plot_balance, plot_weights
 from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._state import DropoutState, dropout_state, fit_state
 from ipcsurv.exceptions import InputError, IpcsurvWarning
-from ipcsurv.report import Summary, TestResult
-from ipcsurv.tables import as_frame, column_name
+from ipcsurv.report import Summary, TestResult, labelled
+from ipcsurv.tables import as_frame, column_name, file_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -154,6 +154,10 @@ class DropoutModel(Model):
     @property
     def _process(self) -> DropoutProcess:
         return dropout_state(self).process
+
+    @property
+    def _labels(self) -> dict[str, str]:
+        return file_labels(self._state.table.data)
 
     @cached_property
     def coef_(self) -> pd.DataFrame:
@@ -353,6 +357,7 @@ class DropoutModel(Model):
             raise InputError(f"covariates must be a formula such as '~ age + sex', not {covariates!r}.")
         return _diagnostics.balance(self._with_models(), covariates, products)
 
+    @labelled
     def plot(self, ax: "Axes | None" = None, *, label: object = None) -> "Axes":
         """Draw the weights of those seen at each wave, and return the axes.
 
@@ -363,6 +368,7 @@ class DropoutModel(Model):
         weights = _diagnostics.weights_seen(process)
         return plot_weights(process.follow_up.order.labels, weights, process.max_weight, ax, label)
 
+    @labelled
     def plot_balance(
         self,
         ax: "Axes | None" = None,

@@ -12,7 +12,7 @@ from ipcsurv.dropout._state import DropoutState
 from ipcsurv.dropout._wave_fits import WaveFit
 from ipcsurv.numerics import critical_value, two_sided_p
 from ipcsurv.report import Effects, Summary
-from ipcsurv.tables import variable_labels
+from ipcsurv.tables import file_labels
 
 _LEVEL = 0.95
 _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio"}
@@ -65,7 +65,7 @@ def summarise(state: DropoutState, warned: list[str]) -> Summary:
         notes=notes,
         warnings=warned,
         effects=_effects(state, table),
-        labels=variable_labels(state.table.data),
+        labels=file_labels(state.table.data),
     )
 
 

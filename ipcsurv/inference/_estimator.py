@@ -20,7 +20,7 @@ from ipcsurv.inference._prepare import Inputs, Prepared, prepare
 from ipcsurv.inference._state import RESULT_COLUMNS, DegreesOfFreedom, FitState, Variance, check_intervals
 from ipcsurv.inference._summary_head import Headline, describe_data, summarise
 from ipcsurv.numerics import Uncertainty, critical_value
-from ipcsurv.report import Summary, plot_standard_errors
+from ipcsurv.report import Summary, labelled, plot_standard_errors
 from ipcsurv.variance import Engine, Replicate, Sample, Statistic
 from ipcsurv.variance._interface import BuiltIn, engines_to_compare
 
@@ -180,6 +180,7 @@ class Estimator(Model):
             )
         return table
 
+    @labelled
     def plot_variance(
         self,
         ax: "Axes | None" = None,

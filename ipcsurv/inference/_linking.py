@@ -13,7 +13,7 @@ from ipcsurv._types import Ints
 from ipcsurv.exceptions import DesignError, InputError
 from ipcsurv.formula import parse_expression, parse_formula
 from ipcsurv.survey import Design
-from ipcsurv.tables import as_frame, column, key_index, match_keys, variable_labels
+from ipcsurv.tables import as_frame, column, file_labels, key_index, match_keys
 
 _KEPT_ID: ContextVar[Any] = ContextVar("kept_id", default=None)
 
@@ -98,12 +98,16 @@ def labels_of(formula: str, table: pd.DataFrame, design: Design | None) -> dict[
 
     A model keeps those of its formula. A formula of groups alone belongs to a report on other columns.
     """
-    labels = variable_labels(table, None if design is None else design._roster.data)
+    labels = file_labels(table, None if design is None else design._roster.data)
     left, right = parse_formula(formula) if labels else (None, None)
     if left is None or right is None:
         return labels
     named = {*left.names(), *right.names()}
-    own = {name: label for name, label in labels.items() if name in named or "." in named}
+    own = {
+        name: label
+        for name, label in labels.items()
+        if str(name).partition(" == ")[0] in named or "." in named
+    }
     # The label of a duration also names the axis and the column of times.
     lengths = left.args[0].text if left.calls("Surv") and len(left.args) in (1, 2) else None
     return own if lengths not in own else {"time": own[lengths]} | own

@@ -9,7 +9,7 @@ from ipcsurv.report._latex import latex_text
 from ipcsurv.report._sheet import Cell, Row, Sheet
 
 # The characters, mostly digits and spaces, that fit across an article's page.
-_LINE_WIDTH = 80
+_LINE_WIDTH = 74
 _THIN = "1px solid currentColor"
 _TABLE = "border-collapse:collapse;border-top:2px solid currentColor;border-bottom:2px solid currentColor"
 
@@ -85,7 +85,7 @@ def _fitted_to_page(sheet: Sheet) -> str:
 
 def latex_sheet(sheet: Sheet) -> str:
     parts = [rf"\textbf{{{latex_text(sheet.title)}}}\par\nobreak"] if sheet.title else []
-    parts.append(_fitted_to_page(sheet))
+    parts.append(_fitted_to_page(sheet) + "\n\\par\\nobreak" * bool(sheet.notes))
     if sheet.notes:
         parts.append("{\\footnotesize " + latex_text(sheet.footnote) + "\\par}")
     return latex_paragraphs(parts) if len(parts) > 1 else parts[0]

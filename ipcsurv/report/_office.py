@@ -64,7 +64,7 @@ def write_excel(sheets: Sequence[Sheet], path: Any) -> None:
         page.sheet_properties.pageSetUpPr.fitToPage, page.page_setup.fitToHeight = True, 0
         top = 3 if sheet.title else 1
         if sheet.title:
-            _put(page.cell(1, 1), Cell(sheet.title)).font = Font(bold=True)
+            _put(page.cell(1, 1), Cell(sheet.title)).font = Font(name="Calibri", size=11, bold=True)
         for i, row in enumerate(lines):
             border = Border(**{side: Side(style="thin") for side in _rules(lines, i)})
             for j, (content, left) in enumerate(zip(row.cells, sheet.left, strict=True)):

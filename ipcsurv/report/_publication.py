@@ -68,7 +68,12 @@ def published_frame(page: Page, exponentiate: bool | None, reference_rows: bool,
         frames = {key: model.frame for key, model in models.items()}
         frame = frames[""] if "" in frames else pd.concat(frames, names=[page.outer, "term"])
     else:
-        frame = (relabelled if page.layout is None else page.layout.frame)(page.table, names)
+        lay_out = relabelled if page.layout is None else page.layout.frame
+        frame = lay_out(page.table, names)
+        if labels is None and names.known:
+            # Programs pick columns by name, so a file's labels head them only when asked for.
+            bare = lay_out(page.table, Labels())
+            frame = bare if page.layout is None else frame.set_axis(bare.columns, axis=1)
     names.check_used(_names_in(page.table))
     return frame
 

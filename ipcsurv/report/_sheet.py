@@ -97,6 +97,8 @@ def paper_sheet(
     sheet, names = plain_sheet(title, relabelled(table, labels)), list(map(str, table.columns))
     lead = len(sheet.header) - len(names)
     sheet.header[:lead] = [HEADINGS.get(name, name) for name in sheet.header[:lead]]
+    for row in sheet.rows:
+        row.cells[:lead] = [Cell(labels.caption(c.text)) if "=" in c.text else c for c in row.cells[:lead]]
     for j, name in enumerate(names, lead):
         if sheet.header[j] == name:
             sheet.header[j] = HEADINGS.get(name, name)

@@ -134,6 +134,8 @@ class Summary:
             A key is a column, a term or a coefficient. A value is its label, a dict of its levels' labels,
             or a pair of the two. A file's labels come from the path of a ``.dta`` file, a frame from
             ``pandas.read_spss`` or pyreadstat's metadata. In a list, later sources overrule earlier ones.
+            The labels that came with the data fill in the rest, but head no column unless you give
+            ``labels``, if only ``{}``.
 
         Returns
         -------

@@ -93,11 +93,11 @@ class TestResult:
 
     def to_html(self, **options: Any) -> str:
         """Return the test as HTML for a paper."""
-        return self.summary().to_html(**{"title": None} | options)
+        return self.summary().to_html(title=options.pop("title", None), **options)
 
     def to_latex(self, **options: Any) -> str:
         """Return the test as LaTeX for a paper."""
-        return self.summary().to_latex(**{"title": None} | options)
+        return self.summary().to_latex(title=options.pop("title", None), **options)
 
     def to_excel(self, path: Any, **options: Any) -> None:
         """Write the test to an ``.xlsx`` file."""

@@ -22,7 +22,7 @@ from ipcsurv.tables._frames import (
     require_complete,
     unsplit_hint,
 )
-from ipcsurv.tables._labels import ColumnLabel, Labels, Part
+from ipcsurv.tables._labels import ColumnLabel, Labels, Part, file_labels
 from ipcsurv.tables._libraries import foreign_column
 from ipcsurv.tables._missing_codes import (
     Missing,
@@ -66,6 +66,7 @@ __all__ = [
     "column_labels",
     "column_name",
     "decoded",
+    "file_labels",
     "find_level",
     "foreign_column",
     "has_codes",

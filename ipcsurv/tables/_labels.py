@@ -12,7 +12,10 @@ import pandas as pd
 from ipcsurv._checks import few
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.tables._value_labels import variable_labels
+from ipcsurv.tables._value_labels import value_labels, variable_labels
+
+# More value labels than this name people or places, and not the levels of a table.
+_MOST_LEVELS = 100
 
 
 class Part(NamedTuple):
@@ -39,11 +42,16 @@ class ColumnLabel(NamedTuple):
 
 @dataclass
 class Labels:
-    """Looks labels up, and notes whether any was of use. ``defaults`` came with the data, and rank lowest."""
+    """Looks labels up, and notes whether any was of use.
+
+    ``defaults`` came with the data, and rank lowest. ``spoken`` has the levels that are a file's value
+    labels, and so need no variable's name beside them.
+    """
 
     names: dict[str, str] = field(default_factory=dict)
     levels: dict[str, dict[str, str]] = field(default_factory=dict)
-    defaults: Mapping[str, str] = field(default_factory=dict)
+    defaults: dict[str, str] = field(default_factory=dict)
+    spoken: dict[str, set[str]] = field(default_factory=dict)
     used: bool = False
 
     @staticmethod
@@ -57,7 +65,13 @@ class Labels:
 
     @classmethod
     def read(cls, given: Any, defaults: Mapping[Any, str] | None = None) -> "Labels":
-        labels = cls(defaults={_key(name): text for name, text in (defaults or {}).items()})
+        labels, coded = cls(), []
+        for key, text in (defaults or {}).items():
+            name, _, code = _key(key).partition(" == ")
+            if code:
+                coded.append((name, code, text))
+            else:
+                labels.defaults[name] = text
         if isinstance(given, list | tuple):
             sources = [source for each in given for source in _sources(each)]
         else:
@@ -65,6 +79,10 @@ class Labels:
         for source in sources:
             for key, value in source.items():
                 labels._add(_key(key), value)
+        for name, code, text in coded:
+            labels.spoken.setdefault(name, set()).add(text)
+            if code in labels.levels.get(name, ()):
+                labels.levels[name].setdefault(text, labels.levels[name][code])
         return labels
 
     def _add(self, key: str, value: Any) -> None:
@@ -90,7 +108,9 @@ class Labels:
     @property
     def known(self) -> list[str]:
         """The names that have labels, longest first."""
-        return sorted({*self.names, *self.levels, *self.defaults}, key=lambda name: (-len(name), name))
+        return sorted(
+            {*self.names, *self.levels, *self.defaults, *self.spoken}, key=lambda name: (-len(name), name)
+        )
 
     def inside(self, code: str) -> str:
         """Label the variables and levels in a piece of a formula, or in a hypothesis."""
@@ -110,10 +130,11 @@ class Labels:
 
         def pair(found: re.Match[str]) -> str:
             name, value = found[1] or found[2], found[3]
-            return self.level(value, name) or f"{self.name(name)}={value}"
+            alone = value in self.spoken.get(name, ())
+            return self.level(value, name) or (value if alone else f"{self.name(name)}={value}")
 
         def piece(part: str) -> str:
-            whole = None if part[:1].isdigit() else self.series(part)
+            whole = None if part[:1].isdigit() else self.series(part) or self.joined(part)
             return whole or re.sub(rf"(?<![\w.])(?:(?:factor|C)\(({names})\)|({names}))=(.*)", pair, part)
 
         return self.find(text) or "".join(map(piece, re.split(r"(, |: )", text)))
@@ -135,10 +156,9 @@ class Labels:
 
     def level(self, value: Any, *variables: str | None) -> str | None:
         """Return the label of a variable's level, if it has one."""
-        # A file's labelled value goes by its label or its code. A legend writes True where R writes TRUE.
+        # A legend writes True where R writes TRUE.
         keys = [
             _key(value),
-            _key(getattr(value, "code", value)),
             {"True": "TRUE", "False": "FALSE"}.get(str(value)),
         ]
         for levels in (self.levels.get(variable or "", {}) for variable in variables):
@@ -153,10 +173,11 @@ class Labels:
 
     def joined(self, text: str) -> str | None:
         """Label a level that is written together with its variable, as ``sex=M`` or ``factor(sex)M``."""
-        for name, levels in self.levels.items():
+        for name in (*self.levels, *self.spoken):
+            levels = {level: level for level in self.spoken.get(name, ())} | self.levels.get(name, {})
             for stem in (f"{name}=", f"factor({name})", f"C({name})", name):
                 if text.startswith(stem) and (found := levels.get(text.removeprefix(stem))) is not None:
-                    self.used = True
+                    self.used |= name in self.levels
                     return found if stem.endswith("=") else f"{self.name(name)}: {found}"
         return None
 
@@ -173,6 +194,16 @@ class Labels:
                 f"None of the labels ({few([*self.names, *self.levels])}) names anything in the table, "
                 f"which has {few(dict.fromkeys(known))}."
             )
+
+
+def file_labels(*frames: Any) -> dict[str, str]:
+    """Return the frames' variable labels, and their value labels under keys such as ``"sex == 1"``."""
+    found = variable_labels(*frames)
+    for frame in filter(lambda each: isinstance(each, pd.DataFrame), reversed(frames)):
+        for name, texts in value_labels(frame).items():
+            if len(texts) <= _MOST_LEVELS:
+                found |= {f"{name} == {_key(code)}": str(text) for code, text in texts.items()}
+    return found
 
 
 def _replace_word(text: str, word: str, label: str) -> str:

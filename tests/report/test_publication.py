@@ -1,6 +1,7 @@
 """Tables for a paper: the numbers in them, and that each format reads back as it was meant."""
 
 import io
+import re
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import ipcsurv as ip
@@ -247,3 +249,86 @@ def test_ratios_that_mean_nothing_are_not_published():
     assert lines[-1][0] == "&emsp;a, against the mean of the levels"
     assert "Spline" not in summary.to_markdown(exponentiate=False)
     assert len(summary.to_frame(reference_rows=False)) == 5
+
+
+def test_without_notes_the_title_stays(fit):
+    summary = fit.summary()
+    for text in (
+        summary.to_markdown(notes=False),
+        summary.to_html(notes=False),
+        summary.to_latex(notes=False),
+    ):
+        assert "Cox proportional hazards model" in text
+        assert "120 rows" not in text
+
+
+@pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)
+def test_notes_hold_no_code(subject):
+    text = subject.fit_survey(DATA).summary().to_markdown()
+    assert not re.search(r"\w=['\"]|\(\)|\[\w+\\?\]|\de-\d|~|Surv\(|KaplanMeier|CoxPH", text)
+    assert "Standard errors" in text or "standard errors" in text
+
+
+def test_pooled_compared_and_warned_tables_speak_to_a_reader():
+    data = DATA.assign(event=DATA.event * (DATA.group == "a"))
+    with pytest.warns(ConvergenceWarning):
+        separated = ip.CoxPH("Surv(time, event) ~ group").fit(data)
+    assert separated.summary().to_markdown().rstrip().endswith("it has no test or interval.")
+    files = [DATA.assign(x=DATA.x + np.random.default_rng(k).normal(size=120)) for k in range(2)]
+    fits = [BY_NAME["CoxPH"].fit_survey(file) for file in files]
+    for summary in (ip.pool(fits).summary(), ip.compare_fits([fits[0], BY_NAME["AFT"].fit(DATA)])):
+        text = summary.to_markdown()
+        assert "adjusted for estimated dropout weights" in text
+        assert not re.search(r"CoxPH|AFT|\bipc\b|impute about|~", text)
+
+
+def test_small_numbers_are_written_out():
+    table = pd.DataFrame({"estimate": [5.7e-06, 3.2e-12, 1.0]})
+    cells = [line.strip("| ") for line in ip.Summary.from_table(table).to_markdown().splitlines()[2:4]]
+    assert cells == ["0.0000057", "3.20 \N{MULTIPLICATION SIGN} 10⁻¹²"]
+
+
+def test_a_dropout_model_has_a_column_for_each_wave():
+    model = BY_NAME["DropoutModel"].fit(DATA)
+    page = ElementTree.fromstring(model.summary().to_html(labels={"x": "Score"}, notes=False))
+    rows = [["".join(cell.itertext()) for cell in row] for row in page.iter("tr")]
+    assert rows[0] == ["", "Wave 1", "Wave 2"]
+    assert [cell.split()[0] for cell in rows[1]] == ["Score", *(f"{r:.2f}" for r in np.exp(model.coef_["x"]))]
+    assert rows[-1] == ["Lost", *map(str, model.retention()["lost"])]
+
+
+def test_every_test_exports_its_result(fit):
+    small = ip.CoxPH("Surv(time, event) ~ x").fit(DATA, weights="weight")
+    tests = fit.anova(small), fit.wald_test("x"), fit.ph_test(), BY_NAME["KaplanMeier"].fit(DATA).logrank()
+    for test in tests:
+        for text in (test.to_markdown(notes=False), test.to_latex(), test.to_html()):
+            assert ("0.001" if test.p_value < 0.001 else f"{test.p_value:.3f}") in text
+    assert tests[0].to_frame()["p_value"].item() == tests[0].p_value
+    assert tests[1].to_markdown(labels=LABELS).startswith("**Wald test of Score = 0**")
+
+
+def test_limits_of_ratios(fit):
+    assert_allclose(fit.conf_int(0.9, exponentiate=True), np.exp(fit.conf_int(0.9)))
+    with pytest.raises(InputError, match="no meaning"):
+        ip.AFT("Surv(time, event) ~ x", dist="gaussian").fit(DATA).conf_int(exponentiate=True)
+
+
+def test_a_reports_table_knows_its_level():
+    table = ip.CoxPH("Surv(time, event) ~ x", conf_level=0.9).fit(DATA).contrast("x")
+    assert "90% CI" in ip.Summary.from_table(table).to_markdown()
+
+
+def test_a_files_labels_are_the_defaults_but_leave_a_frames_names_alone(tmp_path):
+    pyreadstat = pytest.importorskip("pyreadstat")
+    names, values = {"x": "Score", "region": "Area"}, {"region": {0: "North", 1: "South", 2: "West"}}
+    pyreadstat.write_dta(DATA, tmp_path / "a.dta", column_labels=names, variable_value_labels=values)
+    data = ip.read(tmp_path / "a.dta")
+    curve = ip.KaplanMeier("Surv(time, event) ~ region").fit(data)
+    assert curve.summary([2]).to_frame().columns.equals(curve.summary([2]).table.columns)
+    assert curve.summary([2]).to_frame(labels={}).columns[0] == "Area"
+    lines = curve.plot(Figure().subplots(), labels={"region": {0: "Top"}}).lines
+    assert [line.get_label() for line in lines] == ["Top", "South", "West"]
+    ip.save(ip.CoxPH("Surv(time, event) ~ x + region").fit(data), tmp_path / "fit.json")
+    frame = ip.load(tmp_path / "fit.json").summary().to_frame(labels={"region": {1: "Bottom"}})
+    assert frame["variable"].tolist() == ["Score", "Area", "Area", "Area"]
+    assert frame["level"].tolist() == ["", "North", "Bottom", "West"]
