@@ -24,7 +24,7 @@ STEPS = ["KaplanMeier", "CumulativeIncidence", "MultiState"]
 CURVES = [*STEPS, "Turnbull", "IntervalDensity", "BivariateDensity"]
 SEVERAL_CAUSES = {s.name: "it takes several kinds of event" for s in SUBJECTS if "cause" in s.left}
 FROM_ZERO = ["Turnbull", "IntervalDensity", "BivariateDensity", "TriggeringModel", "ModelBasedCDF"]
-NO_TIMES = {"DropoutModel": "it has no durations"}
+NO_TIMES = dict.fromkeys(["DropoutModel", "GLM"], "it has no durations")
 NO_WEIGHTS = {"DropoutModel": "it is fitted with no weights, design or variance engine"}
 NO_CLUSTERS = NO_WEIGHTS | {"ModelBasedCDF": "it refuses clusters, dropout models and replicates"}
 NO_ENTRY = NO_TIMES | dict.fromkeys(FROM_ZERO, "it refuses late entry, as another check shows")
@@ -105,6 +105,8 @@ def with_surv(subject, arguments="time, event"):
 
 def curve(fit, times, new=NEW):
     """Return a fit's curves at some times, for the rows of ``new`` if it is a regression."""
+    if isinstance(fit, ip.GLM):
+        return fit.predict(new, type="response")
     for name in ("predict_incidence", "predict_occupancy", "predict_survival"):
         if hasattr(fit, name):
             return getattr(fit, name)(new, times)

@@ -35,8 +35,13 @@ from tests.subjects import design_of
 
 @check(comma="12,5", dot=".", space=" 3")
 def test_a_response_held_as_text(subject, case):
-    name = "lost" if subject.kind is ip.DropoutModel else time_column(subject)
-    refuses(subject, spoilt(**{name: case}), name, "lost ==" if name == "lost" else "pandas.to_numeric")
+    name = subject.left if subject.name in NO_TIMES else time_column(subject)
+    refuses(
+        subject,
+        spoilt(**{name: case}),
+        name,
+        f"{name} ==" if subject.name in NO_TIMES else "pandas.to_numeric",
+    )
 
 
 @check(comma="12,5", dot=".", space=" 3")
@@ -105,6 +110,8 @@ def test_no_events(subject):
             subject.but(variance=False), data, DataWarning, "no events", subject.left, "Check the coding"
         )
         assert (curve(fit, 2).estimate == (subject.kind is not ip.ModelBasedCDF)).all()
+    elif subject.kind is ip.GLM:
+        refuses(subject, data, "event is the same in every row", "Check its coding")
     else:
         refuses(subject, data, "no events", subject.left.split(" + ")[0], "Check the coding")
 
