@@ -13,6 +13,7 @@ from ipcsurv.analysis import (
     rates,
     save,
     sensitivity,
+    with_statistic,
 )
 from ipcsurv.dropout import DropoutModel
 from ipcsurv.files import read
@@ -84,6 +85,7 @@ __all__ = [
     "spells_from_states",
     "split_spells",
     "variance",
+    "with_statistic",
 ]
 
 

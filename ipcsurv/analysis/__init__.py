@@ -2,6 +2,7 @@
 
 from ipcsurv.analysis._compare import compare_fits
 from ipcsurv.analysis._describe import describe
+from ipcsurv.analysis._own_statistic import with_statistic
 from ipcsurv.analysis._pool import Pooled, pool
 from ipcsurv.analysis._rates import rates
 from ipcsurv.analysis._saved_fit import SavedFit
@@ -19,4 +20,5 @@ __all__ = [
     "rates",
     "save",
     "sensitivity",
+    "with_statistic",
 ]

@@ -2,6 +2,7 @@
 
 from ipcsurv.variance._contract import Engine, Statistic
 from ipcsurv.variance._engines import Binder, IPCAdjusted, ModelBased, Naive, Robust
+from ipcsurv.variance._for_engines import person_influence, refitted_weights
 from ipcsurv.variance._replicate import Replicate
 from ipcsurv.variance._sample import Sample
 
@@ -15,4 +16,6 @@ __all__ = [
     "Robust",
     "Sample",
     "Statistic",
+    "person_influence",
+    "refitted_weights",
 ]

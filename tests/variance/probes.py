@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ipcsurv.variance import Statistic
-from ipcsurv.variance._for_engines import refitted_weights
+from ipcsurv.variance import Statistic, refitted_weights
 
 
 class Probe:
