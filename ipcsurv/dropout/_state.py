@@ -117,14 +117,8 @@ def _fit(options: dict[str, Any], data: pd.DataFrame, design: Any, source: LazyT
         flag = column_name(data, flag, "not_fielded", "the dropout table")
         asked = ~evaluate_mask(f"`{flag}` == 1", data, None)
     follow_up = read_follow_up(data[id], data[wave], outcome, name, options["waves"], rule, asked)
-    table = Table(
-        data,
-        follow_up,
-        (id, wave),
-        *(options[k] for k in ("context", "spells", "returners", "of")),
-        flag,
-        source,
-    )
+    context, spells, returners, of = (options[k] for k in ("context", "spells", "returners", "of"))
+    table = Table(data, follow_up, (id, wave), context, spells, returners, of, flag, source)
     sizes, description = _design_weights(follow_up.ids, id, design), _describe(options, design)
     fits, stack = fit_waves(table, plan, sizes)
     chain = plain = None

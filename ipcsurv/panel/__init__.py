@@ -1,7 +1,7 @@
 """From a survey's file to waves, spells and analysis rows."""
 
-from ipcsurv.panel._changes import merge_changes
-from ipcsurv.panel._outcomes import label_text
+from ipcsurv.panel._changes import Timeline, merge_changes
+from ipcsurv.panel._endings import label_text
 from ipcsurv.panel._plot_timeline import plot_timeline
 from ipcsurv.panel._row_checks import Paths, check_rows, ended_rows, surv_columns
 from ipcsurv.panel._sizes import check_cut
@@ -9,7 +9,6 @@ from ipcsurv.panel._split import split_spells
 from ipcsurv.panel._states import episodes_from_states, spells_from_states
 from ipcsurv.panel._survey_panel import SurveyPanel
 from ipcsurv.panel._take import take, take_or
-from ipcsurv.panel._timeline import Timeline
 
 __all__ = [
     "Paths",

@@ -12,10 +12,10 @@ from ipcsurv._warn import warn
 from ipcsurv.dropout import distinct_labels
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._calendar_columns import status_columns
-from ipcsurv.panel._clock import Clock
-from ipcsurv.panel._date_codes import Written, time_names
-from ipcsurv.panel._outcomes import label_text
+from ipcsurv.panel._endings import label_text
 from ipcsurv.panel._sizes import check_grid
+from ipcsurv.panel._take import with_columns
+from ipcsurv.panel._times import Clock, Written, time_names
 from ipcsurv.panel._wave_labels import running_on
 from ipcsurv.tables import (
     Missing,
@@ -62,7 +62,7 @@ class Calendar:
                 f"{function} adds columns named {few(taken)}, which the data already have. Rename yours."
             )
         rows = person if self.rows is None else self.rows[person, first]
-        return self.others.take(rows).reset_index(drop=True).assign(**added)
+        return with_columns(self.others.take(rows).reset_index(drop=True), added)
 
 
 def read_calendar(

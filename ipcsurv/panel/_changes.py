@@ -1,21 +1,20 @@
 """Covariates that change during a spell: cutting start-stop rows at each change."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few, suggest
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._clock import Clock
-from ipcsurv.panel._date_codes import Written, time_names
-from ipcsurv.panel._outcomes import holds_numbers, read_outcomes, with_copies, with_unlisted
+from ipcsurv.panel._endings import holds_numbers, read_outcomes, with_copies, with_unlisted
 from ipcsurv.panel._sizes import check_cut
-from ipcsurv.panel._take import take, take_or
-from ipcsurv.panel._timeline import Timeline
+from ipcsurv.panel._take import take, take_or, with_columns
+from ipcsurv.panel._times import Clock, Written, time_names
 from ipcsurv.tables import (
     Missing,
     as_floats,
@@ -33,6 +32,43 @@ from ipcsurv.tables import (
 
 # A share of the longest duration. The estimators would merge the two ends of a shorter piece.
 _ROUNDING = 1.5e-8
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Moments sorted by person and then by time, which can be searched for many people at once."""
+
+    times: Floats
+    _distinct: Floats
+    _keys: Ints
+
+    @classmethod
+    def of(cls, person: Ints, times: Floats) -> "Timeline":
+        """Index moments that are already sorted."""
+        distinct, rank = np.unique(times, return_inverse=True)
+        return cls(times, distinct, person * (len(distinct) + 1) + rank)
+
+    def search(self, person: Ints, times: Floats | float, side: Any) -> Ints:
+        """Return ``searchsorted`` within each person's own moments, as positions among all of them."""
+        rank = np.searchsorted(self._distinct, times, side)
+        return np.searchsorted(self._keys, person * (len(self._distinct) + 1) + rank)
+
+    def latest(self, person: Ints, times: Floats) -> Ints:
+        """Return the position of each person's last moment at or before a time, or -1."""
+        past = self.search(person, times, "right")
+        return np.where(past > self.search(person, -np.inf, "left"), past - 1, -1)
+
+    def cut(self, person: Ints, lower: Floats, upper: Floats) -> tuple[Ints, Ints, Bools, Bools]:
+        """Cut spans at the moments strictly inside them.
+
+        Returns each piece's span, the position of the moment that closes it, and whether it is the span's
+        first and its last.
+        """
+        first = self.search(person, lower, "right")
+        sizes = np.maximum(self.search(person, upper, "left") - first, 0) + 1
+        span = np.repeat(np.arange(len(sizes)), sizes)
+        step = np.arange(len(span)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        return span, first[span] + step, step == 0, step == sizes[span] - 1
 
 
 def merge_changes(
@@ -157,14 +193,12 @@ def merge_changes(
         others = [name for name in frame.columns if name not in (id, start, stop, *names, *outcomes.censored)]
         outcomes = with_copies(outcomes.with_recorded(frame, others), frame, others)
         outcomes = with_unlisted(outcomes, frame, [name for name in others if name not in outcomes.censored])
-    result = frame.take(row).reset_index(drop=True)
     spans = np.array([np.where(first, lower[row], cuts), np.where(last, upper[row], np.roll(cuts, -1))])
     whole = frame[stop].dtype.kind in "iu" and (spans == np.round(spans)).all()
-    result[start], result[stop] = spans.astype(np.int64) if whole else spans
-    for name in outcomes.censored:
-        result[name] = outcomes.reset(frame, name, row, last)
-    for name, column in columns.items():
-        result[name] = column[opening].reset_index(drop=True)
+    added = dict(zip((start, stop), spans.astype(np.int64) if whole else spans, strict=True))
+    added |= {name: outcomes.reset(frame, name, row, last) for name in outcomes.censored}
+    added |= {name: column[opening].reset_index(drop=True) for name, column in columns.items()}
+    result = with_columns(frame.take(row).reset_index(drop=True), added)
     return set_labels(
         result, variable_labels(changes, frame), {**value_labels(frame), **value_labels(changes)}
     )

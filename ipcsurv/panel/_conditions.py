@@ -12,8 +12,8 @@ from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import evaluate_mask, parse_expression
+from ipcsurv.panel._endings import as_indicator
 from ipcsurv.panel._grid import Grid
-from ipcsurv.panel._outcomes import as_indicator
 from ipcsurv.tables import Missing, suspect_codes
 
 _LITERAL = r"""-?\d+(?:\.\d+)?|"[^"]*"|'[^']*'"""

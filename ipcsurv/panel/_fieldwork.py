@@ -11,11 +11,10 @@ from ipcsurv._checks import check_number, check_option, count, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._conditions import carried_condition, condition, names_in, question_hidden_codes
-from ipcsurv.panel._date_codes import Written, as_list, is_pair
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._response import RULES, Participation, latest
+from ipcsurv.panel._times import Clock, Written, as_list, is_pair
 from ipcsurv.panel._wave_labels import calendar_years
 from ipcsurv.tables import key_index, suspect_codes
 

@@ -13,7 +13,7 @@ from ipcsurv._types import Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import order_waves
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._outcomes import label_text
+from ipcsurv.panel._endings import label_text
 from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._take import take
 from ipcsurv.panel._wave_labels import implied_times, running_on, unknown_order
@@ -300,11 +300,11 @@ def files_grid(
 
 def _stack(
     frames: list[pd.DataFrame], variables: Variables, missing: Missing
-) -> tuple[pd.DataFrame, dict[Any, int], dict[Any, str], dict[Any, dict[Any, str]]]:
+) -> tuple[pd.DataFrame, dict[Any, int], dict[Any, str], dict[Any, Mapping[Any, str]]]:
     """Join each variable's waves end to end. Also count its missing codes, and find its labels."""
     starts = np.cumsum([0, *map(len, frames)])
     titles_by_wave = [variable_labels(frame) for frame in frames]
-    stacked, n_codes, titles, meanings = {}, {}, {}, {}
+    stacked, n_codes, titles, meanings = {}, {}, {}, dict[Any, Mapping[Any, str]]()
     for name, found in variables.items():
         given = {k: frames[k][column] for k, column in found.items()}
         parts = {k: missing.blank(part) for k, part in given.items()}

@@ -11,8 +11,8 @@ from ipcsurv._types import Bools, Floats, Ints, Seed
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import evaluate_mask
-from ipcsurv.panel._date_codes import Written, is_pair, time_names
-from ipcsurv.panel._outcomes import as_indicator, label_text
+from ipcsurv.panel._endings import as_indicator, label_text
+from ipcsurv.panel._times import Written, is_pair, time_names
 from ipcsurv.tables import as_floats
 
 

@@ -12,9 +12,8 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import distinct_labels, order_waves
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._clock import Clock
-from ipcsurv.panel._date_codes import Written
 from ipcsurv.panel._sizes import check_grid
+from ipcsurv.panel._times import Clock, Written
 from ipcsurv.tables import as_frame, column_name, key_index, match_keys, require_complete, suspect_codes
 
 

@@ -1,17 +1,28 @@
-"""The tables and the summary of who answered a panel."""
+"""Who answered a panel: the tables, the summary and the plot."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count, few
 from ipcsurv._warn import warn
-from ipcsurv.panel._response import latest
+from ipcsurv.panel._response import Participation, latest
 from ipcsurv.panel._tables import Tables
-from ipcsurv.report import Summary
+from ipcsurv.report import COLOURS, Summary, axes, plain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STATES = {
+    "Answered": COLOURS[0],
+    "Came back": COLOURS[5],
+    "Missed": COLOURS[4],
+    "Lost": "#D9D9D9",
+    "Out of scope": COLOURS[6],
+}
+_MAX_LINES, _MAX_TICKS = 2000, 20
 _RULES = {
     "drop": "lost at the first miss",
     "bridge": "the next interview covers a gap, and only the last loss counts",
@@ -40,14 +51,14 @@ def person_outcomes(tables: Tables) -> pd.DataFrame:
     """Say how each person's follow-up went, beside their columns as at the first interview."""
     taking_part, labels = tables.participation, tables.grid.labels
     person = np.flatnonzero(taking_part.seen.any(axis=1))
-    entry, outside = taking_part.entry[person], taking_part.left_scope.any(axis=1)
+    entry, outside = taking_part.entry[person], taking_part.left_scope[person].any(axis=1)
     for_good = taking_part.lost & (~taking_part.seen_again | (taking_part.rule == "drop"))
     own = {
         "first_wave": labels.take(entry),
         "last_wave": labels.take(latest(taking_part.used)[person, -1]),
-        "lost": (for_good.any(axis=1) & ~outside)[person],
-        "returned": taking_part.returned.any(axis=1)[person],
-        "out_of_scope": outside[person],
+        "lost": for_good[person].any(axis=1) & ~outside,
+        "returned": taking_part.returned[person].any(axis=1),
+        "out_of_scope": outside,
     }
     if taken := [name for name in own if name in tables.names]:
         warn(f"The file's own {few(taken)} gives way to the new column of that name. To keep it, rename it.")
@@ -122,3 +133,43 @@ def _people(marks: Any) -> str:
 
 def _names(names: list[Any]) -> str:
     return ", ".join(map(str, names[:_NAMED])) + f" and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)
+
+
+def plot_response(
+    taking_part: Participation, labels: pd.Index, ax: "Axes | None", title: str | None
+) -> "Axes":
+    """Colour each person's waves. Those before the entry, and those not asked of them, stay blank."""
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    seen, again = taking_part.seen, taking_part.seen_again
+    missed = taking_part.entered & taking_part.asked & ~seen
+    back = np.logical_or.accumulate(taking_part.returned, axis=1)
+    gone = np.logical_or.accumulate(taking_part.outside & missed & ~again, axis=1)
+    states = np.select([seen & ~back, seen, missed & again, missed & ~gone, missed], range(5), -1)
+    first_miss = np.where(missed.any(axis=1), missed.argmax(axis=1), len(labels))
+    keys = (*states.T[::-1], -first_miss, gone.sum(axis=1), -again.sum(axis=1), taking_part.entry)
+    order = np.lexsort(keys)
+    shown = states[order[np.linspace(0, len(order) - 1, min(len(order), _MAX_LINES)).astype(int)]]
+
+    ax = axes(ax, (7.2, 4.4))
+    ax.imshow(
+        np.ma.masked_less(shown, 0),
+        ListedColormap(list(_STATES.values())),
+        vmin=-0.5,
+        vmax=len(_STATES) - 0.5,
+        aspect="auto",
+        interpolation="nearest",
+        extent=(-0.5, len(labels) - 0.5, len(order), 0),
+    )
+    ticks = np.arange(0, len(labels), -(-len(labels) // _MAX_TICKS))
+    texts = [plain(label) for label in labels[ticks].astype(str)]
+    ax.set_xticks(ticks, texts, rotation=90 * (sum(map(len, texts)) > 45))
+    ax.set(xlabel="Wave", ylabel="People")
+    if title is not None:
+        ax.set_title(plain(title))
+    handles = [
+        Patch(color=colour, label=name) for k, (name, colour) in enumerate(_STATES.items()) if k in states
+    ]
+    ax.legend(handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1)
+    return ax

@@ -10,7 +10,7 @@ import pandas as pd
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import Node, Scope, parse_formula, to_python
-from ipcsurv.panel._outcomes import holds_numbers, label_text, read_outcomes
+from ipcsurv.panel._endings import holds_numbers, label_text, read_outcomes
 from ipcsurv.tables import as_floats, as_frame, column_name, key_index, merge_close_times, require_complete
 
 

@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, count, few
-from ipcsurv._types import Floats, Seed
+from ipcsurv._checks import at_rows, check_size, count, few
+from ipcsurv._types import Bools, Floats, Ints, Seed
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._endings import Outcomes, as_indicator, holds_numbers, with_unlisted
 from ipcsurv.panel._inexact_dates import Inexact
-from ipcsurv.panel._outcomes import Outcomes, as_indicator, holds_numbers, with_unlisted
-from ipcsurv.panel._pieces import Pieces, SpellColumns, Spells, cut, read_spells
+from ipcsurv.panel._sizes import check_cut
+from ipcsurv.panel._spells import SpellColumns, Spells, read_spells
+from ipcsurv.panel._take import with_columns
 from ipcsurv.tables import as_frame, set_labels, value_labels, variable_labels
+
+_MAX_SPELL_WAVES = 1_000_000_000
 
 
 def split_spells(
@@ -116,6 +120,40 @@ def split_spells(
 
 
 @dataclass(frozen=True)
+class Pieces:
+    """The part (lower, upper] of each spell in each wave. A ``final`` piece reaches the spell's own end."""
+
+    spell: Ints
+    wave: Ints
+    lower: Floats
+    upper: Floats
+    final: Bools
+
+
+def cut(spells: Spells) -> Pieces:
+    """Cut each spell into the waves that it overlaps, in the order of the spells and then of time."""
+    opens, closes = spells.schedule.periods()
+    begin, end, person = spells.begin, spells.end, spells.person
+    if spells.schedule.ids is None:
+        first = np.searchsorted(closes[0], begin, "right")
+        sizes = np.where(end > begin, np.maximum(np.searchsorted(opens[0], end) - first, 0), 0)
+        check_cut(sizes.sum(), spells.frame.shape[1])
+        spell = np.repeat(np.arange(len(sizes)), sizes)
+        wave = np.arange(len(spell)) + np.repeat(first - (np.cumsum(sizes) - sizes), sizes)
+    else:
+        remedy = "Cut the spells in parts and join them."
+        check_size("The table of spells by waves", len(begin) * opens.shape[1], _MAX_SPELL_WAVES, remedy)
+        overlaps = np.empty((len(begin), opens.shape[1]), dtype=bool)
+        for wave_at, (opening, closing) in enumerate(zip(opens.T, closes.T, strict=True)):
+            overlaps[:, wave_at] = np.maximum(begin, opening[person]) < np.minimum(end, closing[person])
+        check_cut(int(np.count_nonzero(overlaps)), spells.frame.shape[1])
+        spell, wave = np.nonzero(overlaps)
+    end, closing = end[spell], closes[person[spell], wave]
+    lower = np.maximum(begin[spell], opens[person[spell], wave])
+    return Pieces(spell, wave, lower, np.minimum(end, closing), end <= closing)
+
+
+@dataclass(frozen=True)
 class Split:
     """Analysis rows, with the spells and the pieces that they came from."""
 
@@ -146,19 +184,20 @@ def split_rows(spells: Spells, columns: SpellColumns, id: Any, unit: str | None)
     if not pieces.final[outcomes.ended[pieces.spell]].all():
         others = [name for name in frame.columns if name not in (*times, id, *outcomes.censored)]
         outcomes = with_unlisted(outcomes, frame, others)
-    rows = frame.take(pieces.spell).reset_index(drop=True)
-    for name in outcomes.censored:
-        rows[name] = outcomes.reset(frame, name, pieces.spell, pieces.final)
+    added: dict[Any, Any] = {
+        n: outcomes.reset(frame, n, pieces.spell, pieces.final) for n in outcomes.censored
+    }
     durations = (np.array([pieces.lower, pieces.upper]) - zero[pieces.spell]) / length
     whole = frame[times[0]].dtype.kind in "iu" and (durations == np.round(durations)).all()
-    rows["start"], rows["stop"] = durations.astype(np.int64) if whole else durations
+    added["start"], added["stop"] = durations.astype(np.int64) if whole else durations
     if main and _holds_causes(frame[main[0]], outcomes):
-        rows["event"] = rows[main[0]]
+        added["event"] = added[main[0]].copy()
     else:
-        rows["event"] = (pieces.final & outcomes.ended[pieces.spell]).astype(np.int64)
-    rows["wave"] = spells.schedule.labels.take(pieces.wave)
+        added["event"] = (pieces.final & outcomes.ended[pieces.spell]).astype(np.int64)
+    added["wave"] = spells.schedule.labels.take(pieces.wave)
     if spells.ongoing is not None:
-        rows["ongoing"] = spells.ongoing[pieces.spell]
+        added["ongoing"] = spells.ongoing[pieces.spell]
+    rows = with_columns(frame.take(pieces.spell).reset_index(drop=True), added)
     if spells.notes:
         rows.attrs["dates"] = "; ".join(spells.notes)
     outcomes.record(rows)

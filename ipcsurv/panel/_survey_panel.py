@@ -16,20 +16,19 @@ from ipcsurv._warn import keeping_warnings
 from ipcsurv.dropout import DropoutModel, distinct_labels, note_last_interviews
 from ipcsurv.exceptions import InputError
 from ipcsurv.files import read
-from ipcsurv.panel._date_codes import Written, as_list
+from ipcsurv.panel._endings import USUAL_OUTCOMES
 from ipcsurv.panel._fieldwork import Options, read_fieldwork
 from ipcsurv.panel._grid import Grid, Identity, files_grid, long_grid, wide_grid
 from ipcsurv.panel._inexact_dates import Inexact
 from ipcsurv.panel._moves import state_moves
 from ipcsurv.panel._onsets import onset_intervals
-from ipcsurv.panel._outcomes import USUAL_OUTCOMES
-from ipcsurv.panel._pieces import SpellColumns
-from ipcsurv.panel._plot_response import plot_response
 from ipcsurv.panel._response import RULES
-from ipcsurv.panel._response_report import person_outcomes, response_summary, response_table
+from ipcsurv.panel._response_report import person_outcomes, plot_response, response_summary, response_table
 from ipcsurv.panel._returners import compare_returners, last_interviews, under_rule
 from ipcsurv.panel._seams import seam_test
+from ipcsurv.panel._spells import SpellColumns
 from ipcsurv.panel._tables import Tables
+from ipcsurv.panel._times import Written, as_list
 from ipcsurv.panel._wave_labels import file_order
 from ipcsurv.panel._wide import Naming, file_columns, wide_columns
 from ipcsurv.report import Summary, TestResult

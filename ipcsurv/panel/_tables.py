@@ -13,16 +13,15 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import LazyTable
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._clock import MONTHS, Clock, in_months
 from ipcsurv.panel._conditions import names_in
-from ipcsurv.panel._date_codes import Written, as_list, is_pair
 from ipcsurv.panel._fieldwork import Fieldwork, Options
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._interviews import Schedule
-from ipcsurv.panel._pieces import SpellColumns, check_spells
 from ipcsurv.panel._response import Participation, latest
+from ipcsurv.panel._spells import SpellColumns, check_spells
 from ipcsurv.panel._split import Split, split_rows
-from ipcsurv.panel._take import take
+from ipcsurv.panel._take import take, with_columns
+from ipcsurv.panel._times import MONTHS, Clock, Written, as_list, in_months, is_pair
 from ipcsurv.tables import Missing, column_name, key_index
 
 
@@ -187,8 +186,9 @@ class Tables:
         if only is not None:
             wanted = {*own, *only, identity.name}
             frame = frame[[name for name in frame.columns if name in wanted]]
-        frame = frame.copy(deep=False)
-        frame[identity.name] = ids
+        frame = (
+            frame if identity.parts == (identity.name,) else with_columns(frame, {identity.name: ids.array})
+        )
         # Spells made from a long file bring along the label and the values of the wave that they came from.
         lagged = {*self.varying, self.grid.wave_name} - set(own)
         replaced = [name for name in frame.columns if name in lagged]
@@ -196,7 +196,8 @@ class Tables:
         frame = frame.drop(columns=replaced)
         for name in as_list(origin):
             if isinstance(name, str) and name not in frame.columns and name in self.persons.columns:
-                frame[name] = take(self.persons[name], self.schedule.rows_for(ids, len(frame))).array
+                person = self.schedule.rows_for(ids, len(frame))
+                frame = with_columns(frame, {name: take(self.persons[name], person).array})
         spells = check_spells(frame, columns, identity.name, written, self.fieldwork.clock, self.schedule)
         self._question_replaced(given, spells.person)
         split = split_rows(spells, columns, identity.name, self.unit)
@@ -204,7 +205,7 @@ class Tables:
         added = self._columns(
             person, wave, self.participation.previous[person, wave], split.rows.columns, only
         )
-        return replace(split, rows=_with_columns(split.rows, added))
+        return replace(split, rows=with_columns(split.rows, added))
 
     def listed(self, frame: pd.DataFrame, columns: Any) -> list[Any] | None:
         """Check the columns that the user wants in the rows."""
@@ -224,7 +225,7 @@ class Tables:
             return split.rows
         person = split.spells.person[split.pieces.spell]
         closing = self.grid.at(names, person, self.participation.closing[person, split.pieces.wave + 1])
-        return _with_columns(split.rows, closing)
+        return with_columns(split.rows, closing)
 
     def marked(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Record the rule on analysis rows, so that a fit can tell if its dropout model follows another."""
@@ -241,12 +242,6 @@ class Tables:
                 f"The spells have their own {few(lost)}, which varies in the panel, so the rows hold the "
                 "panel's value at the latest earlier interview instead. To keep the spells' own, rename it."
             )
-
-
-def _with_columns(rows: pd.DataFrame, columns: dict[Any, Any]) -> pd.DataFrame:
-    joined = pd.DataFrame(dict(rows.items()) | columns, copy=False)
-    joined.attrs = rows.attrs
-    return joined
 
 
 def _same(one: pd.Series, other: pd.Series) -> bool:

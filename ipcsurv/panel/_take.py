@@ -18,6 +18,13 @@ def take(values: pd.Series, positions: Ints) -> pd.Series:
     return pd.Series(values.array.take(positions, allow_fill=True), name=values.name)
 
 
+def with_columns(table: pd.DataFrame, columns: dict[Any, Any]) -> pd.DataFrame:
+    """Add or replace columns all at once. Adding them one by one to a wide table makes pandas warn."""
+    joined = pd.DataFrame(dict(table.items()) | columns, copy=False)
+    joined.attrs = table.attrs
+    return joined
+
+
 def with_levels(values: pd.Series, new: list[Any]) -> pd.Series:
     """Put some levels before a categorical's own, which keep their codes."""
     if not has_codes(values):

@@ -74,7 +74,7 @@ def test_columns_that_are_not_used_cost_no_memory():
 
 
 def test_a_dropout_model_still_reaches_every_column():
-    panel, spells = with_unused(1)
+    panel, spells = with_unused(20)
     lazy = panel.dropout("dropout ~ age + sex").backward()
     whole = ip.DropoutModel(lazy.formula, id="id", wave="wave", returners="bridge").fit(panel.waves)
     pd.testing.assert_frame_equal(lazy.balance("~ v0 + x1"), whole.balance("~ v0 + x1"))

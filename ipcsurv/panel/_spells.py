@@ -1,4 +1,4 @@
-"""Spells read from a table, and cut at the interviews on the calendar scale."""
+"""Reading and checking a table of spells, on the calendar of the interviews."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import at_rows, check_size, count, few
+from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._clock import MONTHS, Clock
 from ipcsurv.panel._conditions import names_in
-from ipcsurv.panel._date_codes import Written, as_list, is_pair, time_names
+from ipcsurv.panel._endings import Outcomes, label_text, read_outcomes
 from ipcsurv.panel._inexact_dates import (
     Inexact,
     fill_months,
@@ -21,8 +20,7 @@ from ipcsurv.panel._inexact_dates import (
     question_later_starts,
 )
 from ipcsurv.panel._interviews import Schedule, is_table, read_schedule
-from ipcsurv.panel._outcomes import Outcomes, label_text, read_outcomes
-from ipcsurv.panel._sizes import check_cut
+from ipcsurv.panel._times import MONTHS, Clock, Written, as_list, is_pair, time_names
 from ipcsurv.tables import (
     Missing,
     as_floats,
@@ -35,7 +33,6 @@ from ipcsurv.tables import (
     suspect_labels,
 )
 
-_MAX_SPELL_WAVES = 1_000_000_000
 # A share of the length of follow-up. The estimators would merge the two ends of a shorter piece.
 _ROUNDING = 1.5e-8
 
@@ -82,17 +79,6 @@ class Spells:
     written: Written
     ongoing: Bools | None
     notes: list[str]
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """The part (lower, upper] of each spell in each wave. A ``final`` piece reaches the spell's own end."""
-
-    spell: Ints
-    wave: Ints
-    lower: Floats
-    upper: Floats
-    final: Bools
 
 
 def read_spells(
@@ -273,29 +259,6 @@ def _check_order(
         f"{ends.name!r} is not after {begins.name!r} in {at_rows(wrong)}: the first runs from "
         f"{written.shown(first[at], clock)} to {written.shown(last[at], clock)}. {remedy}"
     )
-
-
-def cut(spells: Spells) -> Pieces:
-    """Cut each spell into the waves that it overlaps, in the order of the spells and then of time."""
-    opens, closes = spells.schedule.periods()
-    begin, end, person = spells.begin, spells.end, spells.person
-    if spells.schedule.ids is None:
-        first = np.searchsorted(closes[0], begin, "right")
-        sizes = np.where(end > begin, np.maximum(np.searchsorted(opens[0], end) - first, 0), 0)
-        check_cut(sizes.sum(), spells.frame.shape[1])
-        spell = np.repeat(np.arange(len(sizes)), sizes)
-        wave = np.arange(len(spell)) + np.repeat(first - (np.cumsum(sizes) - sizes), sizes)
-    else:
-        remedy = "Cut the spells in parts and join them."
-        check_size("The table of spells by waves", len(begin) * opens.shape[1], _MAX_SPELL_WAVES, remedy)
-        overlaps = np.empty((len(begin), opens.shape[1]), dtype=bool)
-        for wave_at, (opening, closing) in enumerate(zip(opens.T, closes.T, strict=True)):
-            overlaps[:, wave_at] = np.maximum(begin, opening[person]) < np.minimum(end, closing[person])
-        check_cut(int(np.count_nonzero(overlaps)), spells.frame.shape[1])
-        spell, wave = np.nonzero(overlaps)
-    end, closing = end[spell], closes[person[spell], wave]
-    lower = np.maximum(begin[spell], opens[person[spell], wave])
-    return Pieces(spell, wave, lower, np.minimum(end, closing), end <= closing)
 
 
 def _snapped(values: Floats, times: Floats, person: Ints) -> Floats:

@@ -12,8 +12,8 @@ from ipcsurv._checks import at_rows, few, suggest
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.panel._date_codes import as_list
 from ipcsurv.panel._take import with_levels
+from ipcsurv.panel._times import as_list
 from ipcsurv.tables import (
     Missing,
     as_written,
