@@ -12,7 +12,7 @@ from ipcsurv._checks import count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula import Scope, as_factor, evaluate_numbers, level_label, name_node
+from ipcsurv.formula import Scope, as_factor, as_numbers, level_label, name_node, parse_expression
 from ipcsurv.panel._conditions import condition, names_in, question_hidden_codes
 from ipcsurv.panel._tables import Tables
 from ipcsurv.panel._take import take
@@ -37,7 +37,7 @@ def state_moves(
     if traced_until is not None and not mortal:
         raise InputError("traced_until says how far deaths are known, so it needs died= or death_time=.")
     used = tables.participation.used & ~np.logical_or.accumulate(reported, axis=1)
-    timing = _Timing.of(tables, clock, used)
+    timing = _Timing(tables, clock, used)
     person, wave = np.nonzero(used & (codes >= 0) & ~np.isnan(timing.values))
     if not len(person):
         raise InputError(f"No interview shows a state in {state!r}. Check it, and missing=.")
@@ -107,8 +107,10 @@ def _defined_states(tables: Tables, state: Mapping[Any, str]) -> Ints:
     if len(state) < 1:
         raise InputError("state must name a column, or give an R expression for each state.")
     grid, used = tables.grid, tables.participation.used
+    answered = np.array([_answered(tables, text) for text in state.values()])
     holds, fails = (
         np.array([condition(grid, text, "state", tables.context, value) for text in state.values()])
+        & answered
         for value in (True, False)
     )
     if (several := used & (holds.sum(axis=0) > 1)).any():
@@ -125,6 +127,13 @@ def _defined_states(tables: Tables, state: Mapping[Any, str]) -> Ints:
             "the state is taken as unknown. Add it to a state, or if it means no answer, to missing=."
         )
     return np.where(holds.any(axis=0), holds.argmax(axis=0), -1)
+
+
+def _answered(tables: Tables, text: str) -> Bools:
+    """Mark where an expression has something to go on. R's ``%in%`` is false of a missing value."""
+    table = tables.grid.with_persons(names := names_in(text, "state"))
+    known = table[[name for name in names if name in table]].notna().any(axis=1).to_numpy()
+    return tables.grid.spread(known | ("is.na" in text), False)
 
 
 def _reported_deaths(tables: Tables, died: Any, codes: Ints, names: list[Any]) -> Bools:
@@ -151,48 +160,36 @@ def _people(tables: Tables, person: Ints) -> str:
     return f"{count(len(person), 'person', 'people')} ({few(key_index(tables.grid.ids)[person])})"
 
 
-@dataclass(frozen=True)
 class _Timing:
-    """The clock at each interview that is used, as people by waves. ``name`` is None for the panel's time.
+    """The clock, as people by waves. ``name`` is None for the panel's own time.
 
-    ``recorded`` is the clock as the file has it, at any wave.
+    ``recorded`` is what the file has at any wave, and ``values`` is complete at the interviews ``used``.
+    ``schedule`` is the usual clock at each wave, but for a constant that is each person's own, and ``leeway``
+    is how much sooner than usual the earliest interview came.
     """
 
-    tables: Tables
-    name: str | None
-    used: Bools
-    recorded: Floats
-
-    @classmethod
-    def of(cls, tables: Tables, clock: Any, used: Bools) -> "_Timing":
-        if clock is not None:
-            return cls(tables, clock, used, _numbers(tables, clock, "clock"))
-        name, times = tables.fieldwork.clock.name, tables.times
-        if name in tables.grid.records.columns:
-            times = np.where(np.isnan(times), _panel_times(tables, name, "time"), times)
-        return cls(tables, None, used, _elapsed(tables, times))
-
-    @cached_property
-    def _gaps(self) -> tuple[Floats, Floats]:
-        """The clock's usual advance into each wave, and how much less it was for the earliest interview."""
-        values = pd.DataFrame(np.where(self.used, self.recorded, np.nan)).diff(axis=1)
-        usual, early = values.median().to_numpy(), values.where(values > 0).min().to_numpy()
+    def __init__(self, tables: Tables, name: str | None, used: Bools) -> None:
+        self.tables, self.name, self.used = tables, name, used
+        if name is not None:
+            self.recorded = _numbers(tables, name, "clock")
+        else:
+            column, times = tables.fieldwork.clock.name, tables.times
+            if column in tables.grid.records.columns:
+                times = np.where(np.isnan(times), _panel_times(tables, column, "time"), times)
+            self.recorded = _elapsed(tables, times)
+        gaps = pd.DataFrame(np.where(used, self.recorded, np.nan)).diff(axis=1)
+        usual = gaps.median().to_numpy()
         if not (usual > 0).any():
             raise InputError(
-                f"clock={self.name or 'time'!r} does not advance from one interview to the next. Give a "
-                "column that does, or an expression such as 'year - birth_year'."
+                f"clock={name or 'time'!r} does not advance from one interview to the next. Give a column "
+                "that does, or an expression such as 'year - birth_year'."
             )
         usual = np.where(usual > 0, usual, np.median(usual[usual > 0]))
-        return usual, np.nan_to_num(usual - early)
-
-    @cached_property
-    def schedule(self) -> Floats:
-        """The usual clock at each wave, but for a constant that is each person's own."""
-        return np.cumsum(self._gaps[0])
-
-    @property
-    def leeway(self) -> Floats:
-        return self._gaps[1]
+        self.schedule, self.leeway = (
+            np.cumsum(usual),
+            np.nan_to_num(usual - gaps.where(gaps > 0).min().to_numpy()),
+        )
+        self.values = self._completed()
 
     @cached_property
     def pace(self) -> float:
@@ -202,9 +199,8 @@ class _Timing:
         pace = steps[0][known].sum() / steps[1][known].sum()
         return 1.0 if abs(pace - 1) < 0.02 else float(pace)
 
-    @cached_property
-    def values(self) -> Floats:
-        """The clock, worked out from the time between interviews where it is missing or goes back."""
+    def _completed(self) -> Floats:
+        """Return the clock, worked out from the time between interviews where it is missing or goes back."""
         values = np.where(self.used, self.recorded, np.nan)
         usual = np.broadcast_to(self.schedule, values.shape)
         if self.name is not None and self.tables.fieldwork.times is not None:
@@ -217,8 +213,8 @@ class _Timing:
             warn(
                 f"{self.name or 'The time'!r} fails to advance between two interviews for "
                 f"{_people(self.tables, np.flatnonzero(stuck))}, so theirs is worked out from its middle "
-                "value and the time between interviews. An expression such as clock='year - birth_year' "
-                "avoids that."
+                "value and the time between interviews. A clock made from one date of birth, such as "
+                "'year - birth_year' with fixed='birth_year', avoids that."
             )
         if (unknown := (self.used & np.isnan(values)).any(axis=1)).any():
             warn(
@@ -253,20 +249,26 @@ class _Timing:
 
 def _numbers(tables: Tables, text: Any, role: str) -> Floats:
     """Return a column, or an R expression, as people by waves."""
-    grid = tables.grid
+    grid, missing = tables.grid, tables.written.missing
     is_column = isinstance(text, str) and (text in grid.records.columns or text in grid.persons.columns)
     names = [text] if is_column else names_in(text, role)
-    table = grid.with_persons(names)
-    names = [column_name(table, name, role) for name in names if name not in (tables.context or {})]
-    columns = {name: as_floats(table[name], role) for name in names}
-    for name, values in columns.items():
-        if not tables.written.missing.has_none(name) and (codes := suspect_codes(values)):
+    table, (person, wave) = grid.with_persons(names), np.nonzero(grid.cell >= 0)
+    owner = np.zeros(len(table), dtype=np.intp)
+    owner[grid.cell[person, wave]] = person
+    # The people's own columns are as the panel settled them, which matters to those in fixed=.
+    table = table.assign(
+        **{name: take(tables.persons[name], owner) for name in names if name in tables.persons}
+    )
+    for name in (name for name in names if name in table and table[name].dtype.kind in "iuf"):
+        if not missing.has_none(name) and (codes := suspect_codes(as_floats(table[name], role))):
             warn(
                 f"{name!r} holds {few(codes)}, which {role}= takes as a time. If it means no answer, give "
-                f"SurveyPanel {tables.written.missing.remedy(name, codes)}."
+                f"SurveyPanel {missing.remedy(name, codes)}."
             )
+    if is_column:
+        return grid.spread(as_floats(table[text], role), np.nan)
     return grid.spread(
-        columns[text] if is_column else evaluate_numbers(text, columns, tables.context), np.nan
+        as_numbers(Scope(table, tables.context).variable(parse_expression(text)), role), np.nan
     )
 
 

@@ -77,7 +77,7 @@ def test_a_death_after_the_tracing_counts_only_if_survival_would_have():
 
 def test_states_by_expression_and_a_state_named_dead():
     expected = moves()
-    by_rule = moves(state={"ill": "health == 'ill'", "well": "health == 'well'"})
+    by_rule = moves(state={"ill": "!(health %in% 'well')", "well": "health %in% 'well'"})
     in_column = moves(long().assign(health=lambda d: d["health"].mask(d["mark"] == "D", "dead")), died=None)
     for rows in (by_rule, in_column):
         assert [of(rows, id) for id in PATHS] == [of(expected, id) for id in PATHS]
@@ -92,6 +92,14 @@ def test_clocks():
     table.loc[1, "age"] = 53.0
     with pytest.warns(DataWarning, match="fails to advance"):
         assert of(moves(table), 1) == of(moves(), 1)
+
+
+def test_a_fixed_date_of_birth_gives_a_steady_clock():
+    table = long().assign(born=lambda d: 1940 - d["id"] + 9 * (d.index == 1))
+    panel = ip.SurveyPanel(
+        table, id="id", wave="year", responded="mark != 'D'", returners="bridge", fixed="born"
+    )
+    assert of(panel.moves("health", clock="year - born"), 1) == of(moves(), 1)
 
 
 def test_dates_are_counted_from_the_first_interview():

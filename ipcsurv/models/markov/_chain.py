@@ -12,19 +12,21 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
 from ipcsurv.models.markov._likelihood import PanelLikelihood, blocks_of
-from ipcsurv.models.markov._maximum import Rates, crude_rates, find_maximum
+from ipcsurv.models.markov._maximum import Rates, Search, crude_rates, vague_moves
 from ipcsurv.models.markov._rates import RateTerms, Steps
 from ipcsurv.models.markov._states import Rows, States
 from ipcsurv.numerics import standardize
 
 _MAX_SCORE_CELLS = 100_000_000
-# With a larger standard error in its logarithm, the interval for a rate spans a factor of 2,500.
-_VAGUE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """``data`` has the formulas' columns in the rows. ``made`` marks the moves with a rate above zero."""
+    """``data`` has the formulas' columns in the rows used.
+
+    Of the moves, those ``made`` have a rate above zero, and those ``held`` lost their covariates. Of the
+    coefficients that are not ``estimable``, the ``aliased`` repeat other columns.
+    """
 
     rows: Rows
     data: pd.DataFrame
@@ -33,7 +35,9 @@ class Chain:
     scales: Floats
     coefficients: Rates
     made: Bools
+    held: Bools
     estimable: Bools
+    aliased: Bools
 
     @classmethod
     def fit(cls, rows: Rows, data: pd.DataFrame, terms: RateTerms, weights: Floats) -> Self:
@@ -60,10 +64,12 @@ class Chain:
         start = np.zeros(len(terms.names))
         start[terms.places[:, 0]] = np.log(rates) - (0.0 if offsets is None else offsets.mean(axis=0))
         likelihood = PanelLikelihood(graph, blocks, terms.loadings(), distinct)
-        found = find_maximum(likelihood, weights, start, lambda fewer: bool(rows.possible(fewer).all()))
-        transform = terms.transform(centres, scales)[np.ix_(found.parameters, found.parameters)]
-        coefficients = Rates(found.likelihood, weights, found.maximum, transform)
-        return cls(rows, data, terms, centres, scales, coefficients, found.moves, found.parameters)
+        search = Search(likelihood, weights, start, lambda fewer: bool(rows.possible(fewer).all()))
+        maximum = search.run()
+        transform = terms.transform(centres, scales)[np.ix_(search.kept, search.kept)]
+        coefficients = Rates(search.likelihood, weights, maximum, transform)
+        made, held, aliased = search.moves, search.held & search.moves, ~search.independent
+        return cls(rows, data, terms, centres, scales, coefficients, made, held, search.kept, aliased)
 
     @property
     def states(self) -> States:
@@ -72,11 +78,6 @@ class Chain:
     @property
     def likelihood(self) -> PanelLikelihood:
         return self.coefficients.likelihood
-
-    @property
-    def at_zero(self) -> Bools:
-        """Marks the coefficients that belong only to moves whose rate is zero."""
-        return ~self.terms.loadings()[self.made].any(axis=(0, 1))
 
     def warn_of_rates(self) -> None:
         """Name the moves whose rates the data cannot estimate."""
@@ -88,9 +89,14 @@ class Chain:
                 "it out of moves= to say so.",
                 ConvergenceWarning,
             )
-        levels = self.likelihood.loadings[:, 0]
-        variances = np.einsum("mp,pq,mq->m", levels, self.coefficients.inverse_information, levels)
-        if (vague := variances > _VAGUE**2).any():
+        if self.held.any():
+            warn(
+                f"The rate of {few(moves[self.held])} is too rare to depend on covariates, and runs off at their "
+                "extremes. It is held constant, and its other coefficients are missing. Leave the move out of "
+                "moves=, or give it fewer terms in a dict of formulas.",
+                ConvergenceWarning,
+            )
+        if (vague := vague_moves(self.likelihood, self.coefficients.maximum.point)).any():
             warn(
                 f"The data say almost nothing of the rate of {few(moves[self.made][vague])}: it is too rare "
                 "to tell from zero, or too fast for the gaps between interviews. Leave the move out of "

@@ -166,7 +166,7 @@ class IntervalMultiState(Regression):
         self._store(chain.coefficients, terms.names, chain.estimable, terms.terms)
 
     def _aliased(self) -> Bools:
-        return super()._aliased() & ~self._found.at_zero
+        return self._found.aliased
 
     @property
     def _chain(self) -> Chain:
@@ -509,4 +509,4 @@ class IntervalMultiState(Regression):
     def plot_fit(self, ax: "Axes | None" = None, *, groups: int = 10, label: str | None = None) -> "Axes":
         """Plot :meth:`observed_expected`, and return the axes. Stray points call for more terms in ``t``."""
         table = self.observed_expected(groups)
-        return _plots.plot_fit(table, ax, f"{self._clock_name} at the start of the row", label)
+        return _plots.plot_fit(table, ax, f"{self._clock_name} at the earlier interview", label)

@@ -1,9 +1,9 @@
 """The climb to the maximum from starting values that the data give, past rates that fall to zero."""
 
 import hashlib
-from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from ipcsurv.models.markov._exponential import Graph
 from ipcsurv.models.markov._likelihood import MAX_MOVES_A_STEP, PanelLikelihood, Point
 from ipcsurv.numerics import Maximum, independent_columns, invert, maximize
 
-_LONGEST_STEP, _LAST_STEP = 2.0, 1e-6
+_LONGEST_STEP, _LAST_STEP, _ENOUGH = 2.0, 1e-6, 1e-6
 # A move that the whole sample is expected to make less often than this has a rate of zero.
 _NEVER = 1e-3
+# With a larger standard error in its logarithm, the interval for a rate spans a factor of 2,500.
+_VAGUE = 2.0
 _USUAL_PASSES = 10
 
 
@@ -29,83 +31,118 @@ def crude_rates(graph: Graph, counts: Floats, time: Floats) -> Floats:
     return (made + 0.5) / (time + 0.02 * time.sum())[graph.origins]
 
 
+def _promise(point: Point, ridge: float = 0.0) -> float:
+    """Return twice what Newton's step would gain."""
+    return float(point.score @ invert(point.information + ridge * np.eye(len(point.score))) @ point.score)
+
+
 def _climb(
-    evaluate: Callable[[Floats], Point], at: Floats, point: Point, ridge: float, enough: float
-) -> Iterator[tuple[Floats, Point]]:
-    """Yield Newton's steps, each shortened until it gains, while they promise ``enough``."""
-    for _ in range(50):
-        inverse, damping = invert(point.information + ridge * np.eye(len(at))), ridge + 1e-3
-        if point.score @ inverse @ point.score < enough:
-            return
-        step = inverse @ point.score
+    evaluate: Callable[[Floats], Point],
+    at: Floats,
+    done: Callable[[Floats, Point], bool],
+    ridge: float = 0.0,
+    limit: int = 40,
+) -> tuple[Floats, Point]:
+    """Take Newton's steps, each shortened until it gains."""
+    point, identity = evaluate(at), np.eye(len(at))
+    for _ in range(limit):
+        if not np.isfinite(point.loglik) or done(at, point):
+            break
+        step, damping = invert(point.information + ridge * identity) @ point.score, ridge + 1e-4
         # Levenberg's damping holds back the directions that the data know little of, and spares the others.
         while np.abs(step).max() > _LONGEST_STEP:
             damping *= 4
-            step = invert(point.information + damping * np.eye(len(at))) @ point.score
-        for _ in range(12):
+            step = invert(point.information + damping * identity) @ point.score
+        for _ in range(8):
             if (found := evaluate(at + step)).loglik > point.loglik:
                 break
             step /= 2
         else:
-            return
-        at, point = at + step, found
-        yield at, point
-
-
-class Found(NamedTuple):
-    """A maximum, with the ``moves`` and the ``parameters`` that are left in its likelihood."""
-
-    likelihood: PanelLikelihood
-    maximum: Maximum[Point]
-    moves: Bools
-    parameters: Bools
-
-
-def find_maximum(
-    likelihood: PanelLikelihood, weights: Floats, start: Floats, possible: Callable[[Graph], bool]
-) -> Found:
-    """Maximise, and drop each move whose rate falls to zero, if the rows are ``possible`` without it."""
-    whole, moves = likelihood, np.ones(len(likelihood.graph.origins), dtype=bool)
-    progress, passes = Progress("Fitting", _USUAL_PASSES + 1, None), iter(range(_USUAL_PASSES))
-
-    def evaluate(at: Floats, observed: bool = True) -> Point:
-        progress.advance(next(passes, None) is not None)
-        with np.errstate(all="ignore"):
-            return likelihood.evaluate(at, weights, observed)
-
-    def roughly(at: Floats) -> Point:
-        return evaluate(at, False)
-
-    kept = independent_columns(whole.gram(weights))
-    likelihood, at = whole.only(moves, kept), start[kept]
-    if not np.isfinite((point := roughly(at)).loglik):
-        raise InputError(
-            f"Some rows would hold more than {MAX_MOVES_A_STEP} moves at the usual rates, which is past the "
-            "limit. Look for a time that is a code for no answer, or an offset that is not a logarithm."
-        )
-    # Far from the maximum, the scores' squares are a safer guide than the Hessian, and a cheaper one.
-    for _, (at, point) in zip(range(8), _climb(roughly, at, point, 1.0, 2 * len(at)), strict=False):  # noqa: B007, B020
-        pass
-    while True:
-        point, gone = evaluate(at), None
-        for at, point in _climb(evaluate, at, point, 0.0, 1e-6):  # noqa: B007, B020
-            rare = likelihood.exposed(at, weights) < _NEVER
-            if rare.any() and not rare.all() and possible(likelihood.graph.only(~rare)):
-                gone = rare
-                break
-        if gone is None:
             break
-        moves[moves], start = ~gone, np.zeros(len(kept))
-        start[kept] = at
-        kept = kept & whole.loadings[moves].any(axis=(0, 1))
-        likelihood, at = whole.only(moves, kept), start[kept]
-    step = invert(point.information) @ point.score
-    if np.abs(step).max() < _LAST_STEP:
-        maximum = Maximum(at + step, point, 1, True, np.zeros(len(at), dtype=bool))
-    else:
-        maximum = maximize(evaluate, at, point, max_iter=30)
-    progress.close()
-    return Found(likelihood, maximum, moves, kept)
+        at, point = at + step, found
+    return at, point
+
+
+def vague_moves(likelihood: PanelLikelihood, point: Point) -> Bools:
+    """Mark the moves whose rate, at the mean covariates, the data say almost nothing of."""
+    levels = likelihood.loadings[:, 0]
+    return np.einsum("mp,pq,mq->m", levels, invert(point.information), levels) > _VAGUE**2
+
+
+class Search:
+    """The search for a maximum, which simplifies the moves that have none.
+
+    A move whose rate falls to zero leaves ``moves``, if the rows are ``possible`` without it. One whose rate
+    runs off at extreme covariates is ``held`` constant. ``kept`` marks the parameters that are left.
+    """
+
+    def __init__(
+        self, whole: PanelLikelihood, weights: Floats, start: Floats, possible: Callable[[Graph], bool]
+    ) -> None:
+        self._whole, self._weights, self._start, self._possible = whole, weights, start, possible
+        self.moves, self.held = (
+            np.ones(len(whole.loadings), dtype=bool),
+            np.zeros(len(whole.loadings), dtype=bool),
+        )
+        self.independent = independent_columns(whole.gram(weights))
+        self.kept, self.likelihood = self.independent, whole.only(self.moves, self.independent)
+        self._progress, self._passes = Progress("Fitting", _USUAL_PASSES + 1, None), 0
+
+    def _evaluate(self, at: Floats, observed: bool = True) -> Point:
+        self._passes += 1
+        self._progress.advance(self._passes <= _USUAL_PASSES)
+        with np.errstate(all="ignore"):
+            return self.likelihood.evaluate(at, self._weights, observed)
+
+    def _vanished(self, at: Floats) -> Bools:
+        rare = self.likelihood.exposed(at, self._weights) < _NEVER
+        return rare & (rare.any() and not rare.all() and self._possible(self.likelihood.graph.only(~rare)))
+
+    def run(self) -> Maximum[Point]:
+        # Far from the maximum, the scores' squares are a safer guide than the Hessian, and a cheaper one.
+        rough = partial(self._evaluate, observed=False)
+        at, point = _climb(
+            rough, self._start[self.kept], lambda at, p: _promise(p, 1.0) < 2 * len(at), 1.0, 8
+        )
+        if not np.isfinite(point.loglik):
+            raise InputError(
+                f"Some rows would hold more than {MAX_MOVES_A_STEP} moves at the usual rates, which is past "
+                "the limit. Look for a time that is a code for no answer, or an offset that is no logarithm."
+            )
+        while True:
+            at, point = _climb(
+                self._evaluate, at, lambda at, p: _promise(p) < _ENOUGH or self._vanished(at).any()
+            )
+            if (simpler := self._simplified(at, point)) is None:
+                break
+            at = simpler
+        step = invert(point.information) @ point.score
+        if np.abs(step).max() < _LAST_STEP:
+            maximum = Maximum(at + step, point, self._passes, True, np.zeros(len(at), dtype=bool))
+        else:
+            maximum = maximize(self._evaluate, at, point, max_iter=30)
+        self._progress.close()
+        return maximum
+
+    def _simplified(self, at: Floats, point: Point) -> Floats | None:
+        """Drop a move, or else hold some constant if the climb has stalled, and return where to go on from."""
+        loadings, values = self._whole.loadings, self._start.copy()
+        values[self.kept], uses = at, loadings.any(axis=1)
+        if (gone := self._vanished(at)).any():
+            self.moves[self.moves] = ~gone
+            kept = self.kept & uses[self.moves].any(axis=0)
+        elif _promise(point) < _ENOUGH:
+            return None
+        else:
+            vague = np.flatnonzero(self.moves)[vague_moves(self.likelihood, point)]
+            slopes = loadings[vague, 1:].any(axis=1) & self.kept & (uses.sum(axis=0) == 1)
+            if not slopes.any():
+                return None
+            self.held[vague[slopes.any(axis=1)]] = True
+            kept = self.kept & ~slopes.any(axis=0)
+            values = np.where(loadings[self.held, 0].any(axis=0), self._start, values)
+        self.kept, self.likelihood = kept, self._whole.only(self.moves, kept)
+        return values[kept]
 
 
 class Rates(Coefficients):
@@ -134,11 +171,6 @@ class Rates(Coefficients):
         if not np.isfinite(weights).all() or not independent_columns(self.likelihood.gram(weights)).all():
             return failed
         with np.errstate(all="ignore"):
-            point = self.likelihood.evaluate(at, weights)
-            for at, point in _climb(lambda v: self.likelihood.evaluate(v, weights), at, point, 1e-9, 1e-6):  # noqa: B007, B020
-                pass
-        return (
-            at
-            if point.score @ invert(point.information + 1e-6 * np.eye(len(at))) @ point.score < 1e-3
-            else failed
-        )
+            evaluate = partial(self.likelihood.evaluate, weights=weights)
+            at, point = _climb(evaluate, at, lambda _, point: _promise(point) < _ENOUGH)
+        return at if np.isfinite(point.loglik) and _promise(point) < 1e3 * _ENOUGH else failed
