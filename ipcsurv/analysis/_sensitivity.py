@@ -16,10 +16,11 @@ from ipcsurv._pickling import versioned
 from ipcsurv._types import Floats
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.analysis._plot_sensitivity import plot_sensitivity
-from ipcsurv.dropout import check_tiltable, dropout_state, outcome_by_wave, tilted
+from ipcsurv.dropout import DropoutState, check_tiltable, dropout_state, outcome_by_wave, tilted
 from ipcsurv.exceptions import InputError, IpcsurvWarning
 from ipcsurv.formula import parse_formula
 from ipcsurv.inference import Estimator
+from ipcsurv.models.markov import IntervalMultiState
 from ipcsurv.regression import Regression, coefficient_table, effects_of
 from ipcsurv.report import (
     Effects,
@@ -118,7 +119,8 @@ def sensitivity(
         # The same draws serve every ratio, so that the limits move smoothly with it.
         options["variance"] = replace(engine, random_state=int(np.random.default_rng().integers(2**63)))
     _check_not_codes(outcome, options["formula"], table)
-    totals = outcome_by_wave(state, table, outcome, options.get("context"))
+    shown = _closed_by_an_interview(state, table) if isinstance(estimator, IntervalMultiState) else table
+    totals = outcome_by_wave(state, shown, outcome, options.get("context"))
     inputs = {"design": design, "weights": weights, "subset": subset}
     _check_repeated(estimator, inputs)
     # The model at a ratio of one is a copy too, so that fitting the user's again cannot reach this result.
@@ -126,9 +128,20 @@ def sensitivity(
     return Sensitivity(analysis, report or coefficient_table, np.unique(ratios), outcome)
 
 
+def _closed_by_an_interview(state: DropoutState, moves: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the rows that end in a death or with the tracing, since no one could have missed those."""
+    keys = list(state.table.keys)
+    if not set(keys) <= set(moves.columns):
+        return moves
+    ours, theirs = (
+        pd.MultiIndex.from_frame(table[keys].astype(object)) for table in (moves, state.table.data)
+    )
+    return moves[ours.isin(theirs)]
+
+
 def _check_not_codes(outcome: Any, formula: Any, rows: pd.DataFrame) -> None:
     """An event coded 1 and 2, or by cause, would be totalled as if its codes were amounts."""
-    left, _ = parse_formula(formula)
+    left = parse_formula(formula)[0] if isinstance(formula, str) else None
     if left is None or not isinstance(outcome, str) or outcome not in rows or outcome not in left.names():
         return
     values = rows[outcome].dropna().unique()

@@ -318,7 +318,7 @@ def _endings(
 
     # Someone who was dead by a wave was not lost at it, however late the news came.
     told = reported[person] & later
-    by_date = due & (death[:, None] <= usual - timing.leeway * told.any(axis=1)[:, None])
+    by_date = due & (death[:, None] <= usual - timing.leeway * reported.any())
     known = told | by_date
     wave = np.where(known.any(axis=1), known.argmax(axis=1), -1)
     dated = ~np.isnan(death)

@@ -91,9 +91,9 @@ class Chain:
             )
         if self.held.any():
             warn(
-                f"The rate of {few(moves[self.held])} is too rare to depend on covariates, and runs off at their "
-                "extremes. It is held constant, and its other coefficients are missing. Leave the move out of "
-                "moves=, or give it fewer terms in a dict of formulas.",
+                f"The rate of {few(moves[self.held])} is too rare to depend on covariates, and runs off at "
+                "their extremes. It is held constant, and its other coefficients are missing. Leave the move "
+                "out of moves=, or give it fewer terms in a dict of formulas.",
                 ConvergenceWarning,
             )
         if (vague := vague_moves(self.likelihood, self.coefficients.maximum.point)).any():

@@ -146,9 +146,9 @@ class IntervalMultiState(Regression):
         del self._read, self._rows
         named = {name for node in formulas.variables if not node.calls("cluster") for name in node.names()}
         columns = {
-            name: values.iloc[frame.rows].array
-            for name, values in frame.taken.items()
-            if name in named - {CLOCK}
+            str(name): values.array.take(frame.rows)
+            for name, values in frame.data.items()
+            if str(name) in named - {CLOCK}
         }
         data = pd.DataFrame(columns, index=range(len(frame.rows)))
         if (

@@ -125,7 +125,7 @@ class Search:
         return maximum
 
     def _simplified(self, at: Floats, point: Point) -> Floats | None:
-        """Drop a move, or else hold some constant if the climb has stalled, and return where to go on from."""
+        """Drop a move, or else hold some constant if the climb has stalled, and return where to go on."""
         loadings, values = self._whole.loadings, self._start.copy()
         values[self.kept], uses = at, loadings.any(axis=1)
         if (gone := self._vanished(at)).any():

@@ -8,7 +8,7 @@ from scipy.integrate import simpson
 
 import ipcsurv as ip
 from ipcsurv.exceptions import ConvergenceWarning, DataWarning, FormulaError, InputError
-from tests.models.markov.cases import MOVES, NEW, design_of, file, fit, model, traced
+from tests.models.markov.cases import MOVES, NEW, design_of, file, fit, model, moves_of, panel_of, traced
 
 
 def counted(table, gap=1.0):
@@ -197,6 +197,25 @@ def test_results_are_pooled_saved_and_published(tmp_path):
     ip.save(fit(), tmp_path / "fit.json")
     assert_allclose(ip.load(tmp_path / "fit.json").vcov(), fit().cov_)
     assert "well \N{RIGHTWARDS ARROW} ill: sex" in fit().summary().to_markdown()
+
+
+def test_sensitivity_to_illness_as_a_cause_of_loss():
+    panel = panel_of(file())
+    rows, dropout = moves_of(panel, traced_until=2021), panel.dropout("dropout ~ age")
+    options = {"outcome": "to == 'ill'", "odds_ratios": [1, 3]}
+    found = ip.sensitivity(
+        model("1"),
+        rows,
+        dropout=dropout,
+        report=lambda fit: fit.life_expectancy(at=65, initial="well"),
+        **options,
+    )
+    usual, tilted = found.table["estimate"].to_numpy().reshape(2, 3)
+    assert_allclose(
+        usual, model("1").fit(rows, dropout=dropout).life_expectancy(at=65, initial="well")["estimate"]
+    )
+    assert tilted[0] < usual[0]
+    assert tilted[1] > usual[1]
 
 
 def test_going_past_the_data_is_said():
