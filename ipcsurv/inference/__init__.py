@@ -4,14 +4,21 @@ from ipcsurv.inference._coefficients import Coefficients, Derived, Parts
 from ipcsurv.inference._differences import differences
 from ipcsurv.inference._equations import EstimatingEquations, Evaluated
 from ipcsurv.inference._estimator import RESULT_COLUMNS, Estimator, state_of
-from ipcsurv.inference._isolation import groups_in_one_unit
 from ipcsurv.inference._linking import analysis_table, design_persons, keeping_ids, with_design_columns
-from ipcsurv.inference._long_tables import as_index, check_table_size, crossed, exponentiated, keyed
+from ipcsurv.inference._long_tables import (
+    as_index,
+    check_table_size,
+    crossed,
+    exponentiated,
+    keyed,
+    row_names,
+    value_text,
+    with_labels,
+)
 from ipcsurv.inference._matching import Needs, for_average
-from ipcsurv.inference._one_unit import terms_on_one_unit
+from ipcsurv.inference._one_unit import groups_in_one_unit, terms_on_one_unit
 from ipcsurv.inference._people import cluster_by
 from ipcsurv.inference._prepare import Inputs, Prepared, subset_mask
-from ipcsurv.inference._row_labels import row_names, value_text, with_labels
 from ipcsurv.inference._sampled import Sampled, sampled
 from ipcsurv.inference._state import DegreesOfFreedom, FitState, Source, Variance, sources_of
 from ipcsurv.inference._summary_head import describe_data

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ipcsurv._checks import count
 from ipcsurv.exceptions import InputError
-from ipcsurv.inference._row_labels import value_text
+from ipcsurv.inference._long_tables import value_text
 from ipcsurv.inference._selection import describe_left_out
 from ipcsurv.inference._state import FitState
 from ipcsurv.report import Summary

@@ -11,9 +11,8 @@ from ipcsurv._pickling import versioned
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.survey._calibration import calibrate, constraints_of, read_distance
 from ipcsurv.survey._columns import frozen, snapshot
-from ipcsurv.survey._domain import read_domain
 from ipcsurv.survey._poststrata import poststratify
-from ipcsurv.survey._roster import Roster
+from ipcsurv.survey._roster import Roster, read_domain
 from ipcsurv.survey._units import Units
 
 

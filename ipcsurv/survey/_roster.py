@@ -6,10 +6,12 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from ipcsurv._checks import few
 from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import DesignError
-from ipcsurv.survey._columns import read_ids, snapshot
-from ipcsurv.tables import as_frame
+from ipcsurv.formula import evaluate_mask
+from ipcsurv.survey._columns import TABLE, read_ids, snapshot
+from ipcsurv.tables import as_frame, column
 
 
 class Adjustment(Protocol):
@@ -81,3 +83,16 @@ class Roster:
         The chain rule undoes the last calibration first, which leaves its own totals with no variance.
         """
         return [adjustment.residual_map() for adjustment in reversed(self.adjustments)]
+
+
+def read_domain(frame: pd.DataFrame, condition: Any) -> Bools:
+    """Return a new mask from an R expression or from truth values. Missing means outside."""
+    if isinstance(condition, str):
+        return evaluate_mask(condition, frame)
+    values = column(frame, condition, "subset", TABLE)
+    if pd.api.types.infer_dtype(values, skipna=True) != "boolean":
+        raise DesignError(
+            f"subset must be an R expression or hold True and False, not {few(values.unique())}. "
+            "Write a comparison, such as 'age >= 18'."
+        )
+    return values.astype("boolean").to_numpy(dtype=bool, na_value=False, copy=True)

@@ -12,8 +12,7 @@ from ipcsurv.exceptions import DesignError
 from ipcsurv.numerics import Squares, divide, sum_by
 from ipcsurv.survey._calibration import check_cells
 from ipcsurv.survey._columns import by_group, label_codes, nest, stage_columns
-from ipcsurv.survey._domain import read_domain
-from ipcsurv.survey._roster import Roster
+from ipcsurv.survey._roster import Roster, read_domain
 from ipcsurv.survey._stages import name_strata
 from ipcsurv.tables import as_floats
 

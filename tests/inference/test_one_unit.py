@@ -8,7 +8,7 @@ import pytest
 
 import ipcsurv as ip
 from ipcsurv.exceptions import VarianceWarning
-from ipcsurv.inference._isolation import columns_on_one_unit
+from ipcsurv.inference._one_unit import columns_on_one_unit
 from ipcsurv.variance import Replicate
 from tests.subjects import SUBJECTS, design_of, people
 

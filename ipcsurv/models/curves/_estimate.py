@@ -1,12 +1,14 @@
-"""The product-limit estimate and its variants: the exponential form, and the correction for ties."""
+"""The product-limit estimate, its exponential form and correction for ties, and when it reaches a level."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.numerics import ProductLimit, RiskSets, divide, product_limit
+
+_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -57,3 +59,28 @@ def _one_by_one(hazard: Floats, counts: Floats) -> tuple[Floats, Floats]:
     squares = special.polygamma(1, top - d[tied]) - special.polygamma(1, top)
     slope[tied] = squares * d[tied] / hazard[tied] ** 2
     return step, slope
+
+
+def crossings(
+    times: Floats, curve: Floats, groups: Ints, levels: Floats, last_times: Floats
+) -> tuple[Floats, Ints]:
+    """Return, by group and level, the first time at or below it, or the middle of a stretch spent at it.
+
+    The entries are in order of group and time. Also returns the entry at which each level is reached, or
+    the group's last.
+    """
+    bounds, positions = np.searchsorted(groups, np.arange(len(last_times) + 1)), np.arange(len(times))
+
+    def first(marks: Bools) -> tuple[Ints, Bools]:
+        found = np.minimum.reduceat(np.where(marks, positions, len(times)), bounds[:-1])
+        return np.minimum(found, bounds[1:] - 1), found < len(times)
+
+    results, places = [], []
+    for level in levels:
+        place, reached = first(curve <= level + _TOLERANCE)
+        end, moved = first((positions >= place[groups]) & ~(np.abs(curve - level) <= _TOLERANCE))
+        results.append(
+            np.where(reached, (times[place] + np.where(moved, times[end], last_times)) / 2, np.nan)
+        )
+        places.append(place)
+    return np.array(results).T.ravel(), np.array(places).T.ravel()

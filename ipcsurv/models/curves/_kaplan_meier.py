@@ -12,7 +12,7 @@ from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed
 from ipcsurv.models.curves._curve_set import Points, warn_past_follow_up
 from ipcsurv.models.curves._curves import Curves
-from ipcsurv.models.curves._estimate import Recipe
+from ipcsurv.models.curves._estimate import Recipe, crossings
 from ipcsurv.models.curves._figure import (
     VIEWS,
     in_view,
@@ -24,7 +24,6 @@ from ipcsurv.models.curves._figure import (
     write_note,
 )
 from ipcsurv.models.curves._logrank import logrank_test
-from ipcsurv.models.curves._quantiles import crossings
 from ipcsurv.models.curves._statistics import CumulativeHazard, Differences, RestrictedMean, Survival
 from ipcsurv.numerics import RiskSets, sum_by
 from ipcsurv.report import Summary, TestResult, carrying, labelled

@@ -12,7 +12,7 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.inference import DegreesOfFreedom, Variance, as_index, check_table_size
 from ipcsurv.models.intervals._density import QUARTILES, Block, Density
 from ipcsurv.models.intervals._grid_readings import GridDensity
-from ipcsurv.models.intervals._plot_contours import Surface, plot_contours
+from ipcsurv.models.intervals._plots import Surface, plot_contours
 from ipcsurv.models.intervals._precursor import (
     PrecursorTest,
     judge,

@@ -16,7 +16,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
 from ipcsurv.models.intervals._density_group import GroupFit, Reader
 from ipcsurv.models.intervals._grid_readings import GridDensity
-from ipcsurv.models.intervals._plot_contours import plot_against_kappa
+from ipcsurv.models.intervals._plots import plot_against_kappa
 from ipcsurv.numerics import two_sided_p
 from ipcsurv.report import Curve, TestResult, labelled
 

@@ -13,7 +13,7 @@ from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Spec
 from ipcsurv.inference import DegreesOfFreedom, Variance, exponentiated, row_names, with_labels
 from ipcsurv.models.duration import DurationEstimator
-from ipcsurv.models.intervals._plot_profile import plot_likelihood_profile
+from ipcsurv.models.intervals._plots import plot_likelihood_profile
 from ipcsurv.models.intervals._triggering_estimates import TriggeringEstimates
 from ipcsurv.models.intervals._triggering_likelihood import Times, TriggeringLikelihood, climb
 from ipcsurv.models.intervals._triggering_reports import TriggeringFit, kappa_profile

@@ -13,9 +13,8 @@ from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import DegreesOfFreedom, Variance, as_index, check_table_size, keyed
 from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.intervals._npmle import TOLERANCE
-from ipcsurv.models.intervals._plot_innermost import GappedCurve, plot_gapped_curves
-from ipcsurv.models.intervals._turnbull_curves import fit_curve
-from ipcsurv.models.intervals._turnbull_levels import Band, GroupCurves, Levels
+from ipcsurv.models.intervals._plots import GappedCurve, plot_gapped_curves
+from ipcsurv.models.intervals._turnbull_curves import Band, GroupCurves, Levels, fit_curve
 from ipcsurv.numerics import CONF_TYPES, limits, rows_by, sum_by
 from ipcsurv.report import Summary, labelled
 from ipcsurv.variance import Replicate, Statistic

@@ -22,8 +22,7 @@ from ipcsurv.inference import (
     with_labels,
 )
 from ipcsurv.models.duration import DurationRegression, by_row, changes_by_row
-from ipcsurv.models.parametric._aft_residuals import time_residuals
-from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS, describe_times, model_times
+from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS, describe_times, model_times, time_residuals
 from ipcsurv.models.parametric._location_scale import fit_location_scale
 from ipcsurv.models.parametric._location_scale_curves import Profiles
 from ipcsurv.tables import as_frame

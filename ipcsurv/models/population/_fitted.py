@@ -13,8 +13,7 @@ from ipcsurv.inference import crossed
 from ipcsurv.models.population._auxiliary import Auxiliary, units_not_sampled, warn_if_far, warn_if_thin
 from ipcsurv.models.population._beran import Durations, has_empty_window, lacks_median, unobserved_tail
 from ipcsurv.models.population._beran_bandwidths import Search, choose_bandwidths, evenly
-from ipcsurv.models.population._lattice import find_lattice
-from ipcsurv.models.population._prediction import Fit
+from ipcsurv.models.population._prediction import Fit, find_lattice
 from ipcsurv.models.population._prediction_error import Bootstrap
 
 # Shares of the population: a misfit that touches less is not worth a note, or a warning.

@@ -15,8 +15,14 @@ from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceError, VarianceWarning
 from ipcsurv.models.population._beran import SAME_PROBABILITY
-from ipcsurv.models.population._bootstrap import GRID_POINTS, Draws, Plan, choose_grid, draw_population
-from ipcsurv.models.population._bootstrap_model import fitted_world
+from ipcsurv.models.population._bootstrap import (
+    GRID_POINTS,
+    Draws,
+    Plan,
+    choose_grid,
+    draw_population,
+    fitted_world,
+)
 from ipcsurv.models.population._limits import beta_limits, effective_size, horizon
 from ipcsurv.models.population._prediction import Fit
 from ipcsurv.report import recorded

@@ -19,8 +19,8 @@ from ipcsurv.models.population._beran import (
     lacks_median,
     unobserved_tail,
 )
-from ipcsurv.models.population._conditional import distribution_limits, median_limits
 from ipcsurv.models.population._fitted import FittedPopulation
+from ipcsurv.models.population._limits import distribution_limits, median_limits
 from ipcsurv.models.population._prediction import Fit
 from ipcsurv.report import recorded
 

@@ -5,11 +5,9 @@ from scipy import stats
 
 from ipcsurv.models.population._beran import Durations, Steps
 from ipcsurv.models.population._beran_bandwidths import _RESIDUAL_MULTIPLES, distribution_bandwidth, spread
-from ipcsurv.models.population._bootstrap import _outside
-from ipcsurv.models.population._bootstrap_model import SmoothLaw, fitted_world
-from ipcsurv.models.population._lattice import find_lattice
+from ipcsurv.models.population._bootstrap import SmoothLaw, _outside, fitted_world
 from ipcsurv.models.population._limits import beta_limits, effective_size
-from ipcsurv.models.population._prediction import Fit, locate_sample
+from ipcsurv.models.population._prediction import Fit, find_lattice, locate_sample
 
 
 def test_the_limits_are_jeffreys():

@@ -1,17 +1,66 @@
-"""Plots for two event times: the joint density beside independence, and Q against kappa."""
+"""Plots for interval-censored times: curves with gaps, joint densities and profile likelihoods."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.report import COLOURS, GREY, Curve, axes, plain, plot_curves
+from ipcsurv.report import COLOURS, GREY, Curve, add_legend, axes, plain, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_BOX_LABEL = "undefined within"
+_HATCH = "/////"
+
+
+@dataclass(frozen=True)
+class GappedCurve:
+    """Innermost intervals, with the survival and its limits at their borders, of which there is one more."""
+
+    label: str
+    left: Floats
+    right: Floats
+    levels: Floats
+    limits: tuple[Floats, Floats] | None
+
+
+def plot_gapped_curves(curves: Sequence[GappedCurve], ax: "Axes | None") -> "Axes":
+    """Draw a line where each curve is defined, and a hatched box around all its possible paths elsewhere."""
+    from matplotlib.collections import PolyCollection
+
+    ax = axes(ax)
+    last = max(np.where(np.isfinite(c.right), c.right, c.left).max() for c in curves)
+    edge, boxed = 1.08 * last or 1.0, False
+    for curve in curves:
+        left, right, levels = curve.left, np.minimum(curve.right, edge), curve.levels
+        gaps = np.flatnonzero((left < right) & (levels[1:] < levels[:-1]))
+        x, y = np.append(0.0, np.column_stack([left, right])), levels.repeat(2)[:-1]
+        line = Curve(curve.label, np.insert(x, 2 * gaps + 2, np.nan), np.insert(y, 2 * gaps + 2, np.nan))
+        plot_curves([line], ax, ylabel="Survival", steps=False)
+        colour = ax.lines[-1].get_color()
+        if curve.limits is not None:
+            # Within an interval, the band runs from the lower limit after it to the upper limit before it.
+            low, high = (limit.repeat(2) for limit in curve.limits)
+            ax.fill_between(x, low[1:], high[:-1], step="post", color=colour, alpha=0.15, lw=0)
+        if len(gaps):
+            sides = np.stack([left, left, right, right], axis=1)[gaps]
+            heights = np.stack([levels[1:], levels[:-1], levels[:-1], levels[1:]], axis=1)[gaps]
+            corners = list(np.stack([sides, heights], axis=2))
+            boxes = PolyCollection(corners, facecolor="none", edgecolor=colour, hatch=_HATCH, linewidth=0.6)
+            ax.add_collection(boxes)
+            boxed = True
+    if boxed:
+        # One key serves every fit on the axes, and comes last in the legend.
+        for key in [patch for patch in ax.patches if patch.get_label() == _BOX_LABEL]:
+            key.remove()
+        ax.fill([], [], facecolor="none", edgecolor=GREY, hatch=_HATCH, lw=0.6, label=_BOX_LABEL)
+        add_legend(ax)
+    return ax
 
 
 @dataclass(frozen=True)
@@ -80,4 +129,25 @@ def plot_against_kappa(curves: Sequence[Curve], ax: "Axes | None", level: float)
             line.set_transform(beside)
             bar.set_transform(beside)
             ax.set_xticks(curve.x)
+    return ax
+
+
+def plot_likelihood_profile(table: pd.DataFrame, ax: "Axes | None", label: str | None) -> "Axes":
+    """Draw a sorted profile. Long-term triggering has no place on the axis, and is a dashed level."""
+    kappa, height, error = (
+        table["kappa"].to_numpy(),
+        -table["shortfall"].to_numpy(),
+        table["shortfall_se"].to_numpy(),
+    )
+    finite = np.isfinite(kappa)
+    curve = Curve(label or "", *(x[finite] for x in (kappa, height, height - 2 * error, height + 2 * error)))
+    ax = plot_curves(
+        [curve], ax, xlabel="kappa", ylabel="Log-likelihood less its highest", steps=False, probability=False
+    )
+    line = ax.lines[-1]
+    line.set(marker="o", markersize=3.5)
+    if not finite.all():
+        name = f"{label}: " * bool(label) + "long term"
+        ax.axhline(height[-1], color=line.get_color(), linestyle="--", linewidth=1, label=name)
+        add_legend(ax)
     return ax
