@@ -110,6 +110,8 @@ class Description:
             )
         skipped = [*skipped, *groups.parts]
         variables = _read_variables(formula, frame.data, frame.rows, skipped, rows.state.options.context)
+        for variable in variables:
+            rows.check_known(variable.rows, variable.terms[0].text)
         self._terms = [term for variable in variables for term in variable.terms]
         check_size("The rows by terms", n * len(self._terms), _MAX_CELLS, "Merge levels, or describe fewer.")
         check_table_size(groups.n * len(self._terms))

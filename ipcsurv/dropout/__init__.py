@@ -2,12 +2,13 @@
 
 from ipcsurv.dropout._covariates import LazyTable
 from ipcsurv.dropout._derived import Joined
+from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._model import DropoutModel
 from ipcsurv.dropout._moves import among_survivors, rows_of_deaths, weigh_moves
 from ipcsurv.dropout._placement import Placement, followed_to, of_cells, place_rows
 from ipcsurv.dropout._process import CellWeights, DropoutProcess, weights_behind
 from ipcsurv.dropout._spells import Weighting, are_pieces, weigh_whole_spells
-from ipcsurv.dropout._state import DropoutState, dropout_state, note_last_interviews, people_in_design
+from ipcsurv.dropout._state import DropoutState, dropout_state, people_in_design
 from ipcsurv.dropout._suitability import (
     check_effect,
     check_rule,
@@ -23,6 +24,7 @@ __all__ = [
     "DropoutModel",
     "DropoutProcess",
     "DropoutState",
+    "FollowUp",
     "Joined",
     "LazyTable",
     "Placement",
@@ -38,7 +40,6 @@ __all__ = [
     "followed_to",
     "lacks_returners",
     "lacks_the_absent",
-    "note_last_interviews",
     "of_cells",
     "order_waves",
     "outcome_by_wave",

@@ -60,6 +60,8 @@ class LazyTable:
 
     names: list[Any]
     select: Callable[[list[Any]], pd.DataFrame]
+    #: The wave of each person's last interview, by id.
+    last_interviews: pd.Series | None = None
 
     def used_by(self, formulas: list[str]) -> list[Any]:
         empty = pd.DataFrame(columns=self.names)

@@ -21,9 +21,8 @@ _DIGITS = 12
 _MAX_CELLS = 100_000_000
 
 
-def retention(state: DropoutState) -> pd.DataFrame:
+def retention(table: FollowUp) -> pd.DataFrame:
     """Count who was at risk, lost and seen at each wave."""
-    table = state.process.follow_up
     n_waves = len(table.order.labels)
     at_risk = np.bincount(table.wave[table.asked], minlength=n_waves)
     lost = np.bincount(table.wave[table.lost], minlength=n_waves)
@@ -34,18 +33,18 @@ def retention(state: DropoutState) -> pd.DataFrame:
         "lost": lost,
         "seen": at_risk - lost,
         "loss_rate": loss_rate,
-        "retention": 1.0 - loss_rate if table.rejoins else _share_retained(table, state.followed_until),
+        "retention": 1.0 - loss_rate if table.rejoins else _share_retained(table),
     }
     return pd.DataFrame(columns, index=table.order.labels.rename("wave"))
 
 
-def _share_retained(table: FollowUp, until: Ints | None) -> Floats:
+def _share_retained(table: FollowUp) -> Floats:
     """Follow each cohort from its own first wave, and average those still in the field by their sizes."""
     n_waves = len(table.order.labels)
     cohort, leaves = table.wave[table.first_row], table.wave[table.last_row]
     if table.returners == "bridge":
         # Someone whose last gap ends at their last interview has no row in it, but has not left.
-        if until is None:
+        if (until := table.last_interview) is None:
             ends = np.zeros(n_waves, dtype=np.intp)
             np.maximum.at(ends, cohort, leaves)
             until = ends[cohort]

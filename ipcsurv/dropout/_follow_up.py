@@ -43,6 +43,8 @@ class FollowUp:
     n_after_loss: int
     returners: str
     asked: Bools
+    #: The wave of each person's last interview, if it is known. A table with bridged gaps does not show it.
+    last_interview: Ints | None = None
 
     @property
     def rejoins(self) -> bool:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -271,7 +270,6 @@ class DropoutModel(Model):
         with warnings.catch_warnings(action="ignore", category=IpcsurvWarning):
             options, steps = _term_tests.eliminate(state, alpha, keep)
         chosen = type(self)(**options).fit(state.table.source or state.table.data, design=state.design)
-        chosen._state = replace(chosen._state, followed_until=state.followed_until)
         chosen.elimination_ = steps
         return chosen
 
@@ -288,7 +286,7 @@ class DropoutModel(Model):
             bridged, only those interviewed at the wave before are at risk, ``seen`` counts those of them
             who answer at this wave or later, and ``retention`` is the share not yet lost for good.
         """
-        return _diagnostics.retention(dropout_state(self))
+        return _diagnostics.retention(self._state.process.follow_up)
 
     def weight_summary(self) -> pd.DataFrame:
         """Describe the dropout weights of those seen at each wave.

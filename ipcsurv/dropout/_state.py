@@ -11,10 +11,9 @@ import pandas as pd
 from ipcsurv._checks import check_number, check_option, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._binary_regression import LINKS
-from ipcsurv.dropout._chain import Chain
 from ipcsurv.dropout._covariates import LazyTable, Table, read_outcome
 from ipcsurv.dropout._follow_up import RETURNERS, read_follow_up
-from ipcsurv.dropout._process import DropoutProcess
+from ipcsurv.dropout._process import Chain, DropoutProcess
 from ipcsurv.dropout._spells import SPELLS
 from ipcsurv.dropout._wave_fits import Plan, WaveFit, fit_waves, warn_of_small_chances
 from ipcsurv.exceptions import DesignError, FormulaError, InputError
@@ -37,8 +36,6 @@ class DropoutState:
     fits: list[WaveFit]
     process: DropoutProcess
     design: Design | None
-    #: The wave of each person's last interview, which a table with bridged gaps does not show.
-    followed_until: Ints | None = None
 
     @property
     def df(self) -> float:
@@ -117,6 +114,9 @@ def _fit(options: dict[str, Any], data: pd.DataFrame, design: Any, source: LazyT
         flag = column_name(data, flag, "not_fielded", "the dropout table")
         asked = ~evaluate_mask(f"`{flag}` == 1", data, None)
     follow_up = read_follow_up(data[id], data[wave], outcome, name, options["waves"], rule, asked)
+    if source is not None and source.last_interviews is not None:
+        steps = follow_up.order.half_steps(source.last_interviews.reindex(follow_up.ids))[0]
+        follow_up = replace(follow_up, last_interview=np.minimum(steps // 2, len(follow_up.by_wave) - 1))
     context, spells, returners, of = (options[k] for k in ("context", "spells", "returners", "of"))
     table = Table(data, follow_up, (id, wave), context, spells, returners, of, flag, source)
     sizes, description = _design_weights(follow_up.ids, id, design), _describe(options, design)
@@ -181,14 +181,6 @@ def dropout_state(dropout: Any) -> DropoutState:
     if not isinstance(state, DropoutState):
         raise InputError(f"dropout must be a fitted DropoutModel, not {type(dropout).__name__}.")
     return state
-
-
-def note_last_interviews(dropout: Any, ids: pd.Index, waves: pd.Index) -> None:
-    """Tell a fitted model the wave of these people's last interview."""
-    state = dropout_state(dropout)
-    table = state.table.follow_up
-    steps = table.order.half_steps(pd.Series(waves[ids.get_indexer(table.ids)]))[0]
-    dropout._state = replace(state, followed_until=np.minimum(steps // 2, len(table.by_wave) - 1))
 
 
 def people_in_design(ids: pd.Index, name: Any, design: Design) -> Ints:

@@ -110,18 +110,22 @@ def lacks_returners(table: Table, cells: Ints) -> bool:
     return _none_where_due(follow_up, cells, later, 0.0 if table.returners == "drop" else SURELY_SOME)
 
 
-def lacks_the_absent(table: FollowUp, placed: Placement, rows: Ints) -> bool:
-    """Say whether rows leave out the people in a gap, whom bridged weights take to be there."""
+def lacks_the_absent(table: FollowUp, cells: Ints, steps: Ints | None = None) -> bool:
+    """Say whether rows leave out the people in a gap, whom bridged weights take to be there.
+
+    A row whose wave, in half ``steps``, is later than its cell's may be the interview that ends the gap.
+    """
     if table.returners != "bridge":
         return False
-    own = placed.cells[rows][
-        placed.step[rows] == 2 * np.append([-1] * SHARED, table.wave)[placed.cells[rows]]
-    ]
-    # The table does not tell a gap that lasts until the last wave from an exit out of scope.
-    ends = ~table.continues & ~table.lost & (table.wave < len(table.by_wave) - 1)
+    if steps is not None:
+        cells = cells[steps == 2 * np.append([-1] * SHARED, table.wave)[cells]]
+    # By itself the table does not tell a gap that lasts until the last wave from an exit out of scope.
+    until = len(table.by_wave) - 1 if table.last_interview is None else table.last_interview[table.person]
+    ends = ~table.continues & ~table.lost & (table.wave < until)
     for absent in (_skips(table), ends):
-        present, expected, variance = _use_of(table, own, absent, ~(_skips(table) | ends | table.lost))
-        if present < expected - 4 * np.sqrt(variance) - 1e-6:
+        present, expected, variance = _use_of(table, cells, absent, ~(_skips(table) | ends | table.lost))
+        # A domain may have fewer gaps than the rest, but hardly none.
+        if present < min(STRAY * expected, expected - 3 * np.sqrt(variance)):
             return True
     return False
 

@@ -20,7 +20,7 @@ _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio"}
 
 def summarise(state: DropoutState, warned: list[str]) -> Summary:
     """Set the coefficients above the retention and the weights by wave."""
-    fits, retention = state.fits, _diagnostics.retention(state)
+    fits, retention = state.fits, _diagnostics.retention(state.process.follow_up)
     keys = [(fit.label, name) for fit in fits for name in fit.covariates.names]
     table = pd.DataFrame(index=pd.MultiIndex.from_tuples(keys, names=["wave", "term"]))
     table["estimate"] = np.concatenate([[], *(fit.coefficients() for fit in fits)])

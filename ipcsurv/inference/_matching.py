@@ -14,7 +14,7 @@ from ipcsurv import dropout
 from ipcsurv._checks import count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout import CellWeights, DropoutProcess, DropoutState, Placement, Weighting
+from ipcsurv.dropout import CellWeights, DropoutProcess, DropoutState, FollowUp, Placement, Weighting
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, dated_at_interviews, evidence_of_pieces
 from ipcsurv.inference._selection import Selection
@@ -104,6 +104,18 @@ def _changes_within(ids: pd.Series, weights: Floats) -> bool:
     return not np.allclose(one[person], weights, rtol=1e-6, atol=0)
 
 
+def require_answers(
+    follow_up: FollowUp, cells: Ints, steps: Ints | None = None, subject: str = "These rows are"
+) -> None:
+    """Refuse bridged weights for what only those who were interviewed at a wave could tell."""
+    if dropout.lacks_the_absent(follow_up, cells, steps):
+        raise InputError(
+            f"{subject} known only for those who were interviewed, but bridged weights are for histories. "
+            "They do not stand in for someone who missed a wave and came back. Use the weights of "
+            'panel.dropout(formula, of="interviews").'
+        )
+
+
 @dataclass(frozen=True)
 class ChosenWeights:
     """The cell of each row of the table, and a line for the summary."""
@@ -161,15 +173,7 @@ class _Rows:
         placed, unseen = self._place()
         frame, follow_up = self.evaluate(), self.state.table.follow_up
         if not frame.responses:
-            if dropout.lacks_the_absent(follow_up, placed, np.flatnonzero(self.eligible)):
-                raise InputError(
-                    "These rows are the answers at interviews, but the dropout weights are for histories "
-                    "with bridged gaps. They do not stand in for someone who missed a wave and came back. "
-                    'Use the weights of panel.dropout(formula, of="interviews").'
-                )
-            if dropout.lacks_returners(self.state.table, placed.cells):
-                self._drop_returners()
-                placed, _ = self._place()
+            placed = self._as_answers(placed, frame)
         elif follow_up.rejoins and self.state.table.returners != "rejoin":
             raise InputError(
                 'The dropout model has of="interviews", so its weights are for the answers at each wave, but '
@@ -201,21 +205,19 @@ class _Rows:
             )
             self.selection.restrict(np.append(present, True)[person], f"of people not asked at wave {wave}")
             self.eligible = self.selection.keep.copy()
-        placed, _ = self._place()
-        if dropout.lacks_the_absent(follow_up, placed, np.flatnonzero(self.eligible)):
-            raise InputError(
-                f"These rows come from the interview at wave {wave!r}, but bridged weights do not stand in "
-                "for "
-                "someone who missed it and came back. Use the weights of "
-                'panel.dropout(formula, of="interviews").'
-            )
-        if dropout.lacks_returners(self.state.table, placed.cells):
-            self._drop_returners()
-            placed, _ = self._place()
-        frame = self.evaluate()
+        placed, frame = self._place()[0], self.evaluate()
+        cells = self._as_answers(placed, frame).cells
         return frame, Weighting(
-            self._process(frame, needs), placed.cells, f"every row has the weight of wave {wave}"
+            self._process(frame, needs), cells, f"every row has the weight of wave {wave}"
         )
+
+    def _as_answers(self, placed: Placement, frame: ModelFrame) -> Placement:
+        """Have those who answered at a wave stand for all who did not."""
+        require_answers(self.state.table.follow_up, placed.cells[frame.rows], placed.step[frame.rows])
+        if not dropout.lacks_returners(self.state.table, placed.cells):
+            return placed
+        self._drop_returners()
+        return self._place()[0]
 
     def as_moves(self, died: Bools) -> tuple[ModelFrame, Weighting]:
         """Weight the moves between consecutive interviews, and the deaths that follow an interview."""

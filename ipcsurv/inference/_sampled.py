@@ -8,10 +8,12 @@ from typing import Any
 
 import pandas as pd
 
+from ipcsurv._types import Ints
 from ipcsurv._warn import keeping_warnings
+from ipcsurv.dropout import weights_behind
 from ipcsurv.formula import ModelFrame, formula_text
 from ipcsurv.inference._linking import analysis_table
-from ipcsurv.inference._matching import Needs
+from ipcsurv.inference._matching import Needs, require_answers
 from ipcsurv.inference._prepare import Inputs, prepare
 from ipcsurv.inference._state import DegreesOfFreedom, FitState, Variance, check_intervals
 from ipcsurv.inference._summary_head import Headline, summarise
@@ -33,6 +35,11 @@ class Sampled:
         """Return the same rows with another engine, for a statistic that may have no influence values."""
         engine = resolve_engine(variance, self.state.sample, smooth)
         return replace(self, state=replace(self.state, engine=engine, smooth=smooth))
+
+    def check_known(self, rows: Ints, variable: str) -> None:
+        """Refuse weights that do not suit a variable which is known only in these of the rows."""
+        if (link := self.state.sample._dropout) is not None and len(rows) < len(link.cells):
+            require_answers(weights_behind(link).follow_up, link.cells[rows], subject=f"{variable} is")
 
     def summary(
         self,

@@ -31,12 +31,11 @@ def under_rule(tables: Tables, rule: str) -> Tables:
     )
 
 
-def last_interviews(tables: Tables) -> tuple[pd.Index, pd.Index]:
-    """Return everyone's id, and the wave of their last interview."""
+def last_interviews(tables: Tables) -> pd.Series:
+    """Return the wave of each person's last interview, by id."""
     seen = tables.participation.seen
-    return key_index(tables.grid.ids), tables.grid.labels.take(
-        seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
-    )
+    last = seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+    return pd.Series(tables.grid.labels.take(last), key_index(tables.grid.ids))
 
 
 def compare_returners(

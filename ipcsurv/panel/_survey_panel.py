@@ -13,7 +13,7 @@ from ipcsurv._checks import count, few
 from ipcsurv._pickling import versioned
 from ipcsurv._types import Seed
 from ipcsurv._warn import keeping_warnings
-from ipcsurv.dropout import DropoutModel, distinct_labels, note_last_interviews
+from ipcsurv.dropout import DropoutModel, distinct_labels
 from ipcsurv.exceptions import InputError
 from ipcsurv.files import read
 from ipcsurv.panel._endings import USUAL_OUTCOMES
@@ -407,10 +407,9 @@ class SurveyPanel:
             waves = under_rule(self._tables, "rejoin").lazy_waves()
         else:
             waves = self._tables.lazy_waves(vars(self).get("waves"))
-        model = DropoutModel(formula, of=of, **own, **options).fit(waves, design=design)
         if own["returners"] == "bridge":
-            note_last_interviews(model, *last_interviews(self._tables))
-        return model
+            waves = replace(waves, last_interviews=last_interviews(self._tables))
+        return DropoutModel(formula, of=of, **own, **options).fit(waves, design=design)
 
     def compare_returners(
         self, analysis: Callable[[Self], Any], *, rules: Sequence[str] = RULES, variance: Any = None

@@ -118,8 +118,17 @@ def test_bridged_weights_are_refused_for_interviews(chosen):
         ip.GLM("y ~ x").fit(survey("bridge").interviews.query(chosen), dropout=weights("bridge"))
 
 
+def test_bridged_weights_are_refused_for_one_waves_column_of_a_wide_file():
+    wide = survey("bridge").persons.merge(LONG.query("time == 3")[["id", "y"]], how="left")
+    with pytest.raises(InputError, match='of="interviews"'):
+        ip.GLM("y ~ x").fit(wide, dropout=weights("bridge"), wave=3)
+    with pytest.raises(InputError, match="y is known only"):
+        ip.describe("~ x + y", wide, dropout=weights("bridge"), wave=3)
+
+
 def test_bridged_weights_serve_the_people_not_lost_and_the_periods_of_spells():
-    ip.describe("~ u", survey("bridge").persons, dropout=weights("bridge"), wave=2)
+    for subset in (None, "s + u == 0"):
+        ip.describe("~ x", survey("bridge").persons, dropout=weights("bridge"), wave=2, subset=subset)
     fit = ip.GLM("I(cause > 0) ~ s", family="binomial").fit(pieces("bridge"), dropout=weights("bridge"))
     assert fit.n_ == len(pieces("bridge"))
 

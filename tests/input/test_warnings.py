@@ -39,7 +39,10 @@ def test_a_redundant_column(subject, case):
 @check()
 def test_a_group_with_no_events(subject):
     data = without_events(DATA.group == "b")
-    if subject.name not in NO_COEFFICIENTS:
+    if subject.kind is ip.DropoutModel:
+        # A group with no losses is harmless.
+        assert np.allclose(subject.fit(data).weights()["weight"][(data.group == "b").to_numpy()], 1)
+    elif subject.name not in NO_COEFFICIENTS:
         warned(subject, data, ConvergenceWarning, "groupb", "infinite")
     elif "Density" in subject.name:
         refuses(subject, data, "no events", "group=b", "Check")
