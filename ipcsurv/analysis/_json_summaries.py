@@ -11,7 +11,7 @@ from ipcsurv.analysis._fit_record import Estimates
 from ipcsurv.analysis._json_tables import read_table, read_value, write_table, write_value
 from ipcsurv.analysis._saved_fit import SavedEstimates
 from ipcsurv.exceptions import InputError
-from ipcsurv.report import Cell, Effects, Row, Sheet, Summary, TestResult, one_line, page_of, relabelled
+from ipcsurv.report import Cell, Effects, Row, Sheet, Summary, TestResult, relabelled
 from ipcsurv.tables import ColumnLabel, Labels, Part
 
 Stored = dict[str, Any]
@@ -119,7 +119,7 @@ def read_estimates(stored: Stored) -> Estimates:
 
 
 def write_summary(summary: Summary) -> Stored:
-    page = page_of(summary)
+    page = summary._page
     stored = {
         "title": page.title,
         "facts": {name: str(text) for name, text in page.facts.items()},
@@ -172,9 +172,9 @@ def read_summary(stored: Stored) -> Summary:
 
 def write_test(test: TestResult) -> Stored:
     """Write a test. Whatever a kind of test adds to the printed line is kept as its remark."""
-    usual = one_line(TestResult(**{name: getattr(test, name) for name in _TEST}))
+    usual = TestResult(**{name: getattr(test, name) for name in _TEST})._line()
     fields = {name: write_value(getattr(test, name)) for name in (*_TEST, *_TEST_DETAIL)}
-    return fields | {"remark": one_line(test).removeprefix(usual)}
+    return fields | {"remark": test._line().removeprefix(usual)}
 
 
 def read_test(stored: Stored) -> TestResult:

@@ -3,7 +3,7 @@
 from ipcsurv.inference._coefficients import Coefficients, Derived, Parts
 from ipcsurv.inference._differences import differences
 from ipcsurv.inference._equations import EstimatingEquations, Evaluated
-from ipcsurv.inference._estimator import RESULT_COLUMNS, Estimator, state_of
+from ipcsurv.inference._estimator import RESULT_COLUMNS, Estimator
 from ipcsurv.inference._linking import analysis_table, design_persons, keeping_ids, with_design_columns
 from ipcsurv.inference._long_tables import (
     as_index,
@@ -55,7 +55,6 @@ __all__ = [
     "row_names",
     "sampled",
     "sources_of",
-    "state_of",
     "subset_mask",
     "terms_on_one_unit",
     "value_text",

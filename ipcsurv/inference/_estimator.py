@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from types import SimpleNamespace
@@ -19,7 +19,7 @@ from ipcsurv.inference._matching import Needs
 from ipcsurv.inference._prepare import Inputs, Prepared, prepare
 from ipcsurv.inference._state import RESULT_COLUMNS, DegreesOfFreedom, FitState, Variance, check_intervals
 from ipcsurv.inference._summary_head import Headline, describe_data, summarise
-from ipcsurv.numerics import Uncertainty, critical_value
+from ipcsurv.numerics import Uncertainty
 from ipcsurv.report import Summary, labelled, plot_standard_errors
 from ipcsurv.variance import Engine, Replicate, Sample, Statistic
 from ipcsurv.variance._interface import BuiltIn, engines_to_compare
@@ -27,13 +27,12 @@ from ipcsurv.variance._interface import BuiltIn, engines_to_compare
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["RESULT_COLUMNS", "DegreesOfFreedom", "Estimator", "Variance", "state_of"]
-
-
-def state_of(fit: "Estimator") -> FitState:
-    """Return what a fitted estimator knows of its sample, with the means to report on it."""
-    fit._check_fitted()
-    return fit._state
+__all__ = [
+    "RESULT_COLUMNS",
+    "DegreesOfFreedom",
+    "Estimator",
+    "Variance",
+]
 
 
 class Estimator(Model):
@@ -268,12 +267,6 @@ class Estimator(Model):
         self, keys: pd.DataFrame, estimate: Floats, errors: Uncertainty | Floats, scale: str
     ) -> pd.DataFrame:
         return self._state.table(keys, estimate, errors, scale)
-
-    def _test_df(self, statistic: Statistic, variance: Variance | None = None) -> Callable[..., float]:
-        return self._state.test_df(statistic, variance)
-
-    def _critical(self) -> float:
-        return critical_value(self._fitted.conf_level, self.df_)
 
     def _describe_fit(self) -> str:
         return f"  fitted to {self._describe_rows()}; variance: {self._engine.name}"

@@ -20,7 +20,7 @@ def cluster_by(people: Ints, sample: Sample) -> None:
             "id= and give state=, or use sampling weights."
         )
     if isinstance(sample.design, SurveyDesign) and repeats:
-        units, home = sample.design._stages[0].units[sample.persons], np.zeros(codes.max() + 1, dtype=np.intp)
+        units, home = sample.design._psu_codes[sample.persons], np.zeros(codes.max() + 1, dtype=np.intp)
         home[codes] = units
         if (home[codes] != units).any():
             warn(

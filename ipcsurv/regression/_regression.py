@@ -395,12 +395,6 @@ class Regression(Estimator):
         return self._coefficients, self.coef_.index[self._estimable]
 
 
-def regression_of(fit: Regression) -> RegressionState:
-    """Return what a fitted regression learnt."""
-    fit._check_fitted()
-    return fit._regression
-
-
 def spec_of(fit: Regression) -> Spec | None:
     """Return the formula as it was fitted, with its levels and knots."""
     return getattr(fit, "_spec", None)
@@ -409,11 +403,6 @@ def spec_of(fit: Regression) -> Spec | None:
 def coefficient_table(fit: Regression) -> pd.DataFrame:
     """Return the table of the fit's summary."""
     return fit._inference().table()
-
-
-def ratio_name(fit: Regression) -> str | None:
-    """Say what ``exp(coef)`` means, if anything."""
-    return fit._ratio_name if fit._shows_ratios() else None
 
 
 def effects_of(fit: Regression, table: pd.DataFrame, facts: Mapping[str, str] | None = None) -> Effects:
@@ -434,7 +423,3 @@ def by_coefficient(fit: R) -> R:
 
 def n_parameters(fit: Regression) -> float:
     return fit._fitted_likelihood().n_parameters
-
-
-def incomparable(first: Regression, second: Regression) -> str:
-    return first._fitted_likelihood().incomparable(second._fitted_likelihood())

@@ -7,7 +7,7 @@ from ipcsurv.survey._calibration_equations import Distance
 from ipcsurv.survey._columns import stage_columns
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._generated_replicates import generate_replicates
-from ipcsurv.survey._interface import describe_design, roster_of, second_phase
+from ipcsurv.survey._interface import second_phase
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates, Source
 from ipcsurv.survey._two_phase import TwoPhaseDesign
@@ -26,11 +26,9 @@ __all__ = [
     "Units",
     "calibrated",
     "constraints",
-    "describe_design",
     "generate_replicates",
     "raked",
     "read_distance",
-    "roster_of",
     "second_phase",
     "stage_columns",
     "stage_units",

@@ -2,18 +2,7 @@
 
 from ipcsurv.numerics import Squares
 from ipcsurv.survey._base import Design
-from ipcsurv.survey._roster import Roster
 from ipcsurv.survey._two_phase import TwoPhaseDesign
-
-
-def roster_of(design: Design) -> Roster:
-    """Return the design's own table, ids, weights and domain. They must not be changed."""
-    return design._roster
-
-
-def describe_design(design: Design) -> str:
-    """Describe a design in one line."""
-    return design._describe()
 
 
 def second_phase(design: Design | None) -> tuple[Design, list[Squares]] | None:

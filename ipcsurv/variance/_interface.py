@@ -19,20 +19,12 @@ __all__ = [
     "EffectiveDf",
     "band_df",
     "band_levels",
-    "describe_engine",
     "engines_to_compare",
     "is_smooth",
-    "model_covariance",
     "resolve_engine",
     "total_covariance",
     "unit_of",
-    "weight_scale",
 ]
-
-
-def weight_scale(sample: Sample) -> float:
-    """Return the factor that turns ``sample.weights`` back into the weights as given."""
-    return sample._scale
 
 
 def total_covariance(values: Floats, design: Design) -> Floats:
@@ -55,16 +47,6 @@ class _Totals(Statistic):
 def is_smooth(statistic: Statistic) -> bool:
     """Say whether a statistic has influence values."""
     return statistic._is_smooth()
-
-
-def model_covariance(statistic: Statistic) -> Floats:
-    """Return the covariance that independent rows would give."""
-    return statistic._model_covariance()
-
-
-def describe_engine(engine: BuiltIn, sample: Sample) -> str:
-    """Say in a phrase what an engine does with this sample."""
-    return engine._describe(sample)
 
 
 def unit_of(engine: BuiltIn, sample: Sample) -> str | None:

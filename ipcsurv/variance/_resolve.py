@@ -130,7 +130,7 @@ def resolve_engine(variance: object, sample: Sample, smooth: bool = True) -> Bui
 def _check_clusters(sample: Sample, smooth: bool) -> None:
     if sample.clusters is None or not isinstance(sample.design, SurveyDesign):
         return
-    psu = sample.design._stages[0].units[sample.persons]
+    psu = sample.design._psu_codes[sample.persons]
     home = np.zeros(sample.clusters.max() + 1, dtype=psu.dtype)
     home[sample.clusters] = psu
     if (home[sample.clusters] != psu).any():

@@ -233,7 +233,7 @@ def _seeded(engine: BuiltIn) -> BuiltIn:
 
 def _units(sample: Sample) -> Ints:
     if isinstance(sample.design, SurveyDesign):
-        return sample.design._stages[0].units[sample.persons]
+        return sample.design._psu_codes[sample.persons]
     return sample.persons if sample.clusters is None else sample.clusters
 
 
