@@ -36,6 +36,8 @@ from ipcsurv.report import Result, Summary, TestResult
 FORMAT = 1
 _FIT = ("estimator", "title", "formula", "level", "df", "n", "n_events", "incomplete", "engine", "variance")
 _FIT_COLLECTIONS = ("options", "weighting", "bases", "warnings", "labels")
+_REPORTED = ("estimate", "conf_low", "p_value", "n_risk", "smd_weighted")
+_MOST_UNRECORDED = 100
 _DAMAGE = (ValueError, KeyError, TypeError, IndexError, AttributeError, ArithmeticError, RecursionError)
 
 
@@ -180,13 +182,16 @@ def _write(result: Any, where: str, alone: bool = False) -> Stored:
 def _check_not_rows(table: pd.DataFrame, where: str) -> None:
     """Refuse what may be people's own rows: a table that no report made, or a prediction for everyone."""
     result, remedy = Result.of(table), "If it holds no one's own values, save Summary.from_table(table)."
-    estimates = not {"estimate", "conf_low", "p_value"}.isdisjoint(table.columns)
+    names = set(table.columns)
+    reported = not names.isdisjoint(_REPORTED) or names >= {"observed", "expected"}
+    # Predictions that were joined to the data have a report's columns, but have lost its record.
+    reported &= (result.owners < 0).sum() <= _MOST_UNRECORDED
     by_term = {"term", "wave"} >= set(table.index.names) and table.index.is_unique
     by_term |= list(table.columns[:1]) == ["wave"] and table.iloc[:, 0].is_unique
     counted = any(name in table for record in result.records for name in record.counts)
-    if not (estimates or by_term or counted or table.index.equals(table.columns)):
+    if not (reported or by_term or counted or table.index.equals(table.columns)):
         raise InputError(
-            f"{where} is not a report's table of estimates or counts, so it may be data. {remedy}"
+            f"{where} is not a table as a report made it, so it may be data. {remedy}"
         )
     for record in result.records:
         if record.n_rows and ("row" in record.keys or not (record.keys or by_term)):

@@ -192,6 +192,7 @@ def test_peoples_rows_are_refused(fit, path):
         fit.residuals(),
         fit.residuals().tolist(),
         fit.predict(DATA),
+        DATA.join(fit.predict(DATA)),
         fit.predict_survival(DATA, 5),
         curve.pseudo_values(5),
         dropout_of(DATA).weights(),
