@@ -190,9 +190,7 @@ def _check_not_rows(table: pd.DataFrame, where: str) -> None:
     by_term |= list(table.columns[:1]) == ["wave"] and table.iloc[:, 0].is_unique
     counted = any(name in table for record in result.records for name in record.counts)
     if not (reported or by_term or counted or table.index.equals(table.columns)):
-        raise InputError(
-            f"{where} is not a table as a report made it, so it may be data. {remedy}"
-        )
+        raise InputError(f"{where} is not a table as a report made it, so it may be data. {remedy}")
     for record in result.records:
         if record.n_rows and ("row" in record.keys or not (record.keys or by_term)):
             name = next((key for key in result.keys if key != "time"), None) if record.keys else None

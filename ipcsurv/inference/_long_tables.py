@@ -28,7 +28,8 @@ def keyed(keys: pd.DataFrame, groups: Ints, **columns: Any) -> pd.DataFrame:
     table = (
         keys.take(groups).reset_index(drop=True) if keys.shape[1] else pd.DataFrame(index=range(len(groups)))
     )
-    table = table.rename(columns=lambda name: f"{name}_group" if name in taken else name)
+    if not taken.isdisjoint(keys):
+        table = table.rename(columns=lambda name: f"{name}_group" if name in taken else name)
     counts = [name for name in columns if is_count(name)]
     names = [*table, *(name for name in columns if name not in (*counts, *RESULT_COLUMNS, "df"))]
     return carrying(table.assign(**columns), Record(keys=names, counts=counts))

@@ -220,7 +220,9 @@ class FitState:
         if trend and (self.effective or np.any(errors.level > self.options.conf_level)):
             low, high = self._without_flares(keys, estimate, errors, scale, trend, (low, high))
         values = (estimate, errors.std_error, low, high, errors.df)
-        table = keys.assign(**dict(zip(self.columns, values, strict=False)))
+        # Building the table at once takes half the time of adding its columns one by one.
+        columns = dict(keys.items()) | dict(zip(self.columns, values, strict=False))
+        table = pd.DataFrame(columns, keys.index)
         return self.recorded(table, scale, errors, keys=keys)
 
     def recorded(

@@ -29,7 +29,7 @@ from ipcsurv.models.multistate._predict_occupancy import occupancy_table, plot_o
 from ipcsurv.models.multistate._states import read_states
 from ipcsurv.numerics import centre_by_stratum, independent_columns, maximize
 from ipcsurv.regression import Covariates, Regression, label_constraint, plot_effect
-from ipcsurv.report import TestResult, labelled
+from ipcsurv.report import TestResult, carrying, labelled
 from ipcsurv.tables import as_frame
 
 if TYPE_CHECKING:
@@ -190,7 +190,7 @@ class MultiStateCox(DurationEstimator, Regression):
         origins, targets = fits.histories.moves.repeat(len(fits.spec.names), axis=0).T
         keys = {"from_state": fits.states.values(origins), "to_state": fits.states.values(targets)}
         frame = pd.DataFrame(keys | {"term": fits.spec.names * len(fits.layout.moves)})
-        return frame.join(table.iloc[fits.layout.places.ravel()].reset_index(drop=True))
+        return carrying(frame.join(table.iloc[fits.layout.places.ravel()].reset_index(drop=True)), table)
 
     def equal_across_moves(self, terms: Any = None, *, variance: Variance | None = None) -> TestResult:
         """Test that the terms that are not ``shared``, or just ``terms``, act alike on all moves."""
