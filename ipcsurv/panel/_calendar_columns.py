@@ -17,6 +17,7 @@ from ipcsurv.tables import column_name
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _PART = re.compile(r"\d+|" + "|".join(f"{month[:3]}(?:{month[3:]})?" for month in _MONTHS))
+_WAVE_FIRST = re.compile(r"(.*[\W_])?(w|wave|r|round|y|yr|year)[\W_]?\d+\D+\d+\D*")
 _ABBREVIATIONS = [month[:3] for month in _MONTHS]
 
 
@@ -115,13 +116,15 @@ def _steps(names: list[Any]) -> Ints | None:
     numbers = [_numbers(field) for field in fields]
     if any(values is None for values in numbers):
         return None
-    readings = []
+    readings, waved = [], len(fields) == 2 and _WAVE_FIRST.fullmatch(str(names[0]).lower())
     for order in permutations(range(len(fields))):
-        # A year leads, and a month never does.
-        if len(fields) > 1 and (
-            any(_is_year(fields[k]) for k in order[1:])
-            or (_is_month(fields[order[0]]) and not _is_month(fields[order[1]]))
-        ):
+        # A year or a wave leads, and a month never does.
+        if any(_is_year(fields[k]) for k in order[1:]) or (waved and order[0] and not _is_year(fields[1])):
+            continue
+        if len(fields) > 1 and not waved and _is_month(fields[order[0]]) and not _is_month(fields[order[1]]):
+            if fields[order[0]][0].isdecimal() and numbers[order[1]].min() == 1:
+                # Twelve waves of four months look just like twelve months of the years 01 to 04.
+                return None if order[0] == 0 else _counted(numbers, False)
             continue
         readings.append(
             _counted([numbers[k] for k in order], _is_month(fields[order[-1]]) or _is_year(fields[order[0]]))

@@ -297,21 +297,23 @@ def _question_exits(grid: Grid, participation: Participation, options: Options) 
 
 
 def _question_late_answers(grid: Grid, seen: Bools) -> None:
-    """A column that fits the pattern once is a wave's own if those who missed that wave have no answer."""
+    """A column named after a wave is that wave's own if those who missed it have no answer."""
     late = {}
     for name, wave in grid.doubtful.items():
         values, answered = grid.persons[name], seen[:, wave]
         of_others = values[~answered].dropna()
-        one_code = of_others.nunique() == 1 and not values[answered].isin(of_others[:1]).any()
-        if wave and not answered.all() and (of_others.empty or one_code):
+        one_code = (
+            len(of_others) > 2 and of_others.nunique() == 1 and not values[answered].isin(of_others[:1]).any()
+        )
+        if wave and not answered.all() and values.notna().any() and (of_others.empty or one_code):
             late[name] = grid.labels.tolist()[wave]
     if late:
         name, label = next(iter(late.items()))
         warn(
-            f"The columns {few(late)} fit the pattern at one late wave, and only those interviewed then have "
-            "an answer. They are kept as columns of the person, so they would be offered to earlier waves. "
-            f"To lag one, name it, as in names={{{name!r}: {{{label!r}: {name!r}}}}}. If it was known from "
-            f"the start, pass fixed={list(late)[:5]!r}."
+            f"The columns {few(late)} name a late wave, and only those interviewed then have an answer. They "
+            "are kept as columns of the person, so they would be offered to earlier waves. To lag them, add "
+            f"their pattern, or name each, as in names={{{name!r}: {{{label!r}: {name!r}}}}}. If they were "
+            f"known from the start, pass fixed={list(late)[:5]!r}."
         )
 
 

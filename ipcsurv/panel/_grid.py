@@ -16,7 +16,8 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.panel._endings import label_text
 from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._take import take
-from ipcsurv.panel._wave_labels import implied_times, running_on, unknown_order
+from ipcsurv.panel._times import Written, as_list
+from ipcsurv.panel._wave_labels import file_order, implied_times, running_on
 from ipcsurv.panel._wide import Variables, WaveColumns
 from ipcsurv.tables import (
     Missing,
@@ -155,11 +156,13 @@ class Grid:
         return self.at([name], everyone, wave)[name], fixed
 
 
-def long_grid(frame: pd.DataFrame, identity: Identity, wave: Any, listed: Any, missing: Missing) -> Grid:
+def long_grid(
+    frame: pd.DataFrame, identity: Identity, wave: Any, listed: Any, written: Written, time: Any
+) -> Grid:
     """Read a file with a row for each person and wave."""
-    ids = identity.read(frame, "the data")
+    missing, ids = written.missing, identity.read(frame, "the data")
     person, _ = pd.factorize(key_index(ids))
-    listed = _implied_order(frame[wave]) if listed is None else listed
+    listed = _implied_order(frame, wave, written, time) if listed is None else listed
     order, position = order_waves(frame[wave], listed)
     labels = order.labels
     if listed is not None and order.known is not None:
@@ -189,17 +192,27 @@ def long_grid(frame: pd.DataFrame, identity: Identity, wave: Any, listed: Any, m
     )
 
 
-def _implied_order(waves: pd.Series) -> pd.Index | None:
+def _implied_order(frame: pd.DataFrame, wave: Any, written: Written, time: Any) -> pd.Index | None:
     """Put in order the labels that sorting would not: two-digit years, letters, and labelled codes."""
+    waves = frame[wave]
     labels = key_index(waves.dropna().drop_duplicates())
     if getattr(waves.dtype, "ordered", False) or len(labels) < 2:
         return None
     if has_codes(waves) and (codes := numeric_codes(labels.tolist())) is not None:
         return labels[np.argsort(codes)]
     if labels.dtype.kind in "iuf" and (labels % 1 == 0).all():
-        if (times := running_on(labels.to_numpy(dtype=int))) is None:
-            raise unknown_order(labels.sort_values().tolist())
-        return labels[np.argsort(times)] if (times != labels).any() else None
+        if (years := running_on(labels.to_numpy(dtype=int))) is not None and (years == labels).all():
+            return None
+        labels, own = labels.sort_values(), key_index(waves)
+        names = [
+            name for name in as_list(time) if isinstance(name, str) and name in frame.columns and name != wave
+        ]
+        order = file_order(
+            labels.astype(int),
+            time,
+            lambda k: written.typical({n: frame[n][own == labels[k]] for n in names}, time),
+        )
+        return labels[order]
     times = implied_times(labels.tolist()) if labels.inferred_type == "string" else None
     return None if times is None or len(set(times)) < len(times) else labels[np.argsort(times)]
 

@@ -150,7 +150,7 @@ class SurveyPanel:
         written, kept = Written.of(Missing.of(missing, frame.columns), time_format, time), list[str]()
         with keeping_warnings(kept):
             self._start(
-                long_grid(frame, Identity.of(frame, id), wave, waves, written.missing), options, written, kept
+                long_grid(frame, Identity.of(frame, id), wave, waves, written, time), options, written, kept
             )
 
     @classmethod

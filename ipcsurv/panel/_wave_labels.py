@@ -32,7 +32,11 @@ def running_on(numbers: Ints) -> Ints | None:
     gaps, around = np.diff(distinct), _CENTURY - np.ptp(distinct)
     if gaps.max() <= around * (2 if len(gaps) == 1 else 1):
         return numbers
-    if gaps.max() < 2 * max(around, np.sort(gaps)[:-1].max(initial=0)):
+    usual = np.sort(gaps)[:-1].max(initial=0)
+    # One late wave, as at month 84 of a trial, is a year before the others only if it keeps their pace.
+    if gaps.argmax() == len(gaps) - 1 and around > 2 and around not in gaps:
+        return numbers if around > 2 * usual > 0 else None
+    if gaps.max() < 2 * max(around, usual):
         return None
     return numbers + np.where(numbers > distinct[gaps.argmax()], 1900, 2000)
 
@@ -64,7 +68,7 @@ def implied_times(texts: Sequence[str]) -> Ints | None:
 def in_time_order(texts: Sequence[str], typical_time: Callable[[int], float] | None) -> Ints:
     """Sort wave labels. Unless they are plain numbers, their ``typical_time`` decides, if known."""
     implied: Ints | Floats | None = implied_times(texts)
-    plain = implied is not None and all(map(str.isdecimal, texts))
+    plain = implied is not None and list(map(label_key, texts)) == implied.tolist()
     if not plain and typical_time is not None:
         times = np.array([typical_time(k) for k in range(len(texts))])
         implied = times if len(np.unique(times[~np.isnan(times)])) == len(texts) else implied

@@ -176,9 +176,13 @@ def wide_columns(
             del variables[name]
             doubtful[column] = k
     others = [c for c in others if not any(c in variables.get(name, {}).values() for name in naming.used)]
+    read = {column for found in variables.values() for column in found.values()}
+    read |= {*others, *naming.used}
+    doubtful |= _naming_a_wave([column for column in loose if column not in read], texts)
     replaced = _add_mapped(variables, naming.mapped(labels, [set(columns)] * len(labels), all_waves))
     _check_filled(variables, labels, naming, columns)
-    _question_misnamed(loose, naming, variables, sources, texts)
+    misnamed = _question_misnamed(loose, naming, variables, sources, texts)
+    doubtful = {column: k for column, k in doubtful.items() if column not in misnamed}
     if others and all_waves:
         warn(
             f"The columns {few(others)} belong to none of the waves ({few(labels)}), so they are kept as "
@@ -228,7 +232,19 @@ def _anchor_columns(columns: Sequence[Any], naming: Naming) -> dict[str, dict[st
         for wave, column in naming.names.get(name, {}).items():
             text = next((t for t in found if label_key(t) == label_key(wave)), str(wave))
             found.setdefault(text, {})[name] = column
-    return found
+    others = _of_longer_names(list(found))
+    return {text: own for text, own in found.items() if text not in others}
+
+
+def _of_longer_names(texts: list[str]) -> set[str]:
+    """``age_mom_1`` and ``age_mom_2`` are waves 1 and 2 of another variable, not more waves of ``age``."""
+    families: dict[tuple[str, bool], set[str]] = {}
+    for text in texts:
+        for wave in texts:
+            for rest, ends in ((text.removesuffix(wave), True), (text.removeprefix(wave), False)):
+                if rest not in ("", text) and not rest.isdecimal() and (ends or not wave.isdecimal()):
+                    families.setdefault((rest, ends), set()).add(text)
+    return {text for family in families.values() if len(family) > 1 for text in family}
 
 
 def _waves(
@@ -244,6 +260,14 @@ def _waves(
     if len(numbered := list(filter(str.isdecimal, texts))) > 1:
         _question_text_waves(columns, naming, anchored, numbered)
         texts = numbered
+        short = sorted(text for text in texts if len(text) == 1)
+        longer = set(texts) - set(short)
+        if len(short) > 1 and longer and longer == {text[:-1] + wave for text in longer for wave in short}:
+            raise InputError(
+                f"The columns {few(column for text in sorted(longer) for column in anchored[text].values())} "
+                f"may be later waves, or another variable at the waves {', '.join(short)}. List the waves in "
+                "waves=[...]."
+            )
     if len(texts) < 2:
         if not naming.anchors:
             raise InputError(
@@ -396,6 +420,16 @@ def _other_waves(
     return list(dict.fromkeys(c for c, match in found if match and label_key(match["wave"]) not in keys))
 
 
+def _naming_a_wave(columns: Sequence[Any], texts: list[str]) -> dict[Any, int]:
+    """Find the columns with a wave's number outside the pattern, as in ``pay.w3`` or ``pay98``."""
+    position = {}
+    for k, text in enumerate(texts):
+        for number in re.findall(r"\d+", text)[-1:]:
+            years = [number[2:]] if len(number) == 4 else [f"19{number}", f"20{number}"] * (len(number) == 2)
+            position |= dict.fromkeys([number, *years], k)
+    return {c: position[n] for c in columns for n in re.findall(r"\d+", str(c)) if n in position}
+
+
 def _shape(text: str) -> str:
     """Return a regular expression for the labels that are like this one."""
     return "[a-z]" if len(text) == 1 and text.isalpha() else re.sub(r"\d+", r"\\d+", re.escape(text))
@@ -403,7 +437,7 @@ def _shape(text: str) -> str:
 
 def _question_misnamed(
     others: Sequence[Any], naming: Naming, variables: Variables, sources: dict[Any, Reading], texts: list[str]
-) -> None:
+) -> Collection[Any]:
     """A misnamed wave of a variable would leave that wave empty, and pass for a fixed column."""
     gaps: dict[str, str] = {}
     # For a variable that has all the waves but one, the forms that a misspelling of it may share.
@@ -434,6 +468,7 @@ def _question_misnamed(
             f"The columns {few(misspelt)} are read as variables of their own, though the file lacks "
             f"{few(misspelt.values())}. If they are misspelt, rename them so. If not, give them other names."
         )
+    return misnamed
 
 
 def _question_unjoined(variables: Variables, labels: pd.Index) -> None:

@@ -122,12 +122,40 @@ def test_overlapping_names():
     assert panel.interviews["x1"].tolist() == list(range(1, 13))
 
 
+@pytest.mark.parametrize(("pattern", "longer"), [("{name}_{wave}", "week_mom"), ("{wave}{name}", "lastweek")])
+@pytest.mark.parametrize("labels", ["1234", "abcd"])
+def test_a_name_that_holds_that_of_the_time(pattern, longer, labels):
+    wide = renamed(lambda n, w: pattern.format(name=n, wave=labels[w - 1]))
+    panel = wide_panel(
+        wide.assign(**{pattern.format(name=longer, wave=w): k for k, w in enumerate(labels)}), pattern=pattern
+    )
+    same_waves(panel)
+    assert panel.interviews[longer][:4].tolist() == [0, 1, 2, 3]
+    with pytest.raises(InputError, match="may be later waves, or another variable"):
+        wide_panel(
+            renamed(lambda n, w: f"{n}{w}").assign(week11=1, week12=1, week13=1, week14=1),
+            pattern="{name}{wave}",
+        )
+
+
+@pytest.mark.parametrize("form", ["pay.201{}", "pay_1{}", "w201{}pay"])
+def test_a_variable_under_another_pattern_is_questioned(form):
+    with pytest.warns(DataWarning, match="name a late wave"):
+        wide_panel(renamed(lambda n, w: form.format(w) if n == "pay" else f"{n}_201{w}"))
+
+
+@pytest.mark.parametrize("labels", [[0, 6, 12, 84], [0, 12, 24, 96], [68, 78, 88, 21], [99, 0, 1, 2]])
+def test_the_times_tell_months_from_two_digit_years(labels):
+    same_waves(panel_of(long_file().assign(wave=lambda d: np.array(labels)[d["wave"] - 1])))
+    same_waves(wide_panel(renamed(lambda n, w: f"{n}_{labels[w - 1]:02}")))
+
+
 def test_a_late_answer_is_not_offered_to_earlier_waves():
     answers = wide_file(long_file())["pay_3"]
     panel = wide_panel(renamed(lambda n, w: f"r{w}{n}").assign(r3educ=answers), pattern="r{wave}{name}")
     assert panel.waves.query("wave < 4").filter(like="educ").isna().all(axis=None)
     wide, loose = renamed(lambda n, w: f"{n}{w}").assign(educ3=answers), {"pattern": "{name}{wave}"}
-    with pytest.warns(DataWarning, match="'educ3' fit the pattern at one late wave"):
+    with pytest.warns(DataWarning, match="'educ3' name a late wave"):
         wide_panel(wide, **loose)
     assert (
         wide_panel(wide, names={"educ3": {3: "educ3"}}, **loose).waves.query("wave < 4")["educ3"].isna().all()
@@ -232,6 +260,13 @@ def spans(data, states="m.+", **options):
 def test_a_calendar_is_put_in_order_by_its_names(form):
     names = MONTHS.strftime(form) if form else [f"m{t}" for t in range(1, 25)]
     assert spans(calendar(names).sort_index(axis=1)) == [[3, 15]]
+
+
+def test_twelve_waves_are_not_taken_for_months():
+    pairs = [(wave, month) for wave in range(1, 13) for month in range(1, 5)]
+    assert spans(calendar([f"w{w}m{m}" for w, m in pairs]).sort_index(axis=1), "w.+") == [[3, 15]]
+    with pytest.raises(InputError, match="cannot be told"):
+        spans(calendar([f"m{w:02}_{m:02}" for w, m in pairs]))
 
 
 def test_a_doubtful_calendar_is_questioned():
