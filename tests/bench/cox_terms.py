@@ -22,18 +22,18 @@ GROUPS, PEOPLE = (300, 3_000, 10_000, 100_000), 20_000
 _ELSEWHERE = f"""
 import time
 from tests.bench.speed import data, ours
-work, start = ours.time_varying(data.whole_spells({PEOPLE})), time.perf_counter()
+work, start = ours.time_varying(data.whole_spells({PEOPLE})), time.process_time()
 work()
-print(time.perf_counter() - start)
+print(time.process_time() - start)
 """
 
 
 def seconds(work, runs):
     times = []
     for _ in range(runs):
-        start = time.perf_counter()
+        start = time.process_time()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times)
 
 
@@ -64,14 +64,14 @@ def main():
         ]
         for groups, (taken, peak) in zip(GROUPS, costs, strict=True)
     ]
-    header = ["Groups", "Seconds", "MB", "Microseconds a group", "kB a group"]
+    header = ["Groups", "CPU seconds", "MB", "Microseconds a group", "kB a group"]
     rows = whole_spells(PEOPLE)
     taken, ends = seconds(time_varying(rows), 2), np.sort(rows.loc[rows["event"] > 0, "stop"])
     pairs = np.searchsorted(ends, rows["stop"], side="right").sum()
     text = (
         csv_table("A frailty for each person, with its variance estimated", header, growth)
         + f"\n\nWith ``tt()``, {PEOPLE:,} people make {pairs / 1e6:.0f} million pairs of a "
-        f"row and a distinct event time,\nand the fit takes {taken:.1f} seconds.\n"
+        f"row and a distinct event time,\nand the fit takes {taken:.1f} CPU seconds.\n"
     )
     (RESULTS / "bench_cox_terms.rst").write_text(text)
     print(text)

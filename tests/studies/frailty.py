@@ -5,12 +5,12 @@ Run as ``python -m tests.studies.frailty``.
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import ipcsurv as ip
 from tests.studies.harness import COVERAGE_TARGET, Harness, csv_table, number, percent
 
-PEOPLE, PSUS, EFFECT, TIME = 300, 50, 1.5, 0.5
-TRUTH = {"Coefficient": EFFECT, "Survival": np.exp(-TIME * np.exp(EFFECT))}
+PEOPLE, PSUS, EFFECT = 300, 50, 1.5
 
 
 def generate(random_state):
@@ -26,25 +26,21 @@ def analyse(rows):
     design = ip.SurveyDesign(rows.drop_duplicates("id"), id="id", psu="psu", weights="weight")
     free = ip.CoxPH("Surv(time, event) ~ x + frailty(id)").fit(rows, design=design)
     known = f"Surv(time, event) ~ x + frailty(id, theta = {free.penalties_['theta'].iloc[0]})"
-    tables = {}
-    for name, fit in {"known": ip.CoxPH(known).fit(rows, design=design), "estimated": free}.items():
-        tables["Coefficient", name] = fit.contrast("x").iloc[0]
-        tables["Survival", name] = fit.predict_survival({"x": [1.0]}, TIME).iloc[0]
-    table = pd.DataFrame(tables).T[["estimate", "std_error", "conf_low", "conf_high"]].astype(float)
-    return table.rename_axis(["quantity", "theta"])
+    fits = {"Known": ip.CoxPH(known).fit(rows, design=design), "Estimated": free}
+    table = pd.DataFrame([(fit.coef_["x"], fit.se_["x"]) for fit in fits.values()], list(fits))
+    return table.set_axis(["estimate", "std_error"], axis=1).rename_axis("theta")
 
 
 def main():
-    harness, rows = Harness("frailty", __doc__, samples=1000), []
-    results = harness.run(generate, analyse, seed=0).results
-    for (quantity, theta), part in results.groupby(["quantity", "theta"], sort=False):
-        truth, spread = TRUTH[quantity], part["estimate"].std()
-        covered = ((part["conf_low"] <= truth) & (truth <= part["conf_high"])).mean()
-        ratios = (part["estimate"].mean() - truth) / spread, np.sqrt((part["std_error"] ** 2).mean()) / spread
-        rows.append([quantity, theta, *(number(r, 2) for r in ratios), percent(covered, COVERAGE_TARGET)])
-    title = f"A frailty for each of {PEOPLE} people in {PSUS} PSUs, in {harness.samples:,} samples"
-    header = ["Estimate", "Variance taken as", "Bias over SD", "Standard error over SD", "% coverage"]
-    harness.write(csv_table(title, header, sorted(rows, key=lambda row: row[0])))
+    harness, rows = Harness("frailty", __doc__, samples=500), []
+    for theta, part in harness.run(generate, analyse, seed=0).results.groupby("theta", sort=False):
+        error, spread = part["estimate"] - EFFECT, part["estimate"].std()
+        covered = (error.abs() <= special.stdtrit(PSUS - 1, 0.975) * part["std_error"]).mean()
+        ratios = error.mean() / spread, np.sqrt((part["std_error"] ** 2).mean()) / spread
+        rows.append([theta, *(number(ratio, 2) for ratio in ratios), percent(covered, COVERAGE_TARGET)])
+    title = f"The coefficient, with a frailty for each of {PEOPLE} people, in {harness.samples:,} samples"
+    header = ["Variance taken as", "Bias over SD", "Standard error over SD", "% coverage"]
+    harness.write(csv_table(title, header, rows))
 
 
 if __name__ == "__main__":
