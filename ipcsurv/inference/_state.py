@@ -294,8 +294,15 @@ class FitState:
             return rule.from_weights(np.zeros(len(self.sample.weights), dtype=np.intp), 1)
         return rule.from_weights(self.groups.codes, self.groups.n)
 
+    def score_covariance(self, scores: Statistic, engine: BuiltIn) -> tuple[Floats, float]:
+        """Return the covariance of a score test's scores, and its denominator's degrees of freedom."""
+        covariance, df = engine.covariance(scores, self.sample), np.inf
+        if self.effective and (rule := EffectiveDf.of(engine, self.sample)):
+            covariance, df = rule.of_scores(scores, covariance)
+        return covariance, min(df, self.df)
+
     def test_df(self, statistic: Statistic, variance: Variance | None = None) -> Callable[..., float]:
-        """Return a function that gives the degrees of freedom of a joint test on a statistic.
+        """Return a function that gives the degrees of freedom of a Wald test on a statistic.
 
         It takes the positions of the entries tested, a matrix of contrasts, or nothing for all the entries.
         """

@@ -14,7 +14,7 @@ from ipcsurv.numerics import Influence, sum_by
 from ipcsurv.survey import Cases, StratifiedUnits, Units
 from ipcsurv.variance._bands import spaced
 from ipcsurv.variance._contract import BuiltIn, Statistic
-from ipcsurv.variance._engines import Robust
+from ipcsurv.variance._engines import IPCAdjusted, Naive, Robust
 from ipcsurv.variance._linearize import by_person, whole_influence
 from ipcsurv.variance._sample import Sample
 
@@ -94,6 +94,20 @@ class EffectiveDf:
         varies, noise = np.isfinite(mean) & (mean > 0), np.zeros(len(mean))
         noise[varies] = np.minimum(self.units.noise(by_unit[:, varies] / mean[varies]), 1.0)
         return noise
+
+    def of_scores(self, scores: Statistic, covariance: Floats) -> tuple[Floats, float]:
+        """Return the covariance and the most degrees of freedom of a score test.
+
+        Satterthwaite's rule would make it far too timid, and so would a sandwich that is not centred, since
+        that grows with the scores. So a design sets no bound but its own, and clusters count as one stratum.
+        """
+        n = len(self.units.diagonal)
+        if self.engine._unit(self.sample) == "design" or n < 2:
+            return covariance, np.inf
+        if isinstance(self.engine, Robust | Naive | IPCAdjusted):
+            total = scores._influence().project(np.ones((len(self.sample.weights), 1)))
+            covariance = (n * covariance - total.T @ total) / (n - 1)
+        return covariance, n - 1.0
 
     def joint(self, values: Floats) -> float:
         """Return the degrees of freedom of the Wishart matrix that is as noisy as these columns' covariance.

@@ -143,13 +143,23 @@ def test_a_test_that_uses_up_the_degrees_of_freedom_says_so():
     assert "little power" in repr(ip.CoxPH("Surv(t) ~ g", df="effective").fit(design=design).wald_test("g"))
 
 
+SCORE_TESTS = [
+    (ip.KaplanMeier, "Surv(time, event) ~ band", lambda fit: fit.logrank()),
+    (ip.CumulativeIncidence, "Surv(time, exit) ~ band", lambda fit: fit.gray_test("job")),
+    (ip.CoxPH, FORMULA, lambda fit: fit.ph_test()),
+]
+
+
 def test_score_tests_keep_the_designs_degrees_of_freedom():
     """The study shows that they hold their level on those, and reject 2% on the effective ones."""
-    for model, formula, test in [
-        (ip.KaplanMeier, "Surv(time, event) ~ band", lambda fit: fit.logrank()),
-        (ip.CumulativeIncidence, "Surv(time, exit) ~ band", lambda fit: fit.gray_test("job")),
-        (ip.CoxPH, FORMULA, lambda fit: fit.ph_test()),
-    ]:
+    for model, formula, test in SCORE_TESTS:
         usual, effective = (test(model(formula, df=df).fit(design=DESIGN)) for df in (None, "effective"))
         assert effective.p_value == usual.p_value
         pd.testing.assert_frame_equal(effective.table, usual.table)
+
+
+def test_score_tests_take_clusters_as_a_design_of_one_stratum():
+    design = ip.SurveyDesign(DATA, weights="weight", psu="psu")
+    for model, formula, test in SCORE_TESTS:
+        clustered = model(f"{formula} + cluster(psu)", df="effective").fit(DATA, weights="weight")
+        assert_allclose(test(clustered).p_value, test(model(formula).fit(design=design)).p_value)

@@ -110,7 +110,7 @@ class Checks:
         # A term that varies at only one event time has no trend to test.
         sizes = np.diag(point.information)
         testable = independent_columns(scores._model_covariance(), sizes, 1e-10)
-        covariance, df = engine.covariance(scores, self.state.sample), self.state.df
+        covariance, df = self.state.score_covariance(scores, engine)
         blocks = {name: [j for j in block if testable[j]] for name, block in blocks.items()}
         table, whole = tests_by_term(scores.estimate, covariance, blocks, df), blocks["GLOBAL"]
         name = f"Test of proportional hazards, with the {getattr(transform, '__name__', transform)} transform"

@@ -183,7 +183,6 @@ def gray_test(curves: CurveSet, state: FitState, cause: Any, rho: float, varianc
             "Merge small groups, or compare with variance='model'.",
             VarianceWarning,
         )
-    covariance = engine.covariance(statistic, sample)[np.ix_(tested, tested)]
-    return quadratic_test(
-        name, statistic.estimate[tested], covariance, state.df, table=table, engine=engine.name
-    )
+    covariance, df = state.score_covariance(statistic, engine)
+    covariance = covariance[np.ix_(tested, tested)]
+    return quadratic_test(name, statistic.estimate[tested], covariance, df, table=table, engine=engine.name)

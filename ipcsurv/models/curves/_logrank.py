@@ -99,11 +99,10 @@ def logrank_test(curves: CurveSet, state: FitState, rho: float, variance: Any) -
     if not len(risk.event_rows):
         return no_test(name, table, engine)
     tested = tested_groups(scores.hypergeometric, scores.expected_squares, groups.labels)
-    covariance = engine.covariance(scores, sample)
+    covariance, df = state.score_covariance(scores, engine)
     if not is_model_based(engine, sample):
         covariance = covariance + _unseen_variance(scores, groups.labels)
-    # A score test keeps the design's degrees of freedom. The effective ones would make it far too timid.
-    covariance, df = covariance[np.ix_(tested, tested)], state.df
+    covariance = covariance[np.ix_(tested, tested)]
     return quadratic_test(name, scores.estimate[tested], covariance, df, table=table, engine=engine.name)
 
 
