@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ipcsurv.analysis._fit_record import Estimates
-from ipcsurv.analysis._json_tables import read_table, read_value, write_table, write_value
+from ipcsurv.analysis._json_tables import labels_in, read_table, read_value, write_table, write_value
 from ipcsurv.analysis._saved_fit import SavedEstimates
 from ipcsurv.exceptions import InputError
 from ipcsurv.report import Cell, Effects, Row, Sheet, Summary, TestResult, relabelled
@@ -129,7 +129,7 @@ def write_summary(summary: Summary) -> Stored:
         "notes": list(page.notes),
         "warnings": list(page.warnings),
         "level": write_value(page.conf_level),
-        "labels": {str(name): text for name, text in page.labels.items()},
+        "labels": labels_in(page.labels, page.table, *map(str, page.facts.values())),
         "models": [{"key": write_value(key), **_write_effects(each)} for key, each in page.effects.items()],
     }
     if (layout := page.layout) is not None:

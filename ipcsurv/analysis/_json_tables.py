@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
@@ -110,6 +110,17 @@ def _read_index(stored: list[dict[str, Any]]) -> pd.Index:
     return index.set_names([read_value(level["name"]) for level in stored])
 
 
+def labels_in(labels: Mapping[Any, str], table: pd.DataFrame, *texts: str) -> dict[str, str]:
+    """Return the labels of the variables that a table or some texts name, out of a whole file's."""
+    words = table.select_dtypes(exclude="number").to_numpy().ravel() if labels else ()
+    named = (
+        " ".join(map(str, {*table.columns, *table.index, *table.index.names, *words, *texts}))
+        if labels
+        else ""
+    )
+    return {str(key): text for key, text in labels.items() if str(key).partition(" == ")[0] in named}
+
+
 def write_table(table: pd.DataFrame) -> dict[str, Any]:
     """Write a table with its records. Each lists the rows that it still speaks for."""
     result = Result.of(table)
@@ -126,7 +137,7 @@ def write_table(table: pd.DataFrame) -> dict[str, Any]:
                 "level": write_value(record.level),
                 "df": list(map(write_value, df[at].tolist())) if df.ndim else write_value(float(df)),
                 "pointwise": bool(record.pointwise),
-                "labels": {str(name): text for name, text in record.labels.items()},
+                "labels": labels_in(record.labels, table),
                 "rows": "all" if 0 < len(rows) == len(table) else rows.tolist(),
             }
         )

@@ -164,7 +164,7 @@ class SavedFit:
         **options: Any,
     ) -> "Axes":
         """Draw a regression's forest plot, or a curve with its band, and return the axes."""
-        _refuse("plot", options)
+        _refuse("plot", {name: value for name, value in options.items() if value is not False})
         if self._curve is None:
             return plot_effects(self._coefficients("plot", {}).effects, ax, label, reference_rows)
         table, steps = self._with_edges(self._curve), "density" not in self._reports
@@ -269,9 +269,9 @@ class SavedEstimates(Summary):
         """Return the estimates' covariance matrix."""
         return self._found("vcov", {"variance": variance}).covariance.copy()
 
-    def contrast(self, contrasts: Any, **options: Any) -> pd.DataFrame:
+    def contrast(self, contrasts: Any, *, exponentiate: bool = False, **options: Any) -> pd.DataFrame:
         """Estimate sums and differences of the estimates."""
-        return self._found("contrast", options).contrast(contrasts, False)
+        return self._found("contrast", options).contrast(contrasts, exponentiate)
 
     def test(self, *arguments: Any, **options: Any) -> TestResult:
         """Return the test, as it is by default."""
