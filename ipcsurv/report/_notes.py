@@ -61,8 +61,9 @@ def fact_notes(facts: Mapping[str, str], labels: Labels) -> Iterator[str]:
     """Turn the head of a summary into sentences. Of a formula, only the strata are not in the table."""
     for name, text in facts.items():
         if name in ("Dropout", "Model") and "~" in text:
-            terms = re.sub(r"\S+ ?~ ?", "", text).replace(" + ", ", ")
-            yield f"{_LEADS[name]} {labels.inside(re.sub(r'^1 ', 'a constant ', terms))}"
+            terms = re.sub(r"~ ?1(?![\w.]| ?\+)", "~ a constant", text).replace(" + ", ", ")
+            terms = re.sub(r"(?<!\S)(?!by ~)(?:[^\s~]+ ?)?~ ?", "", terms)
+            yield f"{_LEADS[name]} {labels.inside(terms)}"
         elif "~" in text and name != "Note":
             strata = dict.fromkeys(re.findall(r"strata\(([^()]*)\)", text) if name == "Formula" else ())
             yield from [f"Stratified by {labels.inside(', '.join(strata))}"] * bool(strata)

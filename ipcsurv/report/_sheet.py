@@ -16,7 +16,7 @@ from ipcsurv.tables import Labels
 _REFERENCE = "Reference"
 _SPELT_OUT = """at_least at_most at_risk lost retention effective_n median_weight max_weight capped tail_mass
 intervals estimator distribution reference move odds_ratio weighted_events bandwidth
-cells horizon converged"""
+cells horizon converged out_of_scope returned joined interviewed"""
 HEADINGS = {
     **dict.fromkeys(("std_error", "std.err"), "SE"),
     **dict.fromkeys(("n_events", "n_event", "n.event", "events"), "Events"),

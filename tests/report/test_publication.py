@@ -332,3 +332,10 @@ def test_a_files_labels_are_the_defaults_but_leave_a_frames_names_alone(tmp_path
     frame = ip.load(tmp_path / "fit.json").summary().to_frame(labels={"region": {1: "Bottom"}})
     assert frame["variable"].tolist() == ["Score", "Area", "Area", "Area"]
     assert frame["level"].tolist() == ["", "North", "Bottom", "West"]
+
+
+def test_a_dropout_models_formulas_are_told_in_words():
+    model = ip.DropoutModel("lost ~ x + group", id="id", wave="wave", numerator="~ 1").fit(DATA)
+    text = model.summary().to_markdown(labels=LABELS)
+    assert "Modelled on Score, group (logit" in text
+    assert "stabilised by a constant" in text
