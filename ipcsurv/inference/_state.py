@@ -23,9 +23,7 @@ from ipcsurv.variance._interface import (
     EffectiveDf,
     band_df,
     band_levels,
-    is_smooth,
     resolve_engine,
-    unit_of,
 )
 
 #: An engine, its name, or ``False`` for the estimates alone.
@@ -140,7 +138,7 @@ class FitState:
 
     def alone(self, engine: BuiltIn) -> OneUnit:
         """Return what rests on one of the units that this engine takes to be independent."""
-        return self.one_unit.get(unit_of(engine, self.sample) or "", OneUnit())
+        return self.one_unit.get(engine._unit(self.sample) or "", OneUnit())
 
     def std_errors(self, statistic: Statistic, variance: Variance | None = None) -> Floats:
         return self._std_errors(statistic, self.resolve(variance))
@@ -281,7 +279,7 @@ class FitState:
         rule = EffectiveDf.of(engine, self.sample)
         if rule is None:
             return np.full(len(keys), np.inf)
-        if is_smooth(statistic):
+        if statistic._is_smooth():
             return rule.along_curves(statistic, curves)
         by_group = self._group_df(rule)
         if self.groups is None or self.groups.n == 1 or not set(self.groups.parts) <= set(keys):
@@ -316,7 +314,7 @@ class FitState:
             tested = np.flatnonzero(tested) if tested.dtype == bool else tested
             if not len(tested):
                 return self.df
-            if not is_smooth(statistic):
+            if not statistic._is_smooth():
                 return min(self.df, max(float(self._group_df(rule).min()), len(tested)))
             if tested.ndim == 1:
                 return min(self.df, rule.joint(influence().take(tested).to_array()))

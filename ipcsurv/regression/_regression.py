@@ -422,4 +422,5 @@ def by_coefficient(fit: R) -> R:
 
 
 def n_parameters(fit: Regression) -> float:
+    """The key by which fits sort from the smallest to the largest."""
     return fit._fitted_likelihood().n_parameters

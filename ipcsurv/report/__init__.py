@@ -20,8 +20,8 @@ from ipcsurv.report._record import (
 )
 from ipcsurv.report._sheet import Cell, Row, Sheet, relabelled
 from ipcsurv.report._style import COLOURS, GREY, LINE_POINTS, MARKERS, axes, legend_above, line_style, plain
-from ipcsurv.report._summary import Summary, page_of
-from ipcsurv.report._test_result import TestResult, one_line
+from ipcsurv.report._summary import Summary
+from ipcsurv.report._test_result import TestResult
 
 __all__ = [
     "COLOURS",
@@ -53,9 +53,7 @@ __all__ = [
     "legend_above",
     "line_style",
     "number_column",
-    "one_line",
     "p_text",
-    "page_of",
     "plain",
     "plot_curves",
     "plot_effects",

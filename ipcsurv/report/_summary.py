@@ -226,11 +226,6 @@ class Summary:
         return published_sheets(self._page, split, **options)
 
 
-def page_of(summary: Summary) -> Page:
-    """Return all that a summary holds."""
-    return summary._page
-
-
 def _wrap(text: str, indent: int) -> str:
     return textwrap.fill(
         text, _WIDTH, subsequent_indent=" " * indent, break_long_words=False, break_on_hyphens=False

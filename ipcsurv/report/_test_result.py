@@ -112,8 +112,3 @@ class TestResult:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
-
-
-def one_line(test: TestResult) -> str:
-    """Write a test's statistic, degrees of freedom and p-value."""
-    return test._line()

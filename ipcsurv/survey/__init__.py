@@ -7,7 +7,6 @@ from ipcsurv.survey._calibration_equations import Distance
 from ipcsurv.survey._columns import stage_columns
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._generated_replicates import generate_replicates
-from ipcsurv.survey._interface import second_phase
 from ipcsurv.survey._replicate_design import ReplicateDesign
 from ipcsurv.survey._replicates import Replicates, Source
 from ipcsurv.survey._two_phase import TwoPhaseDesign
@@ -29,7 +28,6 @@ __all__ = [
     "generate_replicates",
     "raked",
     "read_distance",
-    "second_phase",
     "stage_columns",
     "stage_units",
     "trimmed",

@@ -12,7 +12,7 @@ from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceError, VarianceWarning
 from ipcsurv.numerics import Influence, Squares, apply_squares, divide
-from ipcsurv.survey import ReplicateDesign, Replicates, SurveyDesign, second_phase
+from ipcsurv.survey import ReplicateDesign, Replicates, SurveyDesign, TwoPhaseDesign
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._linearize import (
     by_person,
@@ -76,7 +76,8 @@ class _Linearized(BuiltIn):
     def _all_parts(self, rows: Influence, sample: Sample) -> _Parts:
         """Add a second phase's variance, which spares whatever was fitted to the whole of the first."""
         parts = self._parts(rows, sample)
-        if self._unit(sample) == "design" and (second := second_phase(sample.design)):
+        if self._unit(sample) == "design" and isinstance(sample.design, TwoPhaseDesign):
+            second = sample.design._second_phase()
             sample = replace(sample, design=second[0])
             if self._follows_dropout() and follows_design(sample):
                 parts.append((whole_influence(rows, sample), second[1]))

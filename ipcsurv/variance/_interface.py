@@ -20,10 +20,8 @@ __all__ = [
     "band_df",
     "band_levels",
     "engines_to_compare",
-    "is_smooth",
     "resolve_engine",
     "total_covariance",
-    "unit_of",
 ]
 
 
@@ -42,13 +40,3 @@ class _Totals(Statistic):
 
     def _influence(self) -> Influence:
         return Dense(self._values)
-
-
-def is_smooth(statistic: Statistic) -> bool:
-    """Say whether a statistic has influence values."""
-    return statistic._is_smooth()
-
-
-def unit_of(engine: BuiltIn, sample: Sample) -> str | None:
-    """Say what an engine takes to be independent: the ``"design"``'s PSUs, ``"cluster"``, or neither."""
-    return engine._unit(sample)
