@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from ipcsurv.panel._wave_labels import file_order, implied_times, running_on
 from ipcsurv.panel._wide import Variables, WaveColumns
 from ipcsurv.tables import (
     Missing,
+    categorical,
+    code_of,
     column_name,
     has_codes,
     key_index,
@@ -324,7 +327,7 @@ def _stack(
         if missing.by_column is not None:
             parts = {k: part if part.name == name else missing.blank(part, name) for k, part in parts.items()}
         filled = {k: part for k, part in parts.items() if part.notna().any()} or parts
-        values = _join(name, filled)
+        values = _without_levels(_join(name, filled), missing.codes(name) or ())
         if len(filled) < len(frames):
             source = np.full(starts[-1], -1)
             source[np.concatenate([np.arange(starts[k], starts[k + 1]) for k in filled])] = np.arange(
@@ -358,6 +361,16 @@ def _join(name: Any, by_wave: dict[int, pd.Series]) -> pd.Series:
             "to missing=. If not, convert them to one type, or drop them."
         )
     return pd.concat(parts, ignore_index=True).rename(name)
+
+
+def _without_levels(values: pd.Series, codes: Collection[Any]) -> pd.Series:
+    """A wave in which no one has a missing code still lists its label as a level."""
+    if not codes or not has_codes(values):
+        return values
+    levels = values.cat.categories.tolist()
+    kept = np.array([level not in codes and code_of(level) not in codes for level in levels])
+    position = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[values.cat.codes]
+    return pd.Series(categorical(position, list(compress(levels, kept))), name=values.name)
 
 
 def _is_text(values: pd.Series) -> bool:

@@ -422,7 +422,7 @@ def _other_waves(
 
 def _naming_a_wave(columns: Sequence[Any], texts: list[str]) -> dict[Any, int]:
     """Find the columns with a wave's number outside the pattern, as in ``pay.w3`` or ``pay98``."""
-    position = {}
+    position: dict[str, int] = {}
     for k, text in enumerate(texts):
         for number in re.findall(r"\d+", text)[-1:]:
             years = [number[2:]] if len(number) == 4 else [f"19{number}", f"20{number}"] * (len(number) == 2)

@@ -205,7 +205,8 @@ def test_labels_survive_from_the_files(tmp_path):
     for wave, frame in files().items():
         frame.assign(job=(frame["id"] + wave) % 2 + 1).to_stata(
             paths[wave], write_index=False, variable_labels={"pay": f"Weekly pay, wave {wave}", "sex": "Sex"},
-            value_labels={"dead": {0: "No", 1: "Died"}} | {"job": {1: "Yes", 2: "No"}} if wave > 1 else {},
+            value_labels={"dead": {0: "No", 1: "Died"}} | {"job": {-5: "Skip", 1: "Yes", 2: "No"}} if wave > 1
+            else {},
         )  # fmt: skip
     panel = ip.SurveyPanel.from_files(paths, **OPTIONS)
     rows = panel.split({"id": [0], "b": 12, "e": 38}, begin="b", end="e")
