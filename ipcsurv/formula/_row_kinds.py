@@ -26,8 +26,6 @@ _ENOUGH, _NEARLY_ALL = 10, 0.9
 def evidence_of_pieces(table: pd.DataFrame, frame: ModelFrame, id: Any, lengths_suffice: bool) -> str:
     """Say what shows that rows with no start time are pieces of spells, if anything does."""
     (response,) = frame.responses
-    if response.status.all():
-        return ""
     id = _person_column(table, id)
     some, person = _some_people(table, frame, id)
     if len(some) < 2:
@@ -44,9 +42,11 @@ def evidence_of_pieces(table: pd.DataFrame, frame: ModelFrame, id: Any, lengths_
         if _join_up(_numbers(table, name, rows), time, ended, person):
             return f"{name!r} takes up where the row before stops"
     if _count_periods(time, ended, person):
-        return "the times count 1, 2, 3 and so on, with an event only in the last period"
+        return "the times count off the periods, with an event only in the last"
     if person is not None and _rise_to_an_event(time, ended, person):
-        return f"the rows of one {id!r} have rising times, with an event only in the last"
+        return f"the rows of one {id or 'cluster'!r} have rising times, with an event only in the last"
+    if person is not None and _repeat_an_event(time, ended, person):
+        return f"the rows of one {id or 'cluster'!r} all repeat the same time and event"
     return ""
 
 
@@ -87,19 +87,20 @@ def _likeliest_person(labels: tuple[Any, ...]) -> Any:
 def _some_people(table: pd.DataFrame, frame: ModelFrame, id: Any) -> tuple[Ints, Ints | None]:
     """Return the places in the frame of some people's rows, person by person, and whose they are.
 
-    With no column of people, they are the first rows as they come. Someone with one row tells nothing.
+    With no column of people or clusters, they are the first rows as they come.
     """
     n = len(frame.rows)
-    if id is None:
+    if id is None and frame.cluster is None:
         return np.arange(min(n, _GLANCE)), None
-    plain = column_array(table, column_labels(table).index(id))
+    plain = frame.cluster if id is None else column_array(table, column_labels(table).index(id))
     if type(plain) is np.ndarray and plain.dtype.kind in "iu" and (plain[1:] > plain[:-1]).all():
         return np.arange(0), None
-    ids, some = table[id], np.arange(n)
+    some = np.arange(n)
+    ids, rows = (pd.Series(frame.cluster), some) if id is None else (table[id], frame.rows)
     if n > _GLANCE:
-        chosen = ids.take(frame.rows[:: n // _PEOPLE])
-        some = np.flatnonzero(ids.isin(chosen).to_numpy()[frame.rows])[: 50 * _GLANCE]
-    person, people = pd.factorize(ids.take(frame.rows[some]), use_na_sentinel=False)
+        chosen = ids.take(rows[:: n // _PEOPLE])
+        some = np.flatnonzero(ids.isin(chosen).to_numpy()[rows])[: 10 * _GLANCE]
+    person, people = pd.factorize(np.asarray(ids.array[rows[some]]), use_na_sentinel=False)
     if len(people) == len(some):
         return some[:0], None
     order = np.argsort(person, kind="stable")
@@ -110,12 +111,12 @@ def _numbers(table: pd.DataFrame, name: str, rows: Ints) -> Floats:
     values = table[name]
     if values.dtype.kind not in "iuf":
         return np.full(len(rows), np.nan)
-    return values.take(rows).to_numpy(dtype=float, na_value=np.nan)
+    return np.asarray(values.array[rows].to_numpy(dtype=float, na_value=np.nan))
 
 
 def _join_up(start: Floats, stop: Floats, ended: Bools, person: Ints | None) -> bool:
     """Say whether rows begin where a censored row stops, more often than late entrants would."""
-    if not (start < stop).all():
+    if not (start > 0).any() or not (start < stop).all():
         return False
     if person is None:
         joins = np.count_nonzero(~ended[:-1] & (start[1:] == stop[:-1]) & (stop[:-1] > 0))
@@ -133,13 +134,36 @@ def _latest(time: Floats, person: Ints) -> Floats:
 
 def _count_periods(time: Floats, ended: Bools, person: Ints | None) -> bool:
     """Say whether each row either opens a spell or is the next period of an open one."""
-    goes_on = ~ended[:-1] & (np.diff(time) == 1)
-    if person is not None:
-        goes_on &= np.diff(person) == 0
-    opens = time[1:] == time.min()
+    first = time.min()
+    if np.count_nonzero(time == first) < 2:
+        return False
+    step = time[time > first].min(initial=np.inf) - first
+    later = np.count_nonzero(time > first)
     # Short whole spells fall so by chance, but not for long.
-    enough = min(goes_on.sum(), np.count_nonzero(time > time.min() + 1)) >= _ENOUGH and opens.sum() >= 2
-    return bool(enough and goes_on.sum() > _NEARLY_ALL * np.count_nonzero(~opens))
+    if np.count_nonzero(time > first + step) < 3 or later < _ENOUGH / 2:
+        return False
+    period, allowed = np.round((time - first) / step), (1 - _NEARLY_ALL) * later * (later > 3 * _ENOUGH)
+    if not np.allclose(first + step * period, time):
+        return False
+    if person is None:
+        return bool(later - np.count_nonzero(~ended[:-1] & (np.diff(period) == 1)) <= allowed)
+    # In any order, as many rows must reach a period as the one before left open, or fewer. Among a great
+    # many spells of one group that would hold by chance.
+    _, keys = np.unique(np.append(person + 1j * period, person + 1j * (period + 1)), return_inverse=True)
+    reached, opened = (
+        np.bincount(k, w, keys.max() + 1)
+        for k, w in zip(np.split(keys, 2), (period > 0, ~ended), strict=True)
+    )
+    return bool(
+        np.maximum(reached - opened, 0).sum() <= allowed and len(time) - later <= 5 * (person[-1] + 1)
+    )
+
+
+def _repeat_an_event(time: Floats, ended: Bools, person: Ints) -> bool:
+    """Say whether an event is copied to the person's next row, as when spells are merged with waves."""
+    pairs = (np.diff(person) == 0) & ended[:-1]
+    copied = ((np.diff(time) == 0) & ended[1:])[pairs]
+    return bool(len(copied) >= 2 * _ENOUGH and copied.all() and np.ptp(time[ended]) > 0)
 
 
 def _rise_to_an_event(time: Floats, ended: Bools, person: Ints) -> bool:
