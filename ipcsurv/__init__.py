@@ -7,10 +7,8 @@ from ipcsurv.analysis import (
     SavedFit,
     Sensitivity,
     compare_fits,
-    describe,
     load,
     pool,
-    rates,
     save,
     sensitivity,
     with_statistic,
@@ -19,6 +17,18 @@ from ipcsurv.dropout import DropoutModel
 from ipcsurv.files import read
 from ipcsurv.models.cox import CoxPH
 from ipcsurv.models.curves import CumulativeIncidence, KaplanMeier
+from ipcsurv.models.descriptive import (
+    Crosstab,
+    SurveyTable,
+    crosstab,
+    describe,
+    means,
+    quantiles,
+    rates,
+    ratios,
+    totals,
+    with_replicates,
+)
 from ipcsurv.models.discrete import DiscreteHazard
 from ipcsurv.models.glm import GLM
 from ipcsurv.models.intervals import BivariateDensity, IntervalDensity, TriggeringModel, Turnbull
@@ -43,6 +53,7 @@ __all__ = [
     "GLM",
     "BivariateDensity",
     "CoxPH",
+    "Crosstab",
     "CumulativeIncidence",
     "DiscreteHazard",
     "DropoutModel",
@@ -61,6 +72,7 @@ __all__ = [
     "Summary",
     "SurveyDesign",
     "SurveyPanel",
+    "SurveyTable",
     "TestResult",
     "TriggeringModel",
     "Turnbull",
@@ -68,23 +80,29 @@ __all__ = [
     "__version__",
     "check_rows",
     "compare_fits",
+    "crosstab",
     "datasets",
     "describe",
     "episodes_from_states",
     "exceptions",
     "load",
+    "means",
     "merge_changes",
     "plot_timeline",
     "pool",
+    "quantiles",
     "r",
     "rates",
+    "ratios",
     "read",
     "save",
     "sensitivity",
     "simulate",
     "spells_from_states",
     "split_spells",
+    "totals",
     "variance",
+    "with_replicates",
     "with_statistic",
 ]
 

@@ -10,9 +10,9 @@ from ipcsurv._checks import check_number, check_points, few
 from ipcsurv._single_precision import without_rounding
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
-from ipcsurv.analysis import describe
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import Node, Scope, as_factor, as_numbers, formula_sides, model_frame, number_text
+from ipcsurv.models.descriptive import describe
 from ipcsurv.numerics import critical_value, limits
 from ipcsurv.r._arguments import STORAGE, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete

@@ -11,7 +11,6 @@ from scipy import sparse
 from ipcsurv._checks import check_number, check_points, check_size, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.analysis._ratios import Ratios, question_one_unit
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Response
 from ipcsurv.inference import (
@@ -24,6 +23,8 @@ from ipcsurv.inference import (
     keyed,
     sampled,
 )
+from ipcsurv.models.descriptive._domains import question_one_unit
+from ipcsurv.models.descriptive._ratios import Ratios
 from ipcsurv.models.duration import one_response
 
 _MAX_PIECES = 20_000_000
@@ -93,7 +94,7 @@ def _rates(frame: ModelFrame, state: FitState, cuts: Any, per: float) -> pd.Data
         warn(f"There are no events in {response.label}. Check the coding of the event, and any subset.")
     per, edges = check_number("per", per), _edges(cuts)
     events, exposure = _by_stretch(response, edges, groups.codes, groups.n)
-    ratios = Ratios(events, exposure, sample.weights, counts=True)
+    ratios = Ratios(events, exposure, np.arange(events.shape[1]), sample.weights, counts=True)
 
     codes, at = crossed(groups.n, np.arange(len(edges) - 1))
     counts = np.ones(len(sample.weights)) if sample.freq_weights is None else sample.freq_weights

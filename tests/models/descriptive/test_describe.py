@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import ipcsurv as ip
 from ipcsurv.exceptions import DataWarning, InputError, VarianceWarning
 
-R = json.loads((Path(__file__).parents[1] / "fixtures" / "analysis" / "expected.json").read_text())
+R = json.loads((Path(__file__).parents[2] / "fixtures" / "analysis" / "expected.json").read_text())
 SPELLS = "Surv(start, stop, event) ~ sex"
 
 
@@ -161,7 +161,7 @@ def test_the_published_table_takes_labels():
 
 def test_terms_taken_a_few_at_a_time(design, monkeypatch):
     whole = ip.describe(["age", "region", "x1"], design=design, by="sex")
-    monkeypatch.setattr("ipcsurv.analysis._means._BLOCK_CELLS", 2 * design.n)
+    monkeypatch.setattr("ipcsurv.models.descriptive._describe._BLOCK_CELLS", 2 * design.n)
     parts = ip.describe("~ age + region + x1", design=design, by="sex")
     pd.testing.assert_frame_equal(parts.table, whole.table)
 

@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._types import Floats
-from ipcsurv.report import Cell, Row, Sheet, number_column, relabelled
+from ipcsurv.report import Cell, Row, Sheet, journal_p, number_column, relabelled
 from ipcsurv.tables import Labels, Part
+
+QUARTILES = {"median": 0.5, "lower_quartile": 0.25, "upper_quartile": 0.75}
+_COMPARISONS = {"p_value": "p", "smd": "SMD"}
 
 
 @dataclass(frozen=True)
 class TableOne:
-    """``whole`` has a row for each of the ``terms`` in each of the ``groups``. The last group is everyone.
+    """``whole`` has a row for each of the ``terms`` in each of the ``groups``. A group of no parts is all.
 
-    A term with a level is a share, and any other a mean.
+    A term with a level is a share, and any other a mean. A ``p_value`` or an ``smd`` gets a column.
     """
 
     whole: pd.DataFrame
@@ -31,10 +34,16 @@ class TableOne:
             f"{labels.defaults.get(term.text, term.text)}: {level}".removesuffix(": ")
             for term, level, _ in lines
         ]
-        return pd.DataFrame([cells for *_, cells in lines], names, self._headings(labels))
+        rows = [
+            cells + self._comparisons(term, previous)
+            for (term, _, cells), (previous, *_) in zip(lines, [(None,), *lines], strict=False)
+        ]
+        return pd.DataFrame(rows, names, self._headings(labels))
 
     def frame(self, table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
         """Put the labels into the long table."""
+        if "term" not in table:
+            return relabelled(table, labels)
         terms, at = list(self.terms) * (len(table) // len(self.terms)), table.columns.get_loc("term")
         own = table.iloc[:, at:].assign(
             variable=[labels.variable(term) for term in terms],
@@ -47,11 +56,25 @@ class TableOne:
         rows, previous = [], None
         for term, level, texts in self._lines(labels, digits):
             cells, name = [Cell(text) for text in texts], labels.variable(term)
-            if level and term.text != previous:
-                rows.append(Row([Cell(name), *[Cell("")] * len(cells)], "heading"))
-            rows.append(Row([Cell(level or name), *cells], "indented" if level else "plain"))
-            previous = term.text
-        return Sheet(title, ["", *self._headings(labels)], [True] + [False] * len(self.sizes), rows)
+            compared = [Cell(text) for text in self._comparisons(term, previous)]
+            if level and (previous is None or term.text != previous.text):
+                rows.append(Row([Cell(name), *[Cell("")] * len(cells), *compared], "heading"))
+                compared = [Cell("")] * len(compared)
+            rows.append(Row([Cell(level or name), *cells, *compared], "indented" if level else "plain"))
+            previous = term
+        header = ["", *self._headings(labels)]
+        return Sheet(title, header, [True] + [False] * (len(header) - 1), rows)
+
+    def _comparisons(self, term: Part, previous: Part | None) -> list[str]:
+        """Write a variable's p-value and standardised difference, on its first line only."""
+        names = [name for name in _COMPARISONS if name in self.whole]
+        if not names or previous is None or previous.text == term.text:
+            return [""] * len(names)
+        values = self.whole[names].iloc[list(self.terms).index(term)]
+        return [
+            "NA" if np.isnan(value) else journal_p(value) if name == "p_value" else f"{value:.2f}"
+            for name, value in values.items()
+        ]
 
     def _headings(self, labels: Labels) -> list[str]:
         def heading(part: Part) -> str:
@@ -59,7 +82,8 @@ class TableOne:
             bare = level == part.level and level not in labels.spoken.get(part.column or "", ())
             return f"{labels.variable(part)}={level}" if bare else level
 
-        return [", ".join(map(heading, group)) or "All" for group in self.groups]
+        compared = [text for name, text in _COMPARISONS.items() if name in self.whole]
+        return [", ".join(map(heading, group)) or "All" for group in self.groups] + compared
 
     def _lines(self, labels: Labels, digits: int | None) -> Iterator[tuple[Part, str, list[str]]]:
         yield Part("n"), "", [f"{size:,}" for size in self.sizes]
@@ -69,9 +93,11 @@ class TableOne:
         }
         for j, term in enumerate(self.terms):
             estimate, error, sd, n, missing = (values[j::width] for values in columns.values())
-            if term.level is None:
+            if term.level is None and self.spread == "iqr":
+                cells = _quartiles(self.whole[list(QUARTILES)].to_numpy()[j::width], digits)
+            elif term.level is None:
                 cells = _pairs(estimate, sd if self.spread == "sd" else error, digits)
-            elif self.spread == "sd":
+            elif self.spread != "se":
                 cells = [f"{k:,} ({100 * p:.1f}%)" for k, p in zip(n, estimate, strict=True)]
             else:
                 cells = [f"{100 * p:.1f}% ({100 * e:.1f})" for p, e in zip(estimate, error, strict=True)]
@@ -82,6 +108,13 @@ class TableOne:
             yield term, labels.level_of(term) or "(blank)" * (term.level is not None), cells
             if missing.any() and (j + 1 == width or self.terms[j + 1].text != term.text):
                 yield term, labels.name("(missing)"), [f"{k:,}" for k in missing]
+
+
+def _quartiles(values: Floats, digits: int | None) -> list[str]:
+    """Write each row's median with its quartiles."""
+    flat = values.ravel().tolist()
+    texts = number_column(flat, 3) if digits is None else [f"{value:.{digits}f}" for value in flat]
+    return [f"{texts[k]} [{texts[k + 1]}, {texts[k + 2]}]" for k in range(0, len(texts), 3)]
 
 
 def _pairs(means: Floats, spreads: Floats, digits: int | None) -> list[str]:
