@@ -53,6 +53,11 @@ def evidence_of_pieces(table: pd.DataFrame, frame: ModelFrame, id: Any, lengths_
 def dated_at_interviews(table: pd.DataFrame, frame: ModelFrame, id: Any, wave: Any) -> bool:
     """Say whether moves come only where rows are cut anyway, and never between two interviews."""
     (response,) = frame.responses
+    if "from" in table and "to" in table:
+        # In a panel's own moves, a row may end in the state that it began in.
+        before, after = (table[name].head(_GLANCE).astype(str).to_numpy() for name in ("from", "to"))
+        if "wave" in table and (before == after).any() and np.mean(response.status > 0) > 0.5:
+            return True
     some, person = _some_people(table, frame, _person_column(table, id))
     if response.start is None or person is None:
         return False

@@ -83,6 +83,12 @@ def compare_returners(
             parts.append(own.join(found).assign(returners=f"{second} - {first}").set_axis(shared))
     table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
     table.attrs = {}
+    gaps = table.loc[~table["returners"].isin(rules), "estimate"]
+    if "drop" in rules and (gaps == 0).all() and panel_under("drop")._tables.participation.returned.any():
+        warn(
+            "Every rule gives exactly the same estimates, though some people came back. Check that analysis "
+            "makes its rows and its dropout model from the panel that it is given."
+        )
     return table[[*names, "returners", *RESULT_COLUMNS, "p_value"]]
 
 
@@ -107,6 +113,7 @@ def _question(found: pd.DataFrame, own_errors: np.ndarray, variance: Any) -> Non
     lacking = found["std_error"].isna() & found["estimate"].notna() & np.isfinite(own_errors)
     if lacking.any() and variance is not False:
         warn(
-            "Some differences have no standard error, because their estimates are quantiles or were changed "
-            "after they were made. Compare a curve at given times, or a fit's coefficients."
+            "Some differences have no standard error. There is none for quantiles, for Turnbull's curve, or "
+            "for numbers that were changed after they were made. Compare a regression's coefficients or "
+            "predictions, or a Kaplan-Meier curve at given times."
         )

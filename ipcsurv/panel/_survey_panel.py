@@ -433,7 +433,7 @@ class SurveyPanel:
         pandas.DataFrame
             The analysis's keys and ``returners``, which names a rule or a difference such as
             ``"bridge - drop"``. A difference has a ``p_value``, and its standard error allows for the two
-            estimates' resting on the same people. One of quantiles has none.
+            estimates' resting on the same people. One of quantiles or Turnbull curves has none.
 
         Examples
         --------

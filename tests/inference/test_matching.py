@@ -271,6 +271,16 @@ def test_moves_dated_at_interviews_are_questioned(model, without):
     assert any("IntervalMultiState" in text for text in seen)
 
 
+@pytest.mark.parametrize("waves", [2, 5])
+def test_a_panels_own_moves_are_questioned(waves):
+    long = LONG.assign(state=np.where(LONG["y"] > 1, "ill", "well")).query("time < @waves")
+    moves = ip.SurveyPanel(long, id="id", wave="time", returners="rejoin").moves("state")
+    moves["to"] = pd.Categorical(moves["to"], ["censored", "ill", "well"])
+    with pytest.warns(DataWarning) as told:
+        ip.MultiState("Surv(start, stop, to) ~ 1", id="id", state="from", variance=False).fit(moves)
+    assert any("IntervalMultiState" in str(each.message) for each in told)
+
+
 def moves_and_deaths(rule, out_of_scope):
     """A tenth of the people die at wave 4, which the dropout table may count as a loss."""
     waves = panels.answers(300)[1]

@@ -75,6 +75,12 @@ def test_with_no_returners_there_is_no_difference_to_test():
     assert table["p_value"].isna().all()
 
 
+def test_an_analysis_that_ignores_its_panel_is_questioned():
+    rows = split(panel_under())
+    with pytest.warns(DataWarning, match="the panel that it is given"):
+        panel_under().compare_returners(lambda _: ip.CoxPH(SPELL + "s").fit(rows))
+
+
 def test_a_difference_of_quantiles_says_that_it_has_no_error():
     with pytest.warns(DataWarning, match="no standard error"):
         table = panel_under().compare_returners(lambda p: ip.KaplanMeier(SPELL + "1").fit(split(p)).median())

@@ -13,7 +13,7 @@ from scipy.special import expit
 import ipcsurv as ip
 from tests.studies.harness import Harness, csv_table, number, percent
 
-N_WAVES, N_PSUS, N_PEOPLE, N_TRUTH = 5, 60, 2400, 400_000
+N_WAVES, N_PSUS, N_PEOPLE, N_TRUTH = 5, 60, 2400, 200_000
 SPELL, EXIT = "Surv(start, stop, cause > 0) ~ ", "Surv(start, stop, cause) ~ "
 NEW = pd.DataFrame({"s": [1], "x": [1]})
 COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
@@ -158,7 +158,13 @@ def main():
     for name, summary in {"Mean": coverage.mean(), "Lowest": coverage.min()}.items():
         lines.append([f"{name} % coverage", *(percent(summary[kind]) for kind in KINDS)])
     title = "Bias, in standard deviations of the estimate, under each kind of weights"
-    harness.write(csv_table(title, ["Report", *KINDS], lines))
+    n = harness.samples
+    error = np.sqrt(1 / n + N_PEOPLE / N_TRUTH)
+    errors = (
+        f"With {n} panels, a bias has a Monte Carlo error of about {error:.2f}, much of it shared along its "
+        f"row, and one report's coverage has one of {np.sqrt(475 / n):.1f} points."
+    )
+    harness.write(csv_table(title, ["Report", *KINDS], lines), errors)
 
 
 if __name__ == "__main__":
