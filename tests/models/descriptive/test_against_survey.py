@@ -109,9 +109,11 @@ def test_tables_and_their_tests(case):
         test = (ip.crosstab([g, f], design=design, df=np.inf) if method == "saddlepoint" else table).test(
             method
         )
-        assert_allclose(test.p_value, expected["p_value"], rtol=1e-6, err_msg=method)
         statistic = test.statistic if test.distribution == "F" else test.table["pearson"].item()
-        assert_allclose(statistic, expected["statistic"], rtol=1e-6, err_msg=method)
+        # In two phases R counts no degrees of freedom for F, and so has no p-value and no adjustment.
+        for found, name in ((statistic, "statistic"), (test.p_value, "p_value")):
+            if expected[name] is not None or not isinstance(design, ip.TwoPhaseDesign):
+                assert_allclose(found, expected[name], rtol=1e-6, err_msg=method)
 
 
 def test_table_ones_tests(case):
