@@ -37,6 +37,7 @@ def people():
         "right": np.where(event, time, np.nan),
         "left2": second - 1,
         "right2": second,
+        "begun": 0,
     }
     return pd.DataFrame(table)
 
@@ -105,6 +106,7 @@ class Subject:
 
 
 _ONE, _TWO = "Interval(left, right)", "Interval(left, right) + Interval(left2, right2)"
+_SEEN = {"id": None, "state": "begun", "exact": [1, 2]}
 _FEW = {"variance": "jackknife"}
 
 SUBJECTS = [
@@ -118,6 +120,7 @@ SUBJECTS = [
     Subject(ip.MultiState, "Surv(time, cause)", "group", lambda fit: fit.occupancy(TIMES)),
     Subject(ip.MultiStateCox, "Surv(time, cause)", "x + group", _coefficients),
     Subject(ip.FineGray, "Surv(time, cause)", "x + group", _coefficients),
+    Subject(ip.IntervalMultiState, "Surv(entry, time, cause)", "x + group", _coefficients, _SEEN),
     Subject(ip.Turnbull, _ONE, "group", lambda fit: fit.survival(TIMES), _FEW),
     Subject(ip.IntervalDensity, _ONE, "group", lambda fit: fit.survival(TIMES), _FEW),
     Subject(ip.BivariateDensity, _TWO, "group", lambda fit: fit.survival(TIMES), _FEW | {"bandwidth": 3}),

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipcsurv._checks import few
 from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout._derived import MoveWeights
@@ -58,6 +59,7 @@ def weigh_moves(
 ) -> tuple[CellWeights, Ints]:
     """Return unstabilised weights, and each row's cell. A row's wave is the one that closes it."""
     process = state.process.unstabilised
+    _check_closing(state, rows)
     cells = place_rows(state.table, rows, needed & ~died).cells
     # With no one coming back, the weight of the wave before over the chance of answering is the wave's own.
     weights = MoveWeights(process) if process.follow_up.rejoins else process
@@ -65,6 +67,18 @@ def weigh_moves(
         cells = weights.moves_to(cells)
     cells[died] = cells_before(process.follow_up, *_locate(state, rows, died))
     return weights, cells
+
+
+def _check_closing(state: DropoutState, rows: pd.DataFrame) -> None:
+    """Rows made by shifting a long file keep the wave of their first interview, which is one too early."""
+    order = state.table.follow_up.order
+    steps, n_before = order.half_steps(read_keys(state.table, rows)[1].dropna())
+    if n_before and steps.max() < 2 * len(order.labels) - 2:
+        warn(
+            f"The rows have a wave before the dropout table's first ({few(order.labels[:1])}) and none in "
+            "its last, so the waves may be one off. Give each move the wave of the interview that ends "
+            "it, and each death the wave that learns of it, as SurveyPanel.moves does."
+        )
 
 
 def _locate(state: DropoutState, rows: pd.DataFrame, chosen: Bools) -> tuple[Ints, Ints]:

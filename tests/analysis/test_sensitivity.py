@@ -36,7 +36,12 @@ def curve():
     return run(KM, [0.25, 0.5, 4], report=at_two)
 
 
-@pytest.mark.parametrize("subject", [s for s in SUBJECTS if s.is_survey], ids=lambda subject: subject.name)
+# IntervalMultiState needs the dead out of the dropout table, and has a test of its own.
+@pytest.mark.parametrize(
+    "subject",
+    [s for s in SUBJECTS if s.is_survey and s.kind is not ip.IntervalMultiState],
+    ids=lambda subject: subject.name,
+)
 def test_a_ratio_of_one_is_the_ordinary_fit_and_another_is_not(subject):
     def report(fit):
         table = subject.report(fit)

@@ -25,6 +25,7 @@ CURVES = [*STEPS, "Turnbull", "IntervalDensity", "BivariateDensity"]
 SEVERAL_CAUSES = {s.name: "it takes several kinds of event" for s in SUBJECTS if "cause" in s.left}
 FROM_ZERO = ["Turnbull", "IntervalDensity", "BivariateDensity", "TriggeringModel", "ModelBasedCDF"]
 NO_TIMES = dict.fromkeys(["DropoutModel", "GLM"], "it has no durations")
+ONLY_MOVES = {"IntervalMultiState": "its rows run from one interview to the next, as its own tests check"}
 NO_WEIGHTS = {"DropoutModel": "it is fitted with no weights, design or variance engine"}
 NO_CLUSTERS = NO_WEIGHTS | {"ModelBasedCDF": "it refuses clusters, dropout models and replicates"}
 NO_ENTRY = NO_TIMES | dict.fromkeys(FROM_ZERO, "it refuses late entry, as another check shows")

@@ -14,6 +14,7 @@ from tests.input.checks import (
     NO_TIMES,
     NO_WEIGHTS,
     ONLY_GROUPS,
+    ONLY_MOVES,
     SEVERAL_CAUSES,
     STEPS,
     check,
@@ -64,7 +65,7 @@ def test_an_event_coded_0_1_2(subject):
     refuses(subject, spoilt(**{name: 2}), f"{name} == 2", BAD_ROWS)
 
 
-@check()
+@check(ONLY_MOVES)
 def test_an_event_coded_yes_no(subject):
     name = (
         "lost" if subject.kind is ip.DropoutModel else "cause" if subject.name in SEVERAL_CAUSES else "event"
@@ -99,7 +100,7 @@ def test_ends_in_the_wrong_order(subject):
         refuses(late, spoilt(entry=4, time=4), "time is not after entry", BAD_ROWS, "Correct")
 
 
-@check()
+@check(ONLY_MOVES)
 def test_no_events(subject):
     data = without_events(DATA.id >= 0)
     if subject.kind is ip.DropoutModel:
@@ -166,7 +167,7 @@ def test_past_a_limit(subject):
         refuses(subject.but(**too_large[subject.name]), DATA, "past the limit")
 
 
-@check(NO_COEFFICIENTS | {"CoxPH": "it holds such a factor sparse, as its own tests show"})
+@check(NO_COEFFICIENTS | {"CoxPH": "it holds such a factor sparse, as its own tests show"} | ONLY_MOVES)
 def test_a_factor_with_more_levels_than_memory_allows(subject, monkeypatch):
     monkeypatch.setattr("ipcsurv.formula._memory.memory_limit", lambda: 1e8)
     data = pd.concat([DATA] * 50, ignore_index=True).assign(

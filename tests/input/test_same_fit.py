@@ -17,6 +17,7 @@ from tests.input.checks import (
     NO_WEIGHTS,
     NUMERIC,
     ONLY_GROUPS,
+    ONLY_MOVES,
     SAS_ZERO,
     TIME_COLUMNS,
     check,
@@ -68,7 +69,7 @@ def test_sas_rows_with_another_design(subject):
     same(results(subject, rows, design=design_of(people), dropout=dropout_of(people)), clean(subject.name))
 
 
-@check(NO_ENTRY)
+@check(NO_ENTRY | ONLY_MOVES)
 def test_rows_cut_in_two(subject):
     cut = DATA.time // 2 if subject.kind is ip.DiscreteHazard else DATA.time / 2
     rows = pd.concat([DATA.assign(entry=0, time=cut, event=0, cause=0)[cut > 0], DATA.assign(entry=cut)])
@@ -123,7 +124,7 @@ def test_decimal_times_in_float32(subject):
     same(results(subject.but(left), data), clean(subject.name))
 
 
-@check(NO_ENTRY | {"DiscreteHazard": "its times are whole periods"})
+@check(NO_ENTRY | {"DiscreteHazard": "its times are whole periods"} | ONLY_MOVES)
 def test_entry_at_an_event_time(subject):
     assert DATA.entry.isin(DATA.time[DATA.event == 1]).sum() > 10
     late = with_surv(subject, "entry, time, event")
@@ -148,7 +149,7 @@ def test_late_entry_is_refused(subject):
     refuses(with_surv(subject, "entry, time, event"), DATA, "cannot allow for the late entry", "entry")
 
 
-@check(NO_TIMES)
+@check(NO_TIMES | ONLY_MOVES)
 def test_time_zero(subject):
     subject = with_surv(subject)
     if subject.kind is ip.DiscreteHazard:

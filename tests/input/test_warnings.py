@@ -13,6 +13,7 @@ from tests.input.checks import (
     DATA,
     NO_CLUSTERS,
     NO_COEFFICIENTS,
+    ONLY_MOVES,
     STEPS,
     check,
     clean,
@@ -68,6 +69,7 @@ def test_no_convergence(subject):
     # The other likelihoods are too well behaved to fail on any small table, so stop each solver early.
     with (
         patch("ipcsurv.numerics._newton._halve", return_value=None),
+        patch("ipcsurv.models.markov._maximum._ENOUGH", 1.0),
         patch("ipcsurv.models.intervals._npmle.MAX_ROUNDS", 0),
         patch("ipcsurv.models.intervals._local_em._MAX_STEPS", 1),
         patch("ipcsurv.dropout._binary_regression._MAX_ITERATIONS", 1),
@@ -77,7 +79,7 @@ def test_no_convergence(subject):
     assert subject.kind is ip.DropoutModel or not fit.converged_
 
 
-@check({"ModelBasedCDF": "it refuses dropout models"})
+@check({"ModelBasedCDF": "it refuses dropout models"} | ONLY_MOVES)
 def test_a_chance_of_being_seen_near_zero(subject):
     # Nearly everyone with a high x is lost, but not the person with the highest.
     waves = pd.concat([DATA.assign(id=DATA.id + N * k, wave=1) for k in range(4)], ignore_index=True)

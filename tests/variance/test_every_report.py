@@ -37,6 +37,8 @@ EXCEPTIONS = {
     "plot_standardized": {"variable": "group"},
     "predict": {"q": None},
     "summary": {"tau": None},
+    "life_expectancy": {"at": [2, 4], "until": 9},
+    "transition_matrix": {"start": 2, "stop": 9},
     "precursor_test": {"kappa": 3},
 }
 # The first needs a formula of its own, and the others give no standard error or test.

@@ -107,6 +107,9 @@ class Chain:
     def coded(self, data: pd.DataFrame, clock: Floats) -> tuple[Bools, Floats, Floats]:
         """Return the complete rows of ``data``, and their working columns and offsets at each time."""
         shape = len(data), len(clock), -1
+        if len(clock) > 1:
+            # One time first, so that an error counts the user's rows.
+            self.coded(data, clock[:1])
         row, times = np.arange(len(data)).repeat(len(clock)), np.tile(clock, len(data))
         complete, x, offsets = self.terms.coded(
             data[[name for name in self.data if name in data]], row, times

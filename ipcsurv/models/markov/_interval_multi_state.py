@@ -125,7 +125,7 @@ class IntervalMultiState(Regression):
         self._read: tuple[Formulas, Moves] = formulas, moves
         columns = [*table.columns, *([] if inputs.design is None else inputs.design._roster.data.columns)]
         needs = Needs(rows="moves", deaths=moves.deaths(table, inputs.dropout), id=options.id)
-        settings = {"multistate": True, "censored": moves.no_death(), "negative_times": True}
+        settings = {"multistate": True, "censored": moves.no_death()}
         return formulas.for_rows(set(map(str, columns))), needs, settings
 
     @contextmanager

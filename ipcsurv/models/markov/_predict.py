@@ -101,6 +101,7 @@ class Profiles:
         """Return where each group starts, with each mark's shares read at its age, and the patterns used."""
         rows, n_groups, n_marks = self.chain.rows, len(self.keys), len(ages)
         k, everyone = len(rows.states.names), np.arange(n_groups)
+        check_table_size(n_groups * n_marks * k)
         if self.starts is not None and self.groups is None:
             group, mark = np.divmod(np.arange(n_groups * n_marks), n_marks)
             return Mixture(group * n_marks + mark, group, mark, self.starts[group]), everyone
@@ -189,7 +190,6 @@ def _require_data(chain: Chain, data: Any, report: str) -> None:
 
 def _crossed(profiles: Profiles, known: Bools, *sizes: int) -> tuple[list[Ints], Bools]:
     """Number the entries of a table of groups by other things, and mark those of the ``known`` groups."""
-    check_table_size(len(profiles.keys) * np.prod(sizes, dtype=float))
     places = list(np.indices((len(profiles.keys), *sizes)).reshape(len(sizes) + 1, -1))
     return places, known[places[0]]
 
@@ -201,6 +201,7 @@ def hazard_table(chain: Chain, state: FitState, data: Any, times: Any, **options
     if times is None:
         times = np.linspace(first_time(chain), chain.rows.stop.max(), 21 if step else 1)
     times = _finite("times", times)
+    check_table_size(len(profiles.keys) * len(times) * len(graph.origins))
     complete, x, offsets = chain.coded(profiles.data, times)
     (group, move, time), known = _crossed(profiles, complete, len(graph.origins), len(times))
     names = {
@@ -251,6 +252,7 @@ def matrix_table(
     if stop < start:
         raise InputError(f"stop={stop:g} is before start={start:g}. Both are times on the clock.")
     _question_reach(chain, start, stop)
+    check_table_size(len(profiles.keys) * k * k)
     paths, complete = profiles.paths(np.arange(len(profiles.keys)), np.array([stop]), start, False)
     (group, origin, target), known = _crossed(profiles, complete, k, k)
     mixture = Mixture(

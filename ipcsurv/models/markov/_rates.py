@@ -25,7 +25,7 @@ from ipcsurv.models.markov._states import States, as_list, read_move
 
 CLOCK = "t"
 MAX_STEPS_A_ROW = 500
-_MAX_STEPS, _MAX_CELLS = 20_000_000, 200_000_000
+_MAX_STEPS, _MAX_CELLS, _MAX_COEFFICIENTS = 20_000_000, 200_000_000, 1000
 _INTERCEPT = "(Intercept)"
 _USUAL_LEFT = "Surv(start, stop, to)"
 _LONGER_STEP = "Give a longer step=, in the unit of the clock."
@@ -160,6 +160,8 @@ class RateTerms:
         joined = {id(terms): _spec_of(terms, frames) for terms in by_move}
         specs = [joined[id(terms)] for terms in by_move]
         columns = list(dict.fromkeys(name for spec in specs for name in spec.names))
+        remedy = "Use fewer terms or levels, or allow fewer moves."
+        check_size("The table of moves by columns", len(specs) * len(columns), _MAX_COEFFICIENTS, remedy)
         shared = known_terms(
             "shared", options.shared, {term: 0 for spec in specs for term in spec.coding.terms}
         )

@@ -98,6 +98,13 @@ def test_rows_made_by_hand_are_questioned_too():
         model("1").fit(rows)
 
 
+def test_rows_that_carry_the_wave_of_their_start_are_questioned():
+    panel = panel_of(file())
+    rows = moves_of(panel).dropna(subset="wave")
+    with pytest.warns(DataWarning, match="may be one off"):
+        model("1").fit(rows.assign(wave=rows["wave"] - 2), dropout=panel.dropout("dropout ~ age"))
+
+
 def test_deaths_need_not_be_out_of_scope():
     fits = [
         model().fit(moves_of(panel), dropout=panel.dropout("dropout ~ age"))
