@@ -219,8 +219,8 @@ def test_spells_from_a_file_are_split(source, table):
 def test_labelled_causes_are_never_censored_by_accident(source, table):
     model = ip.CumulativeIncidence("Surv(time, cause) ~ 1")
     expected = clone(model).fit(CODES).incidence(5).set_index("cause").estimate
-    if source == "spss":
-        # pandas sorts an SPSS file's labels, so the first is no longer the one coded zero.
+    if source == "spss" and not table.attrs:
+        # pandas sorts an SPSS file's labels, and its older releases keep no record of their codes.
         with pytest.warns(DataWarning, match="'Education'.*censored="):
             model.fit(table)
         model.set_params(censored="Still jobless")
@@ -232,8 +232,11 @@ def test_labelled_causes_are_never_censored_by_accident(source, table):
 
 @pytest.mark.parametrize("source", ["stata", "spss"], indirect=True)
 def test_labels_that_would_change_the_model_are_reported(source, table):
-    with pytest.raises(InputError, match='event == "Ended"'):
-        COX.fit(table)
+    if source == "spss" and table.attrs:
+        assert_allclose(COX.but(right="x").fit(table).coef_, COX.but(right="x").fit(CODES).coef_)
+    else:
+        with pytest.raises(InputError, match='event == "Ended"'):
+            COX.fit(table)
     ended = COX.but('Surv(time, event == "Ended")')
     with pytest.warns(DataWarning) as caught:
         ended.but(right="age").fit(table)

@@ -269,8 +269,10 @@ class SavedEstimates(Summary):
         """Return the estimates' covariance matrix."""
         return self._found("vcov", {"variance": variance}).covariance.copy()
 
-    def contrast(self, contrasts: Any, *, exponentiate: bool = False, **options: Any) -> pd.DataFrame:
-        """Estimate sums and differences of the estimates."""
+    def contrast(self, contrasts: Any = None, *, exponentiate: bool = False, **options: Any) -> pd.DataFrame:
+        """Estimate sums and differences of the estimates, named as in ``vcov().index``."""
+        if contrasts is None:
+            raise InputError("A saved table has no default contrasts. Name some, from vcov().index.")
         return self._found("contrast", options).contrast(contrasts, exponentiate)
 
     def test(self, *arguments: Any, **options: Any) -> TestResult:

@@ -237,3 +237,14 @@ def test_damaged_and_later_files(path):
         ip.load(path)
     with pytest.raises(InputError, match="path must be"):
         ip.save(path, ip.load(FOLDER / "test.json"))
+
+
+def test_means_keep_their_covariance_and_a_crosstab_its_test(reloaded):
+    files = [DATA.assign(x=DATA.x + np.random.default_rng(k).normal(size=len(DATA))) for k in range(2)]
+    means = [ip.means("~ x + group", design=design_of(file), by="event") for file in files]
+    crossed, gap = ip.crosstab("~ group + event", design=design_of(DATA)), "x[event=1] - x[event=0]"
+    *loaded, table = reloaded([*means, crossed])
+    assert_frame_equal(loaded[0].contrast(gap), means[0].contrast(gap))
+    assert_frame_equal(ip.pool(loaded).contrast(gap), ip.pool(means, lambda m: m.contrast(gap)).table)
+    assert repr(table.test()) == repr(crossed.test())
+    assert table.to_markdown(labels=LABELS) == crossed.to_markdown(labels=LABELS)
