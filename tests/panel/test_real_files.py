@@ -88,6 +88,22 @@ def test_gss_with_both_cohorts_lonely_psus_and_deaths():
     assert (fit.se_ > 0).all()
 
 
+def test_gss_self_rated_health_and_life_expectancy():
+    raw = pd.read_csv(survey_file("gss_panels_long.csv"))
+    options = {"id": ["panel", "firstid"], "wave": "wave", "time": "year", "fixed": ["sex", "cohort"]}
+    panel = ip.SurveyPanel(raw, out_of_scope="grepl('not Eligible', panstat)", **options)
+    health = {"good": "health %in% c('Excellent', 'Good')", "poor": "health %in% c('Fair', 'Poor')"}
+    with pytest.warns(DataWarning, match="missing at every interview"):
+        moves = panel.moves(health, clock="year - cohort", died="grepl('Deceased', panstat)")
+    design = ip.SurveyDesign(panel.persons, id="id", strata="vstrat", psu="vpsu", lonely_psu="adjust")
+    model = ip.IntervalMultiState("Surv(start, stop, to) ~ t + sex", id="id", state="from")
+    fit = model.fit(moves, design=design, dropout=panel.dropout("dropout ~ sex + addNA(health)"))
+    with pytest.warns(DataWarning, match="extrapolated"):
+        women, men = fit.life_expectancy(at=65, by="sex").query("state == 'total'")["estimate"]
+    # At 65, US women then had about 20 years to live, and men about 17.
+    assert (women, men) == (pytest.approx(20, abs=2), pytest.approx(17, abs=2))
+
+
 def test_gss_deaths_as_the_event():
     raw = pd.read_csv(survey_file("gss_panels_long.csv"))
     status = raw["panstat"].fillna("")

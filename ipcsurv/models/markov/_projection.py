@@ -1,7 +1,7 @@
 """What a chain does from a given age on: the chance of each state, and the years expected in it.
 
 Both are products of exponentials over the steps of the clock. For the years, each living state has a second
-one that only adds up the time spent in the first (Van Loan, 1978), so the integral is exact.
+one that only adds up the time spent in the first, so the integral is exact.
 """
 
 from dataclasses import dataclass
