@@ -34,7 +34,7 @@ from ipcsurv.models.glm import GLM
 from ipcsurv.models.intervals import BivariateDensity, IntervalDensity, TriggeringModel, Turnbull
 from ipcsurv.models.markov import IntervalMultiState
 from ipcsurv.models.multistate import FineGray, MultiState, MultiStateCox
-from ipcsurv.models.parametric import AFT, PiecewiseExponential
+from ipcsurv.models.parametric import AFT, ParametricPH, PiecewiseExponential
 from ipcsurv.models.population import ModelBasedCDF
 from ipcsurv.panel import (
     SurveyPanel,
@@ -64,6 +64,7 @@ __all__ = [
     "ModelBasedCDF",
     "MultiState",
     "MultiStateCox",
+    "ParametricPH",
     "PiecewiseExponential",
     "Pooled",
     "ReplicateDesign",

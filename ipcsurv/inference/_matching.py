@@ -38,12 +38,14 @@ class Needs:
 
     ``averages`` says that the estimates rest on the mix of people, and not only on what happens given the
     covariates. They then need unstabilised weights. ``id`` is the estimator's own column of people.
+    ``ongoing`` says that it was told which spells have unknown starts.
     """
 
     rows: Literal["lengths", "histories", "moves"] | None = None
     averages: bool = False
     deaths: tuple[Any, ...] = ()
     id: Any = None
+    ongoing: bool = False
 
 
 def check_rows(table: pd.DataFrame, frame: ModelFrame, needs: Needs, keys: tuple[Any, Any]) -> None:
@@ -51,6 +53,13 @@ def check_rows(table: pd.DataFrame, frame: ModelFrame, needs: Needs, keys: tuple
     if len(frame.responses) != 1 or needs.rows == "moves":
         return
     (response,), id = frame.responses, keys[0] if needs.id is None else needs.id
+    if needs.rows != "lengths" and not needs.ongoing and (n := _unheeded_ongoing(table, frame)):
+        warn(
+            f"The column 'ongoing' marks {count(n, 'row')} of spells whose start is unknown, so their times "
+            "count from entry. This fit takes them for new spells, which biases it. Leave them out with "
+            "subset='!ongoing', or fit ParametricPH or PiecewiseExponential with ongoing='ongoing'. If the "
+            "column means something else, rename it."
+        )
     if response.kind == "right":
         if evidence := evidence_of_pieces(table, frame, id, needs.rows == "lengths"):
             warn(
@@ -64,6 +73,18 @@ def check_rows(table: pd.DataFrame, frame: ModelFrame, needs: Needs, keys: tuple
             "estimator takes each move as dated exactly and misses those in between, which can bias it "
             "badly. For states seen at interviews, use IntervalMultiState on SurveyPanel.moves()."
         )
+
+
+def _unheeded_ongoing(table: pd.DataFrame, frame: ModelFrame) -> int:
+    """Count the rows that ``split(ongoing=)`` marked, unless the formula or the subset sets them apart."""
+    if "ongoing" not in table or "ongoing" in frame.taken or table["ongoing"].ndim != 1:
+        return 0
+    marked = table["ongoing"].isin([1, True]).to_numpy(dtype=bool)
+    used = marked[frame.rows]
+    # A column of that name that is never true at an event marks the censored spells.
+    if not frame.responses[0].status[used].any() or (used.all() and not marked.all()):
+        return 0
+    return int(used.sum())
 
 
 def check_sampling_weights(

@@ -51,7 +51,8 @@ def fitted_pairs(fit: DurationModel) -> Pairs:
     """Return the pairs of the rows that were fitted."""
     fit._require_fixed_covariates("concordances")
     covariates = fit._covariates
-    return _pairs(fit, fit._fitted_risks(), covariates.response, slice(None), covariates.strata)
+    strata = _on_one_clock(covariates.strata, fit._fitted_ongoing())
+    return _pairs(fit, fit._fitted_risks(), covariates.response, slice(None), strata)
 
 
 def pairs_in(fit: DurationModel, data: Any) -> tuple[Pairs, Bools]:
@@ -63,6 +64,7 @@ def pairs_in(fit: DurationModel, data: Any) -> tuple[Pairs, Bools]:
     usable = new.complete & observed
     here = usable[new.complete]
     strata = None if new.strata is None else new.strata[here]
+    strata = _on_one_clock(strata, fit._ongoing_in(table, np.flatnonzero(usable)))
     return _pairs(fit, fit._risks(new)[here], response, usable[observed], strata), usable
 
 
@@ -73,6 +75,11 @@ def score(fit: DurationModel, data: Any, weights: Any) -> float:
         np.ones(len(table)) if weights is None else as_weights(column(table, weights, "weights"), "weights")
     )
     return float(Concordance(pairs, weight[usable]).estimate[0])
+
+
+def _on_one_clock(strata: Ints | None, ongoing: Bools | None) -> Ints | None:
+    """An ongoing spell's time counts from entry, so it pairs only with another's."""
+    return strata if ongoing is None else ongoing + 2 * (np.intp(0) if strata is None else strata)
 
 
 def _pairs(fit: DurationModel, risk: Floats, response: Response, rows: Any, strata: Ints | None) -> Pairs:

@@ -18,7 +18,7 @@ def one_response(frame: ModelFrame, name: str, kinds: Sequence[str] = ("right", 
     if response.kind == "interval" and "interval" not in kinds:
         raise FormulaError(
             f"{name} needs exact or right-censored times, but {response.label} is interval-censored. "
-            "Use Turnbull for a curve, or AFT for a regression."
+            "Use Turnbull for a curve, or ParametricPH or AFT for a regression."
         )
     if response.kind not in kinds:
         raise FormulaError(

@@ -17,6 +17,19 @@ from ipcsurv.variance import Sample
 
 def first_rows(fit: DurationModel, id: Any) -> Ints:
     """Return those rows of the fit. ``id`` says whose the rows are, if the fit does not know."""
+    rows, ongoing = _of_every_spell(fit, id), fit._fitted_ongoing()
+    if ongoing is None:
+        return rows
+    # Long spells are the likelier to be running at entry, so those are not the mix of spells that begin.
+    if ongoing[rows].all():
+        raise InputError(
+            "standardize averages over the spells that begin during follow-up, but all of these were ongoing "
+            "at entry. Use predict_survival for chosen covariates."
+        )
+    return rows[~ongoing[rows]]
+
+
+def _of_every_spell(fit: DurationModel, id: Any) -> Ints:
     covariates, sample = fit._covariates, fit._sample
     response = covariates.response
     if response.start is None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula import NewData, Response
 from ipcsurv.models.duration._estimator import DurationEstimator
 from ipcsurv.regression import Covariates, LinearPredictorModel
@@ -39,6 +39,14 @@ class DurationModel(DurationEstimator, LinearPredictorModel):
 
     def _is_stepwise(self) -> bool:
         return False
+
+    def _ongoing_in(self, table: pd.DataFrame, rows: Ints) -> Bools | None:
+        """Mark those of the rows whose spells have unknown starts, if there are any."""
+        return None
+
+    def _fitted_ongoing(self) -> Bools | None:
+        """Do the same for the rows fitted."""
+        return None
 
     def _require_fixed_covariates(self, what: str) -> None:
         """Refuse a report that needs one risk for each row, if a row's risk changes with time."""

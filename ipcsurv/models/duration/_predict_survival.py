@@ -72,6 +72,11 @@ def expected_table(fit: DurationModel, data: Any, variance: Variance | None) -> 
     new, (start, stop) = _coded(fit, table), times_of(fit._covariates, table, "type='expected'")
     known = new.complete & ~np.isnan(stop)
     units = np.flatnonzero(known)
+    if (ongoing := fit._ongoing_in(table, units)) is not None:
+        raise InputError(
+            f"type='expected' needs the time since the spell began, which is unknown in "
+            f"{at_rows(units[ongoing])}. Leave the ongoing rows out. For the rows fitted, see residuals()."
+        )
     paths = Paths(units, units, start[units], stop[units])
     make = _maker(fit, new, paths, {}, survival=False)
     rows = np.arange(len(table))

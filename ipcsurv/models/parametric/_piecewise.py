@@ -3,47 +3,43 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ipcsurv._checks import check_option, check_points
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, NewData
 from ipcsurv.inference import Coefficients, DegreesOfFreedom, Variance, crossed, keyed
-from ipcsurv.models.duration import (
-    DurationRegression,
-    by_row,
-    changes_by_row,
-    count_residuals,
-    working_matrix,
-)
+from ipcsurv.models.duration import working_matrix
+from ipcsurv.models.parametric._baselines import Steps
+from ipcsurv.models.parametric._hazard_fit import NO_RATE, rates_at_bounds
+from ipcsurv.models.parametric._hazard_likelihood import HazardLikelihood
 from ipcsurv.models.parametric._piecewise_cuts import divide_time
-from ipcsurv.models.parametric._piecewise_hazards import Hazards, breslow_curves
-from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
-from ipcsurv.models.parametric._plot_baselines import plot_over_steps
-from ipcsurv.numerics import independent_columns, maximize
-from ipcsurv.report import Curve, labelled
+from ipcsurv.models.parametric._piecewise_hazards import Hazards
+from ipcsurv.models.parametric._piecewise_likelihood import Exposure, PiecewiseLikelihood, snap_to_cuts
+from ipcsurv.models.parametric._proportional_hazards import ProportionalHazards
+from ipcsurv.numerics import Maximum, independent_columns, maximize
 from ipcsurv.variance import Statistic
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-class PiecewiseExponential(DurationRegression):
+class PiecewiseExponential(ProportionalHazards):
     """Proportional hazards with a piecewise constant baseline (Hajducek 2010, section 6.1.2).
 
     Parameters
     ----------
     formula : str
-        ``Surv(time, event)`` or ``Surv(start, stop, event)`` on the left. ``strata()`` gives each stratum
-        its own rates.
+        ``Surv(time, event)``, ``Surv(start, stop, event)`` or ``Interval(left, right, entry = start)`` on
+        the left. ``strata()`` gives each stratum its own rates.
     cuts : list of float, int or None
         The times between pieces, which are closed on the right. A whole number asks for that many pieces,
         cut at quantiles of the event times. ``None`` takes up to 10, with about 20 or more events in each
-        piece of each stratum.
+        piece of each stratum. For this, an event in an interval counts at the interval's end.
+    ongoing : str, optional
+        As in :class:`ParametricPH`.
     variance, conf_level, df, context
         As in :class:`KaplanMeier`.
 
@@ -78,6 +74,7 @@ class PiecewiseExponential(DurationRegression):
         formula: str,
         *,
         cuts: Any = None,
+        ongoing: str | bool | None = None,
         variance: Variance = "auto",
         conf_level: float = 0.95,
         df: DegreesOfFreedom = None,
@@ -85,20 +82,38 @@ class PiecewiseExponential(DurationRegression):
     ) -> None:
         super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
         self.cuts = cuts
+        self.ongoing = ongoing
 
     def _frame_options(self) -> dict[str, Any]:
         return {"baseline": True}
 
+    def _is_joint(self, frame: ModelFrame) -> bool:
+        """Only exact and right-censored times of new spells give each rate a closed form."""
+        if self._ongoing_in(frame.data, frame.rows) is not None:
+            return True
+        return any((np.isfinite(each.right) & (each.left < each.right)).any() for each in frame.responses)
+
     def _fit(self, frame: ModelFrame) -> None:
-        self._response = response = self._one_response(frame)
-        event, weights, counts = response.status > 0, self._sample.weights, self._sample.freq_weights
-        self._count_events(event, response)
-        counts = np.ones(len(weights)) if counts is None else counts
-        self._pieces, exposure = divide_time(frame, response, self.cuts, counts)
-        self.cuts_ = self._pieces.cuts.copy()
+        self._read_times(frame)
+        counts = np.ones(len(frame.rows)) if self._sample.freq_weights is None else self._sample.freq_weights
+        self._pieces, exposure = divide_time(frame, self._response, self.cuts, counts)
+        self.cuts_ = cuts = self._pieces.cuts.copy()
+        if not self._is_joint(frame):
+            self._pieces.warn_of_zero_rates((self._pieces.events == 0) & (self._pieces.time_at_risk > 0))
+            return self._fit_by_profile(frame, exposure)
+        times, unseen = self._times, (self._pieces.time_at_risk == 0).reshape(len(self._labels), -1)
+        if times.ongoing.any() and unseen.any():
+            raise InputError(
+                f"Nobody is at risk in {self._pieces.describe(unseen.ravel())}, but ongoing= needs the rate "
+                "at every duration. Use fewer cuts."
+            )
+        snapped = {name: snap_to_cuts(getattr(times, name), cuts) for name in ("entry", "left", "right")}
+        self._times = replace(times, **snapped)
+        return self._fit_jointly(frame, Steps(self._pieces.cuts), np.where(unseen, NO_RATE, np.nan))
 
+    def _fit_by_profile(self, frame: ModelFrame, exposure: Exposure) -> None:
+        event, weights = self._times.ended, self._sample.weights
         matrix, offset, scale = working_matrix(frame, self._sample)
-
         likelihood = PiecewiseLikelihood(exposure, event, matrix, offset)
         null = likelihood.evaluate(np.zeros(matrix.shape[1]), weights)
         # Centring leaves only rounding error of a column that is constant in each stratum.
@@ -113,19 +128,46 @@ class PiecewiseExponential(DurationRegression):
         self._keep_formula(frame, np.arange(len(kept)))
         self._store(coefficients, frame.names, kept, frame.terms, null.loglik)
 
-    def _baseline(self, times: sparse.csr_array, strata: Ints, centered: bool) -> Statistic:
-        matrix, offsets = self._scale.reference(centered, self._coefficients.parameters)
-        return Hazards(self._coefficients, self._likelihood, times, matrix[strata], offsets[strata])
+    def _describe_unidentified(self, lost: Bools) -> str:
+        return (
+            f"The times cannot tell the rate from those before it in {self._pieces.describe(lost.ravel())}. "
+            "Between two interviews that everyone shares, only the total hazard is seen. Use fewer cuts, and "
+            "put them at the interviews."
+        )
 
-    def predict(
-        self, data: Any, *, type: str = "lp", centered: bool = False, variance: Variance | None = None
-    ) -> pd.DataFrame:
-        """Predict for each row of ``data``, with the types and options of :meth:`CoxPH.predict`."""
-        self._check_fitted()
-        return self._predict(data, type, variance, *self._scale.origin(centered))
+    def _settled(self, likelihood: HazardLikelihood, maximum: Maximum) -> tuple[HazardLikelihood, Maximum]:
+        likelihood, maximum, zero, infinite = rates_at_bounds(likelihood, maximum, self._sample.weights)
+        self._pieces.warn_of_zero_rates(zero.ravel())
+        if infinite.any():
+            warn(
+                f"No spell is known to outlast {self._pieces.describe(infinite.ravel())}. The rate there "
+                "has no finite estimate, so it is missing, and so is every curve that passes through. Use "
+                "fewer cuts."
+            )
+        self._unknown |= infinite
+        return likelihood, maximum
 
-    def _profiled(self) -> Statistic:
+    def _hazards(
+        self,
+        kind: str,
+        matrix: Floats,
+        offset: Floats,
+        strata: Ints,
+        times: Floats,
+        start: Floats | float = 0.0,
+    ) -> Statistic:
+        if self._joint is not None:
+            return super()._hazards(kind, matrix, offset, strata, snap_to_cuts(times, self.cuts_), start)
+        pieces = self._pieces
+        spent = (
+            pieces.cells_at(times, strata) if kind == "hazard" else pieces.time_in_cells(start, times, strata)
+        )
+        return Hazards(self._coefficients, self._likelihood, spent, matrix, offset, kind == "survival")
+
+    def _profiled(self) -> Statistic | None:
         """Each rate at its own piece's mean covariates, where the coefficients do not move it."""
+        if self._joint is not None:
+            return super()._profiled()
         means = self._coefficients.maximum.point.means
         cells = sparse.csr_array(sparse.identity(len(means)))
         return Hazards(self._coefficients, self._likelihood, cells, means, 0.0)
@@ -133,132 +175,48 @@ class PiecewiseExponential(DurationRegression):
     def baseline_rates(self, *, centered: bool = False, variance: Variance | None = None) -> pd.DataFrame:
         """Return the baseline hazard in each piece (``start``, ``stop``] of each stratum, with intervals.
 
-        ``n_events`` and ``exposure``, the time at risk, are counted without sampling weights. A piece with
-        no events has a rate of zero and no interval. One with no exposure has no rate. The arguments are as
-        in :meth:`baseline_hazard`.
+        ``n_events`` and ``exposure``, the time at risk, are counted without sampling weights. They count an
+        event in an interval at the interval's end, and an ongoing spell from entry, although the rates do
+        not. A rate of zero has no interval, and a piece with no exposure has no rate. The arguments are as in
+        :meth:`baseline_hazard`.
         """
         self._check_fitted()
         pieces, cells = self._pieces, np.arange(len(self._pieces.events))
         strata, at = np.divmod(cells, len(pieces.starts))
-        statistic = self._baseline(sparse.csr_array((np.ones(len(cells)), (cells, cells))), strata, centered)
+        statistic = self._baseline("hazard", strata, pieces.stops[at], centered)
         keys = keyed(pieces.keys, strata, start=pieces.starts[at], stop=pieces.stops[at])
         errors = self._uncertainty(statistic, keys, variance, along=())
-        errors = replace(errors, std_error=np.where(pieces.events > 0, errors.std_error, np.nan))
+        errors = replace(errors, std_error=np.where(statistic.estimate > 0, errors.std_error, np.nan))
         columns = {"n_events": pieces.events, "exposure": pieces.time_at_risk}
         keys = keyed(pieces.keys, strata, start=pieces.starts[at], stop=pieces.stops[at], **columns)
         return self._table(keys, statistic.estimate, errors, "positive")
 
-    def baseline_hazard(
-        self,
-        times: Any = None,
-        *,
-        centered: bool = False,
-        band: str = "pointwise",
-        variance: Variance | None = None,
-    ) -> pd.DataFrame:
-        """Return the cumulative baseline hazard of each stratum, with intervals on the log scale.
+    def _baseline_times(self) -> tuple[Ints, Floats]:
+        pieces, last = self._pieces, self._extreme(np.maximum, self._response.stop)
+        strata, at = crossed(len(last), pieces.stops)
+        reached = (np.tile(pieces.starts, len(last)) < last[strata]) | (at == pieces.stops[0])
+        return strata[reached], np.minimum(at, last[strata])[reached]
 
-        Parameters
-        ----------
-        times : float or list, optional
-            By default, the cuts and the end of each stratum's follow-up, between which it is straight.
-        centered : bool
-            By default the covariates are zero. ``True`` puts them at their means, and indicators at zero,
-            as in :class:`CoxPH`.
-        band : {"pointwise", "simultaneous"}
-            Whether the intervals hold at each time, or at all of a stratum's times at once.
-        variance : str or engine, optional
-            An engine other than the fit's.
-        """
-        self._check_fitted()
-        pieces = self._pieces
-        if times is None:
-            last = pieces.extreme(np.maximum, self._response.stop)
-            strata, at = crossed(len(last), pieces.stops)
-            reached = (np.tile(pieces.starts, len(last)) < last[strata]) | (at == pieces.stops[0])
-            strata, at = strata[reached], np.minimum(at, last[strata])[reached]
-        else:
-            strata, at = crossed(len(pieces.labels), check_points("times", times))
-        statistic = self._baseline(pieces.time_in_cells(0.0, at, strata), strata, centered)
-        return self._estimates(
-            keyed(pieces.keys, strata, time=at), statistic, "positive", variance, band=band, trend=1
-        )
-
-    @labelled
-    def plot_baseline(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        centered: bool = True,
-        conf_int: bool = True,
-        band: str = "pointwise",
-        label: str | None = None,
-        variance: Variance | None = None,
-    ) -> "Axes":
-        """Plot each stratum's cumulative hazard over that of a Cox model, and return the axes.
-
-        The two should stay close; where they part, add a cut. Both start at the stratum's first entry,
-        before which Cox's has nothing to go on. ``centered`` is as in :meth:`baseline_hazard`, but true by
-        default, since far from the data a small difference in the coefficients would pull the two apart.
-        ``label`` names the fit in the legend.
-        """
-        self._check_fitted()
-        pieces, response = self._pieces, self._response
-        last = pieces.extreme(np.maximum, response.stop)
-        first = np.zeros(len(last)) if response.start is None else pieces.extreme(np.minimum, response.start)
-        strata, at = crossed(len(last), self._default_times(None))
-        at = np.clip(at, first[strata], last[strata])
-        statistic = self._baseline(pieces.time_in_cells(first[strata], at, strata), strata, centered)
-        keys, variance = pd.DataFrame({"stratum": strata, "time": at}), variance if conf_int else False
-        table = self._estimates(keys, statistic, "positive", variance, band=band, trend=1)
-        names = [", ".join(filter(None, (label, name))) or "Piecewise" for name in pieces.labels]
-        curves = [Curve.of(names[s], part) for s, part in table.groupby(strata)]
-        cox = breslow_curves(
-            self._likelihood,
-            self._sample.weights,
-            response,
-            pieces.strata,
-            *self._scale.reference(centered, self._coefficients.parameters),
-        )
-        steps = [
-            Curve("", np.r_[low, times, high], np.r_[0.0, hazard, hazard.max(initial=0.0)])
-            for low, high, (times, hazard) in zip(first, last, cox, strict=True)
-        ]
-        ax = plot_over_steps(curves, steps, ax, ylabel="Cumulative baseline hazard", bands=conf_int)
-        ax.set_ylabel(ax.get_ylabel() + self._scale.describe_origin(centered))
-        return ax
-
-    def residuals(self, type: str = "martingale") -> pd.Series | pd.DataFrame:
-        """Return residuals with the index of the data, missing in rows that the fit left out.
-
-        Parameters
-        ----------
-        type : {"martingale", "deviance", "dfbeta", "dfbetas"}
-            The event less the cumulative hazard over the row; the same made more symmetric, as in
-            :class:`CoxPH`; or the approximate change in each coefficient that the row brings, its weight
-            included, and that over the model-based error.
-        """
-        self._check_fitted()
-        check_option("type", type, ("martingale", "deviance", "dfbeta", "dfbetas"))
-        rows, point = self._covariates.rows, self._coefficients.maximum.point
-        if type.startswith("dfbeta"):
-            return changes_by_row(type, self._regression, rows, self._index, partial(self.vcov, "model"))
-        expected = point.risk * self._likelihood.exposure.by_row(point.rates)
-        return by_row(count_residuals(type, self._response.status > 0, expected), rows, self._index, type)
-
-    def _survival(self, new: NewData, rows: Ints, times: Floats) -> Statistic:
-        matrix, offset, strata = self._scale.rows(new)
-        spent = self._pieces.time_in_cells(0.0, times, strata[rows])
-        return Hazards(self._coefficients, self._likelihood, spent, matrix[rows], offset[rows], survival=True)
+    def _expected_events(self) -> Floats:
+        if self._joint is not None:
+            return super()._expected_events()
+        point = self._coefficients.maximum.point
+        return point.risk * self._likelihood.exposure.by_row(point.rates)
 
     def _default_times(self, new: NewData | None) -> Floats:
-        last, cuts = self._response.stop.max(), self._pieces.cuts
-        return np.union1d(np.linspace(0.0, last, 101), cuts[cuts < last])
+        times, cuts = super()._default_times(new), self._pieces.cuts
+        return np.union1d(times, cuts[cuts < times[-1]])
+
+    @property
+    def _curve_name(self) -> str:
+        return "Piecewise"
 
     def _summary_notes(self) -> list[str]:
         return [*super()._summary_notes(), "The rate in each piece is in baseline_rates()."]
 
     def _summary_facts(self) -> dict[str, str]:
         cuts = ", ".join(f"{cut:g}" for cut in self.cuts_[:12]) + ", ..." * (len(self.cuts_) > 12)
-        strata = {} if self._spec.strata is None else {"Strata": f"{self._spec.strata.n:,}"}
-        return {"Pieces": f"{len(self.cuts_) + 1}, cut at {cuts}" if cuts else "1", **strata}
+        return {
+            "Pieces": f"{len(self.cuts_) + 1}, cut at {cuts}" if cuts else "1",
+            **super()._summary_facts(),
+        }

@@ -31,11 +31,10 @@ _EVENTS_A_PIECE = 20
 class Pieces:
     """The cuts and strata, with each cell's events and time at risk, counted without sampling weights.
 
-    ``strata`` gives each row's stratum, and ``keys`` and ``labels`` describe each stratum.
+    ``keys`` and ``labels`` describe each stratum.
     """
 
     cuts: Floats
-    strata: Ints
     keys: pd.DataFrame
     labels: list[str]
     events: Ints
@@ -54,12 +53,20 @@ class Pieces:
             raise InputError("times must be finite, because the last piece has no end.")
         return time_in_cells(start, snap_to_cuts(stop, self.cuts), strata, len(self.labels), self.cuts)
 
-    def extreme(self, operation: np.ufunc, times: Floats) -> Floats:
-        """Return the ``np.minimum`` or ``np.maximum`` of the rows' times in each stratum."""
-        found = np.empty(len(self.labels))
-        found[self.strata] = times
-        operation.at(found, self.strata, times)
-        return found
+    def cells_at(self, times: Floats, strata: Ints) -> sparse.csr_array:
+        """Mark the cell in which each time lies."""
+        cells, n = strata * len(self.starts) + np.searchsorted(self.cuts, times), len(times)
+        return sparse.csr_array((np.ones(n), (np.arange(n), cells)), (n, len(self.events)))
+
+    def warn_of_zero_rates(self, cells: Bools) -> None:
+        if cells.any():
+            barren = (self.events.reshape(len(self.labels), -1).sum(axis=1) == 0).any()
+            fault = "The likelihood puts" if self.events[cells].any() else "There are"
+            warn(
+                f"{fault} no events in {self.describe(cells)}. The rate there is zero, with no standard "
+                "error, and the intervals of curves ignore that uncertainty. "
+                + ("A whole stratum has none: merge it with another." if barren else "Use fewer cuts.")
+            )
 
     def describe(self, cells: Bools) -> str:
         found = np.flatnonzero(cells)
@@ -71,7 +78,7 @@ class Pieces:
 
 
 def divide_time(frame: ModelFrame, response: Response, cuts: Any, counts: Floats) -> tuple[Pieces, Exposure]:
-    """Choose the cuts, share out each row's time, and say which pieces have no usable rate."""
+    """Choose the cuts, share out each row's time, and say which pieces have no rate."""
     groups, event, zeros = frame.strata, response.status > 0, np.zeros(len(counts))
     strata, keys, labels = (
         (zeros.astype(np.intp), pd.DataFrame(), [""])
@@ -84,7 +91,7 @@ def divide_time(frame: ModelFrame, response: Response, cuts: Any, counts: Floats
     )
     exposure = Exposure.of(start, stop, strata, len(labels), cuts)
     events = np.bincount(exposure.last_cells[event], counts[event], exposure.n_cells).astype(np.int64)
-    pieces = Pieces(cuts, strata, keys, labels, events, exposure.by_cell(counts))
+    pieces = Pieces(cuts, keys, labels, events, exposure.by_cell(counts))
     unseen = pieces.time_at_risk == 0
     if (unseen & (events > 0)).any():
         raise InputError(
@@ -96,13 +103,6 @@ def divide_time(frame: ModelFrame, response: Response, cuts: Any, counts: Floats
         warn(
             f"Nobody is at risk in {pieces.describe(unseen)}. The rate there is missing, and so is every "
             "curve that passes through. The coefficients are not affected. Use fewer cuts."
-        )
-    if (quiet := ~unseen & (events == 0)).any():
-        barren = (events.reshape(len(labels), -1).sum(axis=1) == 0).any()
-        warn(
-            f"There are no events in {pieces.describe(quiet)}. The rate there is zero, with no standard "
-            "error, and the intervals of curves ignore that uncertainty. "
-            + ("A whole stratum has none: merge it with another." if barren else "Use fewer cuts.")
         )
     return pieces, exposure
 

@@ -1,25 +1,19 @@
 """Rates, cumulative hazards and survival from a piecewise exponential fit, as the engines see them."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from ipcsurv._types import Floats, Ints
-from ipcsurv.formula import Response
+from ipcsurv._types import Floats
 from ipcsurv.inference import Coefficients, Parts
 from ipcsurv.models.duration import LARGEST_LOG_RISK
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
 from ipcsurv.numerics import (
     CellInfluence,
     Influence,
-    PartialLikelihood,
-    Ties,
     diagonal,
     divide,
-    maximize,
-    risk_sets,
     scale_rows,
 )
 from ipcsurv.variance import Statistic
@@ -100,18 +94,3 @@ class Hazards(Statistic):
 
     def _model_variances(self) -> Floats:
         return self._parts().model_variances(self._coefficients)
-
-
-def breslow_curves(
-    model: PiecewiseLikelihood, weights: Floats, response: Response, strata: Ints, at: Floats, offsets: Floats
-) -> list[tuple[Floats, Floats]]:
-    """Fit Cox's model to the same columns, and return each stratum's event times and cumulative hazard.
-
-    ``at`` and ``offsets`` give each stratum's baseline. Breslow's ties are the limit of ever shorter pieces.
-    """
-    risk = risk_sets(response.start, response.stop, response.status > 0, strata, len(at))
-    cox = PartialLikelihood(risk, model.matrix, model.offset, Ties(np.zeros(0, dtype=np.intp)))
-    found = maximize(lambda parameters: cox.evaluate(parameters, weights), np.zeros(at.shape[1]))
-    relative = np.exp(np.minimum(at @ found.parameters + offsets, LARGEST_LOG_RISK))
-    hazard = risk.accumulate(found.point.hazards.hazard) * relative[risk.stratum]
-    return [(risk.times[low + 1 : high], hazard[low + 1 : high]) for low, high in pairwise(risk.bounds)]
