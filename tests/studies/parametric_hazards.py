@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,32 +11,31 @@ from scipy.special import expit
 import ipcsurv as ip
 from tests.studies.harness import Harness, clustered_design, csv_table, number, percent
 
-N_PEOPLE, N_PSUS, N_WAVES, EFFECT, TIME = 1200, 100, 5, 0.5, 2.0
+N_PEOPLE, N_PSUS, N_WAVES, EFFECT, TIME = 800, 100, 5, 0.5, 2.0
 NEW, COLUMNS = pd.DataFrame({"x": [0]}), ["estimate", "std_error", "conf_low", "conf_high"]
 SPELL, INTERVAL = "Surv(start, stop, event) ~ x", "Interval(left, right) ~ x"
 
-#: Each law's time at a given cumulative hazard, its cumulative hazard at TIME, and a model that holds.
+#: Each law's time at a given cumulative hazard, and its cumulative hazard at TIME.
 LAWS = {
-    "Weibull": (lambda h: 2.5 * h ** (1 / 1.5), (TIME / 2.5) ** 1.5, ip.ParametricPH, {}),
-    "Spline": (
-        lambda h: 2.5 * h ** (1 / 1.5),
-        (TIME / 2.5) ** 1.5,
-        ip.ParametricPH,
-        {"baseline": "spline", "knots": [2.0]},
-    ),
-    "Gompertz": (
-        lambda h: np.log1p(2 * h) / 0.4,
-        np.expm1(0.4 * TIME) / 2,
-        ip.ParametricPH,
-        {"baseline": "gompertz"},
-    ),
-    "Piecewise": (
-        lambda h: np.where(h < 0.2, h / 0.2, 1 + (h - 0.2) / 0.5),
-        0.2 + 0.5 * (TIME - 1),
-        ip.PiecewiseExponential,
-        {"cuts": [1]},
-    ),
+    "Weibull": (lambda h: 2.5 * h ** (1 / 1.5), (TIME / 2.5) ** 1.5),
+    "Steps": (lambda h: np.where(h < 0.2, h / 0.2, 1 + (h - 0.2) / 0.5), 0.2 + 0.5 * (TIME - 1)),
 }
+#: The true law, whether spells are ongoing or in intervals, and models that hold. With a cut at each
+#: interview, pieces fit the intervals of any law.
+SETTINGS = [
+    ("Weibull", True, {"Weibull": partial(ip.ParametricPH, SPELL, ongoing="ongoing")}),
+    (
+        "Weibull",
+        False,
+        {
+            "Weibull": partial(ip.ParametricPH, INTERVAL),
+            "Spline": partial(ip.ParametricPH, INTERVAL, baseline="spline", knots=[2]),
+            "Pieces": partial(ip.PiecewiseExponential, INTERVAL, cuts=[1, 2, 3]),
+        },
+    ),
+    ("Steps", True, {"Pieces": partial(ip.PiecewiseExponential, SPELL, cuts=[1], ongoing="ongoing")}),
+]
+QUANTITIES = ["Coefficient", "Survival"]
 
 
 def generate(law, ongoing, random_state):
@@ -44,7 +44,7 @@ def generate(law, ongoing, random_state):
     With ``ongoing``, spells begin at a steady rate from long before the first interview until the third, and
     the sample is of those not over by the first. Otherwise all begin at the first.
     """
-    rng, n = np.random.default_rng(random_state), N_PEOPLE * (12 if ongoing else 1)
+    rng, n = np.random.default_rng(random_state), N_PEOPLE * (14 if ongoing else 1)
     x, begin = rng.integers(0, 2, n), rng.uniform(-25, 2, n) if ongoing else np.zeros(n)
     end = begin + LAWS[law][0](rng.exponential(size=n) * np.exp(-EFFECT * x))
     kept, ids = np.flatnonzero(end > 0)[:N_PEOPLE], np.arange(N_PEOPLE)
@@ -64,8 +64,8 @@ def reports(fit):
     return [[fit.coef_["x"], fit.se_["x"], *fit.conf_int().to_numpy()[0]], curve]
 
 
-def analyse(law, ongoing, sample):
-    (long, spells), (_, hazard, model, options) = sample, LAWS[law]
+def analyse(law, ongoing, models, sample):
+    long, spells = sample
     panel = ip.SurveyPanel(long, id="id", wave="time")
     design, dropout = clustered_design(panel.persons), panel.dropout("dropout ~ u + x")
     with warnings.catch_warnings():
@@ -77,51 +77,46 @@ def analyse(law, ongoing, sample):
             if ongoing
             else panel.intervals("ended")
         )
+    fits = {name: model().fit(rows, design=design, dropout=dropout) for name, model in models.items()}
+    first = next(iter(models))
     if ongoing:
-        fit = model(SPELL, ongoing="ongoing", **options).fit(rows, design=design, dropout=dropout)
-        rival = model(SPELL, variance=False, **options).fit(
-            rows.drop(columns="ongoing"), design=design, dropout=dropout
-        )
+        as_new = rows.assign(ongoing=False)
+        fits["slip"] = models[first](variance=False).fit(as_new, design=design, dropout=dropout)
     else:
-        fit = model(INTERVAL, **options).fit(rows, design=design, dropout=dropout)
-        rival = model(INTERVAL, variance=False, **options).fit(rows, design=design)
-    index = pd.MultiIndex.from_product(
-        [["fit", "rival"], ["Coefficient", "Survival"]], names=["fit", "quantity"]
-    )
-    table = pd.DataFrame([*reports(fit), *reports(rival)], index, COLUMNS)
-    table["truth"] = [EFFECT, np.exp(-hazard)] * 2
+        fits["slip"] = models[first](variance=False).fit(rows, design=design)
+    index = pd.MultiIndex.from_product([fits, QUANTITIES], names=["fit", "quantity"])
+    table = pd.DataFrame([line for fit in fits.values() for line in reports(fit)], index, COLUMNS)
+    table["truth"] = [EFFECT, np.exp(-LAWS[law][1])] * len(fits)
     if ongoing:
-        table.loc[("test", "Rejected"), ["estimate", "truth"]] = (
-            float(fit.steady_rate_test().p_value < 0.05),
-            0.05,
-        )
+        rejected = float(fits[first].steady_rate_test().p_value < 0.05)
+        table.loc[("test", "Rejected"), ["estimate", "truth"]] = rejected, 0.0
     return table
 
 
 def main():
-    harness, tables = Harness("parametric_hazards", __doc__, samples=1000), []
-    for ongoing, title, rival in (
-        (True, "ongoing spells", "taken as new"),
-        (False, "intervals", "unweighted"),
-    ):
-        lines = []
-        for seed, law in enumerate(LAWS):
-            parts = (partial(step, law, ongoing) for step in (generate, analyse))
-            table = harness.run(*parts, seed=seed + len(LAWS) * ongoing).table
-            for name in ("Coefficient", "Survival"):
-                ours, other = table.loc["fit", name], table.loc["rival", name]
-                ratios = (number(value / ours.sd, 2) for value in (ours.bias, ours.mean_std_error))
-                lines.append([law, name, *ratios, percent(ours.coverage), number(other.bias / other.sd, 2)])
-                if ongoing:
-                    lines[-1].append(
-                        percent(0.05 + table.loc["test", "Rejected"].bias) * (name != "Survival")
-                    )
-        header = ["Baseline", "Estimate", "Bias / SD", "Mean SE / SD", "% coverage", f"Bias / SD, {rival}"]
-        header += ["% rejecting a steady rate"] * ongoing
-        tables.append(
-            csv_table(f"{harness.samples:,} simulated panels for each baseline: {title}", header, lines)
-        )
-    harness.write(*tables)
+    harness, lines, sizes = Harness("parametric_hazards", __doc__, samples=1000), [], []
+    for seed, (law, ongoing, models) in enumerate(SETTINGS):
+        steps = partial(generate, law, ongoing), partial(analyse, law, ongoing, models)
+        table, rows = harness.run(*steps, seed=seed).table, "Ongoing" if ongoing else "Intervals"
+        for (k, model), name in product(enumerate(models), QUANTITIES):
+            ours, slip = table.loc[model, name], table.loc["slip", name]
+            ratios = (number(value / ours.sd, 2) for value in (ours.bias, ours.mean_std_error))
+            slipped = number(slip.bias / slip.sd, 2) * (k == 0)
+            lines.append([rows, model, name, *ratios, percent(ours.coverage), slipped])
+        if ongoing:
+            sizes.append(f"{table.loc['test', 'Rejected'].bias:.1%}")
+    header = [
+        "Rows",
+        "Baseline",
+        "Estimate",
+        "Bias / SD",
+        "Mean SE / SD",
+        "% coverage",
+        "Bias / SD, naive fit",
+    ]
+    title = f"{harness.samples:,} simulated panels in each setting, of {N_PEOPLE} people in {N_PSUS} PSUs"
+    test = f"At the 5% level, the test of the steady rate rejected in {' and '.join(sizes)} of the panels."
+    harness.write(csv_table(title, header, sorted(lines, key=lambda line: line[0])), test)
 
 
 if __name__ == "__main__":
