@@ -23,11 +23,13 @@ from ipcsurv.inference import (
 )
 from ipcsurv.models.duration import DurationRegression, by_row, changes_by_row
 from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS, describe_times, model_times, time_residuals
+from ipcsurv.models.parametric._error_laws import Extreme
 from ipcsurv.models.parametric._location_scale import fit_location_scale
 from ipcsurv.models.parametric._location_scale_curves import Profiles
 from ipcsurv.tables import as_frame
 from ipcsurv.variance import ModelBased, Statistic
 
+_SHAPE = "Shape(Q)"
 _MAX_SCALES = 1_000
 _MAX_CELLS = 200_000_000
 
@@ -43,9 +45,11 @@ class AFT(DurationRegression):
         ``Surv(time, event)``, ``Surv(start, stop, event)``, ``Surv(time, event, type = "left")`` or
         ``Interval(left, right, entry = start)`` on the left. A start of 0 is no truncation, unless some
         start is negative. ``strata()`` gives each stratum its own scale.
-    dist : {"weibull", "exponential", "lognormal", "loglogistic", "gaussian", "logistic", "extreme"}
-        The first four model the logarithm of time, so ``exp(coef)`` is a time ratio. The last three model
-        time itself, which may then be negative.
+    dist : str
+        ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"`` and ``"gengamma"`` model the
+        logarithm of time, so ``exp(coef)`` is a time ratio. ``"gaussian"``, ``"logistic"`` and ``"extreme"``
+        model time itself, which may then be negative. The generalised gamma has one more coefficient,
+        ``Shape(Q)``, which is 1 for the Weibull and 0 for the lognormal.
     scale : float, optional
         Hold the scale at this value, instead of estimating it.
     variance, conf_level, df, context
@@ -117,14 +121,15 @@ class AFT(DurationRegression):
         times = times if frame.offset is None else times.rescale(frame.offset, 1.0)
         terms = [[0]] if frame.has_intercept else list(frame.terms.values())
         self._solution = fit = fit_location_scale(law, times, frame.matrix(4), terms, weights, strata, scale)
-        reported = fit.units.reported(len(scale_names))
+        shapes = [_SHAPE] * self._distribution.has_shape
+        reported = fit.units.reported(len(scale_names), len(shapes))
 
         self._keep_formula(frame, np.arange(len(frame.names)))
         coefficients = Coefficients(fit.likelihood, weights, fit.maximum, *reported)
-        estimable = np.append(fit.units.kept, np.ones(len(scale_names), dtype=bool))
-        self._store(coefficients, [*frame.names, *scale_names], estimable, frame.terms)
+        estimable = np.append(fit.units.kept, np.ones(len(scale_names + shapes), dtype=bool))
+        self._store(coefficients, [*frame.names, *scale_names, *shapes], estimable, frame.terms)
         self.loglik_ = fit.loglik + float(log_jacobian)
-        scales = np.exp(self.coef_.to_numpy()[len(frame.names) :])
+        scales = np.exp(self.coef_.to_numpy()[len(frame.names) :][: len(scale_names)])
         self.scale_: Any = scale or float(scales[0])
         if frame.strata is not None:
             self.scale_ = pd.Series(scales, frame.strata.labels, name="scale")
@@ -153,13 +158,14 @@ class AFT(DurationRegression):
         return [f"Log(scale[{label}])" for label in strata.labels]
 
     def _restated_by_name(self, smaller: Any) -> tuple[Floats, Floats]:
-        """A smaller fit may have one scale for all strata, or a fixed one."""
+        """A smaller fit may have one scale for all strata, or a fixed one, and may be a Weibull."""
         spread, shift = super()._restated_by_name(smaller)
         ours, theirs = (fit.coef_.index[fit._estimable] for fit in (self, smaller))
         scales = ours.str.startswith("Log(scale")
         spread[np.ix_(scales, theirs == "Log(scale)")] = 1.0
         if not theirs.str.startswith("Log(scale").any():
             shift[scales] = np.log(smaller.scale_)
+        shift[ours == _SHAPE] = isinstance(smaller._distribution.law, Extreme)
         return spread, shift
 
     def predict(
@@ -204,16 +210,19 @@ class AFT(DurationRegression):
             return self._predict(data, type, variance, self._covariates.means() if centered else 0.0)
         table = as_frame(data)
         new = self._spec.transform(table, need_strata=type.endswith("quantile"))
+        keys, known, rows, shares = (
+            pd.DataFrame(index=table.index),
+            new.complete,
+            np.arange(len(new.matrix)),
+            None,
+        )
         if type.endswith("quantile"):
-            shares = check_shares(0.5 if q is None else q)
-            rows, at = crossed(len(table), shares)
-            keys, z = pd.DataFrame({"row": rows, "quantile": at}), self._distribution.law.quantile(shares)
-        else:
-            keys, z = pd.DataFrame(index=table.index), np.zeros(1)
-        known, (rows, z) = np.repeat(new.complete, len(z)), crossed(len(new.matrix), z)
+            asked = check_shares(0.5 if q is None else q)
+            keys = pd.DataFrame(dict(zip(("row", "quantile"), crossed(len(table), asked), strict=True)))
+            known, (rows, shares) = np.repeat(new.complete, len(asked)), crossed(len(new.matrix), asked)
         profiles = self._profiles(new, rows)
-        jacobian = profiles.quantile_jacobian(z, self._coefficients.parameters)
-        statistic = Derived(self._coefficients, partial(profiles.quantile, z), jacobian)
+        jacobian = profiles.quantile_jacobian(shares, self._coefficients.parameters)
+        statistic = Derived(self._coefficients, partial(profiles.quantile, shares), jacobian)
         found = self._estimates(keys, statistic, "linear", variance if known.any() else False, known=known)
         if type in ("response", "quantile") and self._distribution.logarithmic:
             found = exponentiated(found)

@@ -9,7 +9,7 @@ from ipcsurv._checks import at_rows, count
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Response
-from ipcsurv.models.parametric._error_laws import Extreme, Gaussian, Law, Logistic
+from ipcsurv.models.parametric._error_laws import Extreme, Gaussian, Law, LogGamma, Logistic
 from ipcsurv.models.parametric._location_scale import LocationScaleFit
 from ipcsurv.models.parametric._location_scale_rows import Times
 
@@ -20,6 +20,10 @@ class Distribution(NamedTuple):
     law: Law
     logarithmic: bool
     scale: float | None = None
+
+    @property
+    def has_shape(self) -> bool:
+        return isinstance(self.law, LogGamma)
 
     def transform(self, times: Floats) -> Floats:
         """Put times on the model's scale."""
@@ -34,6 +38,7 @@ DISTRIBUTIONS = {
     "exponential": Distribution(Extreme(), True, 1.0),
     "lognormal": Distribution(Gaussian(), True),
     "loglogistic": Distribution(Logistic(), True),
+    "gengamma": Distribution(LogGamma(0.0), True),
     "gaussian": Distribution(Gaussian(), False),
     "logistic": Distribution(Logistic(), False),
     "extreme": Distribution(Extreme(), False),
@@ -90,6 +95,7 @@ def time_residuals(type: str, fit: LocationScaleFit, response: Response, logarit
             "intervals. Use type='dfbeta'."
         )
     location, log_scale = model.predictors(fit.maximum.parameters)
+    law = model.law_at(fit.maximum.parameters)
     late, known = np.isfinite(times.entry), np.isfinite(times.left)
     gap = np.where(known, times.left - location, np.nan)
     if type == "response":
@@ -97,7 +103,7 @@ def time_residuals(type: str, fit: LocationScaleFit, response: Response, logarit
     z = gap / np.exp(log_scale)
     if type == "martingale":
         entry = np.where(late, times.entry - location, 0.0) / np.exp(log_scale)
-        expected = late * model.law.log_ending(entry, 0.0)[0] - model.law.log_ending(z, 0.0)[0]
+        expected = late * law.log_ending(entry, 0.0)[0] - law.log_ending(z, 0.0)[0]
         return np.where(known, exact - expected, 0.0)
     if late.any():
         raise InputError(
@@ -105,6 +111,6 @@ def time_residuals(type: str, fit: LocationScaleFit, response: Response, logarit
             "Use type='martingale'."
         )
     # Every law has its mode at zero, and a censored time can be fitted with certainty.
-    value, slope, _ = model.law.log_ending(z, exact)
-    best = exact * model.law.log_ending(np.zeros(1), 1.0)[0]
+    value, slope, _ = law.log_ending(z, exact)
+    best = exact * law.log_ending(np.zeros(1), 1.0)[0]
     return np.where(known, -np.sign(slope) * np.sqrt(np.maximum(2 * (best - value), 0.0)), 0.0)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.parametric._error_laws import Law
+from ipcsurv.models.parametric._error_laws import Extreme, Gaussian, Law, LogGamma, in_shape
 from ipcsurv.models.parametric._location_scale_rows import CensoredRows, Times
 from ipcsurv.numerics import (
     Maximum,
@@ -42,13 +42,14 @@ class Coordinates:
     def columns(self, matrix: Floats) -> Floats:
         return ((matrix - self.centres) / self.spreads)[:, self.kept]
 
-    def reported(self, n_scales: int) -> tuple[Floats, Floats]:
-        """Return the matrix and shift that turn working parameters into coefficients and log scales."""
+    def reported(self, n_scales: int, n_shapes: int) -> tuple[Floats, Floats]:
+        """Return the matrix and shift that turn working parameters into the reported ones."""
         slopes = np.diag(1 / self.spreads) - np.outer(self.constant, self.centres / self.spreads)
         p = int(self.kept.sum())
-        transform = np.eye(p + n_scales)
+        transform = np.eye(p + n_scales + n_shapes)
         transform[:p, :p] = self.unit * slopes[np.ix_(self.kept, self.kept)]
-        return transform, np.append(self.origin * self.constant[self.kept], [np.log(self.unit)] * n_scales)
+        others = [np.log(self.unit)] * n_scales + [0.0] * n_shapes
+        return transform, np.append(self.origin * self.constant[self.kept], others)
 
 
 def _choose_coordinates(
@@ -127,9 +128,12 @@ class LocationScaleLikelihood:
     def predictors(self, parameters: Floats, rows: slice = slice(None)) -> tuple[Floats, Floats]:
         """Return the rows' locations and log scales, along the last axis."""
         p = self.matrix.shape[1]
-        log_scale = parameters[..., p:] if self.n_scales else np.zeros(1)
+        log_scale = parameters[..., p : p + self.n_scales] if self.n_scales else np.zeros(1)
         location = parameters[..., :p] @ self.matrix[rows].T
         return location, log_scale if self.strata is None else log_scale[..., self.strata[rows]]
+
+    def law_at(self, parameters: Floats) -> Law:
+        return self.law
 
     def _derivatives(self, parameters: Floats, second: bool) -> Iterator[tuple[slice, Floats]]:
         for rows, kinds in self._kinds:
@@ -181,6 +185,43 @@ class LocationScaleLikelihood:
         return scores
 
 
+class ShapedLikelihood(LocationScaleLikelihood):
+    """The generalised gamma's likelihood. Its shape is one more parameter, which all strata share."""
+
+    def law_at(self, parameters: Floats) -> Law:
+        return LogGamma(float(parameters[-1]))
+
+    def _under(self, law: Law) -> LocationScaleLikelihood:
+        fixed = LocationScaleLikelihood.__new__(LocationScaleLikelihood)
+        vars(fixed).update(vars(self), law=law)
+        return fixed
+
+    def evaluate(self, parameters: Floats, weights: Floats) -> LocationScalePoint:
+        points = []
+
+        def loglik_and_score(law: Law) -> Floats:
+            points.append(point := self._under(law).evaluate(parameters[:-1], weights))
+            return np.append(point.score, point.loglik)
+
+        with np.errstate(all="ignore"):
+            value, slope, bend = in_shape(loglik_and_score, parameters[-1])
+        information = np.pad(points[len(points) // 2].information, (0, 1))
+        information[-1] = information[:, -1] = -np.append(slope[:-1], bend[-1])
+        return LocationScalePoint(parameters, float(value[-1]), np.append(value[:-1], slope[-1]), information)
+
+    def scores(self, parameters: Floats, weights: Floats) -> Floats:
+        return np.array([self.evaluate(at, weights[:, b]).score for b, at in enumerate(parameters)])
+
+    def row_scores(self, point: LocationScalePoint, weights: Floats) -> Floats:
+        def logliks(law: Law) -> Floats:
+            return np.concatenate(
+                [terms[0] for _, terms in self._under(law)._derivatives(point.parameters, False)]
+            )
+
+        others = self._under(self.law_at(point.parameters)).row_scores(point, weights)
+        return np.column_stack([others, weights * in_shape(logliks, point.parameters[-1])[1]])
+
+
 @dataclass(frozen=True)
 class LocationScaleFit:
     """A maximum in working coordinates. ``loglik`` is in the units of the times given."""
@@ -200,18 +241,33 @@ def fit_location_scale(
     strata: Ints | None,
     scale: float | None,
 ) -> LocationScaleFit:
-    """Maximise the likelihood, with a scale for each stratum unless ``scale`` fixes it."""
+    """Maximise the likelihood, with a scale for each stratum unless ``scale`` fixes it.
+
+    A ``LogGamma`` law has its shape estimated too.
+    """
     units, matrix, start = _choose_coordinates(matrix, terms, times, weights, scale)
     n_scales = 0 if scale is not None else 1 if strata is None else int(strata.max()) + 1
     times = times.rescale(units.origin, units.unit)
-    likelihood = LocationScaleLikelihood(law, times, matrix, strata, n_scales)
-    # Least squares takes censored times for events, and so starts too low.
-    location, ended = matrix @ start, np.isfinite(times.right)
-    z = np.where(np.isfinite(times.left), times.left, times.right - 1) - location
-    with np.errstate(all="ignore"):
-        shift = law.best_shift(z, times.entry - location, 1.0 * ended, weights)
-    start = np.append(start + shift * units.constant[units.kept], np.zeros(n_scales))
-    maximum = maximize(partial(likelihood.evaluate, weights=weights), start, max_iter=200)
+
+    def climb(law: Law) -> tuple[LocationScaleLikelihood, Maximum[LocationScalePoint]]:
+        likelihood = LocationScaleLikelihood(law, times, matrix, strata, n_scales)
+        # Least squares takes censored times for events, and so starts too low.
+        location, ended = matrix @ start, np.isfinite(times.right)
+        z = np.where(np.isfinite(times.left), times.left, times.right - 1) - location
+        with np.errstate(all="ignore"):
+            shift = law.best_shift(z, times.entry - location, 1.0 * ended, weights)
+        first = np.append(start + shift * units.constant[units.kept], np.zeros(n_scales))
+        return likelihood, maximize(partial(likelihood.evaluate, weights=weights), first, max_iter=200)
+
+    likelihood: LocationScaleLikelihood
+    if isinstance(law, LogGamma):
+        special_cases = {0.0: climb(Gaussian())[1], 1.0: climb(Extreme())[1]}
+        q = max(special_cases, key=lambda q: special_cases[q].point.loglik)
+        likelihood = ShapedLikelihood(law, times, matrix, strata, n_scales)
+        first = np.append(special_cases[q].parameters, q)
+        maximum = maximize(partial(likelihood.evaluate, weights=weights), first)
+    else:
+        likelihood, maximum = climb(law)
     # A long step can land where every interval is certain, and leave no slope to show that the scale ran off.
     flat = np.abs(np.diag(maximum.point.information)) < _FLAT
     maximum = replace(maximum, diverging=maximum.diverging | flat)

@@ -161,9 +161,11 @@ class ParametricPH(ProportionalHazards):
         self._check_fitted()
         assert self._joint is not None
         statistic = self._joint.baseline_parameters(*self._reference(centered))
-        strata, names = crossed(len(self._labels), np.array(self._likelihood.baseline.names, dtype=object))
+        strata, names = crossed(
+            len(self._stratum_names), np.array(self._likelihood.baseline.names, dtype=object)
+        )
         return self._estimates(
-            keyed(self._keys, strata, parameter=names), statistic, "linear", variance, along=()
+            keyed(self._stratum_keys, strata, parameter=names), statistic, "linear", variance, along=()
         )
 
     def baseline_rates(
@@ -179,9 +181,11 @@ class ParametricPH(ProportionalHazards):
         points = self._default_times(None)[1:] if times is None else check_points("times", times)
         if (bad := ~(np.isfinite(points) & (points > 0))).any():
             raise InputError(f"times must be positive and finite, not {few(points[bad])}.")
-        strata, at = crossed(len(self._labels), points)
+        strata, at = crossed(len(self._stratum_names), points)
         statistic = self._baseline("hazard", strata, at, centered)
-        return self._estimates(keyed(self._keys, strata, time=at), statistic, "positive", variance, band=band)
+        return self._estimates(
+            keyed(self._stratum_keys, strata, time=at), statistic, "positive", variance, band=band
+        )
 
     @property
     def _curve_name(self) -> str:

@@ -101,7 +101,7 @@ class PiecewiseExponential(ProportionalHazards):
         if not self._is_joint(frame):
             self._pieces.warn_of_zero_rates((self._pieces.events == 0) & (self._pieces.time_at_risk > 0))
             return self._fit_by_profile(frame, exposure)
-        times, unseen = self._times, (self._pieces.time_at_risk == 0).reshape(len(self._labels), -1)
+        times, unseen = self._times, (self._pieces.time_at_risk == 0).reshape(len(self._stratum_names), -1)
         if times.ongoing.any() and unseen.any():
             raise InputError(
                 f"Nobody is at risk in {self._pieces.describe(unseen.ravel())}, but ongoing= needs the rate "

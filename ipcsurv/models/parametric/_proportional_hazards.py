@@ -82,11 +82,13 @@ class ProportionalHazards(DurationRegression):
             # The fit keeps the columns that were taken, for backward() and for averages.
             ongoing, frame.taken[name] = _ongoing.read_ongoing(frame.data, name, frame.rows), frame.data[name]
         self._times = Durations.of(response, ongoing, None if groups is None else groups.codes)
-        self._keys, self._labels = (pd.DataFrame(), [""]) if groups is None else (groups.keys, groups.labels)
+        self._stratum_keys, self._stratum_names = (
+            (pd.DataFrame(), [""]) if groups is None else (groups.keys, groups.labels)
+        )
 
     def _fit_jointly(self, frame: ModelFrame, baseline: Baseline, held: Floats | None = None) -> None:
         """``held`` fixes the parameters on which the rows have no bearing, as in ``HazardLikelihood``."""
-        times, weights, n_strata = self._times, self._sample.weights, len(self._labels)
+        times, weights, n_strata = self._times, self._sample.weights, len(self._stratum_names)
         matrix, offset, scale = working_matrix(frame, self._sample)
         _hazard_fit.check_sizes(baseline, n_strata, matrix)
         _ongoing.question_changes(times, matrix, offset, self._sample, frame.rows)
@@ -126,7 +128,11 @@ class ProportionalHazards(DurationRegression):
         return likelihood, maximum
 
     def _in_strata(self, marked: Bools) -> str:
-        return "" if self._labels == [""] else f" in the stratum {few(np.array(self._labels)[marked])}"
+        return (
+            ""
+            if self._stratum_names == [""]
+            else f" in the stratum {few(np.array(self._stratum_names)[marked])}"
+        )
 
     def _hazards(
         self,
@@ -160,11 +166,11 @@ class ProportionalHazards(DurationRegression):
 
     def _baseline_times(self) -> tuple[Ints, Floats]:
         """Return the strata and the times at which to give the cumulative hazard, if none are asked for."""
-        return crossed(len(self._labels), self._default_times(None)[1:])
+        return crossed(len(self._stratum_names), self._default_times(None)[1:])
 
     def _extreme(self, operation: np.ufunc, times: Floats) -> Floats:
         """Return the ``np.minimum`` or ``np.maximum`` of the rows' times in each stratum."""
-        found = np.empty(len(self._labels))
+        found = np.empty(len(self._stratum_names))
         found[self._times.strata] = times
         operation.at(found, self._times.strata, times)
         return found
@@ -203,11 +209,11 @@ class ProportionalHazards(DurationRegression):
         strata, at = (
             self._baseline_times()
             if times is None
-            else crossed(len(self._labels), check_points("times", times))
+            else crossed(len(self._stratum_names), check_points("times", times))
         )
         statistic = self._baseline("cumulative", strata, at, centered)
         return self._estimates(
-            keyed(self._keys, strata, time=at), statistic, "positive", variance, band=band, trend=1
+            keyed(self._stratum_keys, strata, time=at), statistic, "positive", variance, band=band, trend=1
         )
 
     @labelled
@@ -237,7 +243,7 @@ class ProportionalHazards(DurationRegression):
         statistic = self._baseline("cumulative", strata, at, centered, first[strata])
         keys, variance = pd.DataFrame({"stratum": strata, "time": at}), variance if conf_int else False
         table = self._estimates(keys, statistic, "positive", variance, band=band, trend=1)
-        names = [", ".join(filter(None, (label, name))) or self._curve_name for name in self._labels]
+        names = [", ".join(filter(None, (label, name))) or self._curve_name for name in self._stratum_names]
         curves = [Curve.of(names[s], part) for s, part in table.groupby(strata)]
         weights, reference = self._sample.weights, self._reference(centered)
         steps = cox_steps(times, model.matrix, model.offset, weights, *reference, first, last)
@@ -320,7 +326,9 @@ class ProportionalHazards(DurationRegression):
             return self
         model, twin = self._joint.likelihood, copy.copy(self)
         own = [
-            f"{name}[{label}]" if label else name for label in self._labels for name in model.baseline.names
+            f"{name}[{label}]" if label else name
+            for label in self._stratum_names
+            for name in model.baseline.names
         ]
         names = self.coef_.index.append(pd.Index(own, dtype=object))
         estimable = np.append(self._estimable, model.free)

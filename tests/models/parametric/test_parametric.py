@@ -1,4 +1,4 @@
-"""What AFT and PiecewiseExponential must both do: the reference panel, the engines and the invariances."""
+"""What the parametric models must all do: the reference panel, the engines and the invariances."""
 
 import pickle
 from functools import partial
@@ -16,10 +16,15 @@ from tests.models.parametric.cases import assert_same_covariance, load, survey_d
 MODELS = {
     dist: partial(ip.AFT, dist=dist)
     for dist in ("weibull", "exponential", "lognormal", "loglogistic", "gaussian", "logistic", "extreme")
-} | {"piecewise": partial(ip.PiecewiseExponential, cuts=3)}
+} | {
+    "gengamma": partial(ip.AFT, dist="gengamma"),
+    "piecewise": partial(ip.PiecewiseExponential, cuts=3),
+    "spline": partial(ip.ParametricPH, baseline="spline"),
+    "gompertz": partial(ip.ParametricPH, baseline="gompertz"),
+}
 FORMULA = "Surv(start, time, event) ~ x + g"
 each_model = pytest.mark.parametrize("name", MODELS)
-each_class = pytest.mark.parametrize("name", ["weibull", "piecewise"])
+each_class = pytest.mark.parametrize("name", ["weibull", "piecewise", "spline"])
 
 
 def assert_same_fit(found, expected):
@@ -33,7 +38,7 @@ def panel_fit(reference, model):
     return model.fit(reference.rows, design=design, dropout=dropout)
 
 
-@each_class
+@pytest.mark.parametrize("name", ["weibull", "piecewise"])
 def test_reference_panel(reference, name):
     options = {"cuts": [10, 20, 40, 70]} if name == "piecewise" else {}
     fit = panel_fit(reference, MODELS[name]("Surv(start, stop, event) ~ x1 + sex", **options))
@@ -57,7 +62,7 @@ def reports(fit, new):
     if isinstance(fit, ip.AFT):
         yield partial(fit.predict, new, type="quantile", q=[0.2, 0.9])
     else:
-        yield fit.baseline_rates
+        yield partial(fit.baseline_rates, *[[2, 9]] * isinstance(fit, ip.ParametricPH))
         yield partial(fit.baseline_hazard, [2, 9, 30], centered=True)
 
 
@@ -197,7 +202,11 @@ def test_conventions(name):
     model.fit(data)
     pd.testing.assert_frame_equal(data, load())
     copy = pickle.loads(pickle.dumps(model))
-    model.set_params(**{"cuts": [1]} if name == "piecewise" else {"dist": "gaussian", "scale": 3})
+    model.set_params(
+        **{"piecewise": {"cuts": [1]}, "spline": {"baseline": "gompertz"}}.get(
+            name, {"dist": "gaussian", "scale": 3}
+        )
+    )
     assert str(copy.summary()) == str(model.summary())
     probe = Probe()
     for ours, theirs in zip(reports(copy, data.head(2)), reports(model, data.head(2)), strict=True):
