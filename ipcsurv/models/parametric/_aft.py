@@ -210,12 +210,8 @@ class AFT(DurationRegression):
             return self._predict(data, type, variance, self._covariates.means() if centered else 0.0)
         table = as_frame(data)
         new = self._spec.transform(table, need_strata=type.endswith("quantile"))
-        keys, known, rows, shares = (
-            pd.DataFrame(index=table.index),
-            new.complete,
-            np.arange(len(new.matrix)),
-            None,
-        )
+        keys, known, shares = pd.DataFrame(index=table.index), new.complete, None
+        rows: Ints = np.arange(len(new.matrix))
         if type.endswith("quantile"):
             asked = check_shares(0.5 if q is None else q)
             keys = pd.DataFrame(dict(zip(("row", "quantile"), crossed(len(table), asked), strict=True)))

@@ -125,7 +125,7 @@ class ParametricPH(ProportionalHazards):
 
     def _describe_unidentified(self, lost: Bools) -> str:
         return (
-            f"The times{self._in_strata(lost.any(axis=1))} cannot determine the baseline's "
+            f"The times{self._in_strata(lost.sum(axis=1) > 0)} cannot determine the baseline's "
             f"{count(lost.shape[1], 'parameter')}. There are too few events, or the intervals end at too few "
             "different times. Use fewer knots or strata, or a simpler baseline such as 'exponential'."
         )

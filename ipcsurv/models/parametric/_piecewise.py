@@ -107,8 +107,8 @@ class PiecewiseExponential(ProportionalHazards):
                 f"Nobody is at risk in {self._pieces.describe(unseen.ravel())}, but ongoing= needs the rate "
                 "at every duration. Use fewer cuts."
             )
-        snapped = {name: snap_to_cuts(getattr(times, name), cuts) for name in ("entry", "left", "right")}
-        self._times = replace(times, **snapped)
+        entry, left, right = (snap_to_cuts(each, cuts) for each in (times.entry, times.left, times.right))
+        self._times = replace(times, entry=entry, left=left, right=right)
         return self._fit_jointly(frame, Steps(self._pieces.cuts), np.where(unseen, NO_RATE, np.nan))
 
     def _fit_by_profile(self, frame: ModelFrame, exposure: Exposure) -> None:
