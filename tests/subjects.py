@@ -114,6 +114,7 @@ SUBJECTS = [
     Subject(ip.CumulativeIncidence, "Surv(time, cause)", "group", lambda fit: fit.incidence(TIMES)),
     Subject(ip.CoxPH, "Surv(time, event)", "x + group", _coefficients),
     Subject(ip.PiecewiseExponential, "Surv(time, event)", "x + group", _coefficients, {"cuts": [3, 6]}),
+    Subject(ip.ParametricPH, "Surv(time, event)", "x + group", _coefficients),
     Subject(ip.AFT, "Surv(time, event)", "x + group", _coefficients),
     Subject(ip.DiscreteHazard, "Surv(time, event)", "x + group", _coefficients, {"link": "logit"}),
     Subject(ip.GLM, "event", "x + group", _coefficients, {"family": "binomial"}),

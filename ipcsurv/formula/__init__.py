@@ -19,7 +19,7 @@ from ipcsurv.formula._left_side import Outcome, response_nodes
 from ipcsurv.formula._parser import parse_expression, parse_formula
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._right_side import read_variable
-from ipcsurv.formula._row_kinds import dated_at_interviews, evidence_of_pieces
+from ipcsurv.formula._row_kinds import dated_at_interviews, evidence_of_pieces, unheeded_ongoing
 from ipcsurv.formula._spec import NewData, Spec
 from ipcsurv.formula._syntax import Node, name_node, number_text
 from ipcsurv.formula._terms import Terms, expand
@@ -64,5 +64,6 @@ __all__ = [
     "take",
     "terms_to_keep",
     "to_python",
+    "unheeded_ongoing",
     "weakest",
 ]

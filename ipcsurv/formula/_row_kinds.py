@@ -77,6 +77,18 @@ def dated_at_interviews(table: pd.DataFrame, frame: ModelFrame, id: Any, wave: A
     return bool((lengths[moved] > 0.7 * np.median(lengths[cut])).mean() > _NEARLY_ALL)
 
 
+def unheeded_ongoing(table: pd.DataFrame, frame: ModelFrame) -> int:
+    """Count the rows that ``split(ongoing=)`` marked, unless the formula or the subset sets them apart."""
+    if "ongoing" not in table or "ongoing" in frame.taken or table["ongoing"].ndim != 1:
+        return 0
+    marked = table["ongoing"].isin([1, True]).to_numpy(dtype=bool)
+    used = marked[frame.rows]
+    # A column of that name that is never true at an event marks the censored spells.
+    if not frame.responses[0].status[used].any() or (used.all() and not marked.all()):
+        return 0
+    return int(used.sum())
+
+
 def _person_column(table: pd.DataFrame, id: Any) -> Any:
     if isinstance(id, str | int) and id in table:
         return id

@@ -16,7 +16,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import CellWeights, DropoutProcess, DropoutState, FollowUp, Placement, Weighting
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula import ModelFrame, dated_at_interviews, evidence_of_pieces
+from ipcsurv.formula import ModelFrame, dated_at_interviews, evidence_of_pieces, unheeded_ongoing
 from ipcsurv.inference._selection import Selection
 from ipcsurv.survey import Design
 from ipcsurv.tables import column, match_keys
@@ -53,7 +53,7 @@ def check_rows(table: pd.DataFrame, frame: ModelFrame, needs: Needs, keys: tuple
     if len(frame.responses) != 1 or needs.rows == "moves":
         return
     (response,), id = frame.responses, keys[0] if needs.id is None else needs.id
-    if needs.rows != "lengths" and not needs.ongoing and (n := _unheeded_ongoing(table, frame)):
+    if needs.rows != "lengths" and not needs.ongoing and (n := unheeded_ongoing(table, frame)):
         warn(
             f"The column 'ongoing' marks {count(n, 'row')} of spells whose start is unknown, so their times "
             "count from entry. This fit takes them for new spells, which biases it. Leave them out with "
@@ -73,18 +73,6 @@ def check_rows(table: pd.DataFrame, frame: ModelFrame, needs: Needs, keys: tuple
             "estimator takes each move as dated exactly and misses those in between, which can bias it "
             "badly. For states seen at interviews, use IntervalMultiState on SurveyPanel.moves()."
         )
-
-
-def _unheeded_ongoing(table: pd.DataFrame, frame: ModelFrame) -> int:
-    """Count the rows that ``split(ongoing=)`` marked, unless the formula or the subset sets them apart."""
-    if "ongoing" not in table or "ongoing" in frame.taken or table["ongoing"].ndim != 1:
-        return 0
-    marked = table["ongoing"].isin([1, True]).to_numpy(dtype=bool)
-    used = marked[frame.rows]
-    # A column of that name that is never true at an event marks the censored spells.
-    if not frame.responses[0].status[used].any() or (used.all() and not marked.all()):
-        return 0
-    return int(used.sum())
 
 
 def check_sampling_weights(

@@ -132,7 +132,7 @@ def test_entry_at_an_event_time(subject):
         results(late, DATA.assign(entry=DATA.entry + step * (DATA.entry > 0))) for step in (0, 1e-5, -1e-5)
     )
     same(at, after, rtol=1e-3)
-    if subject.name not in ("AFT", "PiecewiseExponential"):
+    if subject.name not in ("AFT", "ParametricPH", "PiecewiseExponential"):
         assert np.abs(at - before).max() > 1e-3
     if subject.kind is ip.CoxPH:
         fits = [late.fit(DATA.assign(entry=DATA.entry + step * (DATA.entry > 0))) for step in (0, 0.5)]
@@ -155,10 +155,10 @@ def test_time_zero(subject):
     if subject.kind is ip.DiscreteHazard:
         refuses(subject, spoilt(time=0, event=1), "no time at risk", BAD_ROWS, "Surv(time + 1, event)")
         return
-    if subject.kind is ip.AFT:
+    if subject.kind in (ip.AFT, ip.ParametricPH):
         # R's survreg refuses this too, on a logarithmic scale.
         refuses(subject, spoilt(time=0, event=1), "time zero", BAD_ROWS, "use CoxPH")
-        subject = subject.but(dist="gaussian")
+        subject = subject.but(dist="gaussian") if subject.kind is ip.AFT else subject.but(baseline="gompertz")
     at_zero, soon = (spoilt(time=time, event=1, cause=1) for time in (0, 1e-6))
     assert subject.fit(at_zero).n_ == N
     # ModelBasedCDF's bootstrap draws from the distinct times, so its random numbers fall differently.

@@ -41,8 +41,8 @@ EXCEPTIONS = {
     "transition_matrix": {"start": 2, "stop": 9},
     "precursor_test": {"kappa": 3},
 }
-# The first needs a formula of its own, and the others give no standard error or test.
-SPECIAL = ("equal_across_strata", "aic", "plot_schoenfeld")
+# The first two need a model of their own, and the others give no standard error or test.
+SPECIAL = ("equal_across_strata", "steady_rate_test", "aic", "plot_schoenfeld")
 
 
 class Scaled:

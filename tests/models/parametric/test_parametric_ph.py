@@ -48,7 +48,7 @@ def test_flexsurv(case):
         assert_allclose(fit.predict(NEW, type="quantile", q=[0.2, 0.9])["estimate"], case["quantile"], 1e-6)
     for ours, theirs in (names | {name: name for name in ("x", "gb", "gc")}).items():
         assert table.loc[ours, "estimate"] == pytest.approx(case["estimate"][theirs], abs=1e-6)
-        assert table.loc[ours, "std_error"] == pytest.approx(case["std_error"][theirs], rel=1e-3)
+        assert table.loc[ours, "std_error"] == pytest.approx(case["std_error"][theirs], rel=1e-4)
     assert fit.loglik_ == pytest.approx(case["loglik"], rel=1e-10)
     assert_allclose(fit.predict_survival(NEW, TIMES)["estimate"], case["survival"], atol=1e-6)
 
@@ -208,9 +208,10 @@ def test_refusals(options, formula, message):
         ip.ParametricPH(formula, **options).fit(load())
 
 
-@pytest.mark.parametrize(("left", "n_lines"), [(SPELL, 2), (INTERVAL, 1)])
-def test_coxs_steps_are_drawn_for_exact_times(left, n_lines):
-    assert len(ip.ParametricPH(left + "x").fit(load()).plot_baseline().lines) == n_lines
+@pytest.mark.parametrize(("left", "drawn"), [(SPELL, True), (INTERVAL, False)])
+def test_coxs_steps_are_drawn_for_exact_times(left, drawn):
+    lines = ip.ParametricPH(left + "x").fit(load()).plot_baseline().lines
+    assert ("cox" in [line.get_gid() for line in lines]) == drawn
 
 
 @pytest.mark.parametrize("q", [-3, -0.4, -0.0099, 0, 1e-7, 0.0099, 0.0101, 0.09, 1, 3])

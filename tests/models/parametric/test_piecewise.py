@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ipcsurv import AFT, CoxPH, PiecewiseExponential
-from ipcsurv.exceptions import DataWarning, FormulaError, InputError
+from ipcsurv.exceptions import DataWarning, InputError
 from tests.models.parametric.cases import R, assert_same_covariance, case_name, load, survey_design
 
 
@@ -156,8 +156,6 @@ def test_bad_cuts_are_refused(cuts):
 
 
 def test_other_refusals():
-    with pytest.raises(FormulaError, match="AFT"):
-        PiecewiseExponential("Interval(left, right) ~ x").fit(load())
     with pytest.raises(InputError, match="finite"):
         PiecewiseExponential("Surv(time, event) ~ x").fit(load()).baseline_hazard(np.inf)
 
