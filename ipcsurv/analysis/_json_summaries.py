@@ -29,13 +29,7 @@ class _SavedLayout:
     sheets: Mapping[int | None, Sheet]
 
     def frame(self, table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
-        if not {"term", "variable", "level"} <= set(self.table):
-            return relabelled(self.table, labels)
-        at = self.table.columns.get_loc("term")
-        own = self.table.iloc[:, at:]
-        levels = [_level(labels, *pair) for pair in zip(own["variable"], own["level"], strict=True)]
-        own = own.assign(variable=list(map(labels.inside, own["variable"])), level=levels)
-        return pd.concat([relabelled(self.table.iloc[:, :at], labels), own], axis=1)
+        return relabelled(self.table, labels)
 
     def sheet(self, title: str, labels: Labels, digits: int | None) -> Sheet:
         if digits not in self.sheets:
@@ -43,14 +37,9 @@ class _SavedLayout:
         sheet, rows, variable = self.sheets[digits], [], ""
         for (first, *rest), kind in sheet.rows:
             variable = variable if kind == "indented" else first.text
-            text = _level(labels, variable, first.text) if kind == "indented" else labels.inside(variable)
+            text = labels.level_under(variable, first.text) if kind == "indented" else labels.inside(variable)
             rows.append(Row([Cell(text, first.number), *rest], kind))
         return replace(sheet, title=title, header=list(map(labels.caption, sheet.header)), rows=rows)
-
-
-def _level(labels: Labels, variable: str, level: str) -> str:
-    names = [level] if level == "(missing)" else [variable + level, f"factor({variable}){level}"]
-    return level and (labels.level(level, variable, f"factor({variable})") or labels.find(*names) or level)
 
 
 def _write_sheet(sheet: Sheet, digits: int | None) -> Stored:

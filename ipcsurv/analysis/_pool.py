@@ -17,6 +17,7 @@ from ipcsurv.analysis._pooled_tables import pooled_estimates, pooled_test, poole
 from ipcsurv.analysis._saved_fit import SavedFit, record_of
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.inference import Estimator
+from ipcsurv.models.descriptive import TableOne, without_repeats
 from ipcsurv.regression import is_testable
 from ipcsurv.report import (
     RESULT_COLUMNS,
@@ -29,6 +30,7 @@ from ipcsurv.report import (
     plot_table,
     recording,
 )
+from ipcsurv.tables import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,17 +100,31 @@ def pool(
         table, rule = _pooled_table(reports, records, scale)
         if files and records:
             _question_bases(records)
+        laid_out = _as_laid_out(pages, table, scale) if report is None else {}
     title, facts, labels = _head(records, pages)
     summary = Summary(
         f"{title}, pooled",
         table,
         facts=facts | {"Pooled": f"{count(len(listed), 'imputed file')}, by {rule}"},
-        notes=_notes(table, len(listed)),
         warnings=said,
         effects={"": replace(files[0].effects, table=table)} if files and records else None,
         labels=labels,
+        **{"notes": _notes(table, len(listed))} | laid_out,
     )
     return Pooled(summary, files)
+
+
+def _as_laid_out(pages: list[Page], table: pd.DataFrame, scale: str | None) -> dict[str, Any]:
+    """Return what makes a pooled survey table read as each file's does."""
+    layouts = [page.layout for page in pages if isinstance(page.layout, TableOne)]
+    if not layouts or len(layouts) < len(pages):
+        return {"shown": without_repeats(table)}
+    whole = pooled_estimates([Result.of(each.whole) for each in layouts], [np.inf] * len(pages), 0.95, scale)
+    sizes = np.mean([each.sizes for each in layouts], axis=0).round().astype(int).tolist()
+    layout = replace(layouts[0], whole=whole, sizes=sizes)
+    notes = [note for note in pages[0].notes if all(note in page.notes for page in pages)]
+    notes.append("Figures other than means, percentages and p-values are averages over the files.")
+    return {"layout": layout, "shown": layout.printed(Labels.read(None, pages[0].labels)), "notes": notes}
 
 
 def _head(records: list[FitRecord], pages: list[Page]) -> tuple[str, dict[str, str], Mapping[str, str]]:

@@ -53,6 +53,12 @@ def pooled_estimates(
             columns[column][rows] = np.nan if name is None and column in ("statistic", "p_value") else values
     blank = (np.isnan(low) & np.isnan(high)).all(axis=0)
     columns["conf_low"][blank] = columns["conf_high"][blank] = np.nan
+    # A share of 0 or 1 has no standard error, but may have an interval from its count.
+    certain = ~std_error.any(axis=0) & (estimate == estimate[0]).all(axis=0)
+    for name, widest in (("conf_low", low.min(axis=0)), ("conf_high", high.max(axis=0))):
+        columns[name][certain] = widest[certain]
+    if "test_df" in table:
+        columns["p_value"] = _between_groups(results)
     wanted = {*table, "df", "fmi"} - set(first.keys)
     table = table.assign(**{name: values for name, values in columns.items() if name in wanted})
     shared = {"keys": first.keys, "counts": first.counts, "labels": first.labels, "pointwise": True}
@@ -61,6 +67,13 @@ def pooled_estimates(
         for (name, at), rows in kinds.items()
     )
     return carrying(table, *pieces)
+
+
+def _between_groups(results: list[Result]) -> Floats:
+    """Combine the p-values of a Table 1, which compare its groups and are not tests of its estimates."""
+    p_values, df = _stack(results, "p_value"), _stack(results, "test_df").mean(axis=0)
+    statistics = special.chdtri(df, p_values)
+    return np.array([_rubin.chi_squared(statistics[:, j], q).p_value for j, q in enumerate(df)])
 
 
 def _complete_df(result: Result, usual: float) -> Floats:

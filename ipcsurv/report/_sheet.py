@@ -33,7 +33,8 @@ HEADINGS = {
     },
     **{"n_missing": "Missing", "n_censored": "Censored", "n_people": "People", "sd": "SD"},
     **{name: name.replace("_", " ").capitalize() for name in _SPELT_OUT.split()},
-    **{"weighted_exposure": "Weighted time at risk"},
+    **{"weighted_exposure": "Weighted time at risk", "n_weighted": "Weighted count", "deff": "Design effect"},
+    **{"variable": "Variable", "level": "Level", "pearson": "Pearson's statistic"},
 }
 _ESTIMATE = re.compile(
     r"estimate|std.err(or)?|conf_(low|high)|(lower|upper) \.\d+|median|survival|incidence|occupancy"
@@ -162,8 +163,17 @@ def relabelled(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
     result = table.copy()
     if not labels.known:
         return result
+    # A survey table's levels belong to the variable that stands beside them.
+    paired = "variable" in table and "n" in table and table.columns.is_unique
     for position, name in enumerate(table.columns):
-        result.isetitem(position, values(name, table.iloc[:, position]))
+        if not paired or name not in ("term", "variable", "level"):
+            result.isetitem(position, values(name, table.iloc[:, position]))
+    if paired:
+        result["variable"] = [labels.inside(str(text)) for text in table["variable"]]
+    if paired and "level" in table:
+        result["level"] = [
+            labels.level_under(*map(str, pair)) for pair in table[["variable", "level"]].values
+        ]
     if not isinstance(table.index, pd.RangeIndex):
         levels = [values(name, table.index.get_level_values(k)) for k, name in enumerate(table.index.names)]
         index = pd.MultiIndex.from_arrays(levels, names=[heading(name) for name in table.index.names])

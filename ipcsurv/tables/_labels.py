@@ -167,6 +167,13 @@ class Labels:
                 return found
         return None
 
+    def level_under(self, variable: str, level: str) -> str:
+        """Label a level when only its variable's text is known, with or without ``factor()``."""
+        bare = re.sub(r"^(?:factor|as\.factor|C)\(([\w.]+)\)$", r"\1", variable)
+        texts = dict.fromkeys([variable, bare, f"factor({bare})"])
+        names = [level] if level == "(missing)" else [text + level for text in texts]
+        return level and (self.level(level, *texts) or self.find(*names) or level)
+
     def series(self, value: Any) -> str | None:
         """Return the label of a state, a cause or a move."""
         return self.level(value, "state", "cause", "move") or self.find(value)

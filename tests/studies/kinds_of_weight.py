@@ -43,6 +43,11 @@ FITS = {
     "rates": lambda d: ip.rates(SPELL + "s", **d.spells),
     "intervals": lambda d: ip.AFT("Interval(left, right) ~ s", dist="lognormal").fit(**d.intervals),
     "table 1": lambda d: ip.describe("~ y", subset="wave == 3", **d.interviews),
+    "means": lambda d: ip.means("~ y", by="wave", **d.interviews),
+    "ratios": lambda d: ip.ratios("y ~ I(1 + x)", wave=3, **d.interviews),
+    "totals": lambda d: ip.totals("~ I(y / size)", wave=3, context={"size": d.design.n}, **d.interviews),
+    "quantiles": lambda d: ip.quantiles("~ y", wave=3, **d.interviews),
+    "crosstab": lambda d: ip.crosstab("~ s + u", wave=3, **d.interviews),
     "glm": lambda d: ip.GLM("y ~ s * x").fit(**d.interviews),
 }
 REPORTS = {
@@ -65,6 +70,11 @@ REPORTS = {
     "Rate": ("rates", lambda table: table),
     "Interval-censored prediction": ("intervals", lambda fit: fit.predict_survival(NEW, 2)),
     "Mean at a wave": ("table 1", lambda summary: summary.table),
+    "Change in a mean": ("means", lambda summary: summary.contrast()),
+    "Ratio": ("ratios", lambda summary: summary.table),
+    "Total": ("totals", lambda summary: summary.table),
+    "Median": ("quantiles", lambda summary: summary.table),
+    "Share in a cell": ("crosstab", lambda summary: summary.table),
     "GLM coefficient": ("glm", lambda fit: fit.contrast("s")),
     "Predictive margin": ("glm", lambda fit: fit.standardize("x")),
 }

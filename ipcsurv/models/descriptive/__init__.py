@@ -6,7 +6,7 @@ from ipcsurv.models.descriptive._domains import domains
 from ipcsurv.models.descriptive._means import means, ratios, totals
 from ipcsurv.models.descriptive._quantiles import quantile_table, quantiles
 from ipcsurv.models.descriptive._rates import rates
-from ipcsurv.models.descriptive._survey_table import SurveyTable
+from ipcsurv.models.descriptive._survey_table import SurveyTable, without_repeats
 from ipcsurv.models.descriptive._table_one import TableOne
 from ipcsurv.models.descriptive._with_replicates import with_replicates
 
@@ -24,4 +24,5 @@ __all__ = [
     "ratios",
     "totals",
     "with_replicates",
+    "without_repeats",
 ]

@@ -189,19 +189,20 @@ def _tabulated(found: Domains, factors: list[Variable], within: str | None, deff
     blank, scales = lacking_errors(entries, state, names[back])[order], np.full(len(order), "logit")
     table = estimates_table(state, keys, statistic, scales, blank, entries.known[order])
 
-    whole = f"within each level of {within}" if within else "of each domain" if groups.parts else "of all"
-    notes = [f"Percentages {whole}, with their standard errors."]
+    whole = f"each level of {within}" if within else "each domain" if groups.parts else "the whole table"
+    notes = [f"Percentages of {whole}, with their standard errors."]
     if deff:
         effects, _ = design_effects(found, entries, table["std_error"].to_numpy()[back], deff)
         table = with_counts(table, deff=effects[order])
     lacking = state.count() - int(entries.n.sum())
-    facts = {"Missing": f"{count(lacking, 'row')} of those, left out of the table" * bool(lacking)}
+    notes.append(f"The table leaves out {count(lacking, 'row')} with a missing value." * bool(lacking))
     layout, finding = _layout(found, factors, table, shape), ""
     if len(factors) == 2 and len(order) <= _TESTED_CELLS:
         with suppress(InputError, VarianceError):
-            finding = f"Rao-Scott test of independence: {cells.test(state, 'F', None)._line()}"
+            line = cells.test(state, "F", None)._line()
+            finding = f"Rao-Scott test of independence{' in every domain' * (groups.n > 1)}: {line}"
     shown = layout.printed(Labels.read(None, state.labels))
-    parts = {"facts": facts, "layout": layout, "shown": shown, "finding": finding}
+    parts = {"layout": layout, "shown": shown, "finding": finding}
     return Crosstab(*summarised(found, "Cross-tabulation", table, statistic, names, notes, **parts), cells)
 
 

@@ -162,7 +162,7 @@ class _Description:
         """Estimate some of the variables. The index numbers the groups."""
         found, state = self._found, self._found.state
         entries = Entries(variables, self._groupings, len(self._sizes), found.sample)
-        means, is_level, columns = entries.ratios, entries.is_level, entries.labels(self._sizes)
+        means, is_level, columns = entries.ratios, entries.is_level, entries.columns(self._sizes)
         sd = np.where(is_level, np.nan, np.sqrt(means.mean_squares() * entries.bessel))
         keys = keyed(pd.DataFrame(), entries.domain, **columns, sd=sd)
         labels = [*(f" in {label}" for label in found.groups.labels if found.groups.parts), ""]

@@ -94,6 +94,9 @@ def independence_test(
     if not np.trace(covariance) > 1e-9:
         raise VarianceError(f"There is no {name}: the table rests on too few PSUs. Widen the sample.")
     effects, pearson = np.linalg.eigvalsh(covariance).clip(0), n * found.pearson
+    if sample._independent and engine._trusts_model(sample):
+        # The estimates say the same, unless a cell is empty.
+        effects = np.ones(q)
     table = pd.DataFrame({"pearson": [pearson], "df": [q], "deff": [effects.mean()]})
     parts = _referred(pearson, effects, q, method, lambda: test_df(scaled.T))
     return TestResult(name=f"Rao-Scott {name}", table=table, **parts, **details)

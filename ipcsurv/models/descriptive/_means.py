@@ -205,7 +205,7 @@ def _by_domain(
     """Estimate each variable's mean or ratio, or if ``summed`` its total, with intervals on its scale."""
     check_deff(deff)
     entries, sample = found.entries(variables), found.sample
-    columns = entries.labels(found.sizes)
+    columns = entries.columns(found.sizes)
     keys = keyed(found.groups.keys, entries.domain, **columns)
     names = found.names(columns["term"][: len(entries.terms)])
     statistic = Totals(entries.ratios.top, sample.weights, sample._scale) if summed else entries.ratios

@@ -126,7 +126,7 @@ def quantile_table(
         for j in range(len(q))
     ]
     entries, each_q = found.entries(below), np.tile(q, len(variables))
-    columns = entries.labels(found.sizes)
+    columns = entries.columns(found.sizes)
     counts = {name: columns.pop(name) for name in ("n", "n_missing")}
     keys = keyed(groups.keys, entries.domain, **columns, quantile=np.tile(each_q, groups.n), **counts)
     names = found.names([variable.name for variable in below], [f"q={share:g}" for share in each_q])

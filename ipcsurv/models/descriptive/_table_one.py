@@ -98,7 +98,7 @@ class TableOne:
             elif term.level is None:
                 cells = _pairs(estimate, sd if self.spread == "sd" else error, digits)
             elif self.spread != "se":
-                cells = [f"{k:,} ({100 * p:.1f}%)" for k, p in zip(n, estimate, strict=True)]
+                cells = [f"{k:,.0f} ({100 * p:.1f}%)" for k, p in zip(n, estimate, strict=True)]
             else:
                 cells = [f"{100 * p:.1f}% ({100 * e:.1f})" for p, e in zip(estimate, error, strict=True)]
             cells = [
@@ -107,7 +107,7 @@ class TableOne:
             ]
             yield term, labels.level_of(term) or "(blank)" * (term.level is not None), cells
             if missing.any() and (j + 1 == width or self.terms[j + 1].text != term.text):
-                yield term, labels.name("(missing)"), [f"{k:,}" for k in missing]
+                yield term, labels.name("(missing)"), [f"{k:,.0f}" for k in missing]
 
 
 def _quartiles(values: Floats, digits: int | None) -> list[str]:

@@ -133,7 +133,7 @@ class Entries:
             np.where(self.is_level, 1.0, self.bessel),
         )
 
-    def labels(self, sizes: Ints) -> dict[str, Any]:
+    def columns(self, sizes: Ints) -> dict[str, Any]:
         """Return the columns that name and count each entry, given the cases in each domain."""
         names = [(term.text + (term.level or ""), term.text, term.level or "") for term in self.terms]
         term, variable, level = np.tile(np.array(names, dtype=object).T, len(sizes))
