@@ -18,8 +18,12 @@ def read_column(series: pd.Series, name: str | None) -> Value:
         series = stack_labelled([series])  # pandas.concat leaves this of categoricals whose levels differ.
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = decoded(dtype.categories.tolist())
-        return merged(series.array.codes.astype(np.intp), levels, ordered=bool(dtype.ordered), column=name)
+        levels, ordered = dtype.categories, bool(dtype.ordered)
+        alphabetical = not ordered and levels.inferred_type == "string" and levels.is_monotonic_increasing
+        codes = series.array.codes.astype(np.intp)
+        return merged(
+            codes, decoded(levels.tolist()), ordered=ordered, column=name, alphabetical=alphabetical
+        )
     if dtype.kind in "iuf":
         return as_floats(series, "A variable")
     held = "boolean" if dtype.kind == "b" else pd.api.types.infer_dtype(series, skipna=True)

@@ -94,7 +94,7 @@ def factor(
         site.warn_lost(
             (codes < 0) & (result.codes >= 0), f"the value ({few(left_out)}) is not among the levels"
         )
-        result = replace(result, codes=codes, levels=wanted.levels)
+        result = replace(result, codes=codes, levels=wanted.levels, alphabetical=False)
     if exclude is not None:
         unwanted = [result.named(label) for label in as_factor(exclude).compact().labels]
         result = result.select(np.flatnonzero(result.positions_in(unwanted) < 0))
@@ -116,7 +116,7 @@ def _relabelled(x: Factor, labels: list[object], fitted: Factor) -> Factor:
         labels = [f"{labels[0]}{i + 1}" for i in range(n)]
     if len(labels) != n:
         raise FormulaError(f"There are {len(labels)} labels for {n} levels ({few(x.labels)}).")
-    return merged(x.codes, labels, ordered=x.ordered, column=x.column)
+    return merged(x.codes, labels, ordered=x.ordered, column=x.column, alphabetical=x.alphabetical)
 
 
 def ordered(site: Site, x: Value, levels: Value | None = None, labels: Value | None = None) -> Factor:

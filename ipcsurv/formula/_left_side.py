@@ -87,13 +87,14 @@ def read_outcome(node: Node, scope: Scope, any_kind: bool) -> Value:
 class Outcome:
     """A plain left side over the rows used: numbers, the columns of a matrix, or codes into ``levels``.
 
-    True and false are 1 and 0, and ``logical``. ``levels`` holds only those that occur.
+    True and false are 1 and 0, and ``logical``. ``levels`` holds only those that occur, and they are
+    ``alphabetical`` if nothing else gave them an order.
     """
 
     label: str
     values: Floats
     levels: tuple[str, ...] | None = None
-    ordered: bool = False
+    alphabetical: bool = False
     logical: bool = False
 
     @classmethod
@@ -103,7 +104,12 @@ class Outcome:
             return cls(label, variable.numbers(rows), logical=isinstance(value, Logical))
         (factor,) = variable.factors(rows).values()
         question_twins(factor, repr(label))
-        return cls(label, factor.codes.astype(float), tuple(factor.labels), factor.ordered)
+        return cls(
+            label,
+            factor.codes.astype(float),
+            tuple(factor.labels),
+            factor.alphabetical and not factor.by_code,
+        )
 
 
 def read_response(node: Node, scope: Scope, options: ResponseOptions) -> Pending:

@@ -65,6 +65,7 @@ class Factor:
 
     With ``text`` it is R's character vector, and its levels are in no particular order.
     ``column`` names the column that it came from, until the formula says how that is to be coded.
+    ``alphabetical`` says that nothing but the alphabet put the levels in their order.
     """
 
     codes: Ints
@@ -73,6 +74,7 @@ class Factor:
     ordered: bool = False
     column: str | None = None
     contrast: Contrast | None = None
+    alphabetical: bool = False
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -261,7 +263,8 @@ def as_factor(value: Value) -> Factor:
         if not value.text:
             return value
         keys = [collation_key(label) for label in value.labels]
-        return replace(value.select(sorted(range(len(keys)), key=keys.__getitem__)), text=False)
+        order = sorted(range(len(keys)), key=keys.__getitem__)
+        return replace(value.select(order), text=False, alphabetical=True)
     if isinstance(value, Logical):
         codes = np.where(np.isnan(value.values), -1, value.values).astype(np.intp)
         return Factor(codes, np.array([False, True]))

@@ -11,7 +11,7 @@ from ipcsurv.regression._hypotheses import (
 from ipcsurv.regression._likelihood_ratio import FittedLikelihood
 from ipcsurv.regression._linear import read_contrasts, terms_table
 from ipcsurv.regression._linear_predictor import LinearPredictorModel
-from ipcsurv.regression._margins import Average, Margins, Predictors, compared, comparison_slopes
+from ipcsurv.regression._margins import Average, InverseLink, Margins, compared, comparison_slopes
 from ipcsurv.regression._mean_regression import MeanRegression
 from ipcsurv.regression._regression import (
     Regression,
@@ -30,10 +30,10 @@ __all__ = [
     "Covariates",
     "Effect",
     "FittedLikelihood",
+    "InverseLink",
     "LinearPredictorModel",
     "Margins",
     "MeanRegression",
-    "Predictors",
     "Regression",
     "RegressionState",
     "Setting",

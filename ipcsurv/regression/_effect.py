@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_CELLS = 20_000_000
-_TAKEN = ("estimate", "std_error", "conf_low", "conf_high", "df", "p_value", "reference", "move")
+_TAKEN = ("estimate", "std_error", "conf_low", "conf_high", "df", "p_value", "reference")
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,9 @@ def effect(
     exponentiate: bool,
     band: str,
     blocks: Mapping[Any, Ints] | None = None,
+    key: str = "move",
 ) -> Effect:
-    """Carry out ``effect``. ``blocks`` gives each move's positions, if each has coefficients of its own."""
+    """Carry out ``effect``. ``blocks`` gives the positions for each ``key``, if each has its own."""
     spec, data, weights = covariates.spec, covariates.data, wald.state.sample.weights
     own = Setting.of(variable, data, weights, spec)
     _check_has_effect(spec, own.name)
@@ -73,7 +74,7 @@ def effect(
         _coded(spec, rows),
         _coded(spec, rows.assign(**{own.name: references})),
     )
-    keys = keys.rename(columns=lambda name: f"{name}_group" if name in _TAKEN else name)
+    keys = keys.rename(columns=lambda name: f"{name}_group" if name in (*_TAKEN, key) else name)
     *groups, name = keys.columns
     keys["reference"] = references
     change = matrix - base
@@ -83,8 +84,8 @@ def effect(
     for block, positions in zip(loadings, blocks.values() if blocks else [covariates.positions], strict=True):
         block[:, positions] = change
     if blocks:
-        keys = pd.concat([keys.assign(move=label)[["move", *keys]] for label in blocks], ignore_index=True)
-        groups.insert(0, "move")
+        keys = pd.concat([keys.assign(**{key: label})[[key, *keys]] for label in blocks], ignore_index=True)
+        groups.insert(0, key)
     shift = np.tile(offset - base_offset, len(loadings))
     table = tested_table(wald, keys, np.vstack(list(loadings)), shift, exponentiate, band=band, along=name)
     return Effect(table, name, groups, own.is_categorical)

@@ -269,18 +269,27 @@ def comparison_slopes(means: Floats, contrast: str | None) -> sparse.csc_array:
 
 @dataclass(frozen=True)
 class Predictors:
-    """Some rows' linear predictors: a matrix for each, over the estimable coefficients, and one offset."""
+    """Some rows' linear predictors.
 
-    matrices: Sequence[Any]
+    With one predictor, ``matrix`` has a column for each estimable coefficient. With several, it has the
+    columns that they share, and ``loadings``, predictors by columns by coefficients, gives each its
+    multiples of them.
+    """
+
+    matrix: Floats
     offset: Floats | float
+    loadings: Floats | None = None
 
     def at(self, coefficients: Floats) -> Floats:
-        return np.column_stack([matrix @ coefficients + self.offset for matrix in self.matrices])
+        own = coefficients[None] if self.loadings is None else self.loadings @ coefficients
+        return (own @ self.matrix.T + self.offset).T
 
     def slopes(self, mixture: sparse.csr_array, derivatives: Floats) -> Floats:
         """Return mixtures by means by coefficients, given the inverse link's ``derivatives``."""
+        if self.loadings is None:
+            return (mixture @ (derivatives[:, 0] * self.matrix))[:, None]
         by_mean = [
-            sum(mixture @ (own[:, [m]] * matrix) for m, matrix in enumerate(self.matrices))
+            sum(mixture @ (own[:, [m]] * self.matrix) @ each for m, each in enumerate(self.loadings))
             for own in derivatives.transpose(1, 0, 2)
         ]
         return np.stack(by_mean, axis=1)

@@ -1,6 +1,6 @@
 """Regressions for the mean of an outcome, or the chance of each category: predictions and margins."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,12 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_option, few
-from ipcsurv._types import Floats
+from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, NewData, Outcome
 from ipcsurv.inference import Variance, crossed, keyed, with_labels
+from ipcsurv.regression._effect import Effect, effect
 from ipcsurv.regression._linear import linear_table, row_blocks, terms_table
 from ipcsurv.regression._linear_predictor import LinearPredictorModel
 from ipcsurv.regression._margins import AverageMeans, InverseLink, Margins, Predictors
@@ -21,11 +22,17 @@ from ipcsurv.report import carrying
 from ipcsurv.tables import as_frame
 
 
+def _as_they_are(predictors: Floats) -> tuple[Floats, Floats]:
+    n, m = predictors.shape
+    return predictors, np.broadcast_to(np.eye(m), (n, m, m))
+
+
 class MeanRegression(LinearPredictorModel):
     """The base of the regressions for a plain outcome. ``_fit`` also sets ``_inverse_link`` and its scale.
 
-    An outcome with several means names them in ``_categories``, and one with several linear predictors
-    writes ``_predictors``.
+    An outcome with several means names them in ``_categories``. One with several linear predictors gives
+    their ``_loadings`` on the formula's columns and a constant, as in ``Predictors``. If each has a whole set
+    of coefficients, ``_blocks`` gives their positions. If not, they are thresholds less one predictor.
     """
 
     #: Workers receive it by pickle.
@@ -33,6 +40,8 @@ class MeanRegression(LinearPredictorModel):
     #: The scale of a mean's interval, as in ``limits``.
     _mean_scale = "linear"
     _categories: Sequence[str] | None = None
+    _loadings: Floats | None = None
+    _blocks: Mapping[str, Ints] | None = None
 
     def _frame_options(self) -> dict[str, Any]:
         return {"any_outcome": True}
@@ -50,8 +59,33 @@ class MeanRegression(LinearPredictorModel):
         return frame.outcome
 
     def _predictors(self, new: NewData) -> Predictors:
-        matrix = self._covariates.placed(new.matrix, self._estimable)
-        return Predictors([matrix], 0.0 if new.offset is None else new.offset)
+        offset = 0.0 if new.offset is None else new.offset
+        if self._loadings is None:
+            return Predictors(self._covariates.placed(new.matrix, self._estimable), offset)
+        matrix = np.column_stack([new.matrix, np.ones(len(new.matrix))])
+        return Predictors(matrix, offset if self._blocks else -offset, self._loadings)
+
+    def _effect(
+        self, variable: str, at: Any, reference: Any, by: Any, band: str, variance: Variance | None
+    ) -> Effect:
+        options: dict[str, Any] = {"band": band, "blocks": self._blocks, "key": "outcome"}
+        wald, ratios = self._inference(variance), self._shows_ratios()
+        return effect(wald, self._covariates, variable, at, reference, by, exponentiate=ratios, **options)
+
+    def _restate_baseline(self, smaller: Any, spread: Floats, shift: Floats) -> tuple[Floats, Floats]:
+        if self._loadings is None or smaller._categories != self._categories:
+            return spread, shift
+        m = len(self._loadings)
+        if self._blocks and smaller._blocks:
+            p, q = len(spread) // m, spread.shape[1] // m
+            return np.kron(np.eye(m), spread[:p, :q]), np.tile(shift[:p], m)
+        ours, theirs = (
+            fit._covariates.placed(fit._covariates.means()[None], fit._estimable)[0]
+            for fit in (self, smaller)
+        )
+        spread[-m:] += ours @ spread - theirs
+        shift[-m:] += ours @ shift
+        return spread, shift
 
     def _row_sizes(self) -> Floats | None:
         """Return how many units each row fitted holds, such as its number of trials, if not one."""
@@ -73,34 +107,42 @@ class MeanRegression(LinearPredictorModel):
         Returns
         -------
         DataFrame
-            Terms are keyed by ``row`` and ``term``. The other types have the index of ``data``.
+            Terms are keyed by ``row`` and ``term``. The chances of several categories, and a multinomial
+            model's log odds, are keyed by ``row`` and ``outcome``. The rest have the index of ``data``.
         """
         wald = self._inference(variance)
         check_option("type", type, ("lp", "link", "response", "terms"))
+        if type == "terms" and self._blocks:
+            raise InputError("Each category has its own terms. Use effect() for them, or type='lp'.")
         if type == "terms":
             return terms_table(wald, self._covariates, data, 0.0)
-        if type != "response":
+        if type != "response" and not self._blocks:
             return self._linear_table(data, False, variance)
         table = as_frame(data)
         width = len(self.coef_) * len(self._categories or [None])
-        parts = [self._response_table(wald, *block) for block in row_blocks(table, width)]
+        parts = [self._means_table(wald, type == "response", *block) for block in row_blocks(table, width)]
         whole = carrying(pd.concat(parts, ignore_index=self._categories is not None), *parts)
         return whole if self._categories is None else with_labels(whole, table.index)
 
-    def _response_table(self, wald: Wald, first: int, block: pd.DataFrame) -> pd.DataFrame:
+    def _means_table(self, wald: Wald, response: bool, first: int, block: pd.DataFrame) -> pd.DataFrame:
         """Give the means their errors by the delta method, as linear in the coefficients."""
         new, estimate = self._spec.transform(block), self._coefficients.estimate
         predictors = self._predictors(new)
-        means, derivatives = self._inverse_link(predictors.at(estimate))
+        inverse_link, categories = (
+            (self._inverse_link, self._categories) if response else (_as_they_are, list(self._blocks or ()))
+        )
+        means, derivatives = inverse_link(predictors.at(estimate))
         each = sparse.csr_array(sparse.identity(len(means))) if len(means) else sparse.csr_array((0, 0))
         slopes = predictors.slopes(each, derivatives).reshape(means.size, len(estimate))
         keys = pd.DataFrame(index=block.index)
-        if self._categories is not None:
-            rows, labels = crossed(len(block), np.array(self._categories, dtype=object))
+        if categories is not None:
+            rows, labels = crossed(len(block), np.array(categories, dtype=object))
             keys = keyed(keys, rows, row=first + rows, outcome=labels)
         known = np.repeat(new.complete, means.shape[1])
         shift = means.ravel() - slopes @ estimate
-        return linear_table(wald, keys, slopes, shift, scale=self._mean_scale, known=known)
+        return linear_table(
+            wald, keys, slopes, shift, scale=self._mean_scale if response else "linear", known=known
+        )
 
     def standardize(
         self,
@@ -121,7 +163,8 @@ class MeanRegression(LinearPredictorModel):
         Parameters
         ----------
         variable : str, optional
-            A column of the data. Without one, everyone is left as they are.
+            A column of the data. Without one, everyone is left as they are. An outcome in several categories
+            has a row for each, under ``outcome``.
         contrast : {None, "difference", "ratio"}
             Compare each value with ``reference``, and add a ``p_value``.
         at : value or list, optional
@@ -150,7 +193,7 @@ class MeanRegression(LinearPredictorModel):
         covariates, whom = self._covariates, {"by": by, "subset": subset, "sizes": self._row_sizes()}
         margins = Margins.of(self._state, covariates, variable, contrast, at=at, reference=reference, **whom)
         settings, known = [], []
-        for new in margins.coded(len(self.coef_) * len(self._categories or [None])):
+        for new in margins.coded(len(covariates.positions) + len(self._categories or ()) ** 2):
             settings.append(self._predictors(new))
             unknown = ~covariates.identified(new.matrix, self._estimable)
             known.append(np.bincount(margins.average.groups, unknown) == 0)

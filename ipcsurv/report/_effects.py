@@ -31,7 +31,7 @@ class Effects:
     ``table`` is indexed by coefficient. ``ratio`` says what exp(coef) is, or is None if it is nothing.
     ``terms`` gives the positions of each term's coefficients, and ``columns`` is the formula's account of
     its terms. One of those is understood behind a prefix, as in ``rate1:sex``, or before a move, as in
-    ``sex_idle:work``.
+    ``sex_idle:work``. A term may hold its columns several times, each time behind a category of the outcome.
     ``facts`` go under the model's column where several stand side by side.
     """
 
@@ -69,7 +69,8 @@ class Effects:
     ) -> Iterator[tuple[str, str, str, bool]]:
         """Yield each row's coefficient, variable and level, and whether it is a reference."""
         names = list(self.table.index)
-        term_of = {position: term for term, positions in self.terms.items() for position in positions}
+        terms = dict(pair for term in self.terms for pair in self._by_category(term, names))
+        term_of = {position: term for term, positions in terms.items() for position in positions}
         done = set()
         for position, name in enumerate(names):
             term = term_of.get(position)
@@ -77,7 +78,19 @@ class Effects:
                 yield name, labels.name(name), "", False
             elif term is not None and term not in done:
                 done.add(term)
-                yield from self._term_rows(term, [names[j] for j in self.terms[term]], labels, fold)
+                yield from self._term_rows(term, [names[j] for j in terms[term]], labels, fold)
+
+    def _by_category(self, term: str, names: list[str]) -> list[tuple[str, Sequence[int]]]:
+        """Split a term whose coefficients are ``low:x`` and ``high:x`` into a term for each category."""
+        places, own = self.terms[term], [c.name for c in self.columns.get(term, ()) if not c.reference]
+        found: list[tuple[str, Sequence[int]]] = []
+        for first in range(0, len(places), len(own)) if own else ():
+            block = places[first : first + len(own)]
+            prefix = names[block[0]].removesuffix(own[0])
+            if not prefix.endswith(":") or [names[j] for j in block] != [prefix + name for name in own]:
+                return [(term, places)]
+            found.append((prefix + term, block))
+        return found or [(term, places)]
 
     def _term_rows(
         self, term: str, names: list[str], labels: Labels, fold: bool
