@@ -62,6 +62,8 @@ class LazyTable:
     select: Callable[[list[Any]], pd.DataFrame]
     #: The wave of each person's last interview, by id.
     last_interviews: pd.Series | None = None
+    #: Who belongs to the panel at each wave: ids by waves. It has those who were never at risk, too.
+    members: pd.DataFrame | None = None
 
     def used_by(self, formulas: list[str]) -> list[Any]:
         empty = pd.DataFrame(columns=self.names)

@@ -42,15 +42,19 @@ def read_keys(table: Table, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     return ids, column(rows, table.keys[1], "The dropout model's wave", "the analysis rows")
 
 
-def place_rows(table: Table, rows: pd.DataFrame, needed: Bools) -> Placement:
-    """Place the rows of an analysis table, which has the dropout table's id and wave columns."""
+def place_rows(table: Table, rows: pd.DataFrame, needed: Bools, entrants: bool = False) -> Placement:
+    """Place the rows of an analysis table, which has the dropout table's id and wave columns.
+
+    ``entrants`` is as in ``place``. Weights for interviews always allow them.
+    """
     if (rule := rows.attrs.get("returners", table.returners)) != table.returners:
         warn(
             f"The rows were cut with returners={rule!r}, but the dropout model has "
             f"returners={table.returners!r}, so its weights do not suit them. Make both from one SurveyPanel."
         )
     ids, waves = read_keys(table, rows)
-    return replace(place(table.follow_up, ids, waves, needed, table.of == "interviews"), spells=table.spells)
+    placed = place(table.follow_up, ids, waves, needed, entrants or table.of == "interviews")
+    return replace(placed, spells=table.spells)
 
 
 def place(

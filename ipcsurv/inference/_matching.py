@@ -176,6 +176,7 @@ class _Rows:
     ) -> None:
         self.state, self.table, self.selection, self.evaluate = state, table, selection, evaluate
         self.eligible, self.notes = selection.keep.copy(), list[str]()
+        self.entrants = state.table.of == "interviews"
 
     def by_formula(self, needs: Needs) -> tuple[ModelFrame, Weighting]:
         """Weight spells if the formula has durations, and otherwise the answers at interviews."""
@@ -204,16 +205,18 @@ class _Rows:
             raise InputError(f"wave={wave!r} is not among the dropout model's waves: {few(known)}.")
         self.table = self.table.assign(**{name: known[[known.tolist().index(wave)]].repeat(len(self.table))})
         self.table.attrs.pop("returners", None)
+        ids, source = column(self.table, id, "The dropout model's id"), self.state.table.source
+        # The dropout table alone does not show late entrants, or those who died before they were at risk.
+        if source is not None and source.members is not None and wave in source.members:
+            person = match_keys(ids, source.members.index, "the rows", "the panel")
+            inside = np.append(source.members[wave], True)[person]
+            self.selection.restrict(inside, f"of people not in scope at wave {wave}")
+            self.entrants = bool((person[self.selection.keep] >= 0).all())
         if wave in order.labels.tolist():
             present = dropout.followed_to(follow_up, order.labels.tolist().index(wave))
-            person = match_keys(
-                column(self.table, id, "The dropout model's id"),
-                follow_up.ids,
-                "the rows",
-                "the dropout table",
-            )
+            person = match_keys(ids, follow_up.ids, "the rows", "the dropout table")
             self.selection.restrict(np.append(present, True)[person], f"of people not asked at wave {wave}")
-            self.eligible = self.selection.keep.copy()
+        self.eligible = self.selection.keep.copy()
         placed, frame = self._place()[0], self.evaluate()
         cells = self._as_answers(placed, frame).cells
         return frame, Weighting(
@@ -256,7 +259,7 @@ class _Rows:
     def _place(self) -> tuple[Placement, str]:
         """Give each row the cell of its own wave, and leave out those of weight zero."""
         process = self.state.process
-        placed = dropout.place_rows(self.state.table, self.table, self.eligible)
+        placed = dropout.place_rows(self.state.table, self.table, self.eligible, self.entrants)
         unseen = "in a wave that was missed" if process.follow_up.rejoins else "from a person's first loss on"
         self.selection.restrict(process.cell_weights[placed.cells] > 0, unseen)
         return placed, unseen

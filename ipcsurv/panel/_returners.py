@@ -38,6 +38,13 @@ def last_interviews(tables: Tables) -> pd.Series:
     return pd.Series(tables.grid.labels.take(last), key_index(tables.grid.ids))
 
 
+def members(tables: Tables) -> pd.DataFrame:
+    """Mark who has entered and is still in scope, by id and wave."""
+    taking_part = tables.participation
+    inside = (taking_part.entered | taking_part.seen) & ~taking_part.gone
+    return pd.DataFrame(inside, key_index(tables.grid.ids), tables.grid.labels)
+
+
 def compare_returners(
     panel_under: Callable[[str], Any], id: Any, analysis: Any, rules: Sequence[str], variance: Any
 ) -> pd.DataFrame:

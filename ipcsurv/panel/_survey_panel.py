@@ -24,7 +24,7 @@ from ipcsurv.panel._moves import state_moves
 from ipcsurv.panel._onsets import onset_intervals
 from ipcsurv.panel._response import RULES
 from ipcsurv.panel._response_report import person_outcomes, plot_response, response_summary, response_table
-from ipcsurv.panel._returners import compare_returners, last_interviews, under_rule
+from ipcsurv.panel._returners import compare_returners, last_interviews, members, under_rule
 from ipcsurv.panel._seams import seam_test
 from ipcsurv.panel._spells import SpellColumns
 from ipcsurv.panel._tables import Tables
@@ -403,10 +403,9 @@ class SurveyPanel:
             raise InputError(
                 f"{taken[0]}= is set by the panel. Give it to SurveyPanel, and leave it out here."
             )
-        if of == "interviews":
-            waves = under_rule(self._tables, "rejoin").lazy_waves()
-        else:
-            waves = self._tables.lazy_waves(vars(self).get("waves"))
+        tables = under_rule(self._tables, "rejoin") if of == "interviews" else self._tables
+        waves = tables.lazy_waves() if of == "interviews" else tables.lazy_waves(vars(self).get("waves"))
+        waves = replace(waves, members=members(tables))
         if own["returners"] == "bridge":
             waves = replace(waves, last_interviews=last_interviews(self._tables))
         return DropoutModel(formula, of=of, **own, **options).fit(waves, design=design)

@@ -239,8 +239,8 @@ def _question_totals(found: Domains, variables: Sequence[Variable]) -> list[str]
         ended = ~follow_up.continues & ~follow_up.lost & (follow_up.wave < len(follow_up.by_wave) - 1)
         if follow_up.returners == "bridge" and ended.any():
             warn(
-                "Bridged weights do not tell someone who left the scope from someone in a gap, so the total "
-                'may count the dead. Use the weights of panel.dropout(formula, of="interviews").'
+                "Bridged weights are for histories. When people leave the scope, they do not add up to those "
+                'who remain in it, and totals are biased. Use panel.dropout(formula, of="interviews").'
             )
     if inputs.weights is None and (inputs.design is None or not inputs.design._roster.weighted):
         return ["There are no sampling weights, so the totals are of the sample, and not of a population."]
