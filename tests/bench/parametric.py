@@ -4,6 +4,7 @@ R's side needs ``Rscript`` with the survival package. Both sides count CPU time,
 covariance matrix.
 """
 
+import os
 import subprocess
 import tempfile
 import time
@@ -52,17 +53,18 @@ def time_ours(model, data, repeats):
     return (time.process_time() - begin) / repeats
 
 
-def time_r(calls, data, repeats):
+def time_r(calls, data, repeats, setup="library(survival)"):
     with tempfile.TemporaryDirectory() as folder:
         data.to_numpy().T.tofile(Path(folder) / "data")
         lines = [
-            "library(survival)",
+            setup,
             f"d <- as.data.frame(matrix(readBin('data', 'double', {data.size}), {len(data)}))",
             f"names(d) <- c{tuple(data.columns)}",
             *(f"cat(sum(system.time(for (i in 1:{repeats}) {call})[1:2]), '')" for call in calls),
         ]
         (Path(folder) / "run.R").write_text("\n".join(lines))
-        output = subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, capture_output=True, text=True)
+        command = [os.environ.get("RSCRIPT", "Rscript"), "run.R"]
+        output = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
     return [float(seconds) / repeats for seconds in output.stdout.split()]
 
 

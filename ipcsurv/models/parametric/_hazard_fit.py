@@ -54,10 +54,13 @@ class JointCoefficients(Coefficients):
         """Return the coefficients, and after them the baselines' working parameters."""
         return self.linear(np.vstack([self.transform, np.eye(self.likelihood.size)[len(self.transform) :]]))
 
-    def uncorrelated_baselines(self) -> Coefficients:
-        """Return the baselines' parameters, mixed so that under the model they are uncorrelated."""
+    def uncorrelated_baselines(self, n_zero: int) -> Coefficients:
+        """Return the baselines' parameters, mixed so that under the model they are uncorrelated.
+
+        ``n_zero`` more were estimated at zero, and then held there.
+        """
         rows, p = self.maximum.point.information[len(self.transform) :], len(self.transform)
-        return self.linear(np.linalg.eigh(rows[:, p:])[1].T @ rows)
+        return self.linear(np.pad(np.linalg.eigh(rows[:, p:])[1].T @ rows, ((0, n_zero), (0, 0))))
 
     def baseline_parameters(self, matrix: Floats, offsets: Floats) -> Coefficients:
         """Return each stratum's reported parameters, at its row of working covariates and its offset."""

@@ -61,7 +61,7 @@ class ParametricPH(ProportionalHazards):
     >>> data["x"] = [1, 1, 0, 1, 0, 0, 1, 0]
     >>> fit = ParametricPH("Interval(left, right) ~ x").fit(data)
     >>> np.exp(fit.coef_).round(1).tolist()
-    [2.1]
+    [2.8]
     """
 
     _title = "Parametric proportional hazards model"

@@ -301,7 +301,8 @@ class ProportionalHazards(DurationRegression):
         )
 
     def _profiled(self) -> Statistic | None:
-        return None if self._joint is None else self._joint.uncorrelated_baselines()
+        assert self._joint is not None
+        return self._joint.uncorrelated_baselines(np.count_nonzero(~self._likelihood.free & ~self._unknown))
 
     def _likelihood_kind(self) -> tuple[str, dict[str, Any]]:
         if self._times.ongoing.any():

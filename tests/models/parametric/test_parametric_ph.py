@@ -164,6 +164,7 @@ def test_rates_at_their_bounds():
     with pytest.warns(DataWarning, match=r"no events in 1 piece: \(1, 2\]"):
         fit = ip.PiecewiseExponential(INTERVAL + "x", cuts=[1, 2]).fit(quiet)
     assert (fit.baseline_rates()["estimate"] == 0).tolist() == [False, True, False]
+    assert fit.aic() == pytest.approx(2 * 4 - 2 * fit.loglik_)
     assert fit.vcov("jackknife").iloc[0, 0] == pytest.approx(fit.vcov("robust").iloc[0, 0], rel=0.3)
     with pytest.warns(DataWarning, match=r"outlast 1 piece: \(3, inf\]"):
         fit = ip.PiecewiseExponential(INTERVAL + "x", cuts=[1, 3]).fit(data.query("left < 4"))
