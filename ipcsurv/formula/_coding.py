@@ -75,7 +75,9 @@ class _Part:
 class Coding:
     """The columns of a design matrix."""
 
-    def __init__(self, terms: Terms, shapes: Mapping[int, Shape], baseline: bool) -> None:
+    def __init__(
+        self, terms: Terms, shapes: Mapping[int, Shape], baseline: bool, without: Sequence[str] = ()
+    ) -> None:
         self.intercept = terms.intercept and not baseline
         self.names = ["(Intercept)"] if self.intercept else []
         self.terms: dict[str, list[int]] = {}
@@ -86,6 +88,8 @@ class Coding:
         strata = set(terms.special("strata"))
         for term, reduced in _contrast_plan(terms, shapes, terms.intercept or baseline):
             label = ":".join(terms.variables[i].text for i in term)
+            if label in without:
+                continue
             width = math.prod(_width(shapes[i], i in reduced) for i in term)
             if len(self.names) + width > MAX_COLUMNS:
                 raise FormulaError(

@@ -94,7 +94,8 @@ def _why_not_an_event(site: Site, name: str, values: Floats, rows: Ints, bad: Bo
     likeliest = level_label((answers if len(answers) else wrong).max())
     return (
         f"{opening} That fails in {at_rows(rows[bad])}. Say which value is the event, as in "
-        f"Surv(..., {text} == {likeliest}), or use CumulativeIncidence for several."
+        f"Surv(..., {text} == {likeliest}), or use CumulativeIncidence for several. DiscreteHazard takes "
+        "several if censored= names the value that is no exit."
     )
 
 

@@ -1,7 +1,7 @@
 """What a fit keeps of its formula, so that new data are coded in the same way."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -69,6 +69,10 @@ class Spec:
         """The columns of the data that ``strata()`` terms use."""
         names = (name for i in self.terms.special("strata") for name in self.terms.variables[i].names())
         return [name for name in dict.fromkeys(names) if name in self.memory.columns]
+
+    def without(self, labels: list[str]) -> "Spec":
+        """Leave out the columns of terms that a baseline stands for. The other terms are coded as before."""
+        return replace(self, _coding=Coding(self.terms, self.shapes, self.baseline, labels))
 
     def called(self, function: str) -> list[str]:
         """Return the terms that are calls of one of the language's own functions."""

@@ -19,9 +19,9 @@ _MAX_CODES = 50
 
 
 def columns_by_term(spec: Spec) -> list[list[str]]:
-    """List the columns of the data that each term of the right side reads, leaving out ``cluster()``."""
+    """List the columns of the data that each term of the right side reads, but for those that only group."""
     nodes, read = spec.terms.variables, spec.memory.columns
-    terms = (term for term in spec.terms.terms if not nodes[term[0]].calls("cluster"))
+    terms = (term for term in spec.terms.terms if not nodes[term[0]].calls("cluster", "|"))
     return [[name for i in term for name in nodes[i].names() if name in read] for term in terms]
 
 

@@ -45,9 +45,9 @@ def survival_table(
     points = fit._default_times(new) if times is None else check_points("times", times)
     labels, paths = None, None
     if id is not None:
-        labels, paths = _along_rows(fit._covariates, table, new.complete, id, _condition(table, given))
+        labels, paths = along_rows(fit._covariates, table, new.complete, id, lasted_so_far(table, given))
     elif given is not None:
-        paths = _onward(new.complete, _condition(table, given))
+        paths = _onward(new.complete, lasted_so_far(table, given))
     units, at = crossed(len(table) if labels is None else len(labels), points)
     if paths is None:
         known = new.complete[units]
@@ -86,7 +86,7 @@ def expected_table(fit: DurationModel, data: Any, variance: Variance | None) -> 
 
 def onsets(covariates: Covariates, table: pd.DataFrame, given: Any, id: Any) -> pd.Series:
     """Return the time at which each row's or path's curve leaves one."""
-    lasted = _condition(table, given)
+    lasted = lasted_so_far(table, given)
     if id is None:
         return pd.Series(np.where(np.isinf(lasted), 0.0, lasted))
     start = np.maximum(times_of(covariates, table, "A path")[0], lasted)
@@ -170,7 +170,7 @@ def _whole_curves(units: Ints, size: int) -> Iterator[slice]:
         first = last
 
 
-def _condition(table: pd.DataFrame, given: Any) -> Floats:
+def lasted_so_far(table: pd.DataFrame, given: Any) -> Floats:
     """Return the time that each row is known to have lasted."""
     if given is None:
         return np.full(len(table), -np.inf)
@@ -188,7 +188,7 @@ def _onward(complete: Bools, given: Floats) -> Paths:
     return Paths(rows, rows, given[rows], np.full(len(rows), np.inf))
 
 
-def _along_rows(
+def along_rows(
     covariates: Covariates, table: pd.DataFrame, complete: Bools, id: Any, given: Floats
 ) -> tuple[pd.DataFrame, Paths]:
     """Return each path's label, and the stretches of those that lack no value."""
