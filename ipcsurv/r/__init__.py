@@ -10,6 +10,7 @@ from ipcsurv.r._cox_curves import basehaz
 from ipcsurv.r._descriptions import pyears, svymean
 from ipcsurv.r._designs import as_svrepdesign, svrepdesign, svydesign, twophase
 from ipcsurv.r._finegray import finegray
+from ipcsurv.r._glm import svyglm, svyolr
 from ipcsurv.r._hypotheses import cox_zph, regTermTest, survdiff, svylogrank
 from ipcsurv.r._pseudo import pseudo
 from ipcsurv.r._regressions import coxph, survreg, svycoxph, svysurvreg
@@ -42,9 +43,11 @@ __all__ = [
     "svrepdesign",
     "svycoxph",
     "svydesign",
+    "svyglm",
     "svykm",
     "svylogrank",
     "svymean",
+    "svyolr",
     "svysurvreg",
     "tmerge",
     "trimWeights",

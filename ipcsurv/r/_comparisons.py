@@ -9,7 +9,9 @@ from ipcsurv._checks import check_number
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.models.duration import DurationRegression
+from ipcsurv.models.glm import GLM
 from ipcsurv.r._arguments import choose, r_function
+from ipcsurv.r._glm import on_residual_df
 from ipcsurv.regression import Regression, n_parameters
 
 
@@ -49,11 +51,14 @@ def anova(*fits: Regression, test: str = "Chisq") -> pd.DataFrame:
     _check_fits("anova", fits)
     if len(fits) > 1:
         index = pd.Index([fit._state.options.formula for fit in fits], name="formula")
-    elif isinstance(fits[0], DurationRegression):
+    elif isinstance(fits[0], DurationRegression | GLM):
         index, fits = (
             pd.Index(["NULL", *fits[0]._regression.terms], name="term"),
             tuple(fits[0]._growing_fits()),
         )
+        for fit in fits[:-1]:
+            if isinstance(fit, GLM) and fit._state.residual_df and fit._sample.design is not None:
+                on_residual_df(fit)
     else:
         raise InputError(
             f"anova() cannot add the terms of a {type(fits[0]).__name__} in turn. Give two fits."

@@ -11,6 +11,7 @@ from ipcsurv.exceptions import FormulaError, InputError, VarianceError, Variance
 from ipcsurv.formula import Node, expand, model_frame, parse_expression
 from ipcsurv.models.cox import TRANSFORMS, CoxPH
 from ipcsurv.models.curves import KaplanMeier
+from ipcsurv.models.glm import GLM
 from ipcsurv.models.parametric import AFT
 from ipcsurv.r._arguments import TIMEFIX, check_design, check_flags, choose, r_function
 from ipcsurv.r._cases import FACE_VALUE, Cases, read_table
@@ -177,7 +178,7 @@ def regTermTest(
 
     Parameters
     ----------
-    model : CoxPH or AFT
+    model : CoxPH, AFT or GLM
         A fitted regression.
     test_terms : str or list of str
         Terms of its formula, as in ``"~ age + age:sex"``. Write ``1`` to test the intercept too.
@@ -185,7 +186,8 @@ def regTermTest(
         The values to test, in the order of ``coef_``. By default, zeros.
     df : float, optional
         The denominator's degrees of freedom, or infinity for chi-squared. By default they are R's: for
-        ``svycoxph``, the design's plus one, and otherwise the number of rows, less the coefficients.
+        ``svycoxph``, ``svyglm`` and ``svyolr``, the design's plus one, and otherwise the number of rows, less
+        the coefficients.
     method : {"Wald", "LRT"}
         The Wald test, or Rao and Scott's working likelihood ratio.
     lrt_approximation : str
@@ -214,7 +216,7 @@ def regTermTest(
         raise InputError(
             f"null has {count(len(values), 'value')}, but the test is of {few(model.coef_.index[positions])}."
         )
-    df = _residual_df(model) if df is None else df if df == np.inf else check_number("df", df)
+    df = residual_df(model) if df is None else df if df == np.inf else check_number("df", df)
     if method == "LRT":
         if _INTERCEPT in labels:
             raise InputError("method='LRT' cannot test the intercept. Use method='Wald'.")
@@ -268,12 +270,18 @@ def _find_terms(model: Regression, wanted: Any) -> list[str]:
     return list(dict.fromkeys(known[key] for key in keys))
 
 
-def _residual_df(model: Regression) -> float:
+def residual_df(model: Regression) -> float:
+    """Return the degrees of freedom that R leaves for testing a fit's terms."""
     sample = model._state.sample
     design, n_coefficients = (
         sample.design,
         len(model._covariates.spec.names if isinstance(model, AFT) else model.coef_),
     )
+    if isinstance(model, GLM):
+        n_coefficients = int(model._estimable.sum())
+        if design is not None and model._fitted.family == "ordinal":
+            # All the thresholds count as one intercept.
+            n_coefficients = len(model._regression.effects) + 1
     if design is None or isinstance(model, AFT):
         df = model.n_ - n_coefficients
     else:
