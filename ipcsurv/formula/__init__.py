@@ -19,7 +19,12 @@ from ipcsurv.formula._left_side import Outcome, response_nodes
 from ipcsurv.formula._parser import parse_expression, parse_formula
 from ipcsurv.formula._response import Response
 from ipcsurv.formula._right_side import read_variable
-from ipcsurv.formula._row_kinds import dated_at_interviews, evidence_of_pieces, unheeded_ongoing
+from ipcsurv.formula._row_kinds import (
+    dated_at_interviews,
+    evidence_of_pieces,
+    repeated_person,
+    unheeded_ongoing,
+)
 from ipcsurv.formula._spec import NewData, Spec
 from ipcsurv.formula._syntax import Node, name_node, number_text
 from ipcsurv.formula._terms import Terms, expand
@@ -59,6 +64,7 @@ __all__ = [
     "parse_formula",
     "part_of",
     "read_variable",
+    "repeated_person",
     "response_nodes",
     "right_side",
     "take",

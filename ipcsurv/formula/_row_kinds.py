@@ -89,6 +89,12 @@ def unheeded_ongoing(table: pd.DataFrame, frame: ModelFrame) -> int:
     return int(used.sum())
 
 
+def repeated_person(table: pd.DataFrame, frame: ModelFrame) -> Any:
+    """Return the column that seems to name people, if some of them have several rows in the frame."""
+    id = _person_column(table, None)
+    return id if id is not None and len(_some_people(table, frame, id)[0]) else None
+
+
 def _person_column(table: pd.DataFrame, id: Any) -> Any:
     if isinstance(id, str | int) and id in table:
         return id

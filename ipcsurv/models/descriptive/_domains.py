@@ -14,7 +14,7 @@ from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import dropout_state
 from ipcsurv.exceptions import InputError, VarianceWarning
-from ipcsurv.formula import formula_text, name_node, part_of
+from ipcsurv.formula import formula_text, name_node, part_of, repeated_person
 from ipcsurv.inference import (
     FitState,
     Inputs,
@@ -97,11 +97,26 @@ class Domains:
         given = given if link is None else given / link.process.cell_weights[link.cells]
         return bool(given.mean() >= _SCALED_BELOW or (given.min() > 1 - 1e-9 and given.max() > 1 + 1e-9))
 
+    @cached_property
+    def untied(self) -> str:
+        """What to say if people have rows in several waves, and nothing tells the engine whose they are."""
+        frame, design = self.rows.frame, self.sample.design
+        known = self.inputs.keys()[0] is not None or frame.cluster is not None or "wave" not in frame.data
+        if known or (design is not None and design._variance_units().max() + 1 < design.n):
+            return ""
+        if (id := repeated_person(frame.data, frame)) is None:
+            return ""
+        return (
+            "The same people answer at several waves, but their rows are taken as independent, so any "
+            "standard error that spans waves is wrong. Give a design with one row for each person and "
+            f"id={id!r}, or add cluster({id}) to by=."
+        )
+
     def notes(self) -> list[str]:
         """Say who the estimates are of, where that is not plain."""
         if self.inputs.wave is not None and self.inputs.dropout is not None:
             return [f"The estimates are of the people who were in scope at wave {self.inputs.wave}."]
-        return ["The rows come from several waves, and each counts once."] * self.mixes_waves
+        return ["The rows come from several waves, and each counts once."] * self.mixes_waves + [self.untied]
 
 
 @contextmanager
@@ -133,7 +148,7 @@ def formula_of(formula: str | Sequence[str]) -> str:
     """Return a formula as text. A list names columns."""
     if isinstance(formula, list | tuple):
         return "~ " + " + ".join(name_node(str(name)).text for name in formula)
-    return formula_text(formula)
+    return f"~ {formula}" if isinstance(formula, str) and "~" not in formula else formula_text(formula)
 
 
 def table_for(formula: str, data: Any, inputs: Inputs, context: Any) -> pd.DataFrame:

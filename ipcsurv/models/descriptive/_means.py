@@ -209,7 +209,7 @@ def _by_domain(
     keys = keyed(found.groups.keys, entries.domain, **columns)
     names = found.names(columns["term"][: len(entries.terms)])
     statistic = Totals(entries.ratios.top, sample.weights, sample._scale) if summed else entries.ratios
-    blank = np.zeros(len(keys), dtype=bool) if summed else lacking_errors(entries, found.state, names)
+    blank = entries.known == 0 if summed else lacking_errors(entries, found.state, names)
     scale = np.array(scales)[entries.variable]
     table = estimates_table(found.state, keys, statistic, scale, blank, entries.known)
     if deff:

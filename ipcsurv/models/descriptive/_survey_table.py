@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ from scipy import special
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.exceptions import InputError
+from ipcsurv._warn import warn
+from ipcsurv.exceptions import InputError, VarianceWarning
 from ipcsurv.inference import FitState, Variance
 from ipcsurv.models.descriptive._domains import Domains, question_one_unit
 from ipcsurv.models.descriptive._variables import Entries
@@ -34,7 +35,7 @@ class Covariances:
     """The means to the covariance of a table's estimates, which have these ``names``.
 
     Each estimate moves by its ``slope`` times its entry in the statistic. The slope is missing if it has no
-    standard error. A domain has ``width`` estimates.
+    standard error. A domain has ``width`` estimates. ``caution`` is a warning for any contrast.
     """
 
     state: FitState
@@ -42,6 +43,7 @@ class Covariances:
     names: pd.Index
     slopes: Floats
     width: int
+    caution: str = ""
 
     def among(self, entries: Ints, variance: Variance | None) -> Floats:
         """Leave the other estimates out, so that a replicate in which one of them fails still counts."""
@@ -92,6 +94,8 @@ class SurveyTable(Summary):
             A row for each ``contrast``, with its interval and a ``p_value`` against zero.
         """
         own, state = self._covariances, self._covariances.state
+        if own.caution:
+            warn(own.caution, VarianceWarning)
         given = self._against_first() if contrasts is None else contrasts
         keys, matrix, shift = read_contrasts(given, list(own.names), {})
         used = np.flatnonzero(matrix.any(axis=0))
@@ -203,16 +207,12 @@ def summarised(
         title,
         table,
         {"Formula": found.formula, **(facts or {})},
-        lambda: (statistic.take(np.flatnonzero(known)), names[known]) if known.any() else _nothing(statistic),
-        notes=[*found.notes(), *filter(None, notes)],
+        (lambda: (statistic.take(np.flatnonzero(known)), names[known])) if known.any() else None,
+        notes=list(filter(None, [*found.notes(), *notes])),
         **parts,
     )
     slopes = np.where(known | state.engine._is_blank, slopes, np.nan)
-    return summary, Covariances(state, statistic, names, slopes, len(names) // found.groups.n)
-
-
-def _nothing(statistic: Divisible) -> tuple[Statistic, pd.Index]:
-    return cast(Statistic, statistic), pd.Index([])
+    return summary, Covariances(state, statistic, names, slopes, len(names) // found.groups.n, found.untied)
 
 
 def without_repeats(table: pd.DataFrame) -> pd.DataFrame:

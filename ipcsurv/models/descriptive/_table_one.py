@@ -42,7 +42,7 @@ class TableOne:
 
     def frame(self, table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
         """Put the labels into the long table."""
-        if "term" not in table:
+        if not {"term", "variable", "level"} <= set(table):
             return relabelled(table, labels)
         terms, at = list(self.terms) * (len(table) // len(self.terms)), table.columns.get_loc("term")
         own = table.iloc[:, at:].assign(
@@ -68,7 +68,7 @@ class TableOne:
     def _comparisons(self, term: Part, previous: Part | None) -> list[str]:
         """Write a variable's p-value and standardised difference, on its first line only."""
         names = [name for name in _COMPARISONS if name in self.whole]
-        if not names or previous is None or previous.text == term.text:
+        if not names or previous is None or (previous.text, previous.column) == (term.text, term.column):
             return [""] * len(names)
         values = self.whole[names].iloc[list(self.terms).index(term)]
         return [

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipcsurv as ip
-from ipcsurv.exceptions import DataWarning, InputError
+from ipcsurv.exceptions import DataWarning, InputError, VarianceWarning
 from tests.studies import repeated_outcomes as study
 
 # An interview, a miss, the report of a death, or a wave before entry. Each pattern has ten people.
@@ -73,3 +73,11 @@ def test_the_change_between_waves_has_the_jackknifes_error(answers):
     linearised, refitted = (means.contrast(change, variance=v)["std_error"] for v in ("ipc", "jackknife"))
     assert_allclose(linearised, refitted, rtol=0.02)
     assert abs(means.contrast(change, variance="naive")["std_error"].item() / linearised.item() - 1) > 0.02
+
+
+def test_a_change_needs_to_know_whose_rows_they_are(answers):
+    rows = answers[0]
+    with pytest.warns(VarianceWarning, match=r"cluster\(id\)"):
+        apart = ip.means("y", rows, by="wave").contrast()
+    tied = ip.means("y", rows, by="~ wave + cluster(id)").contrast()
+    assert (tied["std_error"] < 0.8 * apart["std_error"]).all()
