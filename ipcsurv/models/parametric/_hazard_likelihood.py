@@ -45,6 +45,24 @@ class Durations:
         """Whether any event is known only to lie in an interval."""
         return bool((self.ended & (self.left < self.right)).any())
 
+    def spaced(self, points: Floats, first: float) -> Floats:
+        """Thin sorted cuts or knots that follow ``first``, to about an interval apart.
+
+        Quantiles of the intervals' ends bunch at the waves, and the data say little of the hazard in between.
+        """
+        if not self.in_intervals:
+            return points
+        right, widths = self.right[self.ended], (self.right - self.left)[self.ended]
+
+        def long_enough(start: float, stop: float) -> bool:
+            within = widths[(start < right) & (right <= stop)]
+            return bool(len(within) and stop - start >= 0.75 * np.median(within))
+
+        kept = [first]
+        for point in points:
+            kept += [point] * (long_enough(kept[-1], point) and long_enough(point, right.max()))
+        return np.array(kept[1:])
+
     def alike(self) -> Iterator[Ints]:
         """Yield the rows in chunks, each of one stratum and one kind."""
         kind = 2 * (1 * self.ended + (self.left == self.right)) + ((self.entry > 0) & ~self.ongoing)

@@ -33,7 +33,8 @@ class ParametricPH(ProportionalHazards):
         The spline is Royston and Parmar's: the log cumulative hazard is a natural cubic spline in log time.
     knots : int or list of float, optional
         For a spline, the number of inner knots, which go at quantiles of the event times, or their times.
-        The default is 2. The boundary knots are at the first and last event times.
+        The default is 2, or fewer if they would lie within one interval between interviews. The boundary
+        knots are at the first and last event times.
     ongoing : str, optional
         A column that is true in the rows of a spell that was running at entry, with an unknown start. The
         times of those rows count from entry, as ``SurveyPanel.split(ongoing=True)`` makes them. Spells must
@@ -217,7 +218,9 @@ def _choose_knots(knots: Any, times: Durations, counts: Floats | None) -> Floats
             at[order[np.searchsorted(total, r, "right")]] for r in (np.floor(rank), np.ceil(rank))
         )
         found = np.unique([low, *below * (above / below) ** (rank % 1), high])
-        if len(found) - 2 < wanted and knots is not None:
+        if knots is None:
+            return np.concatenate([[low], times.spaced(found[1:-1], low), [high]])
+        if len(found) - 2 < wanted:
             warn(
                 f"The event times are so tied that the spline has {count(len(found) - 2, 'inner knot')}, and "
                 f"not {wanted}. To place them yourself, give knots a list of times."

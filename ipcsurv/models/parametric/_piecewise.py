@@ -37,7 +37,8 @@ class PiecewiseExponential(ProportionalHazards):
     cuts : list of float, int or None
         The times between pieces, which are closed on the right. A whole number asks for that many pieces,
         cut at quantiles of the event times. ``None`` takes up to 10, with about 20 or more events in each
-        piece of each stratum. For this, an event in an interval counts at the interval's end.
+        piece of each stratum. An event in an interval counts at the interval's end, and ``None`` then
+        makes no piece much shorter than its intervals.
     ongoing : str, optional
         As in :class:`ParametricPH`.
     variance, conf_level, df, context
@@ -96,7 +97,7 @@ class PiecewiseExponential(ProportionalHazards):
     def _fit(self, frame: ModelFrame) -> None:
         self._read_times(frame)
         counts = np.ones(len(frame.rows)) if self._sample.freq_weights is None else self._sample.freq_weights
-        self._pieces, exposure = divide_time(frame, self._response, self.cuts, counts)
+        self._pieces, exposure = divide_time(frame, self._times, self.cuts, counts)
         self.cuts_ = cuts = self._pieces.cuts.copy()
         if not self._is_joint(frame):
             self._pieces.warn_of_zero_rates((self._pieces.events == 0) & (self._pieces.time_at_risk > 0))

@@ -13,7 +13,8 @@ from ipcsurv._single_precision import without_rounding, written_floats
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula import ModelFrame, Response
+from ipcsurv.formula import ModelFrame
+from ipcsurv.models.parametric._hazard_likelihood import Durations
 from ipcsurv.models.parametric._piecewise_likelihood import (
     Exposure,
     quantile_cuts,
@@ -77,18 +78,13 @@ class Pieces:
         return f"{count(len(found), 'piece')}: {'; '.join(names)}{' and more' * (len(found) > 3)}"
 
 
-def divide_time(frame: ModelFrame, response: Response, cuts: Any, counts: Floats) -> tuple[Pieces, Exposure]:
+def divide_time(frame: ModelFrame, times: Durations, cuts: Any, counts: Floats) -> tuple[Pieces, Exposure]:
     """Choose the cuts, share out each row's time, and say which pieces have no rate."""
-    groups, event, zeros = frame.strata, response.status > 0, np.zeros(len(counts))
-    strata, keys, labels = (
-        (zeros.astype(np.intp), pd.DataFrame(), [""])
-        if groups is None
-        else (groups.codes, groups.keys, groups.labels)
-    )
-    cuts = _choose_cuts(cuts, response.stop[event], counts[event], len(labels))
-    start, stop = (
-        snap_to_cuts(t, cuts) for t in (zeros if response.start is None else response.start, response.stop)
-    )
+    (response,), groups, event, strata = frame.responses, frame.strata, times.ended, times.strata
+    keys, labels = (pd.DataFrame(), [""]) if groups is None else (groups.keys, groups.labels)
+    chosen = _choose_cuts(cuts, response.stop[event], counts[event], len(labels))
+    cuts = times.spaced(chosen, 0.0) if cuts is None else chosen
+    start, stop = (snap_to_cuts(t, cuts) for t in (times.entry, response.stop))
     exposure = Exposure.of(start, stop, strata, len(labels), cuts)
     events = np.bincount(exposure.last_cells[event], counts[event], exposure.n_cells).astype(np.int64)
     pieces = Pieces(cuts, keys, labels, events, exposure.by_cell(counts))

@@ -171,6 +171,15 @@ def test_rates_at_their_bounds():
     assert fit.predict_survival(NEW[:1], [3, 3.5])["estimate"].isna().tolist() == [False, True]
 
 
+def test_default_cuts_and_knots_do_not_bunch_at_the_waves():
+    rng = np.random.default_rng(0)
+    visits = np.c_[np.zeros(300), np.arange(1, 5) + rng.uniform(-0.1, 0.1, (300, 4)), np.full(300, np.inf)]
+    after = (visits < 2.5 * rng.weibull(1.5, (300, 1))).sum(axis=1)
+    data = {"left": visits[range(300), after - 1], "right": visits[range(300), after]}
+    assert ip.PiecewiseExponential(INTERVAL + "1").fit(data).cuts_.round().tolist() == [1, 2, 3]
+    assert np.diff(ip.ParametricPH(INTERVAL + "1", baseline="spline").fit(data).knots_).min() > 0.7
+
+
 def test_what_the_intervals_cannot_tell_is_refused():
     with pytest.raises(InputError, match=r"cannot tell the rate .* \(0.5, 1\]"):
         ip.PiecewiseExponential(INTERVAL + "x", cuts=[0.5, 1]).fit(interviews())
