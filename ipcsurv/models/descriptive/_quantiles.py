@@ -134,18 +134,23 @@ def quantile_table(
     shares, errors = entries.ratios.estimate, state.uncertainty(entries.ratios, keys)
     blank = lacking_errors(entries, state, names) | (shares > 1 - 1e-12)
     ends = (np.where(blank, np.nan, end) for end in share_limits(shares, errors, entries.known))
-    low, high = (
-        np.stack([s.at(end.reshape(estimate.shape)[:, k], rule) for k, s in enumerate(spreads)], 1).ravel()
-        for end in ends
-    )
+
+    def read_back(levels: Floats) -> Floats:
+        by_variable = levels.reshape(estimate.shape)
+        return np.stack([each.at(by_variable[:, k], rule) for k, each in enumerate(spreads)], 1).ravel()
+
+    low, high = map(read_back, ends)
     std_error = (high - low) / (2 * errors.critical)
     results = dict(zip(state.columns, (estimate.ravel(), std_error, low, high, errors.df), strict=False))
     table = state.recorded(keys.assign(**results), "inverted", errors, keys=keys)
 
     notes = ["The intervals are Woodruff's."]
-    if (tied := shares - keys["quantile"].to_numpy() > errors.critical * errors.std_error)[~blank].any():
+    # Ties put the share well above q, and an interval around it may then miss the value just below.
+    lower = read_back(keys["quantile"].to_numpy() - errors.critical * errors.std_error)
+    if (tied := (low == estimate.ravel()) & (lower < low)).any():
         notes.append(
-            f"Many values equal the estimate of {few(names[tied & ~blank])}, so its interval is rough."
+            f"Many values equal the estimate of {few(names[tied])}, so its interval may be too short: the "
+            f"data do not rule out {few(lower[tied])}."
         )
     if deff:
         effects, note = design_effects(found, entries, np.where(blank, np.nan, errors.std_error), deff)

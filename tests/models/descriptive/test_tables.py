@@ -266,3 +266,12 @@ def test_memory_does_not_grow_with_domains_or_levels(variance):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * n * 200 * (1 if variance == "ipc" else 2)
+
+
+def test_ties_that_shorten_a_quantiles_interval_are_noted():
+    close, clear = (
+        ip.quantiles("x", {"x": [1, 2, 3], "n": [k, 700 - k, 300]}, freq_weights="n") for k in (495, 300)
+    )
+    assert close.table["conf_low"].item() == 2
+    assert "rule out 1" in " ".join(repr(close).split())
+    assert "rule out" not in repr(clear)
