@@ -34,7 +34,7 @@ def group_test(found: Domains, variable: Variable, by_rank: bool) -> tuple[float
 
 
 def _ranked(variable: Variable, weights: Floats) -> Variable:
-    """Replace each value by its estimated mid-rank in the population (Lumley and Scott, 2013)."""
+    """Replace each value by its estimated mid-rank in the population."""
     codes = np.unique(variable.values, return_inverse=True)[1]
     tied = np.bincount(codes, weights[variable.rows])
     return replace(variable, values=((np.cumsum(tied) - tied / 2) / tied.sum())[codes])
@@ -51,7 +51,7 @@ def _equal_means(found: Domains, variable: Variable) -> tuple[float, float]:
     test = quadratic_test("", matrix @ means.estimate, matrix @ covariance @ matrix.T, df)
     if np.isfinite(df) or not state.engine._trusts_model(state.sample):
         return q, test.p_value
-    # With no design to give degrees of freedom, small groups need Welch's (1951).
+    # With no design to give degrees of freedom, small groups need Welch's.
     precisions = 1 / np.maximum(np.diag(covariance), 1e-12 * np.trace(covariance))
     noise = ((1 - precisions / precisions.sum()) ** 2 / (n - 1)).sum() / (q * (q + 2))
     return q, wald_p(test.statistic / (1 + 2 * (q - 1) * noise), q, 1 / (3 * noise))

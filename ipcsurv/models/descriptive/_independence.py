@@ -109,7 +109,7 @@ def _referred(
     first_order = pearson / effects.mean()
     if method == "Chisq":
         return {"statistic": first_order, "df": q, "p_value": wald_p(first_order, q, np.inf)}
-    # Satterthwaite's degrees of freedom, and those of Thomas and Rao (1987) for the denominator.
+    # Satterthwaite's degrees of freedom, and Thomas and Rao's for the denominator.
     top = float(effects.sum() ** 2 / (effects**2).sum())
     bottom, ratio = top * df(), pearson / effects.sum()
     denominator = None if np.isinf(bottom) else bottom

@@ -1,4 +1,4 @@
-"""Weighted quantiles by domain, with Woodruff's (1952) intervals."""
+"""Weighted quantiles by domain, with Woodruff's intervals."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
