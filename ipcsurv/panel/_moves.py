@@ -43,14 +43,18 @@ def state_moves(
         raise InputError(f"No interview shows a state in {state!r}. Check it, and missing=.")
 
     final = np.append(person[1:] != person[:-1], True)
-    stop, target, closing = timing.values[person, wave], codes[person, wave], wave
-    start, origin = stop, target
-    stop, target, closing = (np.roll(values, -1) for values in (stop, target, closing))
-    kept, dated, n_lost = ~final, np.zeros(len(person), dtype=bool), 0
+    start, origin = timing.values[person, wave], codes[person, wave]
+    stop, target, closing = np.roll(start, -1), np.roll(origin, -1), np.roll(wave, -1)
+    kept, dated, share_lost = ~final, np.zeros(len(person), dtype=bool), 0.0
     if mortal:
         names = [*map(level_label, names), *[DEAD] * (DEAD not in names), ALIVE]
         ends = _endings(timing, person[final], wave[final], reported, death_time, traced_until)
-        stop[final], closing[final], dated[final], n_lost = ends.stop, ends.wave, ends.dated, ends.n_lost
+        stop[final], closing[final], dated[final], share_lost = (
+            ends.stop,
+            ends.wave,
+            ends.dated,
+            ends.share_lost,
+        )
         target[final] = np.where(ends.dead, names.index(DEAD), len(names) - 1)
         kept[final] = ends.stop > start[final]
     own = {
@@ -62,7 +66,7 @@ def state_moves(
     }
     own |= {"death_dated": dated[kept]} if mortal else {}
     rows = tables.table(person[kept], np.where(closing < 0, wave, closing)[kept], own, wave[kept])
-    rows.attrs |= {"lost_untraced": n_lost, "clock": "Time" if clock is None else clock}
+    rows.attrs |= {"share_lost": share_lost, "clock": "Time" if clock is None else clock}
     return tables.marked(rows)
 
 
@@ -295,7 +299,7 @@ class _Endings:
     wave: Ints
     dead: Bools
     dated: Bools
-    n_lost: int
+    share_lost: float
 
 
 def _endings(
@@ -331,13 +335,13 @@ def _endings(
     )
     # An interview with no state shows someone alive. It closes their row only if none was due after it.
     closes = (last > shown) & ~due.any(axis=1)
-    lost = ~dead & np.isnan(traced) & (due & tables.participation.lost[person]).any(axis=1)
+    lost = ~dead & (due & tables.participation.lost[person]).any(axis=1)
     return _Endings(
         stop=np.where(dead, stop, np.fmax(traced, seen_at)),
         wave=np.where(dead, wave, np.where(closes, last, -1)),
         dead=dead,
         dated=dead & dated,
-        n_lost=int(lost.sum()),
+        share_lost=float(lost.mean()),
     )
 
 

@@ -1,6 +1,6 @@
 """Bias and coverage of rates and life expectancies, from the raw wide file of a simulated ageing panel."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import ipcsurv as ip
 from tests.studies.harness import COVERAGE_TARGET, Harness, csv_table, number, percent
 
-PEOPLE, AGE, UNTIL = 1500, 70, 95
+AGE, UNTIL = 70, 95
 MOVES = ["well -> ill", "well -> dead", "ill -> well", "ill -> dead"]
 # The generator's log rates, by move: at age 70, for a year of age, for a man and for a degree.
 TRUE = np.array(
@@ -45,10 +45,6 @@ def population_years():
             ]
             totals += near["weight"].to_numpy() @ np.c_[own, np.ones(len(own))]
     return totals[:3] / totals[3]
-
-
-def generate(random_state):
-    return ip.datasets.ageing_survey(random_state, n=PEOPLE)
 
 
 def fitted(file, returners):
@@ -108,7 +104,9 @@ def analyse(file):
 
 
 def main():
-    harness = Harness("interview_states", __doc__, samples=1000)
+    harness = Harness("interview_states", __doc__, samples=1000, people=1500)
+    people = harness.options.people
+    generate = partial(ip.datasets.ageing_survey, n=people)
     population_years()
     table, lines = harness.run(generate, analyse, seed=0).table.reset_index(), []
     for quantity, part in table.groupby("quantity", sort=False):
@@ -119,7 +117,7 @@ def main():
     header = ["Quantity", "Truth"]
     header += [f"{route.capitalize()}: {what}" for route in ROUTES for what in ("bias over SD", "% coverage")]
     harness.write(
-        csv_table(f"States seen at interviews, in simulated panels of {PEOPLE:,} people", header, lines)
+        csv_table(f"States seen at interviews, in simulated panels of {people:,} people", header, lines)
     )
 
 

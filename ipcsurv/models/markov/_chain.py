@@ -15,7 +15,7 @@ from ipcsurv.models.markov._likelihood import PanelLikelihood, blocks_of
 from ipcsurv.models.markov._maximum import Rates, Search, crude_rates, vague_moves
 from ipcsurv.models.markov._rates import RateTerms, Steps
 from ipcsurv.models.markov._states import Rows, States
-from ipcsurv.numerics import standardize
+from ipcsurv.numerics import standardize, sum_by
 
 _MAX_SCORE_CELLS = 100_000_000
 
@@ -59,7 +59,7 @@ class Chain:
         blocks = blocks_of(steps.counts, begins, (x, steps.lengths, offsets), ends, len(graph.origins))
         del x
 
-        time = np.bincount(rows.origins, weights * lengths, graph.n_states)
+        time = sum_by(rows.origins, weights * lengths, graph.n_states)
         rates = np.minimum(crude_rates(graph, rows.table(weights)[:, :-1], time), 10 / steps.lengths.max())
         start = np.zeros(len(terms.names))
         start[terms.places[:, 0]] = np.log(rates) - (0.0 if offsets is None else offsets.mean(axis=0))
@@ -111,20 +111,18 @@ class Chain:
             # One time first, so that an error counts the user's rows.
             self.coded(data, clock[:1])
         row, times = np.arange(len(data)).repeat(len(clock)), np.tile(clock, len(data))
-        complete, x, offsets = self.terms.coded(
-            data[[name for name in self.data if name in data]], row, times
-        )
+        needed = data[self.data.columns] if set(self.data) <= set(data) else data
+        complete, x, offsets = self.terms.coded(needed, row, times)
         x = np.where(complete[:, None], (x - self.centres) / self.scales, 0.0)
         offsets = np.zeros((len(x), self.made.sum())) if offsets is None else offsets[:, self.made]
-        return complete.reshape(shape[:2]).all(axis=1), x.reshape(shape), offsets.reshape(shape)
+        return np.asarray(complete.reshape(shape[:2]).all(axis=1)), x.reshape(shape), offsets.reshape(shape)
 
     def restated(self, smaller: "Chain") -> Iterator[tuple[Floats, Floats]]:
         """Write a smaller fit's log rates in these columns, as a straight line in terms of a spline."""
         if smaller.states.moves(":") != self.states.moves(":") or not set(smaller.data) <= set(self.data):
             return
-        row, clock = np.arange(len(self.data)), self.rows.start
-        if step := self.terms.step or smaller.terms.step:
-            _, row, clock, _ = Steps.of(self.rows.start, self.rows.stop, step)
+        step = self.terms.step or smaller.terms.step
+        _, row, clock, _ = Steps.of(self.rows.start, self.rows.stop, step)
         x = np.hstack([each.terms.coded(self.data, row, clock)[1] for each in (self, smaller)])
         # The triangle of a QR decomposition has the columns' cross products, in a few rows.
         parts = np.split(np.linalg.qr(x, mode="r"), [len(self.terms.columns)], axis=1)

@@ -138,7 +138,7 @@ class IntervalMultiState(Regression):
                 self._rows.check_histories(frame.rows)
                 cluster_by(self._rows.people, sample)
             if inputs.dropout is None:
-                question_survivors(moves, frame.data, id)
+                question_survivors(moves, frame.data, frame.rows, id)
             yield prepared
 
     def _fit(self, frame: ModelFrame) -> None:
@@ -212,7 +212,9 @@ class IntervalMultiState(Regression):
         """
         rows = self._chain.rows
         counts = rows.table(self._sample.weights * self._sample._scale if weighted else self._cases())
-        shown = counts.any(axis=1)[:, None] & np.append(np.ones(len(counts), dtype=bool), counts[:, -1].any())
+        shown = (counts.sum(axis=1) > 0)[:, None] & np.append(
+            np.ones(len(counts), dtype=bool), counts[:, -1].any()
+        )
         origins, targets = np.nonzero(shown)
         names = pd.Series([*self.states_, *[ALIVE] * int(counts[:, -1].any())]).to_numpy()
         n = counts[shown].astype(float if weighted else int)
@@ -235,7 +237,7 @@ class IntervalMultiState(Regression):
 
     def equal_across_moves(self, terms: Any = None, *, variance: Variance | None = None) -> TestResult:
         """Test that the terms that are not ``shared``, or just ``terms``, act alike on all their moves."""
-        layout, rows = self._chain.terms, {}
+        layout, rows = self._chain.terms, dict[str, list[Floats]]()
         for term, spec in layout.spec_by_term.items():
             for column in (layout.columns.index(spec.names[j]) for j in spec.coding.terms[term]):
                 places = np.unique(layout.places[self._chain.made, column])
@@ -470,7 +472,8 @@ class IntervalMultiState(Regression):
         """
         profiles, states = Profiles.of(self._chain, self._state, data, initial, by), self._chain.states
         if at is None:
-            at = np.linspace(*np.quantile(self._chain.rows.start, [0.01, 0.97]), 15)
+            low, high = np.quantile(self._chain.rows.start, [0.01, 0.97])
+            at = np.linspace(low, high, 15)
             at = at if until is None else at[at < check_number("until", until, at[0])]
         table = _predict.expectancy_table(
             profiles, self._state, at, until, contrast, band, variance if conf_int else False

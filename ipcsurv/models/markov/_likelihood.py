@@ -6,7 +6,7 @@ state's rate of that death. One pass backwards and one forwards give the score a
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -67,7 +67,9 @@ def blocks_of(
         size = max(min(_BLOCK_CELLS // n_moves, _MOST_PIECES // steps), 1)
         for own in np.array_split(alike, -(-len(alike) // size)):
             at = first[own] + np.arange(steps)[:, None]
-            laid = [None if v is None else np.ascontiguousarray(v[at].swapaxes(1, 2)) for v in (x, offsets)]
+            laid: list[Any] = [
+                None if v is None else np.ascontiguousarray(v[at].swapaxes(1, 2)) for v in (x, offsets)
+            ]
             blocks.append(
                 Block(own, laid[0], lengths[at], laid[1], origins[own], ends[own].T.copy(), dated[own])
             )
@@ -94,7 +96,7 @@ class PanelLikelihood:
         return replace(self, graph=self.graph.only(moves), blocks=blocks, loadings=loadings)
 
     def totals(self, weights: Floats) -> Floats:
-        return np.bincount(self.distinct, weights, self.n_distinct)
+        return np.bincount(self.distinct, weights, self.n_distinct).astype(float, copy=False)
 
     def evaluate(self, parameters: Floats, weights: Floats, observed: bool = True) -> Point:
         """Return the ``observed`` information, or else the scores' sum of squares, which costs far less."""
@@ -105,7 +107,7 @@ class PanelLikelihood:
             own = totals[block.rows]
             if (found := _derivatives(self.graph, block, slopes, own, observed)) is None:
                 return Point(-np.inf, np.full(p, np.nan), np.full((p, p), np.nan), scores)
-            loglik += own @ np.log(found[0])
+            loglik += float(own @ np.log(found[0]))
             scores[block.rows] = found[1].T @ flat
             curvature += found[2]
         information = (scores.T * totals) @ scores - flat.T @ curvature @ flat
@@ -135,18 +137,20 @@ class PanelLikelihood:
         """Return each move's rate, summed over the time of the rows that could have made it."""
         totals, slopes = self.totals(weights), self.loadings @ parameters
         open_to = self.graph.reaches[:, self.graph.origins].T
-        return sum(
+        parts = [
             ((b.rates(slopes) * b.exposure[:, None]).sum(axis=0) * open_to[:, b.origins]) @ totals[b.rows]
             for b in self.blocks
-        )
+        ]
+        return np.sum(parts, axis=0)
 
     def chances(self, parameters: Floats) -> Floats:
         """Return, for each row, the chance of each state at its end."""
         found, slopes = np.empty((self.n_distinct, self.graph.n_states)), self.loadings @ parameters
         for block in self.blocks:
-            shares = np.eye(self.graph.n_states)[None, :, block.origins]
+            shares: Floats = np.eye(self.graph.n_states)[None, :, block.origins]
             for amounts in block.rates(slopes) * block.exposure[:, None]:
                 series = Series(self.graph, amounts)
+                # No slopes are wanted, so any end will do.
                 series.backward(np.zeros(shares.shape[1:]))
                 shares = series.forward(shares)[0]
             found[block.rows] = shares[0].T
@@ -175,7 +179,8 @@ def _derivatives(
     likelihood = np.maximum(likelihood, 1e-300)
 
     identity = np.broadcast_to(np.eye(k)[:, :, None], (k, k, n))
-    shares, scaled = np.ascontiguousarray(np.eye(k)[None, :, block.origins]), weights / likelihood
+    shares: Floats = np.ascontiguousarray(np.eye(k)[None, :, block.origins])
+    scaled = weights / likelihood
     scores, half = np.zeros((n_moves, n_columns, n)), np.zeros((n_moves * n_columns * n_moves, n_columns))
     carried = None
     for s, (series, x) in enumerate(zip(steps, block.x, strict=True)):

@@ -111,7 +111,7 @@ class Search:
             )
         while True:
             at, point = _climb(
-                self._evaluate, at, lambda at, p: _promise(p) < _ENOUGH or self._vanished(at).any()
+                self._evaluate, at, lambda at, p: _promise(p) < _ENOUGH or bool(self._vanished(at).any())
             )
             if (simpler := self._simplified(at, point)) is None:
                 break
@@ -127,7 +127,7 @@ class Search:
     def _simplified(self, at: Floats, point: Point) -> Floats | None:
         """Drop a move, or else hold some constant if the climb has stalled, and return where to go on."""
         loadings, values = self._whole.loadings, self._start.copy()
-        values[self.kept], uses = at, loadings.any(axis=1)
+        values[self.kept], uses = at, loadings.sum(axis=1) > 0
         if (gone := self._vanished(at)).any():
             self.moves[self.moves] = ~gone
             kept = self.kept & uses[self.moves].any(axis=0)

@@ -105,7 +105,7 @@ class Profiles:
         if self.starts is not None and self.groups is None:
             group, mark = np.divmod(np.arange(n_groups * n_marks), n_marks)
             return Mixture(group * n_marks + mark, group, mark, self.starts[group]), everyone
-        parts = [(np.arange(len(rows.start)), everyone)]
+        parts: list[tuple[Ints, Ints]] = [(np.arange(len(rows.start)), everyone)]
         if self.groups is not None:
             parts = list(zip(rows_by(self.groups, n_groups), everyone[:, None], strict=True))
         entries, members, window = [], [], list[int]()
@@ -190,7 +190,7 @@ def _require_data(chain: Chain, data: Any, report: str) -> None:
 
 def _crossed(profiles: Profiles, known: Bools, *sizes: int) -> tuple[list[Ints], Bools]:
     """Number the entries of a table of groups by other things, and mark those of the ``known`` groups."""
-    places = list(np.indices((len(profiles.keys), *sizes)).reshape(len(sizes) + 1, -1))
+    places: list[Ints] = list(np.indices((len(profiles.keys), *sizes)).reshape(len(sizes) + 1, -1))
     return places, known[places[0]]
 
 
@@ -311,7 +311,7 @@ def expectancy_table(
     chain, ages, n_groups = profiles.chain, _finite("at", at), len(profiles.keys)
     states = chain.states
     if profiles.starts is not None and profiles.starts[:, ~states.living].any():
-        raise InputError(f"Years of life are for the living. Start in {few(states.values(states.living))}.")
+        raise InputError(f"Years of life are for the living. Start in {few(states.of_the_living)}.")
     if contrast is not None and n_groups < 2:
         raise InputError("A contrast compares groups. Give two or more rows of data, or name columns in by=.")
     _question_reach(chain, ages.min(), ages.max())
@@ -330,13 +330,14 @@ def expectancy_table(
             f"until={end:g} must be after at={ages.max():g}. Both are times on the clock, such as ages."
         )
     paths, complete = profiles.paths(used, ages, end, True)
-    names = np.array([*states.values(states.living), TOTAL], dtype=object)
+    names = pd.Series([*states.of_the_living, TOTAL], dtype=object).to_numpy()
     (group, age, code), known = _crossed(
         profiles, complete & (complete[0] or contrast is None), len(ages), len(names)
     )
     against = {}
     if contrast is not None:
-        group, age, code, known = (values[group > 0] for values in (group, age, code, known))
+        later = group > 0
+        group, age, code, known = group[later], age[later], code[later], known[later]
         against = {"reference": 0 if profiles.groups is None else profiles.names[0]}
     statistic = Projection(
         chain.coefficients, paths, mixture, chain.rows.people, slice(-1), contrast, n_groups, known

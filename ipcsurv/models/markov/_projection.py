@@ -137,7 +137,8 @@ class Projection(Statistic):
         if mixture.members is None or mixture.window is None:
             return np.ones(1), np.ones(1)
         totals = mixture.members.T @ weights
-        return totals[mixture.classes], np.bincount(mixture.window, totals)[mixture.window][mixture.classes]
+        windows = sum_by(mixture.window, totals, int(mixture.window.max()) + 1)
+        return totals[mixture.classes], windows[mixture.window][mixture.classes]
 
     def _mixed(self, entries: Floats, weights: Floats) -> Floats:
         with np.errstate(invalid="ignore"):

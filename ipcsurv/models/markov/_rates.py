@@ -185,7 +185,8 @@ class RateTerms:
                 x[new.complete, self.columns.index(name)] = values
             if new.offset is not None:
                 offsets = np.zeros((len(row), len(self.specs))) if offsets is None else offsets
-                offsets[np.ix_(new.complete, [each is spec for each in self.specs])] = new.offset[:, None]
+                moves = np.array([each is spec for each in self.specs])
+                offsets[np.ix_(new.complete, moves)] = new.offset[:, None]
         if not complete.all():
             _require_complete(complete | data.isna().any(axis=1).to_numpy()[row], clock)
         return complete, x, offsets

@@ -15,6 +15,7 @@ from ipcsurv.dropout import dropout_state
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Node, Scope, as_factor, level_label, name_node
 from ipcsurv.models.markov._exponential import Graph
+from ipcsurv.numerics import sum_by
 from ipcsurv.tables import column, key_index
 
 ALIVE = "alive"
@@ -36,6 +37,10 @@ class States:
     @property
     def labels(self) -> list[str]:
         return [level_label(name) for name in self.names]
+
+    @property
+    def of_the_living(self) -> list[Any]:
+        return [name for name, living in zip(self.names, self.living, strict=True) if living]
 
     def values(self, codes: Ints) -> np.ndarray:
         return pd.Series(self.names).to_numpy()[codes]
@@ -253,7 +258,7 @@ class Rows:
     def table(self, weights: Floats) -> Floats:
         """Total the weights by the state at the start and at the end. The last column is for ``alive``."""
         k = len(self.states.names)
-        return np.bincount(self.origins * (k + 1) + self.targets, weights, k * (k + 1)).reshape(k, k + 1)
+        return sum_by(self.origins * (k + 1) + self.targets, weights, k * (k + 1)).reshape(k, k + 1)
 
 
 def _dated(states: States, origins: Ints, targets: Ints, table: pd.DataFrame, used: Ints) -> Bools:
@@ -274,21 +279,25 @@ def _dated(states: States, origins: Ints, targets: Ints, table: pd.DataFrame, us
     return exact & dated
 
 
-def question_survivors(moves: Moves, table: pd.DataFrame, id: Any) -> None:
-    """Warn, in a fit with no dropout weights, if deaths are kept while the lost who survive are not."""
-    alive = np.append(moves.states.living, [True, True])[moves.targets]
-    if alive.all() or id is None:
+def question_survivors(moves: Moves, table: pd.DataFrame, used: Ints, id: Any) -> None:
+    """Warn, in a fit with no dropout weights, if deaths are kept while the lost who survive are not.
+
+    ``SurveyPanel.moves`` notes the share of people who were lost. Without that, the waves must tell.
+    """
+    lost, alive = table.attrs.get("share_lost"), np.append(moves.states.living, [True, True])[moves.targets]
+    if alive.all() or id is None or (lost is not None and lost <= _FEW_LOST):
         return
     people = pd.factorize(column(table, id, "id"))[0]
-    lost = table.attrs.get("lost_untraced")
-    if lost is None and "wave" in table:
-        # Those whose last row shows a living state before the last wave.
-        waves = pd.factorize(table["wave"], sort=True)[0]
-        ended = ~alive | (moves.targets == len(moves.states.names)) | (waves == waves[alive].max())
-        lost = people.max() + 1 - len(np.unique(people[ended]))
-    if lost and lost > _FEW_LOST * people.max():
+    waves = pd.factorize(table["wave"], sort=True)[0] if "wave" in table else np.zeros(len(table))
+    traced = alive & ((moves.targets == len(moves.states.names)) | (waves < 0))
+    if lost is None or traced[used].sum() > lost * len(np.unique(people[used])) / 4:
+        # Look for people whose last row shows a living state before the last wave.
+        ended = ~alive | traced | (waves == waves[alive].max())
+        lost = 1 - len(np.unique(people[ended])) / (people.max() + 1)
+    if lost > _FEW_LOST:
         warn(
-            f"The rows keep the deaths, but {count(lost, 'person', 'people')} who were lost and not known to "
-            "have died stop at their last interview. That overstates mortality. Pass dropout= to fit, or if "
-            "every death is known up to some time, give it to moves() as traced_until=."
+            f"The rows keep the deaths, but {lost:.0%} of people were lost, are not known to have died, and "
+            "stop at their last interview. That overstates mortality. Pass dropout= to fit, or if every "
+            "death is known up to some time, give that to moves() as traced_until=, and keep its rows to "
+            "'alive'."
         )

@@ -98,6 +98,14 @@ def test_rows_made_by_hand_are_questioned_too():
         model("1").fit(rows)
 
 
+def test_leaving_out_the_traced_survivors_is_questioned():
+    with pytest.warns(DataWarning, match="overstates mortality"):
+        model("1").fit(traced()[traced()["to"] != "alive"])
+    with pytest.warns(DataWarning, match="overstates mortality"):
+        model("1").fit(traced(), subset="to != 'alive'")
+    assert not model("1").fit(traced().query("sex == 'male'")).warnings_
+
+
 def test_rows_that_carry_the_wave_of_their_start_are_questioned():
     panel = panel_of(file())
     rows = moves_of(panel).dropna(subset="wave")
