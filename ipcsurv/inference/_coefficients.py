@@ -1,5 +1,6 @@
 """Coefficients that solve estimating equations, and smooth functions of them, as the engines see them."""
 
+import os
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
@@ -26,6 +27,7 @@ from ipcsurv.numerics import (
     solve_nearby,
 )
 from ipcsurv.variance import Statistic
+from ipcsurv.variance._interface import remembered
 
 # Newton's error is about the square of its step.
 _LAST_STEP, _SAFE_STEP = 2e-4, 1e-2
@@ -63,6 +65,8 @@ class Coefficients(Statistic):
         self.likelihood, self.weights, self.maximum = likelihood, weights, maximum
         self.transform, self.shift = transform, shift
         self.parameters = maximum.parameters
+        #: Tells this fit's remembered refits from those of other models of the same sample.
+        self.token = os.urandom(12)
         self.has_likelihood = not np.isnan(maximum.point.loglik)
         # Only a likelihood's Jacobian is sure to be symmetric.
         self.inverse_information = (invert if self.has_likelihood else np.linalg.inv)(
@@ -124,6 +128,7 @@ class Coefficients(Statistic):
         """The score's derivative in each row's weight, which gives every replicate its first step."""
         return self.row_scores() / self.weights[:, None]
 
+    @remembered
     def refit(self, weights: Floats) -> Floats:
         """Return the working parameters under each column of weights, with NaN where they do not exist."""
         if not len(self.parameters):

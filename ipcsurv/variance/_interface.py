@@ -9,6 +9,7 @@ from ipcsurv.variance._bands import band_levels
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._effective_df import EffectiveDf, band_df
 from ipcsurv.variance._engines import Naive
+from ipcsurv.variance._refits import remembered
 from ipcsurv.variance._resolve import engines_to_compare, resolve_engine
 from ipcsurv.variance._sample import DropoutLink, DropoutWeights, Sample
 
@@ -20,6 +21,7 @@ __all__ = [
     "band_df",
     "band_levels",
     "engines_to_compare",
+    "remembered",
     "resolve_engine",
     "total_covariance",
 ]

@@ -21,6 +21,7 @@ from ipcsurv.survey import (
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._frequency_replicates import counted_replicates
 from ipcsurv.variance._linearize import follows_design, whole_influence
+from ipcsurv.variance._refits import Refits, keep, recalling
 from ipcsurv.variance._replicate_spread import Plan, replicate_covariance, replicate_variances
 from ipcsurv.variance._sample import Sample, UnsuitedClusters
 
@@ -147,11 +148,16 @@ class Replicate(BuiltIn):
     def _deviations(self, statistic: Statistic, sample: Sample) -> tuple[Iterable[Floats], Plan]:
         replicates = self._replicates(sample)
         size = max(len(sample.weights), sample.n_persons, len(statistic.estimate))
-        job = _Job(
-            statistic, replace(sample, design=None, _cache={}), replicates, self._refit_dropout(sample)
-        )
-        blocks = self._run(_refit_block, job, _blocks(replicates.n, size), "Replicates")
-        return blocks, Plan(replicates, np.isfinite(statistic.estimate), partial(_explain, job))
+        lent = replace(sample, design=None, _cache={}, _refits=dict(sample._refits))
+        job = _Job(statistic, lent, replicates, self._refit_dropout(sample))
+        results = self._run(_refit_block, job, _blocks(replicates.n, size), "Replicates")
+
+        def blocks() -> Iterator[Floats]:
+            for deviations, learnt in results:
+                keep(sample._refits, learnt)
+                yield deviations
+
+        return blocks(), Plan(replicates, np.isfinite(statistic.estimate), partial(_explain, job))
 
     def _refit_dropout(self, sample: Sample) -> Floats | None:
         """Return the dropout coefficients of every replicate, which all of a fit's reports share."""
@@ -165,7 +171,7 @@ class Replicate(BuiltIn):
             sample._cache[key] = np.vstack(list(self._run(_dropout_block, shared, blocks, "Dropout refits")))
         return sample._cache[key]
 
-    def _run(self, work: Any, shared: Any, blocks: list[tuple[int, int]], label: str) -> Iterator[Floats]:
+    def _run(self, work: Any, shared: Any, blocks: list[tuple[int, int]], label: str) -> Iterator[Any]:
         # glibc returns freed memory to the system unless it has seen a larger array come and go, and
         # faulting each block's pages in again took two thirds of a curve's jackknife.
         np.empty(10 * _BLOCK_CELLS)
@@ -240,7 +246,7 @@ def _fault(job: _Job, position: int) -> tuple[str, str]:
     )
 
 
-def _refit_block(job: _Job, block: tuple[int, int]) -> Floats:
+def _refit_block(job: _Job, block: tuple[int, int]) -> tuple[Floats, Refits]:
     weights = _row_weights(job, block)
     squares = np.einsum("ij,ij->j", weights, weights)
     usable = np.isfinite(squares) & (squares > 0)
@@ -248,10 +254,11 @@ def _refit_block(job: _Job, block: tuple[int, int]) -> Floats:
         # Calibration can make a replicate weight negative. An estimating equation can take that; EM cannot.
         usable &= (weights >= 0).all(axis=0)
     estimates = np.full((len(usable), len(job.statistic.estimate)), np.nan)
-    if usable.any():
-        estimates[usable] = job.statistic.reestimate(weights if usable.all() else weights[:, usable])
+    with recalling(job.sample._refits) as learnt:
+        if usable.any():
+            estimates[usable] = job.statistic.reestimate(weights if usable.all() else weights[:, usable])
     with np.errstate(invalid="ignore"):
-        return estimates - job.statistic.estimate
+        return estimates - job.statistic.estimate, learnt
 
 
 def linearized_covariance(persons: Influence, replicates: Replicates) -> Floats:

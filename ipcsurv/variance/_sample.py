@@ -10,6 +10,7 @@ from ipcsurv._checks import count
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import VarianceError
 from ipcsurv.survey import Design, Replicates
+from ipcsurv.variance._refits import Refits
 
 
 class UnsuitedClusters(VarianceError):
@@ -94,6 +95,8 @@ class Sample:
     _ids: Any = None
     # Replicates by engine, so that all of a fit's reports rest on the same draws.
     _cache: dict[Any, Any] = field(default_factory=dict)
+    # The replicates' coefficients, which a sample shares with those that are made from it.
+    _refits: Refits = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Sample({count(len(self.weights), 'row')}, {count(self.n_persons, 'person', 'people')})"

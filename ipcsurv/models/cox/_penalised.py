@@ -26,6 +26,7 @@ from ipcsurv.numerics import (
     invert,
     maximize,
 )
+from ipcsurv.variance._interface import remembered
 
 _MAX_ROUNDS = 40
 # A frailty's variance is sought between these, and one that would be smaller is as good as none.
@@ -336,6 +337,7 @@ class PenalisedCoefficients(CoxCoefficients):
             if is_sound and independent_columns(information, size).all():
                 yield b, found.point.plain
 
+    @remembered
     def refit(self, weights: Floats) -> Floats:
         found = np.full((weights.shape[1], len(self.parameters)), np.nan)
         for b, point in self.refitted(weights):

@@ -12,6 +12,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
 from ipcsurv.inference import Coefficients
 from ipcsurv.models.intervals._triggering_likelihood import TriggeringLikelihood, TriggeringPoint
+from ipcsurv.variance._interface import remembered
 
 # This share of the full sample's rate stands for zero.
 _FLOOR = 1e-8
@@ -82,6 +83,7 @@ class TriggeringEstimates(Coefficients):
         maximum = replace(self.maximum, parameters=roots, point=scale.restate(self.maximum.point, roots))
         return Coefficients(scale, self.weights, maximum, self.transform)
 
+    @remembered
     def refit(self, weights: Floats) -> Floats:
         if not self.by_rate:
             return super().refit(weights)
