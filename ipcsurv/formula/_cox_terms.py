@@ -49,11 +49,12 @@ class RandomIntercept(NamedTuple):
     groups: Grouping
 
 
-def check_specials(terms: Terms, cox_terms: bool, random_intercept: bool) -> None:
+def check_specials(terms: Terms, cox_terms: bool | str, random_intercept: bool) -> None:
     """Refuse the special terms that a model does not take, and those inside an interaction."""
     for node in terms.variables:
-        if node.calls(*COX_TERMS) and not cox_terms:
-            raise FormulaError(f"{node.value}() is only for CoxPH. {_ELSEWHERE[node.value]}")
+        if node.calls(*COX_TERMS) and cox_terms not in (True, node.value):
+            models = "CoxPH" + " and FineGray" * node.calls("tt")
+            raise FormulaError(f"{node.value}() is only for {models}. {_ELSEWHERE[node.value]}")
         if node.calls(RANDOM) and not random_intercept:
             group = node.args[1].text
             raise FormulaError(

@@ -147,7 +147,7 @@ def model_frame(
     exclude: Collection[Any] = (),
     negative_times: bool = False,
     merge_times: bool = True,
-    cox_terms: bool = False,
+    cox_terms: bool | str = False,
     random_intercept: bool = False,
     any_outcome: bool = False,
 ) -> ModelFrame:
@@ -157,8 +157,8 @@ def model_frame(
     are then dropped, and levels are chosen last. ``baseline`` gives the Cox coding, in which the baseline
     hazard stands for the intercept. ``exclude`` names the columns that ``.`` skips. Without
     ``merge_times``, which suits models of log time, only times equal to 12 digits are merged. ``cox_terms``
-    allows ``tt()``, ``pspline()`` and ``frailty()``, and ``random_intercept`` allows ``(1 | id)``.
-    A left side that is no duration must be a number, unless ``any_outcome``.
+    allows ``tt()``, ``pspline()`` and ``frailty()``, or names one, and ``random_intercept`` allows
+    ``(1 | id)``. A left side that is no duration must be a number, unless ``any_outcome``.
     """
     left, terms = formula_sides(formula, data, exclude, context)
     scope = Scope(data, context, None if keep is None else np.asarray(keep, dtype=bool))

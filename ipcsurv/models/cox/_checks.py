@@ -102,7 +102,7 @@ class Checks:
     def ph_test(self, transform: diagnostics.Transform, engine: BuiltIn) -> TestResult:
         """Return ``CoxPH.ph_test``."""
         blocks, point = self._blocks("proportional hazards to test"), self.cox.coefficients.point
-        slots = np.flatnonzero(np.isfinite(point.risk.times))
+        slots = np.unique(point.risk.event_slots)
         g, events = np.zeros(len(point.risk.times)), point.hazards.events
         g[slots] = self._transformed(point.risk.times[slots], transform)
         g[slots] = (g[slots] - events @ g / events.sum()) / np.ptp(g[slots])

@@ -26,6 +26,7 @@ from ipcsurv.numerics import (
     row_blocks,
     solve_nearby,
 )
+from ipcsurv.variance._interface import remembered
 
 _MAX_DENSE_CELLS = 50_000_000, 500_000_000  # in 4 GB, and in any memory
 _TASK_CELLS = 200_000
@@ -111,13 +112,21 @@ class CoxCoefficients(Coefficients):
     def _model_covariance(self) -> Floats:
         return self._scaled_inverse() / self.scales[:, None]
 
+    @property
+    def _has_score_equations(self) -> bool:
+        return type(self.likelihood) is PartialLikelihood
+
+    def _score_equations(self, weights: Floats) -> Any:
+        return ScoreEquations(self.point.model, weights)
+
     @cached_property
     def _witnesses(self) -> FullRankRows:
         return FullRankRows(self.point.model)
 
+    @remembered
     def refit(self, weights: Floats) -> Floats:
         """Solve from scores alone wherever it is certain that no level is lost, and otherwise by Newton."""
-        if not len(self.parameters) or type(self.likelihood) is not PartialLikelihood:
+        if not len(self.parameters) or not self._has_score_equations:
             if not isinstance(self.point, SparsePoint):
                 return super().refit(weights)
             near = np.full((weights.shape[1], len(self.parameters)), np.nan)
@@ -129,7 +138,7 @@ class CoxCoefficients(Coefficients):
 
         def solve(part: slice) -> Floats:
             own = np.ascontiguousarray(weights[:, part])
-            equations = ScoreEquations(self.point.model, own)
+            equations = self._score_equations(own)
             tolerance = np.maximum(share * np.abs(first[part] @ self.inverse_information).max(axis=1), 1e-13)
             near = solve_nearby(equations, self.parameters, self.inverse_information, first[part], tolerance)
             return self._finish_all(near, own, np.isnan(near).any(axis=1) | ~vouch(own, equations.events))
@@ -142,7 +151,7 @@ class CoxCoefficients(Coefficients):
         """Yield the position of each column of weights that has estimates, with its point."""
         for b, parameters in enumerate(self.refit(weights)):
             if not np.isnan(parameters).any():
-                yield b, self.point.model.evaluate(parameters, np.ascontiguousarray(weights[:, b]))
+                yield b, self.likelihood.evaluate(parameters, np.ascontiguousarray(weights[:, b]))
 
     def _finish_all(self, near: Floats, weights: Floats, doubtful: np.ndarray) -> Floats:
         with np.errstate(all="ignore"):

@@ -7,15 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points
-from ipcsurv._options import learnt
 from ipcsurv._types import Floats, Ints
 from ipcsurv.formula import ModelFrame, NewData
 from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed
-from ipcsurv.models.cox import _checks as checks
-from ipcsurv.models.cox._diagnostics import Transform
-from ipcsurv.models.cox._fit import CoxFit, fit_cox
+from ipcsurv.models.cox._fit import fit_cox
+from ipcsurv.models.cox._regression import PartialLikelihoodRegression
 from ipcsurv.models.cox._terms import TimeTransforms, check_frailty_engine, warn_of_split_groups
-from ipcsurv.models.duration import DurationRegression
 from ipcsurv.numerics import concordance, wald_p
 from ipcsurv.report import Curve, TestResult, labelled, plot_curves
 from ipcsurv.variance import ModelBased, Statistic
@@ -27,7 +24,7 @@ if TYPE_CHECKING:
 _FACE_VALUE = ModelBased(rescale=False)
 
 
-class CoxPH(DurationRegression):
+class CoxPH(PartialLikelihoodRegression):
     """Cox's proportional hazards model, like R's ``coxph`` and ``svycoxph``.
 
     Parameters
@@ -88,7 +85,6 @@ class CoxPH(DurationRegression):
     {'trained': 1.073}
     """
 
-    _cox: CoxFit = learnt()
     _title = "Cox proportional hazards model"
 
     def __init__(
@@ -163,13 +159,7 @@ class CoxPH(DurationRegression):
         return point.model.linear_predictor(point.parameters)
 
     def _options_with(self, terms: Collection[str]) -> dict[str, Any]:
-        tt, timed = self._fitted.tt, self._cox.time_terms
-        if isinstance(tt, list | tuple) and len(tt) > 1:
-            tt = [function for term, function in zip(timed, tt, strict=True) if term in terms]
-        return {"tt": tt if set(timed) & set(terms) else None, "init": None, "iter_max": None}
-
-    def _require_fixed_covariates(self, what: str) -> None:
-        self._cox.require_fixed_covariates(what)
+        return super()._options_with(terms) | {"init": None, "iter_max": None}
 
     def _loglik_at_face_value(self, loglik: float) -> float:
         scale, events = self._sample._scale, self._cox.coefficients.point.hazards.events.sum()
@@ -313,76 +303,15 @@ class CoxPH(DurationRegression):
         """
         return self._checks().residuals(type, weighted, self._face_value or self._engine == _FACE_VALUE)
 
-    def ph_test(self, transform: Transform = "km", *, variance: Variance | None = None) -> TestResult:
-        """Test proportional hazards: the score test for adding each covariate times g(t).
-
-        Parameters
-        ----------
-        transform : {"km", "rank", "identity", "log"} or function
-            The function g. ``"km"`` is one less the pooled, unweighted Kaplan-Meier curve.
-        variance : str or engine, optional
-            An engine other than the fit's. ``"model"`` gives R's ``cox.zph``.
-
-        Returns
-        -------
-        TestResult
-            The test of all terms together. Its ``table`` has a row for each term, and ``GLOBAL``. A term has
-            a degree of freedom for each column, even a ``pspline()``, whose trend is not penalised.
-        """
-        return self._checks().ph_test(transform, self._resolve(variance))
-
-    @labelled
-    def plot_schoenfeld(
-        self,
-        term: str | None = None,
-        ax: "Axes | None" = None,
-        *,
-        transform: Transform = "km",
-        points: bool = True,
-        label: str | None = None,
-        variance: Variance | None = None,
-    ) -> "Axes":
-        """Plot scaled Schoenfeld residuals against time, and return the axes.
-
-        The curve is their weighted cubic regression on g(t), with a band from the engine. Under proportional
-        hazards it is flat.
-
-        Parameters
-        ----------
-        term : str, optional
-            A coefficient, by default the first, or any name that :meth:`ph_test` lists. For a term with
-            several coefficients, or ``"GLOBAL"``, the curve is the multiple of its fitted effect, around one.
-        ax : Axes, optional
-            Where to draw.
-        transform, variance
-            As in :meth:`ph_test`.
-        points : bool
-            Show the residuals themselves.
-        label : str, optional
-            The curve's name in the legend.
-        """
-        return self._checks().plot(term, ax, transform, points, label, self._resolve(variance))
-
-    def _checks(self) -> checks.Checks:
-        return checks.Checks(self._cox, self._state, self.coef_.index, self._estimable_terms())
-
     def _survival(self, new: NewData, rows: Ints, times: Floats, **options: Any) -> Statistic:
         return self._cox.curve(self._cox.scale.rows(new), rows, times, survival=True, **options)
 
     def _default_times(self, new: NewData) -> Floats:
         return np.unique(self._cox.risk.times)[1:]
 
-    def _is_stepwise(self) -> bool:
-        return True
-
     def _summary_facts(self) -> dict[str, str]:
         cox, options = self._cox, self._fitted
-        lines = {"Ties": options.ties.capitalize()}
-        if cox.strata is not None:
-            lines["Strata"] = f"{cox.strata.n:,}"
-        if cox.time_terms:
-            functions = options.tt if isinstance(options.tt, list | tuple) else [options.tt]
-            lines["tt(x)"] = "; ".join(getattr(function, "__name__", str(function)) for function in functions)
+        lines = super()._summary_facts()
         if not cox.coefficients.maximum.converged and options.iter_max is not None:
             lines["Stopped"] = f"before the maximum, by iter_max={options.iter_max}"
         return lines

@@ -65,6 +65,10 @@ class CoxFit:
     penalties: pd.DataFrame | None = None
     frailties: pd.Series | None = None
     total_df: float | None = None  # with a penalty, the sum of every term's effective degrees of freedom
+    tt_remedy: str = (
+        "For that, cut the rows with ipcsurv.r.survSplit, and give each period its own coefficient, "
+        "as in '~ x:strata(period)'."
+    )
 
     @property
     def risk(self) -> RiskSets:
@@ -81,8 +85,7 @@ class CoxFit:
         if self.time_terms:
             raise InputError(
                 f"With {few(self.time_terms)} a row's risk changes with time, and the fit has no {report}. "
-                "For that, cut the rows with ipcsurv.r.survSplit, and give each period its own coefficient, "
-                "as in '~ x:strata(period)'."
+                + self.tt_remedy
             )
 
     def reference(self, centered: bool) -> tuple[Floats, Floats]:
@@ -149,7 +152,7 @@ def fit_cox(frame: ModelFrame, response: Response, sample: Sample, options: Any,
     if is_exact:
         model = ExactLikelihood(model)
     if effects:
-        model = _with_effects(model, effects)
+        model = with_effects(model, effects)
         scales[model.varying] = model.scales
 
     free, extras = options.init is None and options.iter_max is None, dict[str, Any]()
@@ -194,7 +197,8 @@ def _is_sparse(frame: ModelFrame) -> bool:
     return wide and not frame.splines and frame.frailty is None and frame.nonzero_share <= _SPARSE_SHARE
 
 
-def _with_effects(plain: PartialLikelihood, effects: dict[int, tuple[Any, Floats]]) -> TimeVaryingLikelihood:
+def with_effects(plain: PartialLikelihood, effects: dict[int, tuple[Any, Floats]]) -> TimeVaryingLikelihood:
+    """Return the likelihood in which some columns are a function of these values and of time."""
     risk = plain.risk
     remedy = "With tt(), every row is visited at each event time that it is at risk. Round the times."
     check_size("The pairs of rows and event times", (risk.leave - risk.enter).sum(), MAX_TIME_PAIRS, remedy)

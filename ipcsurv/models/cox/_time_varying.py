@@ -73,7 +73,7 @@ class TimeVaryingLikelihood(PartialLikelihood):
 
     def blocks(self) -> Iterator[_Block]:
         """Yield every pair of a row and a slot at which it is at risk. Neighbours share one array of rows."""
-        risk, timed = self.risk, np.flatnonzero(np.isfinite(self.risk.times))
+        risk, timed = self.risk, np.unique(self.risk.event_slots)
         for group in row_blocks(len(timed), _SLOTS_A_GROUP):
             slots = timed[group]
             low, high = np.searchsorted(self._leaves, [slots[0], risk.bounds[risk.stratum[slots[-1]] + 1]])

@@ -1,7 +1,7 @@
 """Fine and Gray's regression for the cumulative incidence of one cause."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,16 +11,25 @@ import pandas as pd
 from ipcsurv._checks import check_option, check_points, few, suggest
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
-from ipcsurv.formula import Grouping, ModelFrame, Response, level_label
-from ipcsurv.inference import Coefficients, DegreesOfFreedom, Needs, Variance, crossed, with_labels
-from ipcsurv.models.duration import DurationRegression, WorkingScale, predicted_curves, working_matrix
+from ipcsurv.formula import ModelFrame, Response, level_label
+from ipcsurv.inference import DegreesOfFreedom, Needs, Variance, crossed, with_labels
+from ipcsurv.models.cox import (
+    CoxFit,
+    PartialLikelihoodRegression,
+    TimeTransforms,
+    estimable_columns,
+    time_transforms,
+    with_effects,
+)
+from ipcsurv.models.duration import predicted_curves, working_matrix
+from ipcsurv.models.multistate._incidence import Incidences
 from ipcsurv.models.multistate._statistics import Prediction
-from ipcsurv.models.multistate._subdistribution import Incidences, SubdistributionLikelihood
+from ipcsurv.models.multistate._subdistribution import SubdistributionLikelihood
+from ipcsurv.models.multistate._subdistribution_refits import SubdistributionCoefficients
 from ipcsurv.numerics import (
     CONF_TYPES,
     RiskSets,
     Ties,
-    independent_columns,
     maximize,
     product_limit,
     risk_sets,
@@ -38,20 +47,10 @@ _NEEDS_HAZARDS = (
     "needs the rate of leaving among those still at risk, but a Fine-Gray model keeps those who left by "
     "other causes at risk. Use predict_incidence(), or fit CoxPH to each cause."
 )
+_WITHOUT_TT = "For that, fit the model without tt(), and put a factor whose effect changes in strata()."
 
 
-@dataclass(frozen=True)
-class _Exits:
-    """The rows' exits by every cause. ``code`` is the status of the one modelled."""
-
-    response: Response
-    code: int
-    strata: Grouping | None
-    scale: WorkingScale
-    likelihood: SubdistributionLikelihood
-
-
-class FineGray(DurationRegression):
+class FineGray(PartialLikelihoodRegression):
     """Fine and Gray's (1999) regression for the cumulative incidence of one cause among several.
 
     Its ratios say who is more likely to have left by that cause. For the rate of leaving among those who
@@ -66,14 +65,16 @@ class FineGray(DurationRegression):
     ----------
     formula : str
         ``Surv(time, cause)`` or ``Surv(start, stop, cause)``, with covariates and any ``strata()``,
-        ``cluster()`` and ``offset()``. Those who leave by another cause keep their covariates and weight.
-        Dropout weights are never stabilised here, whatever the dropout model's ``numerator``.
+        ``cluster()``, ``offset()`` and ``tt()``. Those who leave by another cause keep their covariates and
+        weight. Dropout weights are never stabilised here, whatever the dropout model's ``numerator``.
     cause : optional
         The cause to model, by default the first.
     censored : optional
         The value of the cause that means no event. By default 0, or a factor's first level.
     ties : {"efron", "breslow"}
         The handling of tied events.
+    tt : str, function or list, optional
+        What ``tt(x)`` stands for, as in :class:`CoxPH`. Such a fit gives no predictions.
     variance : str or engine
         As in :class:`CoxPH`, but ``"auto"`` is never model-based. All other engines allow for the estimation
         of the censoring curve.
@@ -111,6 +112,7 @@ class FineGray(DurationRegression):
         cause: Any = None,
         censored: Any = None,
         ties: str = "efron",
+        tt: TimeTransforms = None,
         variance: Variance = "auto",
         conf_level: float = 0.95,
         df: DegreesOfFreedom = None,
@@ -120,6 +122,7 @@ class FineGray(DurationRegression):
         self.cause = cause
         self.censored = censored
         self.ties = ties
+        self.tt = tt
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -131,7 +134,7 @@ class FineGray(DurationRegression):
         return Needs(averages=True)
 
     def _frame_options(self) -> dict[str, Any]:
-        return {"baseline": True, "multistate": True, "censored": self.censored}
+        return {"baseline": True, "multistate": True, "censored": self.censored, "cox_terms": "tt"}
 
     def _fit(self, frame: ModelFrame) -> None:
         response, sample, weights = self._one_response(frame), self._sample, self._sample.weights
@@ -146,24 +149,44 @@ class FineGray(DurationRegression):
         require_survivors(exits, weights, response)
         counts = wanted * (1.0 if sample.freq_weights is None else sample.freq_weights)
         ties = Ties((exits.at_events(counts) * (self._fitted.ties == "efron")).astype(np.intp))
-        x, offset, scale = working_matrix(frame, sample)
+        transforms, matrix = time_transforms(frame, self._fitted.tt, self._fitted.context), frame.pop_matrix()
+        effects = {j: (function, matrix[:, j].copy()) for j, function in transforms.items()}
+        x, offset, scale = working_matrix(frame, sample, matrix)
 
-        likelihood = SubdistributionLikelihood(exits, wanted, x, offset, ties)
-        null = likelihood.evaluate(np.zeros(x.shape[1]), weights)
-        sizes = np.maximum(null.second_moments(), 1e-12 * null.hazards.events.sum())
-        estimable = independent_columns(null.information, sizes)
-        if not estimable.all():
-            likelihood = SubdistributionLikelihood(
-                exits, wanted, np.ascontiguousarray(x[:, estimable]), offset, ties
-            )
+        likelihood, scales = (
+            SubdistributionLikelihood(exits, wanted, x, offset, ties),
+            scale.centring.scales.copy(),
+        )
+        if effects:
+            likelihood.timed = timed = with_effects(likelihood.unending(), effects)
+            scales[timed.varying] = timed.scales
+        null = likelihood.evaluate(np.zeros(len(scales)), weights)
+        if not (estimable := estimable_columns(null)).all():
+            likelihood = likelihood.keeping(estimable)
             null = likelihood.evaluate(np.zeros(estimable.sum()), weights)
         maximum = maximize(lambda at: likelihood.evaluate(at, weights), null.parameters, null)
+        coefficients = SubdistributionCoefficients(likelihood, weights, maximum, scales[estimable])
 
-        self._exits = _Exits(response, code, frame.strata, scale.keeping(estimable), likelihood)
+        # The time scale of ph_test is that of the one cause, with the others at risk to the end.
+        stop = np.where(wanted | (response.status == 0), response.stop, np.inf)
+        alone = replace(response, stop=stop, status=wanted.astype(response.status.dtype))
+        self._cox = CoxFit(
+            coefficients,
+            scale.keeping(estimable),
+            alone,
+            frame.strata,
+            frame.rows,
+            None,
+            tuple(frame.time_terms),
+            tt_remedy=_WITHOUT_TT,
+        )
         self.cause_ = response.causes[code - 1]
         self._keep_formula(frame, np.arange(len(estimable)))
-        coefficients = Coefficients(likelihood, weights, maximum, self._exits.scale.transform)
         self._store(coefficients, frame.names, estimable, frame.terms)
+
+    @property
+    def _likelihood(self) -> Any:
+        return self._coefficients.likelihood
 
     @property
     def _true_likelihood(self) -> bool:
@@ -217,7 +240,8 @@ class FineGray(DurationRegression):
         return plot_curves(curves, ax, ylabel=f"Cumulative incidence of {self.cause_}", bands=conf_int)
 
     def _curve(self, new: Any, rows: Ints, times: Floats, extend: bool, complement: bool) -> Statistic:
-        likelihood, (x, offset, strata) = self._exits.likelihood, self._exits.scale.rows(new)
+        self._require_fixed_covariates("curves")
+        likelihood, (x, offset, strata) = self._likelihood, self._cox.scale.rows(new)
         slots, followed = (
             likelihood.exits.locate(strata[rows], times),
             likelihood.exits.followed(strata[rows], times),
@@ -237,6 +261,7 @@ class FineGray(DurationRegression):
         return super()._survival_table(data, times, conf_type, variance, **options)
 
     def _predict(self, data: Any, type: str, *args: Any, **options: Any) -> pd.DataFrame:
+        self._require_fixed_covariates("predictions")
         if type == "expected":
             raise InputError(f"type='expected' {_NEEDS_HAZARDS}")
         return super()._predict(data, type, *args, **options)
@@ -248,24 +273,17 @@ class FineGray(DurationRegression):
         return np.where(lingers, np.inf, response.stop), np.where(wanted, response.stop, np.inf)
 
     def _default_times(self, new: Any) -> Floats:
-        return np.unique(self._exits.response.stop[self._exits.likelihood.wanted])
-
-    def _is_stepwise(self) -> bool:
-        return True
+        return np.unique(self._covariates.response.stop[self._likelihood.wanted])
 
     def _summary_facts(self) -> dict[str, str]:
-        response, code, strata = self._exits.response, self._exits.code, self._exits.strata
+        response = self._covariates.response
         others = [
             f"{cause}: {self._count(response.status == k):,}"
             for k, cause in enumerate(response.causes, 1)
-            if k != code
+            if k != code_of(self.cause_, response)
         ]
-        facts = {
-            "Cause": str(self.cause_),
-            "Competing": ", ".join(others) or "none",
-            "Ties": self._fitted.ties.capitalize(),
-        }
-        return facts | ({} if strata is None else {"Strata": f"{strata.n:,}"})
+        facts = {"Cause": str(self.cause_), "Competing": ", ".join(others) or "none"}
+        return facts | super()._summary_facts()
 
 
 def code_of(cause: Any, response: Response) -> int:

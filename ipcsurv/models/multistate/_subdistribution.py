@@ -6,6 +6,7 @@ proportional to R(t) / S(t-), the weight at risk over survival from all causes. 
 of whose rows are whose, and under dropout weights it allows only for the losses that the weights do not.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,13 +14,10 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.cox import Baseline, breslow
-from ipcsurv.models.multistate._chain import Chain
-from ipcsurv.models.multistate._chain_influence import ChainInfluence, Changes, noise_influence, reading
+from ipcsurv.models.cox import TimeVaryingLikelihood, TimeVaryingPoint
 from ipcsurv.numerics import (
     CoxPoint,
     PartialLikelihood,
-    ProductLimit,
     RiskSets,
     Ties,
     divide,
@@ -28,10 +26,9 @@ from ipcsurv.numerics import (
     sum_by,
 )
 
-_LARGEST_LOG_RISK = 200.0
 
-
-def _scaled(factors: Floats, values: Floats) -> Floats:
+def scaled(factors: Floats, values: Floats) -> Floats:
+    """Multiply each row of ``values`` by its factor."""
     return (factors.T * values.T).T
 
 
@@ -60,20 +57,20 @@ class Lingering(RiskSets):
     def departed(self, values: Floats) -> Floats:
         """Total, in each slot, the values over K of the others who leave then."""
         totals = sum_by(self.leave[self.others], values, len(self.times))
-        return _scaled(divide(1.0, self.observed), totals)
+        return scaled(divide(1.0, self.observed), totals)
 
     def lingering(self, values: Floats) -> Floats:
         """Total the others' values over those who linger in each slot."""
-        return _scaled(self.observed, _earlier(self, self.departed(values)))
+        return scaled(self.observed, _earlier(self, self.departed(values)))
 
     def after_leaving(self, values: Floats) -> Floats:
         """Total the slots' values over the time that each of the others lingers."""
-        later = _scaled(divide(1.0, self.observed), _later(self, _scaled(self.observed, values)))
+        later = scaled(divide(1.0, self.observed), _later(self, scaled(self.observed, values)))
         return later[self.leave[self.others]]
 
     def at_risk(self, values: Floats, scale: Floats | None = None, owner: Ints | None = None) -> Floats:
         own = values[self.others if owner is None else owner[self.others]]
-        own = own if scale is None else _scaled(scale[self.others], own)
+        own = own if scale is None else scaled(scale[self.others], own)
         return self.present.at_risk(values, scale, owner) + self.lingering(own)
 
     def over_rows(self, values: Floats) -> Floats:
@@ -90,139 +87,135 @@ class Lingering(RiskSets):
 
 
 class SubdistributionLikelihood:
-    """``exits`` has the events of every cause, and ``wanted`` marks the rows of the one modelled."""
+    """``exits`` has the events of every cause, and ``wanted`` marks the rows of the one modelled.
+
+    ``timed``, for a model with ``tt()``, is Cox's likelihood on the risk sets that ``unending`` gives.
+    """
 
     def __init__(self, exits: RiskSets, wanted: Bools, x: Floats, offset: Floats | None, ties: Ties) -> None:
         self.exits, self.wanted, self.x, self.offset, self.ties = exits, wanted, x, offset, ties
-        self._present = replace(exits, event_rows=np.flatnonzero(wanted))
-        self._others = exits.event_rows[~wanted[exits.event_rows]]
+        self.present = replace(exits, event_rows=np.flatnonzero(wanted))
+        self.others = exits.event_rows[~wanted[exits.event_rows]]
+        self.timed: TimeVaryingLikelihood | None = None
         self._latest: tuple[Floats, PartialLikelihood] | None = None
+
+    def unending(self) -> PartialLikelihood:
+        """Return Cox's likelihood if those who left by other causes stayed at risk with all their weight."""
+        leave = self.exits.leave.copy()
+        leave[self.others] = self.exits.bounds[self.exits.stratum[leave[self.others]] + 1] - 1
+        return PartialLikelihood(replace(self.present, leave=leave), self.x, self.offset, self.ties)
+
+    def keeping(self, columns: Bools) -> "SubdistributionLikelihood":
+        """Return the likelihood of some columns."""
+        x = np.ascontiguousarray(self.x[:, columns])
+        twin = SubdistributionLikelihood(self.exits, self.wanted, x, self.offset, self.ties)
+        if self.timed is not None and isinstance(timed := self.timed.keeping(columns), TimeVaryingLikelihood):
+            twin.timed = timed
+        return twin
+
+    def observed(self, weights: Floats) -> Floats:
+        """Return K by slot."""
+        exits = self.exits
+        if not exits.subtracts and len(exits.last_time) == 1:
+            # With no late entry an empty risk set totals exactly zero, so nobody need be counted.
+            at_risk = exits.at_risk(weights)
+            survival = np.cumprod(1 - exits.at_events(weights) / (at_risk + (at_risk == 0)), axis=0)[:-1]
+            at_risk[1:] /= survival + (survival == 0)
+            return at_risk
+        curve, occupied = product_limit(exits, weights), exits.at_risk(1.0 * (weights != 0)) > 0
+        return divide(curve.at_risk * occupied, curve.survival_before)
 
     def under(self, weights: Floats) -> PartialLikelihood:
         """Return Cox's likelihood on the risk sets that these weights give."""
         latest = self._latest
         if latest is None or latest[0] is not weights:
-            curve, plain = product_limit(self.exits, weights), self._present
-            occupied = self.exits.at_risk(1.0 * (weights != 0)) > 0
-            observed = divide(curve.at_risk * occupied, curve.survival_before)
+            plain = self.present
             layout = plain.times, plain.bounds, plain.enter, plain.leave, plain.event_rows, plain.last_time
-            risk = Lingering(*layout, present=plain, others=self._others, observed=observed)
+            risk = Lingering(*layout, present=plain, others=self.others, observed=self.observed(weights))
             self._latest = latest = weights, PartialLikelihood(risk, self.x, self.offset, self.ties)
         return latest[1]
 
     def evaluate(self, parameters: Floats, weights: Floats) -> CoxPoint:
-        return self.under(weights).evaluate(parameters, weights)
+        return (_Point if self.timed is None else _TimedPoint)(self, parameters, weights)
 
     def scores(self, parameters: Floats, weights: Floats) -> Floats:
-        return self.under(weights).scores(parameters, weights)
+        if self.timed is None:
+            return self.under(weights).scores(parameters, weights)
+        return np.array([self.evaluate(at, w).score for at, w in zip(parameters, weights.T, strict=True)])
 
     def row_scores(self, point: CoxPoint, weights: Floats) -> Floats:
-        """Return the score residuals, plus each row's effect on the score through K."""
-        risk: Any = point.risk
-        rate, hazard, slopes = point.hazards.rate[risk.others], point.hazards.hazard, point.hazard_slopes()[0]
-        x = _scaled(rate, self.x[risk.others])
-        # The score's derivative in log K(s): it multiplies all who linger at s, and divides those who leave.
-        by_slot = _scaled(risk.lingering(rate), slopes) - _scaled(hazard, risk.lingering(x))
-        own = _scaled(rate, risk.after_leaving(slopes)) - _scaled(risk.after_leaving(hazard), x)
-        by_slot -= sum_by(risk.leave[risk.others], own, len(by_slot))
+        return point.row_scores()
+
+    def through_observed(self, by_slot: Floats, weights: Floats) -> Floats:
+        """Return the rows' influence, through K, on quantities that have these derivatives in log K."""
         curve = product_limit(self.exits, weights)
-        later = _scaled(divide(1.0, curve.at_risk * curve.staying), _later(risk, by_slot))
+        later = scaled(divide(1.0, curve.at_risk * curve.staying), _later(self.exits, by_slot))
         through = curve.risk.over_rows(
-            _scaled(divide(1.0, curve.at_risk), by_slot) - _scaled(curve.hazards[0], later)
+            scaled(divide(1.0, curve.at_risk), by_slot) - scaled(curve.hazards[0], later)
         )
         through[self.exits.event_rows] += later[self.exits.event_slots]
-        return point.row_scores() + _scaled(weights, through)
+        return scaled(weights, through)
 
 
-class BaselineChain:
-    """The influence on the cumulative baseline hazard, with the coefficients fixed, as a chain.
+class _Point(CoxPoint):
+    """A point whose score residuals include each row's effect on the score through K."""
 
-    Its states are the changes in that hazard, in log survival from all causes, and in the total rate over K
-    of those who linger. Its channels are the rows' rates and their weights.
-    """
+    def __init__(self, likelihood: SubdistributionLikelihood, parameters: Floats, weights: Floats) -> None:
+        super().__init__(likelihood.under(weights), parameters, weights)
+        self._likelihood = likelihood
 
-    def __init__(self, likelihood: SubdistributionLikelihood, point: CoxPoint, baseline: Baseline) -> None:
-        self._exits, self._point, self._baseline = likelihood.exits, point, baseline
-        self._curve: ProductLimit = product_limit(likelihood.exits, point.weights)
-        risk: Any = point.risk
-        rate, drift = point.hazards.rate[risk.others], baseline.drift
-        # Minus the effect of log K(s) on each state.
-        self._through = np.c_[drift * risk.lingering(rate), np.zeros(len(drift)), risk.departed(rate)]
-        steps = np.tile(np.eye(3), (len(drift), 1, 1))
-        steps[:, 1] += self._through
-        steps[:, 2, 0] = -drift * risk.observed
-        steps[risk.bounds[:-1]] = 0.0
-        self.chain = Chain(steps)
-
-    @cached_property
-    def _per_survivor(self) -> Floats:
-        return divide(1.0, self._curve.at_risk * self._curve.staying)
-
-    def influence(self, readings: Any) -> ChainInfluence:
-        drift = np.zeros((len(self._through), 2, 3))
-        drift[:, 0, 0] = self._baseline.drift
-        drift[:, 1] = divide(self._through, self._curve.at_risk[:, None])
-        drift[:, 1, 1] = -self._curve.hazards[0] * self._per_survivor
-        return ChainInfluence(self.chain, drift, self._changes(), readings)
-
-    def noise(self, readings: Any) -> ChainInfluence:
-        """Return shocks that make the events Poisson, with K known."""
-        slots = np.flatnonzero(self._baseline.variances > 0)
-        shocks = np.sqrt(self._baseline.variances[slots])[:, None] * np.eye(3)[0]
-        return noise_influence(self.chain, slots, shocks, readings)
-
-    def _changes(self) -> Any:
-        risk: Any = self._point.risk
-        exits, weights, rate = self._exits, self._point.weights, self._point.hazards.rate
-        changes, rows = Changes(len(rate), len(risk.times), 3, 2), np.arange(len(rate))
-        changes.jump(risk.event_rows, risk.event_slots, 0, self._baseline.jump)
-        falls = weights[exits.event_rows] * self._per_survivor[exits.event_slots]
-        changes.jump(exits.event_rows, exits.event_slots, 1, -falls)
-        slots = risk.leave[risk.others]
-        changes.jump(risk.others, slots, 2, divide(rate[risk.others], risk.observed[slots]))
-        changes.expose(rows, risk.enter, risk.leave, 0, rate)
-        changes.expose(rows, risk.enter, risk.leave, 1, weights)
-        return changes.matrix()
+    def row_scores(self, time_weights: Floats | None = None) -> Floats:
+        risk: Any = self.risk
+        rate, hazard, slopes = self.hazards.rate[risk.others], self.hazards.hazard, self.hazard_slopes()[0]
+        if time_weights is not None:
+            hazard, slopes = hazard * time_weights, scaled(time_weights, slopes)
+        x = scaled(rate, self.model.x[risk.others])
+        # The score's derivative in log K(s): it multiplies all who linger at s, and divides those who leave.
+        by_slot = scaled(risk.lingering(rate), slopes) - scaled(hazard, risk.lingering(x))
+        own = scaled(rate, risk.after_leaving(slopes)) - scaled(risk.after_leaving(hazard), x)
+        by_slot -= sum_by(risk.leave[risk.others], own, len(by_slot))
+        return super().row_scores(time_weights) + self._likelihood.through_observed(by_slot, self.weights)
 
 
-class Incidences:
-    """The incidence at ``slots[j]`` for the working covariates ``x[rows[j]]``, or one less that."""
+class _TimedPoint(TimeVaryingPoint):
+    """The same with ``tt()``, where every pair of a row and an event time is visited."""
 
-    def __init__(
-        self,
-        likelihood: SubdistributionLikelihood,
-        x: Floats,
-        offset: Floats,
-        rows: Ints,
-        slots: Ints,
-        complement: bool,
-        point: CoxPoint,
-        weights: Floats,
-    ) -> None:
-        self._likelihood, self._point, self._x, self._rows, self._slots = likelihood, point, x, rows, slots
-        risks = np.exp(np.minimum(x @ point.parameters + offset, _LARGEST_LOG_RISK))[rows]
-        self._cumulative = point.risk.accumulate(point.hazards.hazard)[slots]
-        free = np.exp(-risks * self._cumulative)
-        self.values = free if complement else -np.expm1(-risks * self._cumulative)
-        self._factors = risks * free * (-1.0 if complement else 1.0)
+    def __init__(self, likelihood: SubdistributionLikelihood, parameters: Floats, weights: Floats) -> None:
+        assert likelihood.timed is not None
+        self._likelihood, self._observed, others = likelihood, likelihood.observed(weights), likelihood.others
+        #: The slot after which each row lingers, and one over K there.
+        self._gone, self._boost = np.full(len(weights), len(self._observed)), np.zeros(len(weights))
+        self._gone[others] = likelihood.exits.leave[others]
+        self._boost[others] = divide(1.0, self._observed[self._gone[others]])
+        super().__init__(likelihood.timed, parameters, weights)
+
+    def _relative_risks(self) -> Iterator[tuple[Ints, Ints, Floats, Sequence[Floats]]]:
+        for rows, slots, factor, columns in super()._relative_risks():
+            shares = self._observed[slots, None] * self._boost[rows]
+            np.multiply(factor, shares, out=factor, where=slots[:, None] > self._gone[rows])
+            yield rows, slots, factor, columns
+
+    def row_scores(self, time_weights: Floats | None = None) -> Floats:
+        return super().row_scores(time_weights) + self._through_observed
 
     @cached_property
-    def _baseline(self) -> Baseline:
-        return breslow(self._point)
-
-    @cached_property
-    def _chain(self) -> BaselineChain:
-        return BaselineChain(self._likelihood, self._point, self._baseline)
-
-    def _readings(self) -> Any:
-        return reading(self._slots, 0 * self._slots, self._chain.chain.steps.shape, self._factors)
-
-    def slopes(self) -> Floats:
-        own = self._point.risk.accumulate(self._baseline.slopes)[self._slots]
-        return _scaled(self._factors, _scaled(self._cumulative, self._x[self._rows]) + own)
-
-    def influence(self) -> ChainInfluence:
-        return self._chain.influence(self._readings())
-
-    def noise(self) -> ChainInfluence:
-        return self._chain.noise(self._readings())
+    def _through_observed(self) -> Floats:
+        model, hazards, slopes = self.model, self.hazards, self.hazard_slopes()[0]
+        by_slot, by_row = np.zeros(slopes.shape), np.zeros(model.x.shape)
+        fixed = model.x * np.isin(np.arange(model.x.shape[1]), model.fixed)
+        for rows, slots, factor, columns in self._relative_risks():
+            rates, hazard = (
+                factor * (slots[:, None] > self._gone[rows]) * hazards.rate[rows],
+                hazards.hazard[slots],
+            )
+            at_slots = scaled(rates.sum(axis=1), slopes[slots]) - scaled(hazard, rates @ fixed[rows])
+            of_rows = rates.T @ slopes[slots] - scaled(hazard @ rates, fixed[rows])
+            for j, scale, column in zip(model.varying, model.scales, columns, strict=True):
+                rated = rates * column
+                at_slots[:, j] -= hazard * rated.sum(axis=1) / scale
+                of_rows[:, j] -= hazard @ rated / scale
+            by_slot[slots] = at_slots
+            by_row[rows] += of_rows
+        others = self._likelihood.others
+        by_slot -= sum_by(self._gone[others], by_row[others], len(by_slot))
+        return self._likelihood.through_observed(by_slot, self.weights)

@@ -146,3 +146,21 @@ def test_fine_gray_against_crr():
     same(fit.coef_, case["coef"])
     # crr linearises the censoring curve as a Nelson-Aalen estimate, where ours is the exact derivative.
     same(fit.se_, np.sqrt(np.diag(case["var"])), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "times"), [("right", "stop"), ("late", "start, stop")])
+def test_fine_gray_with_effects_that_change(name, times):
+    case, formula = R["fine_gray_timed"][name], f"Surv({times}, cause) ~ x + g"
+    fit = ip.FineGray(formula + " + tt(x)", tt="x * log(t)", variance="model").fit(EXITS)
+    same(fit.coef_, case["coef"])
+    same(fit.cov_, case["naive"])
+    plain = ip.FineGray(formula).fit(EXITS)
+    for transform, expected in case["zph"].items():
+        same(plain.ph_test(transform, variance="model").table["statistic"], expected)
+
+
+def test_fine_gray_with_tt_against_crr():
+    case = R["fine_gray_timed"]["crr"]
+    fit = ip.FineGray("Surv(exact, cause) ~ x + g + tt(x)", tt="x * log(t)").fit(EXITS)
+    same(fit.coef_, case["coef"])
+    same(fit.se_, np.sqrt(np.diag(case["var"])), rtol=1e-3)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import ipcsurv as ip
+from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.models.multistate import _chain_influence
 from ipcsurv.models.multistate._chain import Chain, exponentials
 from ipcsurv.variance import Replicate
@@ -43,6 +44,10 @@ REPORTS = {
     "baselines": (COX, lambda fit, **v: fit.baseline_hazard(TIMES, **v)),
     "predicted occupancy": (COX, lambda fit, **v: fit.predict_occupancy(NEW, TIMES, **v)),
     "fine-gray": (FINE_GRAY, coefficients),
+    "fine-gray with tt": (
+        partial(ip.FineGray, CAUSES + "x + tt(x) + offset(o) + strata(sex)", tt="x * log(t)"),
+        coefficients,
+    ),
     "predicted incidence": (FINE_GRAY, lambda fit, **v: fit.predict_incidence(NEW, TIMES, **v)),
     "standardised incidence": (
         FINE_GRAY,
@@ -103,6 +108,33 @@ def test_running_sums_give_the_variances_of_the_table_written_out(name, variance
     for few in (0, 1000):
         monkeypatch.setattr(_chain_influence, "_FEW_POINTS", few)
         assert_allclose(report(fit, variance=variance)["std_error"], direct, rtol=1e-9, atol=1e-9)
+
+
+def test_the_influence_on_the_trends_of_a_fine_gray_model():
+    FINE_GRAY().fit(ROWS, **panel.Weighting().arguments()).ph_test(variance=(probe := Probe()))
+    weights, directions = probe.sample.weights[:, None], np.random.default_rng(0).normal(size=(len(ROWS), 2))
+    up, down = (probe.statistic.reestimate(weights * (1 + step * directions)) for step in (1e-4, -1e-4))
+    assert_allclose(directions.T @ probe.statistic.influence(), (up - down) / 2e-4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("times", ["stop", "exact", "start, stop"])
+def test_fine_gray_replicates_that_leave_rows_out(times):
+    model = ip.FineGray(f"Surv({times}, cause) ~ x + g", ties="breslow", variance=(probe := Probe()))
+    model.fit(EXITS)
+    counts = np.random.default_rng(0).poisson(1, (len(EXITS), 3))
+    expected = [model.set_params(variance=False).fit(EXITS, weights=own).coef_ for own in counts.T]
+    assert_allclose(probe.statistic.reestimate(1.0 * counts), expected, rtol=1e-6)
+
+
+def test_what_a_fine_gray_fit_with_tt_gives_and_refuses():
+    fit = ip.FineGray("Surv(stop, cause) ~ x + tt(x) + g", tt="x * log(t)").fit(EXITS)
+    assert "x * log(t)" in str(fit.summary()) and list(fit.backward(1e-9, keep="x").coef_.index) == ["x"]
+    reports = fit.ph_test, fit.concordance, fit.standardize
+    for report in (*reports, partial(fit.predict, EXITS), partial(fit.predict_incidence, EXITS)):
+        with pytest.raises(InputError, match="without tt"):
+            report()
+    with pytest.raises(FormulaError, match="only for CoxPH"):
+        ip.FineGray("Surv(stop, cause) ~ pspline(x)").fit(EXITS)
 
 
 def test_the_influence_on_grays_scores():
