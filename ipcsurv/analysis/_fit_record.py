@@ -46,11 +46,16 @@ class Estimates:
 
     @classmethod
     def of_summary(cls, summary: Any) -> Self | None:
-        """Read a summary that has ``vcov()``, as those of means and totals do."""
-        if not isinstance(summary, Summary) or not hasattr(summary, "vcov"):
+        """Read a summary that has ``vcov()``, as those of means and totals do, or a table of R's names."""
+        if isinstance(summary, Summary) and hasattr(summary, "vcov"):
+            result, covariance = Result.of(summary.table), summary.vcov()
+        elif isinstance(summary, pd.DataFrame):
+            result = Result.of(summary)
+            if (covariance := result.covariance) is None:
+                return None
+        else:
             return None
-        result, covariance = Result.of(summary.table), summary.vcov()
-        table = summary.table.drop(columns=[*result.keys, *result.counts]).set_axis(covariance.index)
+        table = result.table.drop(columns=[*result.keys, *result.counts]).set_axis(covariance.index)
         df = result.by_row("df", np.nan)
         most = np.inf if np.isnan(df).all() else float(np.nanmax(df))
         return cls(Effects(table, None, result.level or 0.95, {}), covariance, most)

@@ -140,6 +140,7 @@ def write_table(table: pd.DataFrame) -> dict[str, Any]:
                 "labels": labels_in(record.labels, table),
                 "rows": "all" if 0 < len(rows) == len(table) else rows.tolist(),
             }
+            | _write_covariance(record, table.index[rows])
         )
     return {
         "index": _write_index(table.index),
@@ -147,6 +148,14 @@ def write_table(table: pd.DataFrame) -> dict[str, Any]:
         "data": [_write_values(table.iloc[:, j]) for j in range(table.shape[1])],
         "records": records,
     }
+
+
+def _write_covariance(record: Record, names: pd.Index) -> dict[str, Any]:
+    """Write the covariances of the rows that are still in a table, and of no others."""
+    if record.covariance is None:
+        return {}
+    kept = record.covariance.index.isin(names)
+    return {"covariance": write_table(record.covariance.loc[kept, kept])}
 
 
 def read_table(stored: dict[str, Any]) -> pd.DataFrame:
@@ -168,6 +177,7 @@ def read_table(stored: dict[str, Any]) -> pd.DataFrame:
             df=np.array(list(map(read_value, df)), dtype=float) if isinstance(df, list) else read_value(df),
             pointwise=each["pointwise"],
             labels=dict(each["labels"]),
+            covariance=read_table(each["covariance"]) if "covariance" in each else None,
         )
         rows = table.iloc[slice(None) if each["rows"] == "all" else each["rows"]]
         records.append(replace(record, fingerprints=records_in(recorded(rows))[0].fingerprints))

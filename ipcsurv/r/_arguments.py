@@ -24,12 +24,14 @@ def r_function(called: str | None = None, /, **refused: str) -> Callable[[F], F]
 
     ``refused`` gives the remedy for each. One that the signature lists, so that positions agree with R's,
     may be given its default. The others are those that R takes through ``...``. ``called`` is the name that
-    the user typed, where one function serves several.
+    the user typed, where one function serves several. A function that passes keywords on needs
+    its own in full.
     """
 
     def decorate(function: F) -> F:
         name, signature = called or function.__name__, inspect.signature(function)
         parameters = signature.parameters
+        passes_on = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
 
         @functools.wraps(function)
         def matched(*args: Any, **keywords: Any) -> Any:
@@ -38,10 +40,13 @@ def r_function(called: str | None = None, /, **refused: str) -> Callable[[F], F]
             free = [key for key in known if key not in keywords]
             full: dict[str, Any] = {}
             for key, value in keywords.items():
-                target = key if key in known else _full_name(name, key, free, parameters)
+                if passes_on or key in known:
+                    target = key.replace(".", "_")
+                else:
+                    target = _full_name(name, key, free, parameters)
                 if target in full:
                     raise InputError(f"{name}() was given {target} twice, once as {key!r}.")
-                if target not in parameters:
+                if target in refused and target not in parameters:
                     raise InputError(f"{name}() does not support {target}. {refused[target]}")
                 full[target] = value
             try:

@@ -47,6 +47,8 @@ class Record:
     n_rows: int = 0
     fingerprints: np.ndarray | None = None
     source: Any = None
+    #: The covariances of the estimates by their row names, for a table that comes with no summary.
+    covariance: pd.DataFrame | None = None
 
 
 class _Carrier(str):
@@ -115,7 +117,8 @@ def recorded(table: pd.DataFrame, like: pd.DataFrame | None = None, **facts: Any
     """
     earlier = records_in(table if like is None else like)
     made, sources = _recording.get() or ([], False)
-    facts |= {"fingerprints": _fingerprints(table)} | ({} if sources else {"source": None})
+    facts = {"covariance": None, **facts, "fingerprints": _fingerprints(table)}
+    facts |= {} if sources else {"source": None}
     made.append(record := replace(earlier[0] if earlier else Record(), **facts))
     return carrying(table, record)
 
@@ -190,6 +193,16 @@ class Result:
         records = [record for record, *_ in self.parts()] or self.records
         levels = {record.level for record in records} - {None}
         return levels.pop() if len(levels) == 1 else None
+
+    @property
+    def covariance(self) -> pd.DataFrame | None:
+        """The covariances of the rows, if one record has them all, under the names that they still have."""
+        names = self.table.index
+        for record, rows, _ in self.parts():
+            known = record.covariance
+            if len(rows) == len(names) and known is not None and names.isin(known.index).all():
+                return known.loc[names, names]
+        return None
 
     @property
     def labels(self) -> dict[str, str]:

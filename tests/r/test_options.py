@@ -34,6 +34,7 @@ FIRST = {
 #: Lists that add arguments to a function's own, through R's dots or another method.
 ADDED = ("coxph.control", "survreg.control", "calibrate.svyrep", "calibrate.twophase", "trimWeights.svyrep")
 ADDED += ("svymean.", "svycoxph.svyrep", "svyolr.svyrep", "postStratify.svyrep", "subset.", "anova", "AIC")
+ADDED += ("svytotal.svyrep", "svyratio.svyrep", "svyquantile.survey", "confint.svyglm")
 
 
 def ours(method):

@@ -1,4 +1,4 @@
-"""``svymean`` and ``pyears``."""
+"""``pyears``."""
 
 from itertools import pairwise
 from typing import Any
@@ -6,67 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_number, check_points, few
+from ipcsurv._checks import check_number, check_points
 from ipcsurv._single_precision import without_rounding
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
-from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula import Node, Scope, as_factor, as_numbers, formula_sides, model_frame, number_text
-from ipcsurv.models.descriptive import describe
-from ipcsurv.numerics import critical_value, limits
-from ipcsurv.r._arguments import STORAGE, check_design, check_flags, choose, r_function
+from ipcsurv.exceptions import FormulaError
+from ipcsurv.formula import Node, Scope, as_factor, as_numbers, formula_sides, number_text
+from ipcsurv.r._arguments import check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
 from ipcsurv.r._expressions import Context
 from ipcsurv.tables import as_weights
 
 _NO_TABLES = "There are no population rate tables, so there are no expected events."
-
-
-@r_function(
-    deff="Divide the square of std_error by that from describe(variance='model').",
-    influence=STORAGE,
-    return_replicates=STORAGE,
-    rho="Give rho to svrepdesign().",
-)
-def svymean(x: str, design: Any, na_rm: bool = False, *, context: Context = None) -> pd.DataFrame:
-    """Return the population means of numbers, and the shares of factors' levels.
-
-    Parameters
-    ----------
-    x : str
-        The variables, as in ``"~ age + sex"``.
-    design : SurveyDesign or ReplicateDesign
-        The sample.
-    na_rm : bool
-        Leave out everyone who lacks any of the variables. :func:`~ipcsurv.describe` uses all that is known.
-    context : dict, optional
-        Functions and constants that R would find in the workspace.
-
-    Returns
-    -------
-    DataFrame
-        The estimates by term, with the plain normal limits of R's ``confint``.
-
-    Examples
-    --------
-    >>> from ipcsurv.r import svydesign
-    >>> design = svydesign("~1", weights="~w", data={"age": [20, 30, 40, 50], "w": [3, 1, 1, 1]})
-    >>> svymean("~age", design)[["estimate", "std_error"]].round(2)
-          estimate  std_error
-    term
-    age       30.0        7.2
-    """
-    check_flags(na_rm=na_rm)
-    roster = check_design(design)._roster
-    frame = model_frame(x, roster.data, context=context, keep=roster.counted)
-    if frame.missing and not na_rm:
-        raise InputError(f"{few(frame.missing)} has missing values, for which R gives NA. Pass na_rm=True.")
-    known = np.bincount(frame.rows, minlength=design.n) > 0
-    table = describe(x, design=design.subset(known) if frame.missing else design, context=context).table
-    table = table.set_index("term")[["estimate", "std_error"]]
-    estimate, std_error = table.to_numpy().T
-    low, high = limits(estimate, critical_value(0.95, np.inf) * std_error, "linear")
-    return table.assign(conf_low=low, conf_high=high)
 
 
 @r_function(rmap=_NO_TABLES, ratetable=_NO_TABLES, expect=_NO_TABLES)
