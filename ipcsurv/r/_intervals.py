@@ -52,12 +52,12 @@ def _share_limits(
     return special.betaincinv(yes, no + 1, (1 - level) / 2), special.betaincinv(yes + 1, no, (1 + level) / 2)
 
 
-def _likelihood_limits(share: float, margin: float) -> list[float]:
-    """Invert the scaled binomial deviance, which to second order gives this ``margin`` of the log odds."""
+def _likelihood_limits(share: float, margin: float, n: int) -> list[float]:
+    """Invert the binomial deviance, scaled to this ``margin`` of the log odds and a dispersion on n - 1."""
 
     def excess(p: float) -> float:
         divergence = special.rel_entr(share, p) + special.rel_entr(1 - share, 1 - p)
-        return float(2 * divergence - margin**2 * share * (1 - share))
+        return float(2 * divergence - margin**2 * share * (1 - share) * n / (n - 1))
 
     ends = 1e-300, 1 - 1e-16
     return [
@@ -133,7 +133,7 @@ def svyciprop(
             margin = critical_value(level, df) * spread
             ends = special.expit(special.logit(share) + np.outer([-1, 1], margin))
             if method == "likelihood" and margin[0] > 0:
-                ends = _likelihood_limits(share[0], margin[0])
+                ends = _likelihood_limits(share[0], margin[0], found.sizes[0])
     table = by_term([variable.name], share, errors.std_error, df, level)
     return recorded(table.assign(conf_low=ends[0], conf_high=ends[1]), scale=_SCALES.get(method, "logit"))
 

@@ -45,7 +45,7 @@ def estimates_of(result: Any, needed: str = "estimate") -> pd.DataFrame:
             f"This {type(result).__name__} has no {needed}. Give a fitted regression, the result of a survey "
             "function, or a report's table such as fit.survival(52)."
         )
-    if isinstance(result, Summary) and hasattr(result, "vcov"):
+    if (isinstance(result, Summary) and hasattr(result, "vcov")) or getattr(result, "_files", None):
         return carrying(table.set_axis(result.vcov().index), table)
     return table
 
@@ -93,10 +93,10 @@ def vcov(object: Any) -> pd.DataFrame:
     y    -2.0  4.0
     """
     table = estimates_of(object, "std_error")
-    if not isinstance(object, pd.DataFrame) and hasattr(object, "vcov"):
-        return object.vcov()
     if len(table) == 1:
         return pd.DataFrame(table["std_error"].item() ** 2, table.index, table.index)
+    if not isinstance(object, pd.DataFrame) and hasattr(object, "vcov"):
+        return object.vcov()
     if (covariance := Result.of(table).covariance) is not None:
         return covariance
     raise InputError(

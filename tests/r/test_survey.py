@@ -67,7 +67,10 @@ def test_a_call_gives_the_numbers_of_r(call):
 
 def test_likelihood_limits_are_near_those_that_r_interpolates():
     calls = "svyciprop('~I(ell == 0)', dclus1, 'li')", "svyciprop('~I(ell > 20)', dstrat, 'li')"
-    assert_allclose(np.ravel([r.confint(run(call)) for call in calls]), R["likelihood"], atol=2e-5)
+    rare, common = (r.confint(run(call)).iloc[0] for call in calls)
+    assert_allclose(common, R["likelihood"][2:], rtol=1e-6)
+    # R's grid is coarse where the deviance is far from a parabola.
+    assert_allclose(rare, R["likelihood"][:2], rtol=5e-3)
 
 
 def test_an_arcsine_limit_stops_at_zero():
