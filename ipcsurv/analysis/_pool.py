@@ -100,7 +100,8 @@ def pool(
         table, rule = _pooled_table(reports, records, scale)
         if files and records:
             _question_bases(records)
-        laid_out = _as_laid_out(pages, table, scale) if report is None else {}
+        parts: dict[str, Any] = {"notes": _notes(table, len(listed))}
+        parts |= _as_laid_out(pages, table, scale) if report is None else {}
     title, facts, labels = _head(records, pages)
     summary = Summary(
         f"{title}, pooled",
@@ -109,7 +110,7 @@ def pool(
         warnings=said,
         effects={"": replace(files[0].effects, table=table)} if files and records else None,
         labels=labels,
-        **{"notes": _notes(table, len(listed))} | laid_out,
+        **parts,
     )
     return Pooled(summary, files)
 

@@ -90,7 +90,7 @@ def crosstab(
     """
     check_deff(deff)
     inputs = Inputs(design, dropout, weights, freq_weights, subset, wave)
-    options = {"variance": variance, "conf_level": conf_level, "df": df}
+    options: dict[str, Any] = {"variance": variance, "conf_level": conf_level, "df": df}
     with domains("crosstab", formula, data, inputs, by, context, **options) as found:
         return _tabulated(found, _complete_factors(found), within, deff)
 

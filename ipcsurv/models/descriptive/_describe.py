@@ -107,7 +107,7 @@ def describe(
             if not followed.all():
                 subset = followed if subset is None else followed & subset_mask(table, subset, context)
             inputs = replace(inputs, subset=subset, wave=None)
-    options = {"variance": variance, "conf_level": conf_level, "df": df}
+    options: dict[str, Any] = {"variance": variance, "conf_level": conf_level, "df": df}
     with domains("describe", formula, data, inputs, by, context, **options) as found:
         if (test or smd) and found.groups.n < 2:
             raise InputError("test= and smd= compare groups, so they need a by= that gives two or more.")
@@ -179,7 +179,7 @@ class _Description:
 
     def _extras(self, variable: Variable, estimates: Floats, sds: Floats) -> dict[str, Floats]:
         """Return what the options add to one variable's rows, with a value for each group."""
-        found, n, extras = self._found, len(self._sizes), {}
+        found, n, extras = self._found, len(self._sizes), dict[str, Floats]()
         if self._spread == "iqr":
             quartiles, shares = np.full((n, 3), np.nan), np.array(list(QUARTILES.values()))
             for codes in self._groupings * (not variable.is_factor):

@@ -78,12 +78,12 @@ def independence_test(
         raise InputError(f"There is no {name}: each variable needs two levels or more. Widen the sample.")
     if engine._is_blank:
         raise VarianceError(f"There are no standard errors for a {name}. Name an engine in variance=.")
-    test_df, details = state.test_df(entries.ratios, engine), {"engine": engine.name}
+    test_df = state.test_df(entries.ratios, engine)
     if method in ("Wald", "adjWald"):
         counts = Totals(entries.ratios.top, sample.weights, 1 / entries.weight[0])
         covariance = found.slopes.T @ state.covariance(counts, engine) @ found.slopes
         df, adjust = test_df(found.slopes.T), method == "adjWald"
-        return quadratic_test(f"Wald {name}", found.excess, covariance, df, adjust, **details)
+        return quadratic_test(f"Wald {name}", found.excess, covariance, df, adjust, engine=engine.name)
 
     scaled = divide(found.interactions, shares[:, None])
     # Several empty cells can leave some interactions with no variance even under simple random sampling.
@@ -99,7 +99,7 @@ def independence_test(
         effects = np.ones(q)
     table = pd.DataFrame({"pearson": [pearson], "df": [q], "deff": [effects.mean()]})
     parts = _referred(pearson, effects, q, method, lambda: test_df(scaled.T))
-    return TestResult(name=f"Rao-Scott {name}", table=table, **parts, **details)
+    return TestResult(name=f"Rao-Scott {name}", table=table, engine=engine.name, **parts)
 
 
 def _referred(

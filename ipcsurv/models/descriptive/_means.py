@@ -88,7 +88,7 @@ def means(
     0       7.5        8.7
     """
     inputs = Inputs(design, dropout, weights, freq_weights, subset, wave)
-    options = {"variance": variance, "conf_level": conf_level, "df": df}
+    options: dict[str, Any] = {"variance": variance, "conf_level": conf_level, "df": df}
     with domains("means", formula, data, inputs, by, context, **options) as found:
         variables = found.variables()
         scales = ["logit" if _is_share(variable) else "linear" for variable in variables]
@@ -128,7 +128,7 @@ def totals(
     2  sexM  2     200.0
     """
     inputs = Inputs(design, dropout, weights, freq_weights, subset, wave)
-    options = {"variance": variance, "conf_level": conf_level, "df": df}
+    options: dict[str, Any] = {"variance": variance, "conf_level": conf_level, "df": df}
     with domains("totals", formula, data, inputs, by, context, sums=True, **options) as found:
         variables = found.variables()
         notes = _question_totals(found, variables)
@@ -167,7 +167,7 @@ def ratios(
     0  income/size      20.0
     """
     inputs = Inputs(design, dropout, weights, freq_weights, subset, wave)
-    options = {"variance": variance, "conf_level": conf_level, "df": df}
+    options: dict[str, Any] = {"variance": variance, "conf_level": conf_level, "df": df}
     with domains("ratios", formula, data, inputs, by, context, **options) as found:
         left, right = parse_formula(found.formula)
         if left is None:

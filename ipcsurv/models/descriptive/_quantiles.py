@@ -64,7 +64,7 @@ def quantiles(
     1      0.50      34.0      27.0       42.0
     """
     inputs = Inputs(design, dropout, weights, freq_weights, subset, wave)
-    options = {"variance": variance, "conf_level": conf_level, "df": df}
+    options: dict[str, Any] = {"variance": variance, "conf_level": conf_level, "df": df}
     with domains("quantiles", formula, data, inputs, by, context, **options) as found:
         return quantile_table(found, q, deff)
 

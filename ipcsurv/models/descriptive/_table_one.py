@@ -34,10 +34,8 @@ class TableOne:
             f"{labels.defaults.get(term.text, term.text)}: {level}".removesuffix(": ")
             for term, level, _ in lines
         ]
-        rows = [
-            cells + self._comparisons(term, previous)
-            for (term, _, cells), (previous, *_) in zip(lines, [(None,), *lines], strict=False)
-        ]
+        before = [None, *(term for term, _, _ in lines)]
+        rows = [cells + self._comparisons(term, before[k]) for k, (term, _, cells) in enumerate(lines)]
         return pd.DataFrame(rows, names, self._headings(labels))
 
     def frame(self, table: pd.DataFrame, labels: Labels) -> pd.DataFrame:

@@ -144,7 +144,7 @@ def test_a_domain_in_one_psu_is_named_and_spoils_no_other(design):
         means = ip.means("~ age", design=design, by=by)
     assert means.table["std_error"].isna().sum() == 1
     with pytest.warns(VarianceWarning, match="lie in one PSU"):
-        assert np.isfinite(means.vcov("jackknife")).sum(axis=None).sum() == 4
+        assert np.isfinite(means.vcov("jackknife").to_numpy()).sum() == 4
 
 
 def test_a_total_with_no_design_knows_the_size_of_the_sample(reference):
