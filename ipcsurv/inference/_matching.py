@@ -293,7 +293,7 @@ class _Rows:
         process, terms, table = self.state.process, frame.spec.terms, self.table
         if not needs.averages:
             used = (terms.variables[i] for i in terms.used())
-            given = {name for node in used if not node.calls("cluster", "offset") for name in node.names()}
+            given = {x for node in used if not node.calls("cluster", "offset", "|") for x in node.names()}
             lacking = [
                 name
                 for name in process.stabilised_by

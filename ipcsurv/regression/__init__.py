@@ -8,7 +8,7 @@ from ipcsurv.regression._hypotheses import (
     quadratic_test,
     tests_by_term,
 )
-from ipcsurv.regression._likelihood_ratio import FittedLikelihood
+from ipcsurv.regression._likelihood_ratio import FittedLikelihood, ratio_test
 from ipcsurv.regression._linear import read_contrasts, terms_table
 from ipcsurv.regression._linear_predictor import LinearPredictorModel
 from ipcsurv.regression._margins import Average, InverseLink, Margins, compared, comparison_slopes
@@ -52,6 +52,7 @@ __all__ = [
     "n_parameters",
     "plot_effect",
     "quadratic_test",
+    "ratio_test",
     "read_contrasts",
     "spec_of",
     "terms_table",

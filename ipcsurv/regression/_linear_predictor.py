@@ -11,7 +11,7 @@ import pandas as pd
 
 from ipcsurv._checks import check_number
 from ipcsurv._options import learnt
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import IpcsurvWarning, VarianceError
 from ipcsurv.formula import ModelFrame, Spec, model_frame, right_side, terms_to_keep, weakest
@@ -189,6 +189,11 @@ class LinearPredictorModel(Regression):
             return None
         return weakest(self._spec.terms, tests["p_value"].mask(tests["df"] == 0, np.inf), alpha, kept)
 
+    def _frame_for(self, new: Self, formula: str, used: Bools) -> ModelFrame:
+        """Evaluate another formula on this fit's rows, for the estimator ``new``."""
+        table = self._covariates.table
+        return model_frame(formula, table, context=new.context, keep=used, **new._frame_options())
+
     def _refit(self, latest: Self, without: Collection[str]) -> Self:
         """Fit the terms of ``latest``, less some, to this fit's rows. Warnings are only kept."""
         state, covariates, spec = self._state, self._covariates, latest._spec
@@ -203,10 +208,7 @@ class LinearPredictorModel(Regression):
             keeping_warnings(new.warnings_),
         ):
             new._check_options()
-            frame = model_frame(
-                formula, covariates.table, context=new.context, keep=used, **new._frame_options()
-            )
-            new._fit_on(frame, replace(state, options=new._fitted))
+            new._fit_on(self._frame_for(new, formula, used), replace(state, options=new._fitted))
         if self._face_value:
             new._take_weights_at_face_value()
         return new

@@ -14,12 +14,12 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.inference import Coefficients
 from ipcsurv.models.discrete._curves import Levels, PeriodCurves, Spans
 from ipcsurv.models.discrete._likelihood import CurvedLevels, DiscreteLikelihood, FreeLevels
-from ipcsurv.models.discrete._periods import Periods, Shape
+from ipcsurv.models.discrete._periods import Periods, Shape, by_stratum
 from ipcsurv.models.discrete._sums import PeriodSums
 from ipcsurv.models.duration import WorkingScale
 from ipcsurv.numerics import Maximum, independent_columns, maximize, sum_by
 
-_MAX_TERMS = 2_000
+MAX_TERMS = 2_000
 _MAX_CELLS = 100_000_000
 
 
@@ -96,7 +96,7 @@ class CurvedBaseline:
         width, p = high - low, len(self.coefficients.parameters)
         check_size("The baseline", len(used) * width * p, _MAX_CELLS, "Ask for earlier times.")
         times = np.tile(np.arange(low + 1, low + width + 1), len(used))
-        basis = _by_stratum(self.shape.columns(times), used.repeat(width), len(self.periods.labels))
+        basis = by_stratum(self.shape.columns(times), used.repeat(width), len(self.periods.labels))
         slopes = sparse.hstack([basis[:, self.kept], sparse.csr_array((len(times), matrix.shape[1]))], "csr")
         first, last = (places * width + (each - low).astype(np.intp) for each in (after, until))
         padded = np.hstack([np.zeros((len(matrix), p - matrix.shape[1])), matrix])
@@ -129,7 +129,7 @@ def fit_free(periods: Periods, sums: Summing, x: Floats, scale: WorkingScale, w:
     """Fit a level for each period."""
     likelihood = FreeLevels(sums(x))
     null = likelihood.evaluate(np.zeros(x.shape[1]), w)
-    kept = _estimable(null.information, null.size, w)
+    kept = estimable_columns(null.information, null.size, w)
     if not kept.all():
         likelihood = FreeLevels(sums(x[:, kept]))
         null = likelihood.evaluate(np.zeros(kept.sum()), w)
@@ -145,30 +145,33 @@ def fit_curved(
     """Fit a baseline formula, from a hazard that is constant in each stratum."""
     n_strata, strata, terms = len(periods.labels), periods.strata[periods.used], shape.spec.names
     q, remedy = n_strata * len(terms), "Merge strata, shorten the formula, or use baseline=None."
-    check_size("The list of the baseline's coefficients", q, _MAX_TERMS, remedy)
+    check_size("The list of the baseline's coefficients", q, MAX_TERMS, remedy)
     check_size("The table of scores", max(len(x), len(strata)) * q, _MAX_CELLS, remedy)
-    basis = _by_stratum(shape.columns(periods.times[periods.used]), strata, n_strata).toarray()
+    basis = by_stratum(shape.columns(periods.times[periods.used]), strata, n_strata).toarray()
     events, at_risk = (sum_by(periods.strata, 1.0 * n, n_strata) for n in (periods.n_event, periods.n_risk))
     start = np.zeros(q + x.shape[1])
     start[: q : len(terms)] = np.log((events + 0.5) / (at_risk + 1))
 
     likelihood = CurvedLevels(sums(x), basis)
     first = likelihood.evaluate(start, w)
-    kept = _estimable(first.information, first.size, w)
+    kept = estimable_columns(first.information, first.size, w)
     if not kept.all():
         likelihood = CurvedLevels(sums(x[:, kept[q:]]), basis[:, kept[:q]])
         first = likelihood.evaluate(start[kept], w)
     found = maximize(partial(likelihood.evaluate, weights=w), start[kept], first)
 
-    transform, shift = _reported(shape, scale, n_strata)
+    transform, shift = reported(shape, scale, n_strata)
     maximum = _settled(likelihood, found)
     coefficients = Coefficients(likelihood, w, maximum, transform[np.ix_(kept, kept)], shift[kept])
-    names = [f"{term}[{label}]" if label else term for label in periods.labels for term in terms]
     baseline = CurvedBaseline(periods, scale.keeping(kept[q:]), coefficients, shape, kept[:q])
-    return Solution(baseline, names, kept, None)
+    return Solution(baseline, baseline_names(periods, shape), kept, None)
 
 
-def _estimable(information: Floats, size: Floats, weights: Floats) -> Bools:
+def baseline_names(periods: Periods, shape: Shape) -> list[str]:
+    return [f"{term}[{label}]" if label else term for label in periods.labels for term in shape.spec.names]
+
+
+def estimable_columns(information: Floats, size: Floats, weights: Floats) -> Bools:
     # Centring leaves only rounding error of a column that is constant in each stratum.
     return independent_columns(information, np.maximum(size, 1e-12 * weights.sum()))
 
@@ -177,14 +180,7 @@ def _settled(likelihood: DiscreteLikelihood, found: Maximum) -> Maximum:
     return replace(found, point=likelihood.settled(found.point))
 
 
-def _by_stratum(columns: Floats, strata: Ints, n_strata: int) -> sparse.csr_array:
-    """Give each stratum its own copy of the columns."""
-    n, d = columns.shape
-    places = (strata[:, None] * d + np.arange(d)).ravel()
-    return sparse.csr_array((columns.ravel(), places, np.arange(0, n * d + 1, d)), (n, n_strata * d))
-
-
-def _reported(shape: Shape, scale: WorkingScale, n_strata: int) -> tuple[Floats, Floats]:
+def reported(shape: Shape, scale: WorkingScale, n_strata: int) -> tuple[Floats, Floats]:
     """Return the map from the working parameters to coefficients, whose intercepts undo all the centring."""
     centring, d = scale.centring, len(shape.scales)
     own = np.diag(1 / shape.scales)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ipcsurv._checks import at_rows, check_size, few
 from ipcsurv._types import Bools, Floats, Ints
@@ -156,6 +157,13 @@ class Shape:
         values = np.full((len(distinct), new.matrix.shape[1]), np.nan)
         values[new.complete] = (new.matrix - self.centres) / self.scales
         return values[places]
+
+
+def by_stratum(columns: Floats, strata: Ints, n_strata: int) -> sparse.csr_array:
+    """Give each stratum its own copy of the columns."""
+    n, d = columns.shape
+    places = (strata[:, None] * d + np.arange(d)).ravel()
+    return sparse.csr_array((columns.ravel(), places, np.arange(0, n * d + 1, d)), (n, n_strata * d))
 
 
 def _check_terms(formula: str, table: pd.DataFrame, columns: pd.Index, context: Any) -> None:

@@ -2,18 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ipcsurv._types import Bools
-from ipcsurv.inference import FitState, Variance
+from ipcsurv._types import Bools, Floats
+from ipcsurv.formula import NewData
+from ipcsurv.inference import Derived, FitState, Variance, keyed, row_names
+from ipcsurv.models.discrete._period_model import PeriodModel
 from ipcsurv.models.duration import times_of
-from ipcsurv.regression import Covariates
-from ipcsurv.report import recorded
-from ipcsurv.tables import as_frame
+from ipcsurv.regression import Covariates, joined
+from ipcsurv.report import Curve, plot_curves, recorded
 from ipcsurv.variance import Statistic
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def hazard_table(
@@ -21,14 +25,16 @@ def hazard_table(
     keys: pd.DataFrame,
     statistic: Statistic,
     known: Bools,
+    at_risk: Bools,
     link: str,
     band: str,
     variance: Variance | None,
 ) -> pd.DataFrame:
-    """Return the hazards of the ``known`` rows, with intervals on the scale of the link."""
+    """Return the hazards of the ``known`` rows with anyone at risk, and intervals on the link's scale."""
     errors = state.uncertainty(statistic, keys, variance if known.any() else False, band=band, known=known)
     hazard = np.full(len(keys), np.nan)
     hazard[known] = statistic.estimate
+    hazard[~at_risk] = np.nan
     errors = replace(errors, std_error=np.where((hazard > 0) & (hazard < 1), errors.std_error, np.nan))
     if link == "logit":
         return state.table(keys, hazard, errors, "logit")
@@ -42,15 +48,47 @@ def hazard_table(
 def expected_table(
     state: FitState,
     covariates: Covariates,
-    data: Any,
+    table: pd.DataFrame,
+    new: NewData,
     total: Callable[..., Statistic],
     variance: Variance | None,
 ) -> pd.DataFrame:
     """Return the number of events expected of each row. ``total`` sums the hazards between two times."""
-    table = as_frame(data)
-    new, (start, stop) = covariates.spec.transform(table), times_of(covariates, table, "type='expected'")
+    start, stop = times_of(covariates, table, "type='expected'")
     known = new.complete & ~np.isnan(stop)
-    statistic = total(new, np.flatnonzero(known[new.complete]), np.maximum(start[known], 0), stop[known])
+    statistic = total(
+        new, table, np.flatnonzero(known[new.complete]), np.maximum(start[known], 0), stop[known]
+    )
     keys = pd.DataFrame({"row": np.arange(len(table))}, table.index)
     found = state.estimates(keys, statistic, "positive", variance if known.any() else False, known=known)
     return found.drop(columns="row")
+
+
+def spread_table(state: FitState, model: PeriodModel, variance: Variance | None) -> pd.DataFrame:
+    """Return the random intercept's standard deviation and variance. At zero they have no errors."""
+    fit = model.coefficients
+    jacobian = np.zeros((2, len(fit.parameters)))
+    jacobian[:, -1] = 1.0, 2 * model.deviation
+    statistic = Derived(fit, _spread, jacobian)
+    keys = keyed(pd.DataFrame(), np.arange(2), quantity=["standard deviation", "variance"])
+    return state.estimates(keys, statistic, "positive", variance if model.deviation else False)
+
+
+def _spread(parameters: Floats) -> Floats:
+    return np.abs(parameters[-1]) ** np.array([1, 2])
+
+
+def plot_predictions(
+    table: pd.DataFrame, rows: pd.DataFrame, ax: "Axes | None", label: str | None, ylabel: str, **style: bool
+) -> "Axes":
+    """Draw a curve for each row or path, and each cause. Steps from the first period begin at zero."""
+    key, names, curves = table.columns[0], row_names(rows), []
+    causes = ["cause"] if "cause" in table and table["cause"].nunique() > 1 else []
+    several = table[key].nunique()
+    for (unit, *cause), part in table.groupby([key, *causes], sort=False, observed=True):
+        name = names[unit] if key == "row" else f"{key}={unit}"
+        curves.append(Curve.of(joined(label, name * (label is None or several > 1), *cause), part))
+    if style["steps"] and table["time"].min() == 1:
+        curves = [curve.from_origin(0.0) for curve in curves]
+    blocks = several if causes and len(curves) % several == 0 else 1
+    return plot_curves(curves, ax, xlabel="Period", ylabel=ylabel, blocks=blocks, **style)
