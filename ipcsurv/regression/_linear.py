@@ -138,6 +138,8 @@ def read_contrasts(
             f"{text} {'-' if c > 0 else '+'} {abs(c):g}" if c else text
             for text, c in zip(own, null, strict=True)
         ]
+        # Means and the like have no terms, and their contrasts read best in the order that they were typed.
+        own = [item] if not terms and isinstance(item, str) and len(own) == 1 and not null.any() else own
         labels += own if title is None else [title] if len(own) == 1 else [f"{title}: {text}" for text in own]
         matrices.append(matrix)
         shifts.append(-null)

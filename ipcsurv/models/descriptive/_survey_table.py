@@ -98,8 +98,6 @@ class SurveyTable(Summary):
             warn(own.caution, VarianceWarning)
         given = self._against_first() if contrasts is None else contrasts
         keys, matrix, shift = read_contrasts(given, list(own.names), {})
-        if isinstance(given, str) and len(keys) == 1 and not shift.any():
-            keys = keys.assign(contrast=given)
         used = np.flatnonzero(matrix.any(axis=0))
         matrix, values = matrix[:, used], self.table["estimate"].to_numpy()[used]
         covariance, needs = own.among(used, variance), matrix != 0
