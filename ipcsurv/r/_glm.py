@@ -13,6 +13,7 @@ from ipcsurv.r._adjust import domain
 from ipcsurv.r._arguments import STORAGE, Control, check_flags, choose, r_function
 from ipcsurv.r._expressions import Context, with_term
 from ipcsurv.r._hypotheses import residual_df
+from ipcsurv.survey import ReplicateDesign
 
 _FAMILIES = {
     "gaussian": "gaussian",
@@ -24,8 +25,7 @@ _FAMILIES = {
     "gamma": "gamma",
 }
 _CALL = re.compile(r"""(?:stats::)?([\w.]+)(?:\((?:(?:link=)?(["']?)(\w+)\2)?\))?""")
-# What svyolr calls cloglog is polr's loglog.
-_METHODS = {"logistic": "logit", "probit": "probit", "cloglog": "loglog", "cauchit": "cauchit"}
+_METHODS = {"logistic": "logit", "probit": "probit", "cloglog": "cloglog", "cauchit": "cauchit"}
 _REFUSED = {
     "data": "The design has the data.",
     "weights": "Multiply them into the weights of the design.",
@@ -122,7 +122,8 @@ def svyolr(
     design, start, subset, na_action, control, context
         As in :func:`svyglm`.
     method : {"logistic", "probit", "cloglog", "cauchit"}
-        The link. As in R's ``svyolr``, ``"cloglog"`` is the link that ``polr`` and ``GLM`` call ``"loglog"``.
+        The link. As in R, ``"cloglog"`` means what ``polr`` and ``GLM`` call ``"loglog"``, unless the design
+        has replicates. The summary names the link that was used.
 
     Examples
     --------
@@ -133,6 +134,8 @@ def svyolr(
     """
     _check_unused(start, na_action, control)
     link = _METHODS[choose("method", method, _METHODS)]
+    if link == "cloglog" and not isinstance(design, ReplicateDesign):
+        link = "loglog"
     estimator = GLM(formula, family="ordinal", link=link, df=np.inf, context=context)
     return estimator.fit(design=domain(design, subset, context))
 

@@ -13,9 +13,9 @@ from ipcsurv._checks import check_size, few
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Outcome
-from ipcsurv.inference import Coefficients, value_text
+from ipcsurv.inference import value_text
 from ipcsurv.models.glm._families import find_link
-from ipcsurv.models.glm._solution import Columns, Point, RowLikelihood, Solution
+from ipcsurv.models.glm._solution import Columns, Point, RowCoefficients, RowLikelihood, Solution
 from ipcsurv.numerics import Link, Maximum, invert, sum_by, weighted_cross
 
 _MOST_NUMBERS = 50
@@ -59,9 +59,9 @@ class Multinomial(RowLikelihood):
     def score(self, parameters: Floats, weights: Floats) -> Floats:
         return (self._gaps(self.chances(parameters), weights) @ self.x).ravel()
 
-    def row_scores(self, point: Point, weights: Floats) -> Floats:
-        gaps = self._gaps(self.chances(point.parameters), weights)
-        return (gaps[:, None] * self.x.T).reshape(-1, len(weights)).T
+    def write_scores(self, parameters: Floats, weights: Floats, out: Floats) -> None:
+        gaps = self._gaps(self.chances(parameters), weights)
+        out[:] = (gaps[:, None] * self.x.T).reshape(-1, len(weights)).T
 
 
 def _softmax(logits: Floats) -> Floats:
@@ -134,13 +134,11 @@ class Ordinal(RowLikelihood):
     def score(self, parameters: Floats, weights: Floats) -> Floats:
         return self._score(self._ends(parameters)[1], weights, len(parameters) - self.x.shape[1])
 
-    def row_scores(self, point: Point, weights: Floats) -> Floats:
-        (low, high), p = weights * self._ends(point.parameters)[1], self.x.shape[1]
-        scores = np.empty((len(weights), len(point.parameters)), order="F")
-        np.multiply((low - high)[:, None], self.x, out=scores[:, :p])
-        for k, column in enumerate(scores.T[p:]):
+    def write_scores(self, parameters: Floats, weights: Floats, out: Floats) -> None:
+        (low, high), p = weights * self._ends(parameters)[1], self.x.shape[1]
+        np.multiply((low - high)[:, None], self.x, out=out[:, :p])
+        for k, column in enumerate(out.T[p:]):
             column[:] = high * (self.codes == k) - low * (self.codes == k + 1)
-        return scores
 
 
 def _between(link: Link, ends: Floats) -> tuple[Floats, Floats]:
@@ -234,7 +232,7 @@ def fit_multinomial(outcome: Outcome, frame: ModelFrame, weights: Floats) -> Sol
     loadings = np.zeros((m, p + 1, m * p))
     loadings[:, :p] = np.eye(m * p).reshape(m, p, m * p)
     return CategorySolution(
-        coefficients=Coefficients(likelihood, weights, maximum, np.kron(np.eye(m), transform)),
+        coefficients=RowCoefficients(likelihood, weights, maximum, np.kron(np.eye(m), transform)),
         names=[f"{level}:{name}" for level in blocks for name in frame.names],
         estimable=np.tile(kept, m),
         terms={term: [k * p + j for k in range(m) for j in own] for term, own in frame.terms.items()},
@@ -267,7 +265,7 @@ def fit_ordinal(link_name: str, outcome: Outcome, frame: ModelFrame, weights: Fl
     loadings[:, :p, :p], loadings[:, p, p:] = -np.eye(p), np.eye(m)
     order = " < ".join(levels) if m < 12 else f"{levels[0]} < {levels[1]} < ... < {levels[-1]}"
     return CategorySolution(
-        coefficients=Coefficients(likelihood, weights, maximum, whole, shift),
+        coefficients=RowCoefficients(likelihood, weights, maximum, whole, shift),
         names=[*frame.names, *(f"{low}|{high}" for low, high in pairwise(levels))],
         estimable=estimable,
         terms=frame.terms,

@@ -14,9 +14,8 @@ from scipy import special
 from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Outcome
-from ipcsurv.inference import Coefficients
 from ipcsurv.models.glm._families import FAMILIES, Family, find_link
-from ipcsurv.models.glm._solution import Columns, Point, RowLikelihood, Solution
+from ipcsurv.models.glm._solution import Columns, RowCoefficients, RowLikelihood, Solution
 from ipcsurv.numerics import Dense, Influence, Link, Terms, invert, weighted_cross
 from ipcsurv.variance import Statistic
 
@@ -82,8 +81,8 @@ class Deviance(RowLikelihood):
     def scores(self, parameters: Floats, weights: Floats) -> Floats:
         return self.score(parameters, weights.T)
 
-    def row_scores(self, point: Point, weights: Floats) -> Floats:
-        return self._residuals(point.parameters, weights)[:, None] * self.x
+    def write_scores(self, parameters: Floats, weights: Floats, out: Floats) -> None:
+        np.multiply(self._residuals(parameters, weights)[:, None], self.x, out=out)
 
     def pearson(self, parameters: Floats) -> Floats:
         mean = self.link.mean(self.predictor(parameters))[0]
@@ -200,7 +199,7 @@ def fit_mean(name: str, link_name: str, outcome: Outcome, frame: ModelFrame, wei
     deviance = max(-2 * likelihood.dispersion * point.loglik, 1e-300)
     spreads = {"Dispersion": f"{likelihood.dispersion:.5g}"} if family.has_dispersion else {}
     return MeanSolution(
-        coefficients=Coefficients(likelihood, weights, maximum, transform * unit, transform @ start),
+        coefficients=RowCoefficients(likelihood, weights, maximum, transform * unit, transform @ start),
         names=frame.names,
         estimable=kept,
         terms=frame.terms,

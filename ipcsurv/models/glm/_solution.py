@@ -1,22 +1,35 @@
 """What every family shares: a likelihood that is a sum over rows, its maximum, and what a fit keeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.inference import Coefficients
-from ipcsurv.numerics import Maximum, in_blocks, independent_columns, maximize, standardize, weighted_cross
+from ipcsurv.numerics import (
+    Dense,
+    Influence,
+    Maximum,
+    Squares,
+    in_blocks,
+    independent_columns,
+    invert,
+    maximize,
+    solve_nearby,
+    standardize,
+    sum_by,
+    weighted_cross,
+)
 from ipcsurv.regression import InverseLink
 from ipcsurv.variance import Statistic
 
 _BLOCK_ROWS = 16_384
 _MANY_ROWS, _THINNING = 100_000, 23
-_TAME = 20.0
+_TAME, _NEAR = 20.0, 1e-5
 
 
 class Point(NamedTuple):
@@ -41,13 +54,20 @@ class RowLikelihood(ABC):
     def score(self, parameters: Floats, weights: Floats) -> Floats: ...
 
     @abstractmethod
-    def row_scores(self, point: Point, weights: Floats) -> Floats: ...
+    def write_scores(self, parameters: Floats, weights: Floats, out: Floats) -> None:
+        """Put each row's weighted score in ``out``."""
+
+    def in_blocks(self, work: Callable[[Self, slice], Any], n: int) -> list[Any]:
+        return in_blocks(lambda rows: work(self.take(rows), rows), n, _BLOCK_ROWS)
+
+    def row_scores(self, point: Point, weights: Floats) -> Floats:
+        out = np.empty((len(weights), len(point.parameters)), order="F")
+        self.in_blocks(lambda part, at: part.write_scores(point.parameters, weights[at], out[at]), len(out))
+        return out
 
     def evaluate(self, parameters: Floats, weights: Floats) -> Point:
-        parts = in_blocks(
-            lambda rows: self.take(rows).totals(parameters, weights[rows]), len(weights), _BLOCK_ROWS
-        )
-        loglik, score, information = map(sum, zip(*parts, strict=True))
+        parts = self.in_blocks(lambda part, at: part.totals(parameters, weights[at]), len(weights))
+        loglik, score, information = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
         return Point(float(loglik), score, information, parameters)
 
     def scores(self, parameters: Floats, weights: Floats) -> Floats:
@@ -60,7 +80,8 @@ class RowLikelihood(ABC):
             some = np.arange(0, len(weights), _THINNING)
             rough = self.take(some).climb(start, weights[some])
             if rough is not None and _is_sound(rough):
-                starts.insert(0, rough.parameters)
+                inverse = invert(rough.point.information) * weights[some].sum() / weights.sum()
+                starts.insert(0, self._approach(rough.parameters, inverse, weights))
         for at in starts:
             with np.errstate(all="ignore"):
                 first = self.evaluate(at, weights)
@@ -69,6 +90,68 @@ class RowLikelihood(ABC):
                 if at is start or _is_sound(found):
                     return found
         return None
+
+    def _approach(self, start: Floats, inverse: Floats, weights: Floats) -> Floats:
+        """Come within one Newton step of the maximum by the score alone, which is cheaper. NaN on failure."""
+
+        def scores(at: Floats, which: Ints) -> Floats:
+            parts = self.in_blocks(lambda part, rows: part.score(at[0], weights[rows]), len(weights))
+            return np.sum(parts, axis=0)[None]
+
+        with np.errstate(all="ignore"):
+            return solve_nearby(scores, start, inverse, None, _NEAR)[0] if len(start) else start
+
+
+@dataclass(frozen=True, eq=False)
+class _UnwrittenInfluence(Influence):
+    """The coefficients' influence, which is totalled by PSU with no table of rows by coefficients."""
+
+    coefficients: Coefficients
+    likelihood: RowLikelihood
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.coefficients.weights), len(self.coefficients.estimate)
+
+    @cached_property
+    def _written(self) -> Influence:
+        return Coefficients._influence(self.coefficients)
+
+    def collapse(self, codes: Ints, n: int) -> Influence:
+        if n > _BLOCK_ROWS:
+            return self._written.collapse(codes, n)
+        fit = self.coefficients
+
+        def totals(part: RowLikelihood, rows: slice) -> Floats:
+            own = codes[rows]
+            scores = np.empty((self.shape[1], len(own)))
+            part.write_scores(fit.parameters, fit.weights[rows], scores.T)
+            if 4 * len(runs := np.flatnonzero(np.diff(own, prepend=-1))) < len(own):
+                own, scores = own[runs], np.add.reduceat(scores, runs, axis=1)
+            return sum_by(own, scores.T, n)
+
+        whole = sum(self.likelihood.in_blocks(totals, len(codes)))
+        return Dense(whole @ (fit.transform @ fit.inverse_information).T)
+
+    def to_array(self) -> Floats:
+        return self._written.to_array()
+
+    def project(self, loadings: Floats) -> Floats:
+        return self._written.project(loadings)
+
+    def variances(self, terms: Sequence[Squares]) -> Floats:
+        return np.diag(self.covariance(terms))
+
+    def direct(self) -> None:
+        return None
+
+
+class RowCoefficients(Coefficients):
+    likelihood: RowLikelihood
+
+    def _influence(self) -> Influence:
+        many = len(self.weights) >= _MANY_ROWS and self.estimate.size
+        return _UnwrittenInfluence(self, self.likelihood) if many else super()._influence()
 
 
 def _is_sound(maximum: Maximum[Point]) -> bool:
