@@ -32,4 +32,5 @@ def test_generated_replicates_equal_the_same_ones_supplied(lonely, mse, engine):
 def test_counted_rows_equal_the_cases_written_out(method):
     cox = ip.CoxPH("Surv(time, event) ~ x", ties="breslow", variance=Replicate("jackknife", method=method))
     counted = cox.fit(DATA[:40], freq_weights="weight").se_
-    assert_allclose(counted, cox.fit(DATA.loc[DATA.index[:40].repeat(DATA["weight"][:40])]).se_, rtol=1e-6)
+    cases = DATA.loc[DATA.index[:40].repeat(DATA["weight"][:40])].drop(columns="id")
+    assert_allclose(counted, cox.fit(cases).se_, rtol=1e-6)

@@ -11,6 +11,6 @@ def test_the_event_value_is_stated():
 
 def test_people_are_counted_when_they_have_several_rows():
     data = people()
-    rows = data.loc[[*range(100), *range(30)]]
+    rows = data.loc[[*range(100), *range(30)]].assign(time=range(1, 131))
     summary = ip.KaplanMeier("Surv(time) ~ 1").fit(rows, design=design_of(data)).summary()
     assert "130 rows, 130 events, 100 people" in str(summary)
