@@ -322,3 +322,10 @@ def test_plots():
     assert len(exits.plot_baseline(conf_int=False).lines) == 2
     assert "averaged" in random.plot_hazard(people).get_ylabel()
     assert "zero" in random.plot_survival(people, random_effect="zero").get_ylabel()
+
+
+def test_terms_are_added_in_turn_for_all_exits_and_keep_their_brackets():
+    fit = fitted("(x > 0) + sex * (t > 2)", censored="none")
+    table = ip.r.anova(fit)
+    assert table["df"].dropna().to_dict() == {"x > 0": 2, "sex": 2, "sex:t > 2": 2}
+    assert table["loglik"]["sex"] == pytest.approx(fitted("I(x > 0) + sex", censored="none").loglik_)
