@@ -42,5 +42,8 @@ def weakest(terms: Terms, p_values: pd.Series, alpha: float, keep: Collection[st
 
 def right_side(terms: Terms, without: Collection[str | None]) -> str:
     """Write the terms again, less some."""
-    labels = [label for label in labelled(terms) if label not in without]
+    # A variable such as age > 40 needs its brackets back.
+    texts = [f"({node.text})" if node.kind in ("chain", "unary") else node.text for node in terms.variables]
+    kept = (term for term, label in zip(terms.terms, labelled(terms), strict=True) if label not in without)
+    labels = [":".join(texts[i] for i in term) for term in kept]
     return " + ".join(["0"] * (not terms.intercept) + labels) or "1"
