@@ -52,10 +52,8 @@ def anova(*fits: Regression, test: str = "Chisq") -> pd.DataFrame:
     if len(fits) > 1:
         index = pd.Index([fit._state.options.formula for fit in fits], name="formula")
     elif isinstance(fits[0], DurationRegression | GLM):
-        index, fits = (
-            pd.Index(["NULL", *fits[0]._regression.terms], name="term"),
-            tuple(fits[0]._growing_fits()),
-        )
+        fits = tuple(fits[0]._growing_fits())
+        index = pd.Index(["NULL", *fits[-1]._regression.terms], name="term")
         for fit in fits[:-1]:
             if isinstance(fit, GLM) and fit._state.residual_df and fit._sample.design is not None:
                 on_residual_df(fit)
