@@ -21,7 +21,7 @@ from ipcsurv.inference._people import cluster_by
 from ipcsurv.inference._prepare import Inputs, Prepared, subset_mask
 from ipcsurv.inference._sampled import Sampled, sampled
 from ipcsurv.inference._state import DegreesOfFreedom, FitState, Source, Variance, sources_of
-from ipcsurv.inference._summary_head import describe_data
+from ipcsurv.inference._summary_head import describe_data, describe_inference
 
 __all__ = [
     "RESULT_COLUMNS",
@@ -45,6 +45,7 @@ __all__ = [
     "cluster_by",
     "crossed",
     "describe_data",
+    "describe_inference",
     "design_persons",
     "differences",
     "exponentiated",

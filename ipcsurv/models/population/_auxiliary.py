@@ -39,13 +39,14 @@ _EVENTS_A_COLUMN = 5
 class Auxiliary:
     """The formula's one variable. A factor has the sample's ``levels``, and its values index them.
 
-    Several variables have no ``node``. They make one index, along ``direction``.
+    Several variables have no ``node``. They make one index, along ``direction``, of the fit's ``matrix``.
     """
 
     node: Node | None
     spec: Spec
     levels: Factor | None = None
     direction: Direction | None = None
+    matrix: Floats | None = None
 
     @property
     def name(self) -> str:
@@ -115,14 +116,19 @@ class Auxiliary:
 
 
 def read_sample(
-    frame: ModelFrame, response: Response, counts: Floats | None
+    frame: ModelFrame, response: Response, counts: Floats | None, weights: Floats | None
 ) -> tuple[Auxiliary, Durations, Floats]:
-    """Return the variable, the sample with a unit for each case, and its values in the population."""
+    """Return the variable, the sample with a unit for each case, and its values in the population.
+
+    ``weights`` are the rows', and are given only for a complex design.
+    """
     _check_right_side(frame)
     remedy = "With so many, KaplanMeier is precise without an auxiliary variable."
     check_size("The sample", len(frame.rows) if counts is None else counts.sum(), _MAX_SAMPLE, remedy)
     units = np.repeat(np.arange(len(frame.rows)), 1 if counts is None else counts.astype(np.intp))
     time, event = response.stop[units], response.status[units] > 0
+    if weights is not None:
+        weights = (weights if counts is None else weights / counts)[units]
     column: Any
     (position, column), *rest = frame.columns.items()
     node, levels = frame.spec.terms.variables[position], None
@@ -130,20 +136,19 @@ def read_sample(
         factor = column.factors()[node.label].compact()
         levels, column = factor.template(), factor.codes.astype(float)
     elif rest or np.size(column) != len(frame.rows):
-        columns = frame.matrix()[units, frame.has_intercept :]
+        matrix = frame.matrix()[:, frame.has_intercept :]
+        columns = matrix[units]
         if 0 < event.sum() < _EVENTS_A_COLUMN * columns.shape[1]:
             warn(
                 f"The index has {columns.shape[1]:,} columns for {count(event.sum(), 'event')}, so it may be "
                 "mostly noise. Keep the few variables that predict the duration best."
             )
-        direction, x = fit_direction(time, event, columns)
-        return (
-            Auxiliary(None, frame.spec, None, direction),
-            Durations.ordered(time, event, x),
-            direction.index(columns),
-        )
+        direction, x = fit_direction(time, event, columns, weights)
+        sample = Durations.ordered(time, event, x, False, weights, units)
+        return Auxiliary(None, frame.spec, None, direction, matrix), sample, direction.index(columns)
     x = np.ravel(column)[units]
-    return Auxiliary(node, frame.spec, levels), Durations.ordered(time, event, x, levels is not None), x
+    sample = Durations.ordered(time, event, x, levels is not None, weights, units)
+    return Auxiliary(node, frame.spec, levels), sample, x
 
 
 def _check_right_side(frame: ModelFrame) -> None:
@@ -204,9 +209,8 @@ def read_population(
     return values[order], columns[order]
 
 
-def units_not_sampled(population: Floats, sampled: Floats, auxiliary: Auxiliary) -> Floats:
-    """Take the sample's own values out of the sorted population."""
-    x = np.sort(sampled)
+def check_population(population: Floats, x: Floats, auxiliary: Auxiliary) -> None:
+    """Refuse a sorted population that is too small to hold the sample's values."""
     if len(population) < len(x):
         raise InputError(
             f"The population has {count(len(population), 'unit')}, fewer than the sample's {len(x):,}. "
@@ -220,6 +224,11 @@ def units_not_sampled(population: Floats, sampled: Floats, auxiliary: Auxiliary)
                 f"{auxiliary.name}, {few(auxiliary.levels.labels[i] for i in short)}. "
                 "population= must hold every unit, the sampled ones included."
             )
+
+
+def units_not_sampled(population: Floats, sampled: Floats, auxiliary: Auxiliary) -> Floats:
+    """Take the sample's own values out of the sorted population."""
+    x = np.sort(sampled)
     places = locate_sample(population, x)
     if (absent := np.abs(population[places] - x) > _ROUNDING * (np.ptp(x) + np.abs(x))).any():
         warn(

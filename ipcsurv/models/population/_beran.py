@@ -23,17 +23,37 @@ _MAX_STEPS = 200
 
 @dataclass(frozen=True, eq=False)
 class Durations:
-    """A censored sample in order of time, events first. A ``factor`` has its codes in ``x``."""
+    """A censored sample in order of time, events first. A ``factor`` has its codes in ``x``.
+
+    Only a sample from a complex design has ``weights``, and ``rows`` gives each unit's row in the fit.
+    """
 
     time: Floats
     event: Bools
     x: Floats
     factor: bool = False
+    weights: Floats | None = None
+    rows: Ints | None = None
 
     @classmethod
-    def ordered(cls, time: Floats, event: Bools, x: Floats, factor: bool = False) -> Self:
+    def ordered(
+        cls,
+        time: Floats,
+        event: Bools,
+        x: Floats,
+        factor: bool = False,
+        weights: Floats | None = None,
+        rows: Ints | None = None,
+    ) -> Self:
         order = np.lexsort((x, ~event, time))
-        return cls(time[order], event[order], x[order], factor)
+        if weights is not None and rows is not None:
+            weights, rows = weights[order], rows[order]
+        return cls(time[order], event[order], x[order], factor, weights, rows)
+
+    @property
+    def sizes(self) -> Floats:
+        """The weights, or ones."""
+        return np.ones(len(self.time)) if self.weights is None else self.weights
 
     @property
     def resolution(self) -> float:
@@ -106,20 +126,20 @@ def product_limit(time: Floats, event: Bools, weights: Floats, own_end: bool = F
     return Steps(time, cumulative) if last.all() else Steps(time[last], cumulative[..., last])
 
 
-def kaplan_meier(time: Floats, event: Bools) -> Steps:
+def kaplan_meier(time: Floats, event: Bools, weights: Floats | None = None) -> Steps:
     """Return equation (2) for units in order of time, events first."""
-    return product_limit(time, event, np.ones(len(time)))
+    return product_limit(time, event, np.ones(len(time)) if weights is None else weights)
 
 
 def unobserved_tail(sample: Durations) -> float:
     """Return the share that Kaplan-Meier leaves after the last event, which Efron puts at the last time."""
-    return float(np.prod(1 - sample.event / np.arange(len(sample.time), 0, -1)))
+    return float(np.prod(1 - sample.event * sample.sizes / sample.sizes[::-1].cumsum()[::-1]))
 
 
 def window_weights(
     sample: Durations, points: Floats, h_x: float | Floats, held_out: Ints | None = None
 ) -> Floats:
-    """Return the triweight weights of the sample's units at each point, up to a constant in each row.
+    """Return the triweight weights of the sample's units at each point, times any design weights.
 
     An empty window gives all its weight to the nearest value, which continues the curve from the last
     window that held anyone. A level with nobody in it takes the whole sample. ``h_x`` may differ by point,
@@ -137,7 +157,7 @@ def window_weights(
     if empty.any():
         away = distance[empty]
         weights[empty] = away <= away.min(axis=1, keepdims=True) * (1 + _EDGE)
-    return weights
+    return weights if sample.weights is None else weights * sample.weights
 
 
 def has_empty_window(sample: Durations, points: Floats, h_x: float) -> Bools:

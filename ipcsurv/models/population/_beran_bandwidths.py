@@ -104,7 +104,8 @@ def cross_validate(sample: Durations, h_time: Floats, h_x: Floats, top: float = 
         medians = smoothed_medians(beran(sample, sample.x[left], widths[part], left).below(top), h_time)
         excess = sample.time[left] - medians
         errors[:, part] = np.maximum(top * excess, (top - 2) * excess * sample.event[left])
-    return Search(h_time, h_x, errors.reshape(len(h_time), len(h_x), -1).mean(axis=2) * len(judges))
+    means = np.average(errors.reshape(len(h_time), len(h_x), -1), axis=2, weights=sample.sizes[units])
+    return Search(h_time, h_x, means * len(judges))
 
 
 def distribution_bandwidth(values: Floats, observed: Bools) -> float:

@@ -57,7 +57,7 @@ class World:
 def fitted_world(fit: Fit, x: Floats, columns: Floats | None = None) -> World:
     """Step 1: smooth the distributions of the residuals and of the censoring times."""
     sample = fit.sample
-    values, observed = residuals(sample, fit.curve)
+    values, observed, _ = residuals(sample, fit.curve)
     # Residuals that are all zero but for rounding have no spread to smooth by.
     width = distribution_bandwidth(values, observed) if np.ptp(values) > sample.resolution else 0.0
     # Events come first in a tie, so they are not at risk of censoring then. What the reverse Kaplan-Meier

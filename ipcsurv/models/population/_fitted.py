@@ -10,7 +10,13 @@ from ipcsurv._checks import check_number, count
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.inference import crossed
-from ipcsurv.models.population._auxiliary import Auxiliary, units_not_sampled, warn_if_far, warn_if_thin
+from ipcsurv.models.population._auxiliary import (
+    Auxiliary,
+    check_population,
+    units_not_sampled,
+    warn_if_far,
+    warn_if_thin,
+)
 from ipcsurv.models.population._beran import Durations, has_empty_window, lacks_median, unobserved_tail
 from ipcsurv.models.population._beran_bandwidths import Search, choose_bandwidths, evenly
 from ipcsurv.models.population._prediction import Fit, find_lattice
@@ -67,17 +73,22 @@ class FittedPopulation:
                 f"For some values of {self.variable.name}, follow-up shows only the shortest {fit.top:.0%} "
                 f"of durations, so the model is centred on the {fit.top / 2:.2g} quantile, not the median."
             )
-        if fit.lattice:
+        if fit.sample.weights is not None:
+            notes.append(
+                "The estimate is model-assisted: the weighted Kaplan-Meier curve, plus the model's "
+                "prediction for the population less its prediction for the weighted sample."
+            )
+        elif fit.lattice:
             notes.append(
                 f"Events fall on steps of {fit.lattice.unit:.4g}, and so do the predicted durations."
             )
-        if (hidden := _hidden_share(fit)) >= _NOTABLE_SHARE:
+        if fit.sample.weights is None and (hidden := _hidden_share(fit)) >= _NOTABLE_SHARE:
             notes.append(
                 f"Censoring hides the conditional median for about {hidden:.0%} of the units not sampled, "
                 "so their durations are put near the last time observed."
             )
         at_zero, sampled_at_zero = fit.prediction.both_cdfs(np.zeros(1))[:, 0]
-        if (negative := at_zero - sampled_at_zero) >= _NOTABLE_SHARE:
+        if fit.sample.weights is None and (negative := at_zero - sampled_at_zero) >= _NOTABLE_SHARE:
             notes.append(
                 f"The model gives {negative:.0%} of the population a negative duration, counted as zero. "
                 f"{self.variable.name} may change the spread of the durations: if so, prefer KaplanMeier."
@@ -95,7 +106,8 @@ def fit_population(
 ) -> FittedPopulation:
     """``sampled`` holds the sample's values as they stand in the ``population``, from ``read_population``."""
     values, search = population[0], None
-    others = units_not_sampled(values, sampled, variable)
+    check_population(values, sampled, variable)
+    others = units_not_sampled(values, sampled, variable) if sample.weights is None else values
     warn_if_far(values, sample, variable.name, "the population's values")
     warn_if_thin(sample, variable)
     if isinstance(bandwidth, str):
@@ -107,7 +119,8 @@ def fit_population(
         h_x = 1.0 if sample.factor and h_x is None else check_number("bandwidth's h_x", h_x)
     fit = Fit(sample, others, len(values), (h_time, h_x), find_lattice(sample.time[sample.event]))
     _ = fit.prediction  # Computed here, so that fit bears the cost.
-    if sample.event.any() and not sample.factor and (hidden := _hidden_share(fit)) >= _WORRYING_SHARE:
+    relied_on = sample.weights is None and sample.event.any() and not sample.factor
+    if relied_on and (hidden := _hidden_share(fit)) >= _WORRYING_SHARE:
         warn(
             f"About {hidden:.0%} of the units not sampled have a value of {variable.name} near which the "
             "sample has hardly any events. Their durations are put near the last time seen, which may be "

@@ -1,5 +1,7 @@
 """Limits for a share from its effective sample size, and for a duration given the auxiliary variable."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -51,16 +53,24 @@ def horizon(sample: Durations) -> float:
     return float(min(followed, sample.time[-1] - 2 * sample.resolution))
 
 
-def _band(sample: Durations, point: float, h_x: float) -> tuple[Floats, Floats, Floats, Floats]:
+#: Gives the design's variance of a window's curve after each of its units, from their kernel weights.
+WindowVariance = Callable[[Floats], Floats]
+
+
+def _band(
+    sample: Durations, point: float, h_x: float, by_design: WindowVariance | None
+) -> tuple[Floats, Floats, Floats, Floats]:
     """Return the times of one window's steps, and the curve, its variance and its effective size there."""
     narrow = min(h_x, _WINDOW * spread(sample.x) * len(sample.x) ** (-1 / 3)) or h_x
-    weights = window_weights(sample, np.array([point]), narrow)[0]
-    weights, time, event = (each[weights > 0] for each in (weights, sample.time, sample.event))
+    window = window_weights(sample, np.array([point]), narrow)[0]
+    weights, time, event = (each[window > 0] for each in (window, sample.time, sample.event))
     at_risk, squares = (np.cumsum(w[::-1])[::-1] for w in (weights, weights**2))
     hazard, sizes = event * weights / at_risk, at_risk**2 / squares
     surviving = np.cumprod(1 - hazard)
     # Greenwood's sum, with each risk set at Kish's effective size.
     variance = surviving**2 * np.cumsum(hazard / np.maximum(1 - hazard, 1e-12) / sizes)
+    if by_design is not None:
+        variance = np.where(variance > 0, by_design(window), 0.0)
     ended = sizes[0] * (event @ weights) / at_risk[0]
     size = np.where(surviving > 0, np.append(sizes[1:], sizes[-1]), ended)
     np.divide(surviving * (1 - surviving), variance, out=size, where=variance > 0)
@@ -69,11 +79,18 @@ def _band(sample: Durations, point: float, h_x: float) -> tuple[Floats, Floats, 
     return np.append(0.0, time)[last], curve[last], np.append(0.0, variance)[last], size[last]
 
 
-def distribution_limits(sample: Durations, points: Floats, times: Floats, h_x: float, level: float) -> Floats:
+def distribution_limits(
+    sample: Durations,
+    points: Floats,
+    times: Floats,
+    h_x: float,
+    level: float,
+    by_design: WindowVariance | None = None,
+) -> Floats:
     """Return rows of standard errors, lower limits and upper limits, for each point and time in turn."""
     found = []
     for point in points:
-        steps, curve, variance, size = _band(sample, point, h_x)
+        steps, curve, variance, size = _band(sample, point, h_x, by_design)
         at = np.maximum(steps.searchsorted(times + sample.resolution, side="right") - 1, 0)
         low, high = beta_limits(curve[at], size[at], level)
         high[times > steps[-1] + sample.resolution] = 1.0
@@ -81,11 +98,13 @@ def distribution_limits(sample: Durations, points: Floats, times: Floats, h_x: f
     return np.hstack(found)
 
 
-def median_limits(sample: Durations, points: Floats, h_x: float, level: float) -> Floats:
+def median_limits(
+    sample: Durations, points: Floats, h_x: float, level: float, by_design: WindowVariance | None = None
+) -> Floats:
     """Return the same rows for the median, by inverting the band. An upper limit may be missing."""
     found = []
     for point in points:
-        steps, curve, _, size = _band(sample, point, h_x)
+        steps, curve, _, size = _band(sample, point, h_x, by_design)
         reached = beta_limits(curve, size, level) >= 0.5
         low = steps[reached[1].argmax()] if reached[1].any() else steps[-1]
         high = steps[reached[0].argmax()] if reached[0].any() else np.nan

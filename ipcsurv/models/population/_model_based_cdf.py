@@ -11,13 +11,15 @@ from ipcsurv._checks import check_option, seed_sequence
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.inference import Inputs, Variance
+from ipcsurv.inference import DegreesOfFreedom, Inputs, Needs, Variance, describe_inference
 from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.population._auxiliary import read_population, read_sample
+from ipcsurv.models.population._design_error import DesignErrors
 from ipcsurv.models.population._fitted import fit_population
 from ipcsurv.models.population._prediction_error import ESTIMATORS, Settings, wants_bootstrap
-from ipcsurv.models.population._refusals import check_inputs, check_sampling
+from ipcsurv.models.population._refusals import check_inputs, check_units, is_complex
 from ipcsurv.models.population._requests import (
+    Conditional,
     conditional_cdf_table,
     conditional_median_table,
     plot_times,
@@ -25,6 +27,8 @@ from ipcsurv.models.population._requests import (
     read_times,
 )
 from ipcsurv.report import Curve, Summary, labelled, plot_curves
+from ipcsurv.variance import Replicate
+from ipcsurv.variance._interface import BuiltIn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,8 +41,11 @@ class ModelBasedCDF(DurationEstimator):
 
     An auxiliary variable, known for the whole population, predicts the durations that were not sampled:
     each is a kernel estimate of its conditional median plus an error drawn from the residuals. The
-    sampling must be ignorable, the errors must not depend on the variable, and censoring must be
-    independent of both.
+    errors must not depend on the variable, and censoring must be independent of both.
+
+    With unequal weights or clusters, the sampling may be informative. Every step then uses the weights, and
+    the prediction for the whole population is corrected by its error in the weighted sample, which removes
+    the bias of a wrong model. Standard errors then come from the design's replicates.
 
     Parameters
     ----------
@@ -48,13 +55,14 @@ class ModelBasedCDF(DurationEstimator):
         ``(h_time, h_x)``, the triweight kernels' half-widths in the units of the time and of the variable,
         or ``"cv"`` to choose them by cross-validation. A factor has a curve for each level in place of a
         window, so its ``h_x`` may be ``None``.
-    variance : {"auto", "bootstrap", False}
-        Standard errors and intervals come from a bootstrap of populations and samples, which runs once, for
-        the first report that needs it. With ``False``, here or in a report, they are missing.
+    variance : str, engine or False
+        For a simple random sample, a bootstrap of populations and samples, which runs once, for the first
+        report that needs it. For any other, a replicate engine: by default the design's replicate weights,
+        or else 500 bootstrap replicates. With ``False``, here or in a report, there are no standard errors.
     conf_level : float
         The level of the intervals.
-    df : None
-        Degrees of freedom are refused.
+    df : float or "effective", optional
+        Degrees of freedom in place of the design's. They are refused for a simple random sample.
     context : dict, optional
         Functions and constants for the formula.
     n_populations, n_samples : int
@@ -92,6 +100,7 @@ class ModelBasedCDF(DurationEstimator):
     """
 
     _title = "Model-based distribution of a finite population"
+    _smooth = False
 
     def __init__(
         self,
@@ -100,7 +109,7 @@ class ModelBasedCDF(DurationEstimator):
         bandwidth: str | tuple[float, float | None] = "cv",
         variance: Variance = "auto",
         conf_level: float = 0.95,
-        df: float | None = None,
+        df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
         n_populations: int = 50,
         n_samples: int = 10,
@@ -129,6 +138,7 @@ class ModelBasedCDF(DurationEstimator):
         weights: Any = None,
         freq_weights: Any = None,
         subset: Any = None,
+        wave: Any = None,
     ) -> Self:
         """Estimate the population's distribution, and return the estimator.
 
@@ -140,31 +150,55 @@ class ModelBasedCDF(DurationEstimator):
             Ignored, because the formula names the response. It is here for scikit-learn.
         population : DataFrame
             The auxiliary variable of every unit in the population, the sampled ones included.
-        design : SurveyDesign, optional
-            A design with equal weights and no clusters. Any other is refused.
-        dropout : None
-            A dropout model is refused.
+        design : SurveyDesign or ReplicateDesign, optional
+            The sample design. With equal weights and no clusters, it counts as a simple random sample.
+        dropout : DropoutModel, optional
+            A fitted dropout model, which needs ``wave``.
         weights : str or array, optional
-            Sampling weights, which must be equal, or zero to leave a row out.
+            Sampling weights, whose scale changes nothing.
         freq_weights : str or array, optional
             Whole numbers: how many sampled units each row stands for.
         subset : str or array of bool, optional
             An R expression, which selects from both tables, or a mask, which selects from the sample alone.
+        wave : label, optional
+            The one interview that gave all the durations. Every unit takes that wave's dropout weight.
         """
         self._forget()
-        inputs = Inputs(design, dropout, weights, freq_weights, subset)
+        inputs = Inputs(design, dropout, weights, freq_weights, subset, wave)
         check_inputs(inputs, population)
         with self._fitting(data, y, inputs) as prepared:
+            self._complex = is_complex(self._sample)
+            self._choose_variance(prepared.design_df)
             self._fit(prepared.frame, population, inputs)
         return self
 
-    def _check_options(self) -> None:
-        if self.df is not None:
+    @property
+    def _needs(self) -> Needs:
+        return Needs(averages=True)
+
+    def _choose_variance(self, design_df: float) -> None:
+        if self._complex:
+            self._state = self._state.with_engine(design_df)
+            self._state = replace(self._state, engine=self._resolve(self.variance))
+        elif self.df is not None:
             raise InputError(
-                "ModelBasedCDF's intervals come from its own bootstrap, with no df. Leave it out."
+                "For a simple random sample, ModelBasedCDF's intervals come from its own bootstrap, with no "
+                "df. Leave it out."
             )
+        else:
+            wants_bootstrap(self.variance)
+        self.df_ = self._state.df
+
+    def _resolve(self, variance: Variance | None) -> BuiltIn:
+        """An engine that is given by name takes the estimator's seed and workers."""
+        engine, options = super()._resolve(variance), self._fitted
+        if not (isinstance(variance, str) and isinstance(engine, Replicate)):
+            return engine
+        seed = int(self._settings.seed.generate_state(1)[0])
+        return replace(engine, random_state=seed, n_jobs=options.n_jobs, progress=options.progress)
+
+    def _check_options(self) -> None:
         super()._check_options()
-        wants_bootstrap(self.variance)
         if isinstance(self.bandwidth, str):
             check_option("bandwidth", self.bandwidth, ["cv"])
         elif np.asarray(self.bandwidth, dtype=object).shape != (2,):
@@ -176,8 +210,9 @@ class ModelBasedCDF(DurationEstimator):
 
     def _fit(self, frame: ModelFrame, population: Any, inputs: Inputs) -> None:  # type: ignore[override]
         response = self._one_response(frame, ("right",))
-        check_sampling(self._sample, frame)
-        variable, sample, sampled = read_sample(frame, response, self._sample.freq_weights)
+        check_units(self._sample, frame)
+        weights = self._sample.weights if self._complex else None
+        variable, sample, sampled = read_sample(frame, response, self._sample.freq_weights, weights)
         self._count_events(response.status > 0, response, required=False)
         known = read_population(population, variable, inputs, self.context)
         self._population = found = fit_population(
@@ -185,7 +220,6 @@ class ModelBasedCDF(DurationEstimator):
         )
         self.bandwidth_ = (found.fit.bandwidth[0], None if sample.factor else found.fit.bandwidth[1])
         self.n_population_, self.cv_, self.index_ = found.fit.size, found.criterion(), found.index()
-        self.df_ = np.inf
 
     def _describe_fit(self) -> str:
         return f"  fitted to {self._describe_rows()}, from a population of {self.n_population_:,}"
@@ -208,7 +242,7 @@ class ModelBasedCDF(DurationEstimator):
             The model-based estimate, or Efron's Kaplan-Meier from the sample alone.
         band : {"pointwise", "simultaneous"}
             Whether the limits hold at each time, or at all of ``times`` at once.
-        variance : {"bootstrap", False}, optional
+        variance : str, engine or False, optional
             By default, the estimator's.
 
         Returns
@@ -216,8 +250,8 @@ class ModelBasedCDF(DurationEstimator):
         DataFrame
             ``time``, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
         """
-        settings = self._settings_for(variance)
-        return _one(self._curves(read_times(times, self._population.fit.sample), settings, band), estimator)
+        self._check_fitted()
+        return _one(self._curves(read_times(times, self._population.fit.sample), variance, band), estimator)
 
     def quantile(
         self, q: Any = (0.25, 0.5, 0.75), *, estimator: str = "model", variance: Variance | None = None
@@ -227,9 +261,8 @@ class ModelBasedCDF(DurationEstimator):
         The options are those of :meth:`cdf`, and the table is keyed by ``quantile``. The interval inverts
         the distribution's, and its upper limit is missing where the sample does not reach that far.
         """
-        settings = self._settings_for(variance)
-        found = self._population
-        return _one(found.bootstrap.quantiles(read_shares(q, found.fit.sample), settings), estimator)
+        self._check_fitted()
+        return _one(self._quantiles(read_shares(q, self._population.fit.sample), variance), estimator)
 
     def median(self, *, estimator: str = "model", variance: Variance | None = None) -> pd.DataFrame:
         """Estimate the population's median duration, as :meth:`quantile` does."""
@@ -246,7 +279,7 @@ class ModelBasedCDF(DurationEstimator):
         x : list or DataFrame, optional
             Values of the formula's term (logarithms, for ``log(income)``), or a table from which to compute
             them. By default, every level, or 25 values across the sample's range.
-        variance : {"bootstrap", False}, optional
+        variance : str, engine or False, optional
             By default, the estimator's.
 
         Returns
@@ -254,8 +287,8 @@ class ModelBasedCDF(DurationEstimator):
         DataFrame
             The variable, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
         """
-        level = self._fitted.conf_level if self._settings_for(variance) else None
-        return conditional_median_table(self._population, x, level)
+        limits = self._conditional(variance)
+        return conditional_median_table(self._population, x, limits)
 
     def conditional_cdf(
         self,
@@ -267,8 +300,8 @@ class ModelBasedCDF(DurationEstimator):
     ) -> pd.DataFrame:
         """Estimate the distribution of the duration at values of the auxiliary variable, as Beran did.
 
-        The errors and limits need no bootstrap. They are those of the plain curve in a window narrow enough
-        to have little bias, with the limits widened to hold the estimate.
+        The errors and limits are those of the plain curve in a window narrow enough to have little bias,
+        with the limits widened to hold the estimate.
 
         Parameters
         ----------
@@ -279,7 +312,7 @@ class ModelBasedCDF(DurationEstimator):
         smooth : bool or float
             Spread each step over ``h_time`` on either side, or over the half-width given. Cross-validation
             picks ``h_time`` for the median, and it is often too wide for the rest of the curve.
-        variance : {"bootstrap", False}, optional
+        variance : str, engine or False, optional
             By default, the estimator's.
 
         Returns
@@ -287,8 +320,8 @@ class ModelBasedCDF(DurationEstimator):
         DataFrame
             The variable, ``time``, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
         """
-        level = self._fitted.conf_level if self._settings_for(variance) else None
-        return conditional_cdf_table(self._population, times, x, smooth, level)
+        limits = self._conditional(variance)
+        return conditional_cdf_table(self._population, times, x, smooth, limits)
 
     def bootstrap(
         self,
@@ -320,6 +353,11 @@ class ModelBasedCDF(DurationEstimator):
             ``conf_low`` and ``conf_high``. The intervals allow for the bias, and the estimates do not.
         """
         self._check_fitted()
+        if self._complex:
+            raise VarianceError(
+                "bootstrap() draws simple random samples, and this one has unequal weights or clusters. "
+                "cdf(), quantile() and compare_variance() give errors from the design's replicates."
+            )
         if times is not None and q is not None:
             raise InputError("Give times or q, not both. Two calls with one seed rest on the same draws.")
         sample, bootstrap = self._population.fit.sample, self._population.bootstrap
@@ -349,7 +387,7 @@ class ModelBasedCDF(DurationEstimator):
         Parameters
         ----------
         engines : list, optional
-            The bootstrap is the only engine that suits this estimator, and any other is refused.
+            For a simple random sample, the bootstrap alone. For any other, replicate engines.
         random_state : int, optional
             The bootstrap's seed. By default, the estimator's.
 
@@ -360,6 +398,8 @@ class ModelBasedCDF(DurationEstimator):
             Kaplan-Meier, from the same draws, in ``kaplan_meier``.
         """
         self._check_fitted()
+        if self._complex:
+            return self._compare_replicates(engines, random_state)
         choices = list(engines.values()) if isinstance(engines, Mapping) else engines or []
         for choice in choices if isinstance(choices, list | tuple) else [choices]:
             if not wants_bootstrap(choice):
@@ -369,13 +409,33 @@ class ModelBasedCDF(DurationEstimator):
         columns = {"estimate": model.estimate, "bootstrap": model.std_error, "kaplan_meier": naive.std_error}
         return pd.DataFrame(columns).set_axis(index)
 
+    def _compare_replicates(self, engines: Any, seed: Seed) -> pd.DataFrame:
+        """Give a column for each engine, and Kaplan-Meier's errors under the first."""
+        times, index = self._headline()
+        engines = [self._fitted.variance] if engines is None else engines
+        if not isinstance(engines, Mapping):
+            engines = engines if isinstance(engines, list | tuple) else [engines]
+            engines = {self._resolve(choice).name: choice for choice in engines}
+        columns, plain = {"estimate": self._population.fit.prediction.cdf(times)}, {}
+        for label, choice in engines.items():
+            engine = self._resolve(choice)
+            if seed is not None and isinstance(choice, str) and isinstance(engine, Replicate):
+                engine = replace(engine, random_state=seed)
+            columns[label], own = (part.std_error.to_numpy() for part in _split(self._curves(times, engine)))
+            plain = plain or {"kaplan_meier": own}
+        return pd.DataFrame(columns | plain, index)
+
     def summary(self, *, variance: Variance | None = None) -> Summary:
         """Summarise the fit, with the population's quartiles by this estimator and by Kaplan-Meier."""
-        settings = self._settings_for(variance)
-        table = self._population.bootstrap.quantiles(_QUARTILES, settings).drop(columns="variance")
+        self._check_fitted()
+        table = self._quantiles(_QUARTILES, variance).drop(columns="variance", errors="ignore")
         facts = self._describe_data() | self._population.facts()
-        facts["Variance"] = "none" if settings is None else f"bootstrap ({settings.describe()})"
-        if settings is not None:
+        if self._complex:
+            facts |= describe_inference(replace(self._state, engine=self._resolve(variance)))
+        elif (settings := self._settings_for(variance)) is None:
+            facts["Variance"] = "none"
+        else:
+            facts["Variance"] = f"bootstrap ({settings.describe()})"
             level = f"{100 * self._fitted.conf_level:g}%"
             facts["Intervals"] = f"{level}, by inverting the distribution's"
         shown = table.dropna(axis=1, how="all").assign(estimator=table.estimator.map(ESTIMATORS))
@@ -405,32 +465,49 @@ class ModelBasedCDF(DurationEstimator):
         By default the times run from zero to where the curves end. ``conf_int=False`` leaves the bands out.
         ``label`` names this fit in the legend, to tell it from others on the same axes.
         """
-        settings = self._settings_for(variance if conf_int else False)
+        self._check_fitted()
         fit = self._population.fit
-        parts = _split(
-            self._curves(plot_times(fit) if times is None else read_times(times, fit.sample), settings, band)
-        )
+        times = plot_times(fit) if times is None else read_times(times, fit.sample)
+        parts = _split(self._curves(times, variance if conf_int else False, band))
         names = [name if label is None else f"{label}: {name}" for name in ESTIMATORS.values()]
         curves = [Curve.of(name, part) for name, part in zip(names, parts, strict=True)]
-        return plot_curves(curves, ax, ylabel="Share with a duration up to this time", bands=bool(settings))
+        bands = bool(parts[0]["conf_low"].notna().any())
+        return plot_curves(curves, ax, ylabel="Share with a duration up to this time", bands=bands)
 
     def _headline(self) -> tuple[Floats, pd.Index]:  # type: ignore[override]
         times = np.unique(self._population.fit.prediction.quantile(_QUARTILES))
         return times, pd.Index(times, name="time")
 
     def _settings_for(self, variance: Variance | None) -> Settings | None:
-        self._check_fitted()
         wanted = wants_bootstrap(self._fitted.variance if variance is None else variance)
         return self._settings if wanted else None
 
-    def _curves(self, times: Floats, settings: Settings | None, band: str) -> pd.DataFrame:
+    def _by_design(self, variance: Variance | None) -> DesignErrors:
+        return DesignErrors(self._population, self._state, self._resolve(variance))
+
+    def _curves(self, times: Floats, variance: Variance | None, band: str = "pointwise") -> pd.DataFrame:
         check_option("band", band, ("pointwise", "simultaneous"))
+        if self._complex:
+            return self._by_design(variance).distribution(times, band)
+        settings = self._settings_for(variance)
         return self._population.bootstrap.distribution(times, settings, band == "simultaneous")
+
+    def _quantiles(self, q: Floats, variance: Variance | None) -> pd.DataFrame:
+        if self._complex:
+            return self._by_design(variance).quantiles(q)
+        return self._population.bootstrap.quantiles(q, self._settings_for(variance))
+
+    def _conditional(self, variance: Variance | None) -> Conditional:
+        self._check_fitted()
+        if self._complex:
+            return self._by_design(variance).conditional()
+        return (self._fitted.conf_level, None) if self._settings_for(variance) else None
 
 
 def _one(table: pd.DataFrame, estimator: str) -> pd.DataFrame:
     check_option("estimator", estimator, ESTIMATORS)
-    return _split(table)[list(ESTIMATORS).index(estimator)].drop(columns=["estimator", "bias", "variance"])
+    own = _split(table)[list(ESTIMATORS).index(estimator)]
+    return own.drop(columns=["estimator", "bias", "variance"], errors="ignore")
 
 
 def _split(table: pd.DataFrame) -> list[pd.DataFrame]:

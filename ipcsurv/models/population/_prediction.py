@@ -1,6 +1,6 @@
 """A finite population's distribution function, predicted from a sample and an auxiliary variable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,8 @@ _FINEST = 6
 _HALF = 0.5 + 1e-6
 # The median curve is exact at up to this many distinct values, and interpolated between them past that.
 _MAX_NODES = 4096
+# The correction to a weighted curve is smooth, so it is interpolated between this many times.
+_CORRECTED_TIMES = 50
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,8 @@ class Prediction:
     """Equation (7): the sample's own distribution, mixed with a shifted error law for each other unit.
 
     ``medians`` are those of the units outside the sample, sorted, and ``sampled`` is ``n / N``. On a
-    ``lattice``, each predicted duration is recorded as the sample's were.
+    ``lattice``, each predicted duration is recorded as the sample's were. For a weighted sample, the
+    ``assisted`` curve takes the place of the equation.
     """
 
     sample: Steps
@@ -82,12 +85,13 @@ class Prediction:
     sampled: float
     resolution: float
     lattice: Lattice | None = None
+    assisted: Steps | None = None
 
     def cdf(self, times: Floats) -> Floats:
         """Evaluate equation (7). What it puts before time zero is at time zero."""
         shifted = times + self.resolution
-        own = self.sample.cdf(shifted)
-        if not len(self.medians):
+        own = (self.assisted or self.sample).cdf(shifted)
+        if self.assisted or not len(self.medians):
             return own * (times >= 0)
         if self.lattice:
             shifted = self.lattice.edge(shifted)
@@ -108,8 +112,8 @@ class Prediction:
 
     def quantile(self, q: Floats) -> Floats:
         """Return the first time at which the distribution reaches each ``q``."""
-        if not len(self.medians):
-            return self.sample.quantile(q)
+        if self.assisted or not len(self.medians):
+            return (self.assisted or self.sample).quantile(q)
         # There are up to n N steps, too many to list. Close in on the time, then move to its step.
         sections = int(np.clip(1000 // (len(q) * len(self.errors.knots)), 2, 32))
         low, width = np.zeros(len(q)), self.end
@@ -148,48 +152,67 @@ class MedianCurve:
         return np.interp(x, self.nodes, self.medians)
 
 
-def _median_curve(
-    sample: Durations, others: Floats, bandwidth: tuple[float, float], top: float, max_nodes: int
-) -> MedianCurve:
-    """Estimate the median at the values of the sample and of the sorted ``others``.
+def median_nodes(x: Floats, others: Floats, factor: bool, max_nodes: int) -> Floats:
+    """Return where to estimate the median: the values of the sample and of the sorted ``others``.
 
     Where either has too many, the nodes are evenly spaced in rank, so that few units lie between two.
     """
     nodes = []
-    for values in (np.sort(sample.x), others):
+    for values in (np.sort(x), others):
         distinct = values[np.append(True, values[1:] != values[:-1])] if len(values) else values
-        exact = sample.factor or len(distinct) <= max_nodes
+        exact = factor or len(distinct) <= max_nodes
         nodes.append(distinct if exact else values[evenly(len(values), max_nodes)])
-    points = np.unique(np.concatenate(nodes))
-    return MedianCurve(points, conditional_medians(sample, points, *bandwidth, top))
+    return np.unique(np.concatenate(nodes))
 
 
-def residuals(sample: Durations, curve: MedianCurve) -> tuple[Floats, Bools]:
-    """Return the residuals in order, and which are observed. Those come first in a tie up to rounding."""
+def median_curve(sample: Durations, nodes: Floats, bandwidth: tuple[float, float], top: float) -> MedianCurve:
+    if not sample.event.any():
+        return MedianCurve(np.zeros(1), sample.time[-1:])
+    return MedianCurve(nodes, conditional_medians(sample, nodes, *bandwidth, top))
+
+
+def residuals(sample: Durations, curve: MedianCurve) -> tuple[Floats, Bools, Floats]:
+    """Return the residuals in order, which are observed, and their weights. Those observed lead in a tie."""
     values = sample.time - curve.at(sample.x)
     order = np.lexsort((~sample.event, values + sample.resolution * ~sample.event))
-    return np.maximum.accumulate(values[order]), sample.event[order]
+    return np.maximum.accumulate(values[order]), sample.event[order], sample.sizes[order]
 
 
 def predict(
     sample: Durations, curve: MedianCurve, others: Floats, size: int, lattice: Lattice | None
 ) -> Prediction:
-    """Assemble equation (7) for a population of ``size``, with ``others`` for the units not sampled."""
+    """Assemble equation (7) for a population of ``size``, with ``others`` for the units to predict.
+
+    A weighted sample is not like the units outside it, so then ``others`` is the whole population.
+    """
     medians = curve.at(others)
     medians.sort()
-    return Prediction(
-        sample=kaplan_meier(sample.time, sample.event),
-        errors=kaplan_meier(*residuals(sample, curve)),
-        medians=medians,
-        sampled=len(sample.time) / size,
-        resolution=sample.resolution,
-        lattice=lattice,
-    )
+    own = kaplan_meier(sample.time, sample.event, sample.weights)
+    errors, share = kaplan_meier(*residuals(sample, curve)), len(sample.time) / size
+    model = Prediction(own, errors, medians, share, sample.resolution, lattice)
+    return model if sample.weights is None else replace(model, assisted=_assisted(model, sample, curve))
+
+
+def _assisted(model: Prediction, sample: Durations, curve: MedianCurve) -> Steps:
+    """Add to the weighted Kaplan-Meier curve the population's prediction less the weighted sample's.
+
+    This is section 8's model-assisted form. Any error of the model is in both predictions, and cancels.
+    """
+    knots, own = model.sample.knots, curve.at(sample.x)
+    order, grid = np.argsort(own), knots[evenly(len(knots), _CORRECTED_TIMES)]
+    times = model.lattice.edge(grid + model.resolution) if model.lattice else grid + model.resolution
+    limits = times[:, None] - model.errors.knots
+    shares = np.append(0.0, sample.sizes[order].cumsum()) / sample.sizes.sum()
+    in_population = model.medians.searchsorted(limits, side="right") / len(model.medians)
+    gaps = (in_population - shares[own[order].searchsorted(limits, side="right")]) @ model.errors.masses
+    # Sorting mends the few places where the correction makes the curve fall.
+    heights = np.sort((model.sample.cumulative + np.interp(knots, grid, gaps))[:-1].clip(0, 1))
+    return Steps(knots, np.append(heights, 1.0))
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A sample with its bandwidths. ``others`` holds the sorted values of the units outside it."""
+    """A sample with its bandwidths. ``others`` holds the sorted values of the units to predict."""
 
     sample: Durations
     others: Floats
@@ -205,9 +228,8 @@ class Fit:
 
     @cached_property
     def curve(self) -> MedianCurve:
-        if not self.sample.event.any():
-            return MedianCurve(np.zeros(1), self.sample.time[-1:])
-        return _median_curve(self.sample, self.others, self.bandwidth, self.top, self.max_nodes)
+        nodes = median_nodes(self.sample.x, self.others, self.sample.factor, self.max_nodes)
+        return median_curve(self.sample, nodes, self.bandwidth, self.top)
 
     @cached_property
     def prediction(self) -> Prediction:

@@ -48,7 +48,8 @@ def wants_bootstrap(variance: Any) -> bool:
         raise VarianceError(
             f"variance={variance!r} does not suit ModelBasedCDF, whose error is that of predicting a finite "
             "population. Use variance='bootstrap', which draws populations and samples and is set by "
-            "n_populations= and n_samples=, or variance=False for the estimates alone."
+            "n_populations= and n_samples=, or variance=False for the estimates alone. Replicate weights "
+            "serve only a sample with unequal weights or clusters."
         )
     return True
 

@@ -1,4 +1,4 @@
-"""Refusing the ways of sampling that ``ModelBasedCDF`` cannot allow for."""
+"""Which ways of sampling ``ModelBasedCDF`` refuses, and which need the design's weights and replicates."""
 
 from typing import Any
 
@@ -13,21 +13,15 @@ from ipcsurv.variance import Sample
 
 # Enough for a weight that went through single precision.
 _ROUNDING = 1e-6
-_USE_KAPLAN_MEIER = "Use KaplanMeier, which allows for weights, clusters and dropout."
 
 
 def check_inputs(inputs: Inputs, population: Any) -> None:
-    """Refuse the arguments of ``fit`` that contradict ignorable sampling, or leave out the population."""
-    if inputs.dropout is not None:
+    """Refuse weights that change during a spell, and a call that leaves out the population."""
+    if inputs.dropout is not None and inputs.wave is None:
         raise DesignError(
-            "ModelBasedCDF cannot use a dropout model, whose weights are unequal: it assumes that sampling "
-            f"and censoring are ignorable. {_USE_KAPLAN_MEIER}"
-        )
-    design = inputs.design
-    if design is not None and not (isinstance(design, SurveyDesign) and design.n_psu == design.n):
-        kind = "clustered design" if isinstance(design, SurveyDesign) else "design's replicate weights"
-        raise DesignError(
-            f"ModelBasedCDF cannot use a {kind}: its bootstrap samples units one by one. {_USE_KAPLAN_MEIER}"
+            "ModelBasedCDF has one weight for each unit, so it cannot use a dropout model whose weights "
+            "change during a spell. If one interview gave all the durations, name it as wave=. Otherwise "
+            "use KaplanMeier."
         )
     if population is None:
         raise InputError(
@@ -36,21 +30,20 @@ def check_inputs(inputs: Inputs, population: Any) -> None:
         )
 
 
-def check_sampling(sample: Sample, frame: ModelFrame) -> None:
-    """Refuse unequal weights, and rows that are not independent units."""
-    if frame.cluster is not None:
-        raise DesignError(
-            f"ModelBasedCDF cannot use cluster(): its bootstrap samples units one by one. {_USE_KAPLAN_MEIER}"
-        )
+def check_units(sample: Sample, frame: ModelFrame) -> None:
+    """Refuse rows that are not each a unit of the population."""
     if (repeated := np.bincount(sample.persons)[sample.persons] > 1).any():
         raise DesignError(
             f"ModelBasedCDF needs one duration for each person, but {at_rows(frame.rows[repeated])} share "
-            f"a person with another. {_USE_KAPLAN_MEIER}"
+            "a person with another. Use KaplanMeier, which allows for several spells."
         )
-    weights = sample._scale * sample.weights / (1 if sample.freq_weights is None else sample.freq_weights)
-    if (unequal := np.abs(weights / weights[0] - 1) > _ROUNDING).any():
-        raise DesignError(
-            f"The sampling weights are unequal: they run from {weights.min():.7g} to {weights.max():.7g}, "
-            f"and differ from the first in {at_rows(frame.rows[unequal])}. ModelBasedCDF assumes that "
-            f"sampling is ignorable, and has no use for weights. {_USE_KAPLAN_MEIER}"
-        )
+
+
+def is_complex(sample: Sample) -> bool:
+    """Say whether the units were drawn in any way but one by one, with equal chances."""
+    design = sample.design
+    if design is not None and not (isinstance(design, SurveyDesign) and design.n_psu == design.n):
+        return True
+    weights = sample.weights / (1 if sample.freq_weights is None else sample.freq_weights)
+    unequal = bool((np.abs(weights / weights[0] - 1) > _ROUNDING).any())
+    return unequal or sample.clusters is not None or sample._dropout is not None

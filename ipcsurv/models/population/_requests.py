@@ -20,11 +20,13 @@ from ipcsurv.models.population._beran import (
     unobserved_tail,
 )
 from ipcsurv.models.population._fitted import FittedPopulation
-from ipcsurv.models.population._limits import distribution_limits, median_limits
+from ipcsurv.models.population._limits import WindowVariance, distribution_limits, median_limits
 from ipcsurv.models.population._prediction import Fit
 from ipcsurv.report import recorded
 
 _PLOT_POINTS = 200
+#: The level of the conditional limits and a design's variance, or ``None`` for no limits.
+Conditional = tuple[float, WindowVariance | None] | None
 
 
 def read_times(times: Any, sample: Durations) -> Floats:
@@ -84,20 +86,19 @@ def warn_if_no_median(points: Floats, fit: Fit, variable: Auxiliary) -> None:
         )
 
 
-def conditional_median_table(found: FittedPopulation, x: Any, level: float | None) -> pd.DataFrame:
-    """Without a ``level``, there are no errors or limits."""
+def conditional_median_table(found: FittedPopulation, x: Any, limits: Conditional) -> pd.DataFrame:
     fit, sample = found.fit, found.fit.sample
     points = read_points(x, sample, found.variable, default=25)
     known = ~np.isnan(points)
     warn_if_no_median(points[known], fit, found.variable)
     estimate = np.maximum(conditional_medians(sample, points[known], *fit.bandwidth), 0.0)
-    errors = None if level is None else median_limits(sample, points[known], fit.bandwidth[1], level)
+    errors = None if limits is None else median_limits(sample, points[known], fit.bandwidth[1], *limits)
     table = _filled(keyed(found.variable.keys(points), np.arange(len(points))), known, estimate, errors)
     return recorded(table, scale="inverted")
 
 
 def conditional_cdf_table(
-    found: FittedPopulation, times: Any, x: Any, smooth: bool | float, level: float | None
+    found: FittedPopulation, times: Any, x: Any, smooth: bool | float, limits: Conditional
 ) -> pd.DataFrame:
     sample, (h_time, h_x) = found.fit.sample, found.fit.bandwidth
     points, times = read_points(x, sample, found.variable, default=5), read_times(times, sample)
@@ -106,7 +107,7 @@ def conditional_cdf_table(
     if not isinstance(smooth, bool | np.bool_):
         h_time = check_number("smooth", smooth)
     estimate = conditional_cdf(sample, points[known], times, h_time if smooth else None, h_x).ravel()
-    errors = None if level is None else distribution_limits(sample, points[known], times, h_x, level)
+    errors = None if limits is None else distribution_limits(sample, points[known], times, h_x, *limits)
     table = _filled(keyed(found.variable.keys(points), rows, time=repeated), known[rows], estimate, errors)
     return recorded(table, scale="plain", pointwise=False)
 

@@ -136,18 +136,16 @@ BY_LEVEL = {"formula": "Surv(time, event) ~ g"}
             "fewer units than the sample in 1 level",
         ),
         ({"sample": SAMPLE.assign(time=-SAMPLE.time)}, "negative"),
-        ({"weights": SAMPLE.x}, "weights are unequal.*KaplanMeier"),
-        ({"design": ip.SurveyDesign(SAMPLE, id="id", weights="x")}, "weights are unequal.*KaplanMeier"),
-        ({"design": ip.SurveyDesign(SAMPLE, id="id", psu="g")}, "clustered design.*KaplanMeier"),
-        ({"design": ip.SurveyDesign(SAMPLE, id="id").replicate(n=4)}, "replicate weights.*KaplanMeier"),
         (
-            {"sample": pd.concat([SAMPLE] * 2), "design": ip.SurveyDesign(SAMPLE, id="id")},
+            {
+                "sample": POPULATION[:60].assign(id=np.arange(60) % 30),
+                "design": ip.SurveyDesign(SAMPLE, id="id"),
+            },
             "one duration for each",
         ),
         ({"dropout": ip.DropoutModel("lost ~ x", id="id", wave="wave")}, "dropout model.*KaplanMeier"),
         ({"freq_weights": np.full(30, 10**9)}, "past the limit"),
         ({"population": POPULATION[["x"]], "subset": "g != 'a'"}, "select from the population as well"),
-        ({"formula": FORMULA + " + cluster(g)"}, r"cluster\(\).*KaplanMeier"),
         ({"formula": FORMULA + " + strata(g)"}, r"strata\(\) or offset"),
         ({"formula": FORMULA + " + offset(id)"}, r"strata\(\) or offset"),
         (
