@@ -11,7 +11,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.formula import Grouping, Response
 from ipcsurv.inference import check_table_size, crossed, keyed
-from ipcsurv.models.curves._statistics import FittedCurves
+from ipcsurv.models.curves._statistics import FittedCurves, HazardAt
 from ipcsurv.numerics import RiskSets
 from ipcsurv.variance import Statistic
 
@@ -71,6 +71,9 @@ class CurveSet:
             columns["cause"] = pd.Series(self.causes).to_numpy()[causes]
         known = extend | points.followed | (self.fitted.estimate.survival[points.slots] == 0)
         keys = keyed(self.groups.keys, points.groups, **columns, time=points.times)
+        if kind is HazardAt:
+            moved = self.risk.locate(points.groups, points.times, left=True) != points.slots
+            return HazardAt(self.fitted, points.slots, points.followed, causes, event_times=moved), keys
         return kind(self.fitted, points.slots, known, causes), keys
 
     def question(self) -> None:

@@ -4,19 +4,22 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_option
+from ipcsurv._checks import check_option, check_points
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import DegreesOfFreedom, Variance, as_index, keyed
+from ipcsurv.models.curves._contrasts import Comparison
 from ipcsurv.models.curves._curve_set import CurveSet, Points, typical_times
 from ipcsurv.models.curves._estimate import Recipe
 from ipcsurv.models.curves._figure import Lines
 from ipcsurv.models.curves._plot_errors import plot_errors_by_engine
 from ipcsurv.models.curves._pseudo import covariance_table, pseudo_table
 from ipcsurv.models.curves._risk_table import Counts
-from ipcsurv.models.curves._statistics import CumulativeHazard, FittedCurves, Hazard, Survival
+from ipcsurv.models.curves._smoothed_hazard import warn_if_between_events
+from ipcsurv.models.curves._statistics import CumulativeHazard, FittedCurves, Hazard, HazardAt, Survival
 from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.numerics import CONF_TYPES, RiskSets, risk_sets
 from ipcsurv.report import labelled
@@ -76,6 +79,8 @@ class Curves(DurationEstimator):
         left: bool = False,
         *,
         extend: bool = False,
+        contrast: str | None = None,
+        reference: Any = None,
         band: str = "pointwise",
         variance: Variance | None = None,
     ) -> pd.DataFrame:
@@ -89,14 +94,35 @@ class Curves(DurationEstimator):
             Give P(T >= t) instead.
         extend : bool
             Carry the last value on past a group's follow-up, where it is otherwise missing unless zero.
+        contrast : {"difference", "ratio"}, optional
+            Set each curve against the reference group's, in the same one of any ``strata()``, and add a
+            ``p_value`` for each time. By default the times are then the event times of all the groups.
+        reference : optional
+            That group's level, or a tuple with a level of each variable. By default, the first group.
         band : {"pointwise", "simultaneous"}
             Whether each interval holds on its own, or all of a curve's hold at once.
         variance : str or engine, optional
             An engine other than the fit's.
         """
-        return self._report(
-            self._curves.statistic(Survival, times, extend, left), None, variance, band, trend=-1
-        )
+        curves = self._curves
+        if comparison := Comparison.of(curves.groups, curves.strata, contrast, reference):
+            return self._contrasts(comparison, Survival, times, (extend, left), band, variance)
+        return self._report(curves.statistic(Survival, times, extend, left), None, variance, band, trend=-1)
+
+    def _contrasts(
+        self,
+        comparison: Comparison,
+        kind: Any,
+        times: Any,
+        options: tuple[bool, ...],
+        band: str,
+        variance: Variance | None,
+    ) -> pd.DataFrame:
+        curves = self._curves
+        times = np.unique(curves.risk.own_times()[1]) if times is None else times
+        statistic, keys = curves.statistic(kind, times, *options)
+        inner = keys.iloc[: len(keys) // curves.groups.n, len(curves.groups.parts) :]
+        return comparison.table(self._state, statistic, dict(inner.items()), variance, band)
 
     def cumulative_hazard(
         self,
@@ -111,9 +137,14 @@ class Curves(DurationEstimator):
             self._curves.statistic(CumulativeHazard, times, extend), "positive", variance, band, trend=1
         )
 
-    def hazard(self, *, band: str = "pointwise", variance: Variance | None = None) -> pd.DataFrame:
-        """Return the discrete hazard P(T = t | T >= t) at each event time, with logit-scale intervals."""
-        return self._report(self._curves.statistic(Hazard, None), "logit", variance, band)
+    def hazard(
+        self, times: Any = None, *, band: str = "pointwise", variance: Variance | None = None
+    ) -> pd.DataFrame:
+        """Return the discrete hazard P(T = t | T >= t), by default at each event time, with logit limits."""
+        if times is not None:
+            warn_if_between_events(self._curves.risk, self._counts().cases, check_points("times", times))
+        entries = self._curves.statistic(Hazard if times is None else HazardAt, times)
+        return self._report(entries, "logit", variance, band)
 
     def vcov(self, times: Any = None, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the covariance matrix of the curves at ``times``, within and between groups and causes."""

@@ -123,6 +123,18 @@ class Lines:
             lines.append(replace(curve, colour=by_group[group] if by_series[k] is None else by_series[k]))
         return lines
 
+    def smooth(self, table: pd.DataFrame) -> list[Curve]:
+        """Cut a table that has as many times for each group into a line for each."""
+        values = table[["time", "estimate", "conf_low", "conf_high"]].to_numpy()
+        parts, colours = np.split(values, self.groups.n), self._chosen("colors", self._group_keys(), True)
+        prefix = "" if self.label is None else str(self.label)
+        return [
+            replace(
+                Curve(": ".join(filter(None, [prefix, name])), *part[part[:, 0].argsort()].T), colour=colour
+            )
+            for name, part, colour in zip(self.group_names(), parts, colours, strict=True)
+        ]
+
     def draw(
         self, curves: list[Curve], ax: "Axes | None", tables: Mapping[str, Any], **options: Any
     ) -> "Axes":

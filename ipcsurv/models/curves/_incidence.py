@@ -9,6 +9,7 @@ import pandas as pd
 from ipcsurv._checks import check_number, check_option
 from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import DegreesOfFreedom, Variance
+from ipcsurv.models.curves._contrasts import Comparison
 from ipcsurv.models.curves._curves import Curves
 from ipcsurv.models.curves._estimate import Recipe
 from ipcsurv.models.curves._figure import mark_censorings, p_note, write_note
@@ -93,11 +94,16 @@ class CumulativeIncidence(Curves):
         times: Any = None,
         *,
         extend: bool = False,
+        contrast: str | None = None,
+        reference: Any = None,
         band: str = "pointwise",
         variance: Variance | None = None,
     ) -> pd.DataFrame:
         """Return the chance of having left by each cause by each time. See :meth:`survival`."""
-        return self._report(self._curves.statistic(Incidence, times, extend), None, variance, band, trend=1)
+        curves = self._curves
+        if comparison := Comparison.of(curves.groups, curves.strata, contrast, reference):
+            return self._contrasts(comparison, Incidence, times, (extend,), band, variance)
+        return self._report(curves.statistic(Incidence, times, extend), None, variance, band, trend=1)
 
     def _pseudo_statistic(self, type: str | None, times: Any) -> tuple[Statistic, pd.DataFrame]:
         kinds = {"incidence": Incidence, "survival": Survival, "cumulative_hazard": CumulativeHazard}

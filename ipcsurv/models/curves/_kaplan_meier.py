@@ -10,6 +10,7 @@ from ipcsurv._checks import check_number, check_option, check_points, check_shar
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed
+from ipcsurv.models.curves._contrasts import Contrasts
 from ipcsurv.models.curves._curve_set import Points, warn_past_follow_up
 from ipcsurv.models.curves._curves import Curves
 from ipcsurv.models.curves._estimate import Recipe, crossings
@@ -23,10 +24,12 @@ from ipcsurv.models.curves._figure import (
     viewed,
     write_note,
 )
+from ipcsurv.models.curves._life_table import life_table
 from ipcsurv.models.curves._logrank import logrank_test
-from ipcsurv.models.curves._statistics import CumulativeHazard, Differences, RestrictedMean, Survival
+from ipcsurv.models.curves._smoothed_hazard import smoothed_hazard
+from ipcsurv.models.curves._statistics import CumulativeHazard, RestrictedMean, Survival
 from ipcsurv.numerics import RiskSets, sum_by
-from ipcsurv.report import Summary, TestResult, carrying, labelled
+from ipcsurv.report import Summary, carrying, labelled
 from ipcsurv.variance import Statistic
 
 if TYPE_CHECKING:
@@ -107,6 +110,68 @@ class KaplanMeier(Curves):
             tied = risk.at_events(np.ones(len(risk.leave)) if counts is None else counts)
         return Recipe(risk, tied=tied, exponential=self.method == "exponential"), []
 
+    def hazard(
+        self,
+        times: Any = None,
+        *,
+        bandwidth: float | str | None = None,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return the discrete hazard P(T = t | T >= t), or with a ``bandwidth`` the smoothed hazard rate.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            By default, each group's event times. For the rate, 101 times up to when ten rows are left.
+        bandwidth : float or "auto", optional
+            The half-width of Epanechnikov's kernel, in the unit of time. ``"auto"`` chooses one by the
+            normal reference rule, and reports it in a column. The rate is corrected near the ends of
+            follow-up, and is missing beyond them. Its limits make no allowance for the bias of smoothing.
+        band, variance
+            As in :meth:`survival`.
+        """
+        if bandwidth is None:
+            return super().hazard(times, band=band, variance=variance)
+        entries = smoothed_hazard(self._curves, self._counts().cases, times, bandwidth)
+        return self._report(entries, "positive", variance, band)
+
+    def life_table(
+        self,
+        cuts: Any,
+        *,
+        type: str = "survival",
+        right: bool = True,
+        weighted: bool = False,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return the actuarial life table. Those who enter or are censored within an interval count as half.
+
+        Parameters
+        ----------
+        cuts : list of float
+            The ends of the intervals. The first interval starts at zero.
+        type : {"survival", "probability", "hazard"}
+            What to estimate: survival to the end of the interval, the chance of the event within it for those
+            who reach it, or the hazard rate at its middle.
+        right : bool
+            Whether the intervals are (start, stop], so that someone censored at ``stop`` was seen throughout.
+            ``False`` gives [start, stop), as in most textbooks.
+        weighted : bool
+            Total the rows' weights in the counts. The estimates always use the weights.
+        band, variance
+            As in :meth:`survival`.
+
+        Returns
+        -------
+        DataFrame
+            The groups, ``start`` and ``stop``; ``n_risk`` at the start, ``n_event``, ``n_censored`` and the
+            actuarial number at risk, ``n_effective``; then the estimate with its error and limits.
+        """
+        options: dict[str, Any] = {"kind": type, "right": right, "weighted": weighted, "band": band}
+        return life_table(self._curves, self._state, self._counts(), cuts, variance=variance, **options)
+
     def quantile(self, q: Any = (0.25, 0.5, 0.75), *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the times by which the shares ``q`` of durations have ended.
 
@@ -151,7 +216,7 @@ class KaplanMeier(Curves):
                 "There is one curve, so nothing to compare. Put a grouping variable in the formula."
             )
         n = len(keys) // self._curves.groups.n
-        differences = Differences(means, np.arange(n, len(keys)), np.arange(n, len(keys)) % n)
+        differences = Contrasts(means, np.arange(n, len(keys)), np.arange(n, len(keys)) % n)
         return self._report((differences, keys.iloc[n:].reset_index(drop=True)), "linear", variance)
 
     def _restricted_means(self, tau: Any) -> tuple[Statistic, pd.DataFrame]:
@@ -169,7 +234,14 @@ class KaplanMeier(Curves):
             return self._restricted_means(times)
         return self._curves.statistic(CumulativeHazard if type == "cumulative_hazard" else Survival, times)
 
-    def logrank(self, rho: float = 0, *, variance: Variance | None = None) -> TestResult:
+    def logrank(
+        self,
+        rho: float = 0,
+        *,
+        pairwise: bool = False,
+        adjust: str = "holm",
+        variance: Variance | None = None,
+    ) -> Any:
         """Test that the groups share one survival curve, within any ``strata()``.
 
         Parameters
@@ -177,10 +249,20 @@ class KaplanMeier(Curves):
         rho : float
             Each time has the weight S(t-) ** rho of Harrington and Fleming (1982). 0 gives the log-rank test,
             and 1 Peto and Peto's, which stresses early differences.
+        pairwise : bool
+            Test each pair of groups on its own rows, within the whole design.
+        adjust : {"holm", "bonferroni", "BH"}
+            How the pairs' p-values allow for their number. ``"BH"`` controls the false discovery rate.
         variance : str or engine, optional
             An engine other than the fit's. ``"model"`` gives R's ``survdiff``.
+
+        Returns
+        -------
+        TestResult or DataFrame
+            The test, or a table with a row for each pair and its ``p_adjusted``.
         """
-        return logrank_test(self._curves, self._state, check_number("rho", rho, -np.inf), variance)
+        rho = check_number("rho", rho, -np.inf)
+        return logrank_test(self._curves, self._state, rho, variance, str(adjust) if pairwise else None)
 
     def summary(self, times: Any = None, *, variance: Variance | None = None) -> Summary:
         """Return each group's size and median, or with ``times`` the curve and the numbers at risk."""
@@ -267,4 +349,30 @@ class KaplanMeier(Curves):
             mark_medians(ax, self.median(variance=False)["estimate"].to_numpy(), float(in_view(0.5, view)))
         if note:
             write_note(ax, note)
+        return ax
+
+    @labelled
+    def plot_hazard(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        bandwidth: float | str = "auto",
+        times: Any = None,
+        conf_int: bool = True,
+        band: str = "pointwise",
+        risk_table: Any = False,
+        label: str | None = None,
+        labels: Any = None,
+        colors: Any = None,
+        variance: Variance | None = None,
+    ) -> "Axes":
+        """Plot the smoothed rate of :meth:`hazard`, and return the axes. The rest is as in :meth:`plot`."""
+        lines, tables = (
+            self._lines(label=label, labels=labels, colors=colors),
+            self._counts().beneath(risk_table),
+        )
+        table = self.hazard(times, bandwidth=bandwidth, band=band, variance=variance if conf_int else False)
+        options = {"ylabel": "Hazard rate", "bands": conf_int, "steps": False, "probability": False}
+        ax = lines.draw(lines.smooth(table), ax, tables, **options)
+        ax.set_ylim(0, None, auto=None)
         return ax

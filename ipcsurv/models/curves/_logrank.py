@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_size, few
-from ipcsurv._types import Bools, Floats
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.exceptions import InputError, VarianceWarning
-from ipcsurv.formula import Grouping, group_by
+from ipcsurv.exceptions import VarianceWarning
+from ipcsurv.formula import Grouping
 from ipcsurv.inference import FitState
+from ipcsurv.models.curves._contrasts import NothingToCompare, groups_within, pairwise_tests
 from ipcsurv.models.curves._curve_set import CurveSet
 from ipcsurv.models.curves._logrank_scores import LogRank, LogRankInfluence
 from ipcsurv.numerics import (
@@ -35,15 +36,21 @@ FEW_EVENTS = 5
 
 
 class LogRankScores(Statistic):
-    """Each group's observed less expected events, with times weighted by the pooled S(t-) ** rho."""
+    """Each group's observed less expected events, with times weighted by the pooled S(t-) ** rho.
 
-    def __init__(self, risk: RiskSets, groups: Grouping, sample: Sample, rho: float) -> None:
-        self._risk = risk
-        self.counts = np.ones(len(groups.codes)) if sample.freq_weights is None else sample.freq_weights
-        self.test = LogRank(product_limit(risk, sample.weights), sample.weights, groups.codes, groups.n, rho)
+    Only the groups that are ``chosen`` count. The rows of the others stay in the design, with no weight.
+    """
+
+    def __init__(self, risk: RiskSets, codes: Ints, chosen: Bools, sample: Sample, rho: float) -> None:
+        self._used = used = chosen[codes]
+        self._risk = risk = replace(risk, event_rows=risk.event_rows[used[risk.event_rows]])
+        self.counts = used * (1.0 if sample.freq_weights is None else sample.freq_weights)
+        weights, codes = used * sample.weights, np.maximum(np.cumsum(chosen) - 1, 0)[codes]
+        self.test = LogRank(product_limit(risk, weights), weights, codes, int(chosen.sum()), rho)
         self.estimate = self.test.scores()
 
     def reestimate(self, weights: Floats) -> Floats:
+        weights = weights * self._used[:, None]
         return replace(self.test, pooled=product_limit(self._risk, weights), weights=weights).scores().T
 
     def _influence(self) -> Influence:
@@ -68,42 +75,47 @@ class LogRankScores(Statistic):
 def compared(curves: CurveSet, test: str) -> tuple[Grouping, RiskSets]:
     """Return the groups apart from ``strata()``, and the risk sets of all groups within those strata."""
     response, strata = curves.response, curves.strata
-    factors = {k: f for k, f in curves.groups.factors().items() if strata is None or k not in strata.parts}
-    groups = group_by(factors, len(response.stop))
-    if groups.n < 2:
-        raise InputError(
-            f"{test} needs two or more groups outside strata(), as in 'Surv(time, event) ~ sex'."
-        )
+    groups = groups_within(curves.groups, strata, test)
     layers = () if strata is None else (strata.codes, strata.n)
     return groups, risk_sets(response.start, response.stop, response.status > 0, *layers)
 
 
-def logrank_test(curves: CurveSet, state: FitState, rho: float, variance: Any) -> TestResult:
-    """Compare the groups within any strata."""
+def logrank_test(
+    curves: CurveSet, state: FitState, rho: float, variance: Any, adjust: str | None = None
+) -> Any:
+    """Compare the groups within any strata: all at once, or with a way to ``adjust``, in pairs."""
     engine, sample = state.resolve(variance), state.sample
     groups, risk = compared(curves, "The log-rank test")
-    check_size("The log-rank test's covariance matrix", groups.n**2, _MAX_GROUPS**2, "Compare fewer groups.")
-    scores = LogRankScores(risk, groups, sample, rho)
-    test = scores.test
-    observed = test.observed(test.time_weights)
-    table = pd.DataFrame(
-        {
-            "n": sum_by(groups.codes, scores.counts, groups.n).astype(int),
-            "observed": observed * sample._scale,
-            "expected": (observed - scores.estimate) * sample._scale,
-        },
-        index=pd.Index(groups.labels, name="group"),
-    )
+    check_groups(groups)
     name = "Stratified log-rank test" if curves.strata else "Log-rank test"
     name += f" with rho = {rho:g}" * bool(rho)
-    if not len(risk.event_rows):
-        return no_test(name, table, engine)
-    tested = tested_groups(scores.hypergeometric, scores.expected_squares, groups.labels)
-    covariance, df = state.score_covariance(scores, engine)
-    if not is_model_based(engine, sample):
-        covariance = covariance + _unseen_variance(scores, groups.labels)
-    covariance = covariance[np.ix_(tested, tested)]
-    return quadratic_test(name, scores.estimate[tested], covariance, df, table=table, engine=engine.name)
+
+    def compare(chosen: Bools) -> TestResult:
+        scores = LogRankScores(risk, groups.codes, chosen, sample, rho)
+        test, labels = scores.test, [groups.labels[g] for g in np.flatnonzero(chosen)]
+        sizes, observed = sum_by(test.groups, scores.counts, test.n_groups), test.observed(test.time_weights)
+        table = events_table(labels, sizes, observed * sample._scale, scores.estimate * sample._scale)
+        if not len(risk.event_rows):
+            return no_test(name, table, engine)
+        tested = tested_groups(scores.hypergeometric, scores.expected_squares, labels)
+        covariance, df = state.score_covariance(scores, engine)
+        if not is_model_based(engine, sample):
+            covariance = covariance + _unseen_variance(scores, labels)
+        covariance = covariance[np.ix_(tested, tested)]
+        return quadratic_test(name, scores.estimate[tested], covariance, df, table=table, engine=engine.name)
+
+    return (
+        compare(np.ones(groups.n, dtype=bool)) if adjust is None else pairwise_tests(groups, compare, adjust)
+    )
+
+
+def check_groups(groups: Grouping) -> None:
+    check_size("The log-rank test's covariance matrix", groups.n**2, _MAX_GROUPS**2, "Compare fewer groups.")
+
+
+def events_table(labels: Sequence[str], sizes: Floats, observed: Floats, scores: Floats) -> pd.DataFrame:
+    columns = {"n": sizes.astype(int), "observed": observed, "expected": observed - scores}
+    return pd.DataFrame(columns, index=pd.Index(labels, name="group"))
 
 
 def no_test(name: str, table: pd.DataFrame, engine: BuiltIn) -> TestResult:
@@ -116,7 +128,9 @@ def tested_groups(null_covariance: Floats, sizes: Floats, labels: Sequence[str])
     """The scores sum to zero, and a group that never shares a risk set with the others has none."""
     tested = np.append(independent_columns(null_covariance[:-1, :-1], sizes[:-1], 1e-9), False)
     if not tested.any():
-        raise InputError("No event has two groups at risk in its stratum, so the groups cannot be compared.")
+        raise NothingToCompare(
+            "No event has two groups at risk in its stratum, so the groups cannot be compared."
+        )
     if tested.sum() < len(labels) - 1:
         warn(
             f"Some of {few(labels)} are never at risk with the others, "
@@ -151,6 +165,8 @@ def _unseen_variance(scores: LogRankScores, labels: Sequence[str]) -> Floats:
             "test adds that of the events expected there, as if they were independent. Merge small groups.",
             VarianceWarning,
         )
-    unseen = -sum_by(test.groups, test.weights / scores.counts * test.residuals(squares), test.n_groups)
+    unseen = -sum_by(
+        test.groups, divide(test.weights, scores.counts) * test.residuals(squares), test.n_groups
+    )
     directions = model[:, empty] / expected[empty]
     return (directions * unseen[empty]) @ directions.T

@@ -8,12 +8,13 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.models.curves._estimate import Estimate, Recipe
-from ipcsurv.numerics import Component, Dense, Influence, ProcessInfluence, divide, sum_by
+from ipcsurv.numerics import Component, Influence, ProcessInfluence, divide, sum_by
 from ipcsurv.variance import Statistic
 
 
@@ -129,6 +130,20 @@ class Hazard(_CurveStatistic):
         return [_Slope([slope * (j == k) for j in causes], varies * (self._causes == k)) for k in causes]
 
 
+class HazardAt(Hazard):
+    """The discrete hazard at any times. It is zero at those that are not ``event_times`` of their slots."""
+
+    def __init__(self, *arguments: Any, event_times: Bools) -> None:
+        self._event_times = event_times
+        super().__init__(*arguments)
+
+    def _value(self, curves: Estimate) -> Floats:
+        return np.where(self._event_times, super()._value(curves).T, 0.0).T
+
+    def _slopes(self, curves: Estimate) -> list[_Slope]:
+        return [_Slope(slope.by_cause, slope.factor * self._event_times) for slope in super()._slopes(curves)]
+
+
 class CumulativeHazard(Hazard):
     """The Nelson-Aalen estimate, whose model-based variance takes events as Poisson, as R does."""
 
@@ -171,23 +186,3 @@ class RestrictedMean(_CurveStatistic):
         # A change in log survival at s scales the area that lies after s.
         before = _log_survival_slope(curves, -np.ones(len(self._slots)), curves.area())
         return [_log_survival_slope(curves, self._value(curves)), before]
-
-
-class Differences(Statistic):
-    """Some entries of another statistic, each less its reference entry."""
-
-    def __init__(self, base: Statistic, entries: Ints, references: Ints) -> None:
-        self._base, self._entries, self._references = base, entries, references
-        self.estimate = self._subtract(base.estimate)
-
-    def _subtract(self, values: Floats) -> Floats:
-        return values[..., self._entries] - values[..., self._references]
-
-    def reestimate(self, weights: Floats) -> Floats:
-        return self._subtract(self._base.reestimate(weights))
-
-    def _influence(self) -> Influence:
-        return Dense(self._subtract(self._base.influence()))
-
-    def _model_covariance(self) -> Floats:
-        return self._subtract(self._subtract(self._base._model_covariance()).T)
