@@ -175,12 +175,12 @@ def _quadratic_maximum(ranges: Ranges, weights: Floats, state: _State, held: Boo
         residual = 2 * state.covered - few.totals(masses)
     step = np.zeros(few.n + 1)
     if few.n > 1:
-        step[1:-1] = _solve(few, curvature, few.net(curvature * residual)[1:-1])
+        step[1:-1] = solve_at_borders(few, curvature, few.net(curvature * residual)[1:-1])
     target[cells] = masses + np.diff(step)
     return target
 
 
-def _solve(ranges: Ranges, curvature: Floats, score: Floats) -> Floats:
+def solve_at_borders(ranges: Ranges, curvature: Floats, score: Floats, tolerance: float = 1e-3) -> Floats:
     """Solve for the step at the inner borders.
 
     The Hessian is the Laplacian of a graph whose nodes are borders and whose edges are observations.
@@ -194,19 +194,21 @@ def _solve(ranges: Ranges, curvature: Floats, score: Floats) -> Floats:
     width = int((high - low).max(initial=0)) + 1
     if size * width**2 > _BANDED_WORK * (len(low) + size + 2000):
         links = sparse.csr_array((curvature, (low, high)), shape=(size, size))
-        return _conjugate_gradients(diagonal, links, score)
+        return _conjugate_gradients(diagonal, links, score, tolerance)
     bands = -sum_by(low * width + high - low, curvature, size * width).reshape(size, width).T
     bands[0] = diagonal
     _, step, failed = lapack.dpbsv(bands, score, lower=1, overwrite_ab=1)
     return score / diagonal if failed else step
 
 
-def _conjugate_gradients(diagonal: Floats, links: sparse.csr_array, score: Floats) -> Floats:
-    """Solve roughly, when long intervals span many exact times. Those give the tridiagonal preconditioner."""
+def _conjugate_gradients(
+    diagonal: Floats, links: sparse.csr_array, score: Floats, tolerance: float
+) -> Floats:
+    """Iterate, when long intervals span many exact times. Those give the tridiagonal preconditioner."""
     from scipy.sparse.linalg import LinearOperator, cg
 
     *factors, _ = lapack.dpttrf(diagonal, -links.diagonal(1))
     back = links.T
     hessian = LinearOperator(links.shape, lambda x: diagonal * x - links @ x - back @ x, dtype=float)
     inverse = LinearOperator(links.shape, lambda x: lapack.dpttrs(*factors, x)[0], dtype=float)
-    return cg(hessian, score, rtol=1e-3, maxiter=100, M=inverse)[0]
+    return cg(hessian, score, rtol=tolerance, maxiter=round(-100 / 3 * np.log10(tolerance)), M=inverse)[0]

@@ -11,10 +11,12 @@ from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError
 from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import DegreesOfFreedom, Variance, as_index, check_table_size, keyed
+from ipcsurv.models.curves import Comparison
 from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.intervals._npmle import TOLERANCE
 from ipcsurv.models.intervals._plots import GappedCurve, plot_gapped_curves
 from ipcsurv.models.intervals._turnbull_curves import Band, GroupCurves, Levels, fit_curve
+from ipcsurv.models.intervals._turnbull_logrank import interval_logrank
 from ipcsurv.numerics import CONF_TYPES, limits, rows_by, sum_by
 from ipcsurv.report import Summary, labelled
 from ipcsurv.variance import Replicate, Statistic
@@ -113,9 +115,10 @@ class Turnbull(DurationEstimator):
         sizes, events = (
             sum_by(groups.codes, n, groups.n).astype(int) for n in (cases, cases * response.status)
         )
-        members = rows_by(groups.codes, groups.n)
+        members = rows_by(groups.codes, groups.n) if groups.n > 1 else [np.arange(len(cases))]
         curves = [fit_curve(response.left, response.right, sample.weights, rows) for rows in members]
         self._groups = GroupCurves(groups.keys, groups.labels, curves, sizes, events)
+        self._rows = response, groups, frame.strata
         self.intervals_ = self._groups.stack(
             [
                 {"left": c.left, "right": c.right, "mass": c.found.masses}
@@ -149,6 +152,8 @@ class Turnbull(DurationEstimator):
         left: bool = False,
         *,
         extend: bool = False,
+        contrast: str | None = None,
+        reference: Any = None,
         band: str = "pointwise",
         variance: Variance | None = None,
     ) -> pd.DataFrame:
@@ -162,6 +167,9 @@ class Turnbull(DurationEstimator):
             Give P(T >= t), which differs at exact event times.
         extend : bool
             Carry the last value on through a last innermost interval that has no end.
+        contrast, reference : optional
+            Differences or ratios between the curves, as in :meth:`KaplanMeier.survival`. They are missing
+            where either curve is undefined.
         band : {"pointwise", "simultaneous"}
             Whether the limits hold at each time, or along the whole of each curve.
         variance : str, engine or False, optional
@@ -179,6 +187,13 @@ class Turnbull(DurationEstimator):
             points = [c.right[(c.found.masses > 0) & np.isfinite(c.right)] for c in self._groups.curves]
         else:
             points = [check_points("times", times)] * len(self._groups.curves)
+        if comparison := Comparison.of(*self._rows[1:], contrast, reference):
+            at = np.unique(np.concatenate(points)) if times is None else points[0]
+            check_table_size(len(at) * len(points))
+            upper, lower = np.stack([curve.bounds(at, left, extend) for curve in self._groups.curves], axis=1)
+            levels = Levels(self._groups.curves, list(upper))
+            levels.estimate[(upper != lower).ravel()] = np.nan
+            return comparison.table(self._state, levels, {"time": at}, variance, band)
         check_table_size(sum(map(len, points)))
         pairs = zip(self._bands(variance, band), points, strict=True)
         table = self._groups.stack([{"time": at} | own.survival(at, left, extend) for own, at in pairs])
@@ -201,6 +216,42 @@ class Turnbull(DurationEstimator):
     def median(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return each group's median, as :meth:`quantile` does."""
         return self.quantile(0.5, variance=variance)
+
+    def logrank(
+        self,
+        rho: float = 0,
+        *,
+        scores: str = "sun",
+        pairwise: bool = False,
+        adjust: str = "holm",
+        variance: Variance | None = None,
+    ) -> Any:
+        """Test that the groups share one survival curve, within any ``strata()``.
+
+        The groups may be inspected at different times. The variance allows for that, for the design and for
+        dropout weights.
+
+        Parameters
+        ----------
+        rho : float
+            Each time has the weight S(t) ** rho. 1 gives Wilcoxon's scores, which stress early differences.
+        scores : {"sun", "finkelstein"}
+            Sun's are the usual log-rank scores when times are exact or right-censored. Finkelstein's test
+            proportional hazards in continuous time. They differ little unless the inspections are few.
+        pairwise, adjust
+            As in :meth:`KaplanMeier.logrank`.
+        variance : str or engine, optional
+            Any engine, since the test has influence values although the curves do not. If the fit's is
+            ``"auto"``, the test chooses as :class:`KaplanMeier` would.
+
+        Returns
+        -------
+        TestResult or DataFrame
+            The test, or a table with a row for each pair.
+        """
+        self._check_fitted()
+        options: dict[str, Any] = {"scores": scores, "rho": rho, "adjust": str(adjust) if pairwise else None}
+        return interval_logrank(*self._rows, self._state, variance=variance, **options)
 
     def summary(self, times: Any = None, *, variance: Literal[False] | None = None) -> Summary:
         """Return each group's size and median, or with ``times`` the curve, and the Kuhn-Tucker check.

@@ -19,6 +19,7 @@ from ipcsurv.variance import Statistic
 _ROUNDING = 1e-13
 # A curve this close to a level is flat at it.
 _FLAT = 1e-8
+_PROBED = 1000
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,12 @@ class IntervalCurve:
         inside = np.append(self.left, np.inf)[passed] < early
         return passed, passed + (inside & (np.append(self.found.masses, 0)[passed] > 0))
 
+    def bounds(self, times: Floats, before: bool, extend: bool) -> tuple[Ints, Ints]:
+        """Return ``borders``. With ``extend``, the curve stays level through a last interval with no end."""
+        upper, lower = self.borders(times, before)
+        last = len(self.right) - int(extend and np.isinf(self.right[-1]))
+        return np.minimum(upper, last), np.minimum(lower, last)
+
     def crossing(self, levels: Floats, shares: Floats) -> tuple[Ints, Ints]:
         """Return the intervals in which ``levels`` first reach, and first pass, one less each share.
 
@@ -70,11 +77,31 @@ class IntervalCurve:
 
 
 def fit_curve(left: Floats, right: Floats, weights: Floats, rows: Ints) -> IntervalCurve:
-    """Estimate the curve of some rows of a sample. Times are not negative, but a left end may be open."""
-    starts, ends, ranges = innermost_times(left[rows], right[rows])
+    """Estimate the curve of some rows, which are in order. Times are not negative, but may be open."""
+    if len(rows) < len(left):
+        left, right, weights = left[rows], right[rows], weights[rows]
+    left, right, pairs = _merged(left, right)
+    starts, ends, ranges = innermost_times(left, right)
     ranges, places = ranges.distinct()
-    found = npmle(ranges, sum_by(places, weights[rows], len(ranges.low)))
+    places = places[pairs]
+    found = npmle(ranges, sum_by(places, weights, len(ranges.low)))
     return IntervalCurve(np.maximum(starts, 0), ends, rows, ranges, places, found)
+
+
+def _merged(left: Floats, right: Floats) -> tuple[Floats, Floats, Ints | slice]:
+    """Merge equal intervals if the visits fall on a few dates, and return each row's place among them."""
+    step = len(left) // _PROBED
+    if step > 1 and len(np.unique([left[::step], right[::step]])) ** 2 < len(left):
+        (low, lefts), (high, rights) = (
+            pd.factorize(left, size_hint=_PROBED),
+            pd.factorize(right, size_hint=_PROBED),
+        )
+        if len(lefts) * len(rights) <= len(left):
+            keys = low * len(rights) + high
+            present = np.bincount(keys) > 0
+            low, high = np.divmod(np.flatnonzero(present), len(rights))
+            return lefts[low], rights[high], (np.cumsum(present) - 1)[keys]
+    return left, right, slice(None)
 
 
 def _levels(masses: Floats) -> Floats:
@@ -134,10 +161,7 @@ class Band:
 
     def survival(self, times: Floats, before: bool, extend: bool) -> dict[str, Floats]:
         """Where the curve is undefined, the confidence limits enclose those of all its possible values."""
-        upper, lower = self.curve.borders(times, before)
-        if extend and np.isinf(self.curve.right[-1]):
-            last = len(self.curve.right) - 1
-            upper, lower = np.minimum(upper, last), np.minimum(lower, last)
+        upper, lower = self.curve.bounds(times, before, extend)
         levels, defined = self.curve.levels, upper == lower
         return {
             "estimate": np.where(defined, levels[upper], np.nan),

@@ -241,3 +241,13 @@ def test_reports_check_their_arguments(people):
         ip.Turnbull(FORMULA).fit(people).quantile(50)
     with pytest.warns(DataWarning, match="60 curves"):
         ip.Turnbull("Interval(l1, r1) ~ x").fit(people.head(60))
+
+
+def test_merging_equal_intervals_changes_nothing():
+    rng = np.random.default_rng(0)
+    left = rng.integers(0, 6, 3000)
+    data = pd.DataFrame({"left": left, "right": left + rng.choice([0, 1, 2, np.inf], 3000)})
+    counted, model = data.value_counts().reset_index(), ip.Turnbull("Interval(left, right) ~ 1")
+    pd.testing.assert_frame_equal(
+        model.fit(data).intervals_, model.fit(counted, freq_weights="count").intervals_
+    )
