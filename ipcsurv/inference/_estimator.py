@@ -14,7 +14,7 @@ from ipcsurv._options import Model, learnt
 from ipcsurv._types import Bools, Floats, Seed
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.formula import ModelFrame, formula_text
-from ipcsurv.inference._linking import analysis_table
+from ipcsurv.inference._linking import GivenTable, analysis_table
 from ipcsurv.inference._matching import Needs
 from ipcsurv.inference._prepare import Inputs, Prepared, prepare
 from ipcsurv.inference._state import RESULT_COLUMNS, DegreesOfFreedom, FitState, Variance, check_intervals
@@ -134,7 +134,8 @@ class Estimator(Model):
                 formula, needs, options = self._reading(table, inputs)
                 prepared = prepare(formula, table, inputs, self.context, needs, **options)
                 outcome = self._describe_outcome(prepared.frame)
-                self._state = FitState.of(prepared, table.index, self._fitted, self._smooth, outcome)
+                given = GivenTable() if data is None else GivenTable(data, table.columns)
+                self._state = FitState.of(prepared, table.index, self._fitted, self._smooth, outcome, given)
                 self.n_ = self._state.count()
                 yield prepared
         except BaseException:

@@ -1,7 +1,8 @@
 """Joining the analysis rows to the design's people and to the dropout model."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import weakref
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -16,6 +17,28 @@ from ipcsurv.survey import Design
 from ipcsurv.tables import as_frame, column, file_labels, key_index, match_keys
 
 _KEPT_ID: ContextVar[Any] = ContextVar("kept_id", default=None)
+_WIDE = 50
+
+
+class GivenTable:
+    """The table that a fit was given, so that a report may name any of its columns.
+
+    It is never copied or pickled. A wide one is not even kept alive, once the user has let it go.
+    """
+
+    def __init__(self, data: Any = None, columns: Collection[Any] = ()) -> None:
+        self.columns, self._watched = columns, None
+        self._held = data if len(columns) <= _WIDE else None
+        if self._held is not data:
+            with suppress(TypeError):  # A dict cannot be watched.
+                self._watched = weakref.ref(data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GivenTable, (None, self.columns)
+
+    def read(self) -> pd.DataFrame | None:
+        data = self._held if self._watched is None else self._watched()
+        return None if data is None else as_frame(data)
 
 
 @contextmanager

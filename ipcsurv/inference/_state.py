@@ -13,6 +13,7 @@ from ipcsurv._checks import check_number, check_option, count
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.formula import Grouping, ModelFrame
+from ipcsurv.inference._linking import GivenTable
 from ipcsurv.inference._one_unit import OneUnit, groups_on_one_unit
 from ipcsurv.inference._prepare import Prepared
 from ipcsurv.numerics import Uncertainty, limits, monotone_limits, rows_by
@@ -67,6 +68,7 @@ class FitState:
     one_unit: Mapping[str, OneUnit] = field(default_factory=dict)
     #: The variable labels that came with the data, by column.
     labels: Mapping[str, str] = field(default_factory=dict)
+    given: GivenTable = field(default_factory=GivenTable)
 
     @classmethod
     def of(
@@ -76,6 +78,7 @@ class FitState:
         options: SimpleNamespace,
         smooth: bool,
         outcome: Mapping[str, str],
+        given: GivenTable | None = None,
     ) -> "FitState":
         """Return the state of some rows, which as yet gives no standard errors."""
         return cls(
@@ -89,6 +92,7 @@ class FitState:
             facts=prepared.facts,
             outcome=outcome,
             labels=prepared.labels,
+            given=given or GivenTable(),
         )
 
     def with_engine(self, design_df: float) -> "FitState":

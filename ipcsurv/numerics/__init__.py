@@ -18,7 +18,7 @@ from ipcsurv.numerics._influence import Dense, Influence, LowRank, Squares, appl
 from ipcsurv.numerics._lattice import Lattice
 from ipcsurv.numerics._linalg import independent_columns, invert, standardize, weighted_cross
 from ipcsurv.numerics._links import LINKS, Link, PeriodTerms, Terms
-from ipcsurv.numerics._mixing import OnDemand, independent_steps, mix
+from ipcsurv.numerics._mixing import InBlocks, OnDemand, independent_steps, mix
 from ipcsurv.numerics._newton import Maximum, Point, flat_directions, maximize, solve_nearby
 from ipcsurv.numerics._partial_likelihood import CoxPoint, Hazards, PartialLikelihood
 from ipcsurv.numerics._process_influence import Component, ProcessInfluence
@@ -41,6 +41,7 @@ __all__ = [
     "CoxPoint",
     "Dense",
     "Hazards",
+    "InBlocks",
     "Influence",
     "Lattice",
     "Link",

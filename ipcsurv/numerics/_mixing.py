@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ipcsurv._checks import check_size
 from ipcsurv._types import Floats, Ints
-from ipcsurv.numerics._column_influence import ByColumns
+from ipcsurv.numerics._column_influence import ByColumns, SideBySide
 from ipcsurv.numerics._influence import Dense, Influence, LowRank, Squares, apply_squares
 from ipcsurv.numerics._process_influence import Component, ProcessInfluence
 from ipcsurv.numerics._process_pairs import pair_covariances, pairs_within, runs
@@ -82,6 +82,48 @@ class OnDemand(ByColumns):
 
     def project(self, loadings: Floats) -> Floats:
         return np.hstack([loadings.T @ block for block in self.blocks()])
+
+
+@dataclass(frozen=True)
+class InBlocks(ByColumns):
+    """Operators that ``make`` builds for ``step`` columns at a time, since together they take much room."""
+
+    make: Callable[[Ints], Influence]
+    n_units: int
+    n_columns: int
+    step: int
+
+    @classmethod
+    def of(cls, make: Callable[[Ints], Influence], n_units: int, n_columns: int, step: int) -> Influence:
+        """Return the operator itself if one block holds all the columns."""
+        return make(np.arange(n_columns)) if n_columns <= step else cls(make, n_units, n_columns, step)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.n_units, self.n_columns
+
+    def _parts(self) -> Iterator[Influence]:
+        return map(
+            self.make, np.split(np.arange(self.n_columns), range(self.step, self.n_columns, self.step))
+        )
+
+    def blocks(self) -> Iterator[Floats]:
+        for part in self._parts():
+            yield from SideBySide([part]).blocks()
+
+    def take(self, columns: Ints) -> Influence:
+        # Columns far apart share little, so fewer of them make a block.
+        step = max(self.step * len(columns) // (int(np.ptp(columns)) + 1), 1)
+        return self.of(lambda some: self.make(columns[some]), self.n_units, len(columns), step)
+
+    def collapse(self, codes: Ints, n: int) -> Influence:
+        return replace(self, make=lambda columns: self.make(columns).collapse(codes, n), n_units=n)
+
+    def project(self, loadings: Floats) -> Floats:
+        return np.hstack([part.project(loadings) for part in self._parts()])
+
+    def variances(self, terms: Sequence[Squares]) -> Floats:
+        return np.concatenate([part.variances(terms) for part in self._parts()])
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from ipcsurv.regression._linear import read_contrasts, terms_table
 from ipcsurv.regression._linear_predictor import LinearPredictorModel
 from ipcsurv.regression._margins import Average, InverseLink, Margins, compared, comparison_slopes
 from ipcsurv.regression._mean_regression import MeanRegression
+from ipcsurv.regression._predictors import Change, Predictors
 from ipcsurv.regression._regression import (
     Regression,
     by_coefficient,
@@ -27,6 +28,7 @@ from ipcsurv.regression._wald import Wald, void_if_unbounded
 
 __all__ = [
     "Average",
+    "Change",
     "Covariates",
     "Effect",
     "FittedLikelihood",
@@ -34,6 +36,7 @@ __all__ = [
     "LinearPredictorModel",
     "Margins",
     "MeanRegression",
+    "Predictors",
     "Regression",
     "RegressionState",
     "Setting",

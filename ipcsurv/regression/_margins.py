@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ipcsurv._checks import check_option, check_size, few, suggest
+from ipcsurv._checks import check_option, check_size, suggest
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import NewData, expression_names
 from ipcsurv.inference import Coefficients, FitState, Variance, for_average, keyed, subset_mask
 from ipcsurv.numerics import Dense, Influence, Squares, divide, sum_by
+from ipcsurv.regression._predictors import Change, Predictors
 from ipcsurv.regression._regression_state import Covariates
-from ipcsurv.regression._settings import Setting
+from ipcsurv.regression._settings import Setting, columns_by_term
 from ipcsurv.report import carrying
 from ipcsurv.tables import column
 from ipcsurv.variance import Statistic
@@ -128,29 +129,53 @@ class Margins:
             replace(state, sample=sample), covariates, setting, levels, contrast, rows[kept], average, keys
         )
 
-    def coded(self, width: int) -> list[NewData]:
-        """Code the rows under each setting. ``width`` is how many numbers are kept for each row."""
-        remedy = "Give fewer values in at=, or merge the levels of a factor that has many."
-        check_size(
-            "The covariates to average over", len(self.levels) * len(self.rows) * width, _MAX_CELLS, remedy
-        )
-        data, spec, own = (
-            self.covariates.data.take(self.rows).reset_index(drop=True),
-            self.covariates.spec,
-            self.setting,
+    def coded(self, width: int) -> tuple[NewData, list[Change]]:
+        """Code the rows under the first setting, and say how each setting changes them.
+
+        ``width`` is how many numbers are kept for each row.
+        """
+        n, spec, own = len(self.rows), self.covariates.spec, self.setting
+        check_size("The covariates to average over", n * width, _MAX_CELLS, "Choose fewer rows with subset=.")
+        data = self.covariates.data.take(self.rows).reset_index(drop=True)
+        first = self._set(data, self.levels[0])
+        same = Change(
+            np.zeros(n, np.intp), np.zeros(0, np.intp), np.zeros((1, 0)), first.strata, first.offset
         )
         if own is None:
-            return [spec.transform(data)]
-        coded = []
-        for level in self.levels:
-            values = own.column([level]).repeat(len(data)).reset_index(drop=True)
-            coded.append(spec.transform(data.assign(**{own.name: values})))
-            if not coded[-1].complete.all():
-                raise InputError(
-                    f"The formula gives a missing value when {own.name!r} is {level!r}. Choose values that "
-                    "its terms, such as log() or cut(), can take."
-                )
-        return coded
+            return first, [same]
+        # A change is alike in rows that agree in the columns with which the variable shares a term.
+        nodes = [spec.terms.variables[i] for i in spec.terms.special("strata", "offset")]
+        baseline = [name for node in nodes for name in node.names()]
+        terms = [*columns_by_term(spec), baseline]
+        partners = {name for names in terms if own.name in names for name in names} - {own.name}
+        kinds, changes, cells = same.kinds, [same], 0
+        if shared := [name for name in data if name in partners]:
+            kinds = data.groupby(shared, observed=True, dropna=False, sort=False).ngroup().to_numpy(np.intp)
+        typical = np.zeros(kinds.max() + 1, np.intp)
+        typical[kinds] = np.arange(n)
+        data, before = data.take(typical).reset_index(drop=True), first.matrix[typical]
+        for level in self.levels[1:]:
+            new = self._set(data, level)
+            columns = np.flatnonzero((new.matrix != before).any(axis=0))
+            rest: list[Any] = [first.strata, first.offset]
+            if own.name in baseline:
+                rest = [None if part is None else part[kinds] for part in (new.strata, new.offset)]
+            changes.append(Change(kinds, columns, new.matrix[:, columns] - before[:, columns], *rest))
+            cells += changes[-1].values.size + 2 * n * (own.name in baseline)
+            check_size("The covariates that at= changes", cells, _MAX_CELLS, "Give fewer values in at=.")
+        return first, changes
+
+    def _set(self, data: pd.DataFrame, level: Any) -> NewData:
+        if (own := self.setting) is None:
+            return self.covariates.spec.transform(data)
+        values = own.column([level]).repeat(len(data)).reset_index(drop=True)
+        new = self.covariates.spec.transform(data.assign(**{own.name: values}))
+        if not new.complete.all():
+            raise InputError(
+                f"The formula gives a missing value when {own.name!r} is {level!r}. Choose values that "
+                "its terms, such as log() or cut(), can take."
+            )
+        return new
 
     def keys(self, **inner: Any) -> pd.DataFrame:
         """Return the table's keys: by setting, then by group, then by the values of one ``inner`` column."""
@@ -200,24 +225,59 @@ def _levels(own: Setting, data: pd.DataFrame, at: Any, reference: Any, contrast:
     return [reference, *others]
 
 
-def _require_kept(role: str, names: Sequence[str], covariates: Covariates, example: str) -> None:
+def _named(role: str, names: Sequence[str], state: FitState, covariates: Covariates) -> dict[str, pd.Series]:
+    """Find columns in the formula, the fit's data or its design. Return their values in the rows fitted."""
+    kept, design, found = covariates.columns, state.sample.design, {}
+    wanted = any(name not in kept for name in names)
+    table = state.given.read() if wanted else None
+    people = pd.DataFrame() if design is None else design._roster.data
+    remedy = f"Or pass {role}= one value for each row of the fit's data."
     for name in names:
-        if name not in covariates.columns:
+        if name in kept:
+            values = kept[name].take(covariates.rows)
+        elif table is not None and name in table:
+            if not _is_unchanged(table, state, kept):
+                raise InputError(
+                    f"{role} names {name!r}, but the fit's data has been sorted or changed since the fit, so "
+                    f"its rows may not be those fitted. Fit again. {remedy}"
+                )
+            values = table[name].take(covariates.rows)
+        elif name in people and name not in state.given.columns:
+            values = people[name].take(state.sample.persons)
+        elif name in state.given.columns:
             raise InputError(
-                f"{role} names {name!r}, but the fit keeps only the formula's columns, "
-                f"{few(covariates.columns)}.{suggest(name, covariates.columns)} For another, pass its "
-                f"values in the fit's data, as in {role}={example.format(repr(name))}."
+                f"{role} names {name!r}, but the fit no longer has that column. A pickle keeps only the "
+                "formula's columns, and a wide table lasts only while a variable holds it. Keep the table in "
+                f"a variable and fit again. {remedy}"
             )
+        else:
+            known = [*kept, *map(str, state.given.columns), *map(str, people.columns)]
+            raise InputError(
+                f"{role} names {name!r}, which is not a column of the fit's data"
+                f"{' or design' * (design is not None)}.{suggest(name, known)}"
+            )
+        found[name] = values.reset_index(drop=True)
+    return found
+
+
+def _is_unchanged(table: pd.DataFrame, state: FitState, kept: dict[str, pd.Series]) -> bool:
+    if not table.index.equals(state.index):
+        return False
+    pairs = ((values, table[name]) for name, values in kept.items() if name in table)
+    return all(old.reset_index(drop=True).equals(new.reset_index(drop=True)) for old, new in pairs)
 
 
 def _chosen(state: FitState, covariates: Covariates, subset: Any) -> Bools:
     """Mark the rows fitted that are in ``subset``."""
     context = state.options.context
-    if isinstance(subset, str):
-        names = [name for name in expression_names(subset) if name not in ("T", "F", "pi", *(context or ()))]
-        _require_kept("subset", names, covariates, "data[{}] == 1")
-        return subset_mask(covariates.table, subset, context)[covariates.rows]
-    return subset_mask(pd.DataFrame(index=state.index), subset, context)[covariates.rows]
+    if not isinstance(subset, str):
+        return subset_mask(pd.DataFrame(index=state.index), subset, context)[covariates.rows]
+    design = state.sample.design
+    columns = {*covariates.taken, *state.given.columns, *(() if design is None else design._roster.data)}
+    constants = {"T", "F", "pi", *(context or ())} - columns
+    names = [name for name in expression_names(subset) if name not in constants]
+    table = pd.DataFrame(_named("subset", names, state, covariates), pd.RangeIndex(len(covariates.rows)))
+    return subset_mask(table, subset, context)
 
 
 def _groups(state: FitState, covariates: Covariates, by: Any, rows: Ints) -> tuple[Ints, pd.DataFrame]:
@@ -230,12 +290,11 @@ def _groups(state: FitState, covariates: Covariates, by: Any, rows: Ints) -> tup
     columns: dict[str, pd.Series] = {}
     for each in by if several else [by]:
         if isinstance(each, str):
-            _require_kept("by", [each], covariates, "data[{}]")
-            name, values = each, covariates.columns[each]
+            name, values = each, _named("by", [each], state, covariates)[each]
         else:
-            values = column(pd.DataFrame(index=state.index), each, "by")
+            values = column(pd.DataFrame(index=state.index), each, "by").take(covariates.rows)
             name = str(getattr(each, "name", None) or f"group{len(columns) or ''}")
-        columns[name] = values.take(covariates.rows[rows]).reset_index(drop=True)
+        columns[name] = values.take(rows).reset_index(drop=True)
     table = pd.DataFrame(columns)
     codes = table.groupby(list(table), observed=True).ngroup().fillna(-1).to_numpy(np.intp)
     if (codes < 0).all():
@@ -265,34 +324,6 @@ def comparison_slopes(means: Floats, contrast: str | None) -> sparse.csc_array:
     columns = np.arange(size - width)
     where = np.concatenate([columns + width, columns % width]), np.tile(columns, 2)
     return sparse.csc_array((np.concatenate([own, base]), where), (size, size - width))
-
-
-@dataclass(frozen=True)
-class Predictors:
-    """Some rows' linear predictors.
-
-    With one predictor, ``matrix`` has a column for each estimable coefficient. With several, it has the
-    columns that they share, and ``loadings``, predictors by columns by coefficients, gives each its
-    multiples of them.
-    """
-
-    matrix: Floats
-    offset: Floats | float
-    loadings: Floats | None = None
-
-    def at(self, coefficients: Floats) -> Floats:
-        own = coefficients[None] if self.loadings is None else self.loadings @ coefficients
-        return (own @ self.matrix.T + self.offset).T
-
-    def slopes(self, mixture: sparse.csr_array, derivatives: Floats) -> Floats:
-        """Return mixtures by means by coefficients, given the inverse link's ``derivatives``."""
-        if self.loadings is None:
-            return (mixture @ (derivatives[:, 0] * self.matrix))[:, None]
-        by_mean = [
-            sum(mixture @ (own[:, [m]] * self.matrix) @ each for m, each in enumerate(self.loadings))
-            for own in derivatives.transpose(1, 0, 2)
-        ]
-        return np.stack(by_mean, axis=1)
 
 
 class AverageMeans(Statistic):

@@ -1,6 +1,7 @@
 """Regressions for the mean of an outcome, or the chance of each category: predictions and margins."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from ipcsurv.inference import Variance, crossed, keyed, with_labels
 from ipcsurv.regression._effect import Effect, effect
 from ipcsurv.regression._linear import linear_table, row_blocks, terms_table
 from ipcsurv.regression._linear_predictor import LinearPredictorModel
-from ipcsurv.regression._margins import AverageMeans, InverseLink, Margins, Predictors
+from ipcsurv.regression._margins import AverageMeans, InverseLink, Margins
+from ipcsurv.regression._predictors import Predictors
 from ipcsurv.regression._wald import Wald
 from ipcsurv.report import carrying
 from ipcsurv.tables import as_frame
@@ -58,12 +60,15 @@ class MeanRegression(LinearPredictorModel):
             )
         return frame.outcome
 
+    def _offset(self, offset: Floats | None) -> Floats | float:
+        return 0.0 if offset is None else offset if self._loadings is None or self._blocks else -offset
+
     def _predictors(self, new: NewData) -> Predictors:
-        offset = 0.0 if new.offset is None else new.offset
+        offset = self._offset(new.offset)
         if self._loadings is None:
             return Predictors(self._covariates.placed(new.matrix, self._estimable), offset)
         matrix = np.column_stack([new.matrix, np.ones(len(new.matrix))])
-        return Predictors(matrix, offset if self._blocks else -offset, self._loadings)
+        return Predictors(matrix, offset, self._loadings)
 
     def _effect(
         self, variable: str, at: Any, reference: Any, by: Any, band: str, variance: Variance | None
@@ -172,9 +177,9 @@ class MeanRegression(LinearPredictorModel):
         reference : value, optional
             By default, a factor's reference level, or else the first of ``at``.
         by : str, Series or list of them, optional
-            Average within each of these groups. Name a column of the formula, or pass one of the fit's data.
+            Average within each of these groups. Name any column of the fit's data or design, or pass one.
         subset : str or array of bool, optional
-            Average over these rows only: an R expression in the formula's columns, or a mask over the fit's
+            Average over these rows only: an R expression in those columns, or a mask over the fit's
             data. The coefficients still come from all the rows.
         variance : str or engine, optional
             An engine other than the fit's.
@@ -193,9 +198,15 @@ class MeanRegression(LinearPredictorModel):
         covariates, whom = self._covariates, {"by": by, "subset": subset, "sizes": self._row_sizes()}
         margins = Margins.of(self._state, covariates, variable, contrast, at=at, reference=reference, **whom)
         settings, known = [], []
-        for new in margins.coded(len(covariates.positions) + len(self._categories or ()) ** 2):
-            settings.append(self._predictors(new))
-            unknown = ~covariates.identified(new.matrix, self._estimable)
+        new, changes = margins.coded(len(covariates.positions) + len(self._categories or ()) ** 2)
+        first = self._predictors(new)
+        for change in changes:
+            offset = self._offset(change.offset)
+            own = change.placed(self._positions, self._estimable) if self._loadings is None else change
+            settings.append(replace(first, offset=offset, change=own))
+            unknown = np.zeros(len(new.matrix))
+            if not self._estimable.all():
+                unknown += ~covariates.identified(change.applied(new.matrix), self._estimable)
             known.append(np.bincount(margins.average.groups, unknown) == 0)
         if not np.all(known):
             warn(

@@ -174,9 +174,9 @@ class DurationRegression(DurationModel):
         reference : value, optional
             By default, a factor's reference level, or else the first of ``at``.
         by : str, Series or list of them, optional
-            Average within each of these groups. Name a formula's column, or pass one of the fit's data.
+            Average within each of these groups. Name any column of the fit's data or design, or pass one.
         subset : str or array of bool, optional
-            Average over these spells only: an R expression in the formula's columns, or a mask over the
+            Average over these spells only: an R expression in those columns, or a mask over the
             fit's data. The model is still that of all the rows.
         id : array, optional
             The person or spell of each row of the fit's data, if no design or dropout model gives it. Rows

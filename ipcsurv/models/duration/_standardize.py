@@ -17,7 +17,7 @@ from ipcsurv.models.duration._first_rows import first_rows
 from ipcsurv.models.duration._model import DurationModel
 from ipcsurv.models.duration._standardized_curves import Averaging, Scenario, Standardized
 from ipcsurv.numerics import Lattice
-from ipcsurv.regression import Average, Margins
+from ipcsurv.regression import Average, Change, Margins, Predictors
 from ipcsurv.variance import Statistic
 
 _DEFAULT_TIMES = 101
@@ -45,9 +45,9 @@ def standardized_table(
         raise InputError("Give times for the curves or tau for the restricted means, one call for each.")
     fit._require_fixed_covariates("standardised curves")
     margins = Margins.of(fit._state, fit._covariates, variable, contrast, rows=first_rows(fit, id), **whom)
-    coded = margins.coded(len(fit.coef_))
-    along, points, needed, measure = _measure(fit, coded[0], times, tau)
-    averaging = _averaging(fit, coded, margins.average, needed, measure, extend)
+    first, changes = margins.coded(len(fit.coef_))
+    along, points, needed, measure = _measure(fit, first, times, tau)
+    averaging = _averaging(fit, first, changes, margins.average, needed, measure, extend)
     statistic, engine = Standardized(fit._coefficients, averaging, contrast), margins.state.resolve(variance)
     margins.state.alone(engine).warn_of_baselines(statistic.curves)
     scale, trend = ("linear", 0) if along == "tau" else ("log-log", 1 if fit._predicts_incidence else -1)
@@ -68,17 +68,20 @@ def standardized_table(
 
 def _averaging(
     fit: DurationModel,
-    coded: list[NewData],
+    first: NewData,
+    changes: list[Change],
     spells: Average,
     times: Floats,
     measure: sparse.csc_array,
     extend: bool,
 ) -> Averaging:
-    centre = np.average(coded[0].matrix, axis=0, weights=spells.weights[spells.places])
+    weights = spells.weights[spells.places]
+    centre = weights @ first.matrix / weights.sum()
+    matrix = fit._covariates.placed(first.matrix - centre, fit._estimable)
     options = {"extend": True} if extend and fit._is_stepwise() else {}
     return Averaging(
         curves=partial(_node_curves, fit, centre, times, options),
-        scenarios=[_scenario(fit, new, centre) for new in coded],
+        scenarios=[_scenario(fit, matrix, change) for change in changes],
         measure=measure,
         spells=spells,
         n_strata=1 if fit._spec.strata is None else fit._spec.strata.n,
@@ -87,10 +90,13 @@ def _averaging(
     )
 
 
-def _scenario(fit: DurationModel, new: NewData, centre: Floats) -> Scenario:
-    matrix = fit._covariates.placed(new.matrix - centre, fit._estimable)
-    strata = np.zeros(len(matrix), dtype=np.intp) if new.strata is None else new.strata
-    return Scenario(matrix, 0.0 if new.offset is None else new.offset, strata)
+def _scenario(fit: DurationModel, matrix: Floats, change: Change) -> Scenario:
+    offset, placed = (
+        0.0 if change.offset is None else change.offset,
+        change.placed(fit._positions, fit._estimable),
+    )
+    strata = np.broadcast_to(np.intp(0), len(matrix)) if change.strata is None else change.strata
+    return Scenario(Predictors(matrix, offset, change=placed), strata)
 
 
 def _node_curves(

@@ -5,7 +5,7 @@ predicts on a lattice of predictors, and each spell's curve is interpolated: no 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
@@ -14,21 +14,25 @@ from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.inference import Coefficients, Parts
-from ipcsurv.numerics import Influence, Lattice, OnDemand, rows_by
-from ipcsurv.regression import Average, compared, comparison_slopes
+from ipcsurv.numerics import InBlocks, Influence, Lattice, LowRank, divide, rows_by
+from ipcsurv.regression import Average, Predictors, compared, comparison_slopes
 from ipcsurv.variance import Statistic
+
+# The nodes' curves are held in a basis that misses less than the interpolation does.
+_RANK_TOLERANCE = 1e-11
+# The errors of some averages are found together, from a table of spells by at most so many columns and cells.
+_BLOCK_WIDTH, _BLOCK_CELLS = 64, 20_000_000
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """Every spell under one setting. ``matrix`` is centred, with a column for each estimable coefficient."""
+    """Every spell under one setting, with its covariates centred."""
 
-    matrix: Floats
-    offset: Floats | float
+    rows: Predictors
     strata: Ints
 
     def predictor(self, coefficients: Floats) -> Floats:
-        return self.matrix @ coefficients + self.offset
+        return self.rows.at(coefficients)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,11 @@ class Standardized(Statistic):
 
     def __getstate__(self) -> dict[str, object]:
         # Workers only estimate again, and the cached parts hold closures.
-        return {name: value for name, value in vars(self).items() if name not in ("_fitted", "_sampled")}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_fitted", "_members", "_own_shares")
+        }
 
     def reestimate(self, weights: Floats) -> Floats:
         own = weights[: len(self._coefficients.weights)]
@@ -107,12 +115,34 @@ class Standardized(Statistic):
 
     @cached_property
     def _by_means(self) -> sparse.csc_array:
-        return comparison_slopes(self.means, self._contrast)
+        slopes = comparison_slopes(self.means, self._contrast)
+        # Before anyone has left, an average has no error, not even that of rounding.
+        slopes.data *= (self._shares @ self._exits != 0).ravel()[slopes.indices]
+        return slopes
 
     @cached_property
-    def _signed(self) -> Floats:
-        """The nodes' quantities, up to a constant."""
-        return np.nan_to_num(self._exits) * (1 if self._averaging.counts_exits else -1)
+    def _signed(self) -> tuple[Floats, Floats]:
+        """The nodes' quantities, up to a constant, as a basis and its multiples.
+
+        Curves are smooth in the predictor, so a dozen or so columns span those of any number of times.
+        """
+        signed = np.nan_to_num(self._exits) * (1 if self._averaging.counts_exits else -1)
+        signed -= signed.mean(axis=0)
+        lengths = np.linalg.norm(signed, axis=0)
+        basis, sizes, _ = np.linalg.svd(divide(signed, lengths), full_matrices=False)
+        rank = max(np.count_nonzero(sizes > _RANK_TOLERANCE), 1)
+        if rank > self._width:
+            return signed, np.eye(signed.shape[1])
+        return basis[:, :rank].copy(), basis[:, :rank].T @ signed
+
+    @property
+    def _width(self) -> int:
+        return int(np.clip(_BLOCK_CELLS // len(self._averaging.spells.weights), 1, _BLOCK_WIDTH))
+
+    @cached_property
+    def _members(self) -> list[Any]:
+        spells = self._averaging.spells
+        return [slice(None)] if spells.n_groups == 1 else list(rows_by(spells.groups, spells.n_groups))
 
     def _interpolation(self, scenario: Scenario, derivative: bool = False) -> sparse.csr_array:
         predictor = scenario.predictor(self._coefficients.estimate)
@@ -121,56 +151,82 @@ class Standardized(Statistic):
     @cached_property
     def _fitted(self) -> Parts:
         """The error that comes from the model, through the nodes' curves and each spell's predictor."""
-        averaging, fit = self._averaging, self._coefficients
-        shares = averaging.spells.shares(averaging.spells.weights).toarray()
+        averaging, fit, (basis, multiples) = self._averaging, self._coefficients, self._signed
         matrix = sparse.csc_array(sparse.kron(self._shares.T, averaging.measure) @ self._by_means)
         parts = self.curves._parts().mixed(-matrix if averaging.counts_exits else matrix)
-        moved = []
+        shares, moved = averaging.spells.shares(averaging.spells.weights), []
         for each in averaging.scenarios:
-            slopes = self._interpolation(each, True).T
-            moved += [self._signed.T @ (slopes @ (own[:, None] * each.matrix)) for own in shares]
+            slopes = self._interpolation(each, True)
+            for g in range(shares.shape[0]):
+                by_node = _weighted(slopes, shares[[g]]).T
+                # A wide matrix is better met by the basis than by each spell's twelve nodes.
+                if basis.shape[1] <= min(len(fit.estimate) // 2, self._width):
+                    moved.append(multiples.T @ each.rows.totals(basis.T @ by_node))
+                else:
+                    moved.append(multiples.T @ (basis.T @ each.rows.totals(by_node)))
         return parts._replace(slopes=parts.slopes + self._by_means.T @ np.vstack(moved) @ fit.transform)
 
+    def _sampled(self, columns: Ints) -> tuple[Floats, Floats]:
+        """Return two factors of the error that comes from averaging over these spells and not others."""
+        spells, (basis, multiples) = self._averaging.spells, self._signed
+        shares, loadings, width = self._own_shares, self._by_means[:, columns].tocsr(), multiples.shape[1]
+        averages = np.unique(np.flatnonzero(np.diff(loadings.indptr)) // width)
+        rights = [multiples @ loadings[a * width : (a + 1) * width] for a in averages]
+        used = [np.flatnonzero(right.any(axis=1)) for right in rights]
+        left, first, latest = np.zeros((len(spells.weights), sum(map(len, used)))), 0, -1
+        for (s, g), own in zip(np.c_[np.divmod(averages, spells.n_groups)], used, strict=True):
+            if s != latest:
+                latest, weights = s, self._interpolation(self._averaging.scenarios[s])
+            members, nodes = self._members[g], basis[:, own]
+            # The weights of a spell's nodes sum to one, so the nodes may be centred in place of the spells.
+            nodes = nodes - self._shares[[s * spells.n_groups + g]] @ nodes
+            values = (weights if spells.n_groups == 1 else weights[members]) @ nodes
+            values *= shares[members, None]
+            left[spells.places[members], first : (first := first + len(own))] = values
+        right = [each[own] for each, own in zip(rights, used, strict=True)]
+        return left, np.vstack([np.zeros((0, len(columns))), *right])
+
     @cached_property
-    def _sampled(self) -> OnDemand:
-        """The error that comes from averaging over these spells and not others."""
-        spells, n = self._averaging.spells, len(self._averaging.spells.weights)
-        members = rows_by(spells.groups, spells.n_groups)
-        spreads = [
-            [whole[own] for own in members] for whole in map(self._interpolation, self._averaging.scenarios)
-        ]
+    def _own_shares(self) -> Floats:
+        return self._averaging.spells.shares(self._averaging.spells.weights).sum(axis=0)
 
-        def make(columns: Ints) -> Floats:
-            loadings = (
-                self._by_means[:, columns].toarray().reshape(len(spreads), len(members), -1, len(columns))
-            )
-            values = np.zeros((len(spells.places), len(columns)))
-            for s, g in zip(*np.nonzero(loadings.any(axis=(2, 3))), strict=True):
-                values[members[g]] += spreads[s][g] @ (self._signed @ loadings[s, g])
-            return spells.influence(values)
-
-        return OnDemand(make, n, len(self.estimate), n)
+    def _in_blocks(self, make: Callable[[Ints], Influence]) -> Influence:
+        rank, width = self._signed[1].shape
+        step = self._width if rank > self._width else self._width // rank * width
+        return InBlocks.of(make, len(self._averaging.spells.weights), len(self.estimate), step)
 
     def _influence(self) -> Influence:
-        fitted, sampled, n = self._fitted, self._sampled, len(self._coefficients.weights)
+        fitted, spells = self._fitted, self._averaging.spells
+        own, n = fitted.own, len(self._coefficients.weights)
+        if own is not None and len(spells.weights) > n:
+            own = own.collapse(np.arange(n), len(spells.weights))
 
-        def make(columns: Ints) -> Floats:
-            values = sampled.make(columns)
-            if fitted.own is not None:
-                values[:n] += fitted.own.take(columns).to_array()
-            return values
+        def make(columns: Ints) -> Influence:
+            return LowRank(*self._sampled(columns), None if own is None else own.take(columns))
 
-        left, right = self._averaging.spells.through_fit(self._coefficients, fitted.slopes)
-        own = replace(sampled, make=make).settled()
-        return own.plus(left, right) if len(right) else own
+        left, right = spells.through_fit(self._coefficients, fitted.slopes)
+        return self._in_blocks(make).plus(left, right) if len(right) else self._in_blocks(make)
+
+    @property
+    def _averaged(self) -> Influence:
+        return self._in_blocks(lambda columns: LowRank(*self._sampled(columns)))
 
     # Under the model the two errors are uncorrelated, since the fit is conditional on the covariates.
     def _model_variances(self) -> Floats:
-        return self._fitted.model_variances(self._coefficients) + self._sampled.variances(
+        return self._fitted.model_variances(self._coefficients) + self._averaged.variances(
             self._averaging.spells.as_counts()
         )
 
     def _model_covariance(self) -> Floats:
-        return self._fitted.model_covariance(self._coefficients) + self._sampled.covariance(
+        return self._fitted.model_covariance(self._coefficients) + self._averaged.covariance(
             self._averaging.spells.as_counts()
         )
+
+
+def _weighted(matrix: sparse.csr_array, factors: sparse.csr_array) -> sparse.csr_array:
+    """Multiply a matrix's rows by the entries of one sparse row, and empty those that have none."""
+    part = matrix if factors.nnz == matrix.shape[0] else matrix[factors.indices]
+    sizes = np.zeros(matrix.shape[0] + 1, dtype=matrix.indptr.dtype)
+    sizes[1 + factors.indices] = np.diff(part.indptr)
+    values = part.data * np.repeat(factors.data, np.diff(part.indptr))
+    return sparse.csr_array((values, part.indices, np.cumsum(sizes, dtype=sizes.dtype)), matrix.shape)

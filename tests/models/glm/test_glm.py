@@ -158,11 +158,9 @@ def test_an_unsuitable_formula_is_refused(formula, family, error, words):
         ip.GLM(formula, family=family).fit(DATA)
 
 
-def test_margins_say_how_to_pass_a_column_that_the_formula_lacks():
+def test_margins_by_a_column_that_the_formula_lacks():
     fit = logistic()
-    with pytest.raises(InputError, match=r"by=data\['region'\]"):
-        fit.standardize("g", by="region")
-    table = fit.standardize("g", by=DATA["region"])
+    table = fit.standardize("g", by="region")
     assert_allclose(
         numbers(table.query("region == 2")), numbers(fit.standardize("g", subset=DATA["region"] == 2))
     )
