@@ -94,7 +94,7 @@ class SurveyTable(Summary):
             A row for each ``contrast``, with its interval and a ``p_value`` against zero.
         """
         own, state = self._covariances, self._covariances.state
-        if own.caution:
+        if own.caution and not state.resolve(variance)._is_blank:
             warn(own.caution, VarianceWarning)
         given = self._against_first() if contrasts is None else contrasts
         keys, matrix, shift = read_contrasts(given, list(own.names), {})
