@@ -7,7 +7,7 @@ covariance matrix. A rival is stopped after LIMIT seconds.
 import ipcsurv as ip
 from tests.bench.parametric import RESULTS, RIGHT, simulate, time_ours, time_r
 
-N, LIMIT = 100_000, 15
+N, LIMIT = 100_000, 8
 SETUP = f"""suppressMessages({{library(flexsurv); library(rstpm2)}})
 limited <- function(fit) {{
   begin <- sum(proc.time()[1:2])
@@ -33,10 +33,11 @@ CASES = {
         f"flexsurvspline({EXACT}, data = d, k = 2)",
         f"stpm2({EXACT}, data = d, df = 3)",
     ),
-    "Spline, in intervals": (
-        ip.ParametricPH(OURS, baseline="spline"),
-        f"flexsurvspline({THEIRS}, data = d, k = 2)",
-        f"stpm2({THEIRS}, data = d, df = 3)",
+    # On these intervals flexsurv's spline and rstpm2 stop with errors.
+    "Weibull, in intervals": (
+        ip.ParametricPH(OURS),
+        f"flexsurvreg({THEIRS}, data = d, dist = 'weibullPH')",
+        None,
     ),
     "Weibull, a third ongoing": (ip.ParametricPH(EXACT, ongoing="third"), None, None),
 }

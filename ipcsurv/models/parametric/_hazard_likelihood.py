@@ -11,7 +11,7 @@ from ipcsurv.formula import Response
 from ipcsurv.inference import Evaluated
 from ipcsurv.models.parametric._baselines import Baseline
 from ipcsurv.models.parametric._hazard_rows import LikeRows, Term
-from ipcsurv.numerics import Maximum, maximize
+from ipcsurv.numerics import Maximum, maximize, sum_by
 
 # An ongoing row takes a few hundred quadrature nodes.
 _CHUNK, _ONGOING_CHUNK = 8_192, 512
@@ -118,7 +118,8 @@ class HazardLikelihood:
         with np.errstate(all="ignore"):
             for rows, columns, own, term in self._terms(parameters):
                 weight = weights[rows]
-                loglik += weight @ (term.value if weight.all() else np.where(weight != 0, term.value, 0.0))
+                values = term.value if weight.all() else np.where(weight != 0, term.value, 0.0)
+                loglik += float(weight @ values)
                 score[:p] += columns @ (term.slopes[0] * weight)
                 score[own] += term.slopes[1:] @ weight
                 if second:
@@ -170,10 +171,9 @@ class HazardLikelihood:
         times, n_strata = self.times, len(self.held)
         time = np.where(times.ended, (times.left + times.right) / 2, times.left) - times.entry
         time *= weights if self.offset is None else weights * np.exp(self.offset)
-        events, time = (np.bincount(times.strata, each, n_strata) for each in (weights * times.ended, time))
-        rates = np.where(events * time > 0, events, events.sum()) / np.where(
-            events * time > 0, time, time.sum()
-        )
+        events, spent = (sum_by(times.strata, each, n_strata) for each in (weights * times.ended, time))
+        known = events * spent > 0
+        rates = np.where(known, events, events.sum()) / np.where(known, spent, spent.sum())
         baselines = np.outer(np.log(rates), self.baseline.level) + self.baseline.constant
         return np.append(np.zeros(self.matrix.shape[1]), baselines[self.free])
 

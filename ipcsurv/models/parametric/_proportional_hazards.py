@@ -302,7 +302,7 @@ class ProportionalHazards(DurationRegression):
 
     def _profiled(self) -> Statistic | None:
         assert self._joint is not None
-        return self._joint.uncorrelated_baselines(np.count_nonzero(~self._likelihood.free & ~self._unknown))
+        return self._joint.uncorrelated_baselines(int((~self._likelihood.free & ~self._unknown).sum()))
 
     def _likelihood_kind(self) -> tuple[str, dict[str, Any]]:
         if self._times.ongoing.any():
