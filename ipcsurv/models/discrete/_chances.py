@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ipcsurv._checks import check_size
-from ipcsurv._types import Floats, Ints
+from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.inference import Derived
 from ipcsurv.models.discrete._curves import Kind
 from ipcsurv.models.discrete._exits import PeriodCoefficients
@@ -57,7 +58,7 @@ class Stretches:
             inside = places < self.last[some, None]
             counted, exits = inside & (places >= self.given[some, None]), self.exits[some, None]
             places = np.minimum(places, len(total) - 1)
-            taken = counted * np.where(exits < 0, 1.0, shares[exits, places])
+            taken: Floats = np.where(exits < 0, 1.0, shares[exits, places]) * counted
             unknown = inside & self.rows.unknown[places]
             sums = np.zeros((2, len(places)))
             slopes = np.zeros((5, *places.shape) if derivative else 0)
@@ -85,7 +86,7 @@ class Stretches:
             yield values, whole
 
     def _at_node(
-        self, ratio: Floats, taken: Floats, past: np.ndarray, unknown: np.ndarray, derivative: bool
+        self, ratio: Floats, taken: Floats, past: Bools, unknown: Bools, derivative: bool
     ) -> tuple[Floats, ...]:
         """Return the chance of the outcome and that of the condition, for quantities by periods.
 
@@ -117,15 +118,12 @@ class Chances(Derived):
 
     def __init__(self, coefficients: PeriodCoefficients, stretches: Stretches) -> None:
         self._coefficients, self._function = coefficients, stretches
-        self._stretches, self._slopes = stretches, np.empty((0, 0))
+        self._stretches = stretches
         self.estimate = stretches(coefficients.at_limits())
 
-    @property
+    @cached_property
     def _jacobian(self) -> Floats:  # type: ignore[override]
-        if not len(self._slopes):
-            fit = self._coefficients
-            self._slopes = self._stretches.jacobian(fit.at_limits()) * ~fit.held
-        return self._slopes
+        return self._stretches.jacobian(self._coefficients.at_limits()) * ~self._coefficients.held
 
     def reestimate(self, weights: Floats) -> Floats:
         failed, refitted = np.full(len(self.estimate), np.nan), self._coefficients.refit_at_limits(weights)

@@ -17,7 +17,13 @@ from ipcsurv.models.discrete._curves import Kind
 from ipcsurv.models.discrete._model import DiscreteModel
 from ipcsurv.models.discrete._period_model import PeriodModel
 from ipcsurv.models.discrete._predict import Histories, Request, chances, check_periods
-from ipcsurv.models.discrete._reports import expected_table, hazard_table, plot_predictions, spread_table
+from ipcsurv.models.discrete._reports import (
+    blank_table,
+    expected_table,
+    hazard_table,
+    plot_predictions,
+    spread_table,
+)
 from ipcsurv.models.duration import by_row, changes_by_row
 from ipcsurv.numerics import CONF_TYPES
 from ipcsurv.regression import joined
@@ -175,7 +181,7 @@ class DiscreteHazard(DiscreteModel):
     ) -> pd.DataFrame:
         keys, known, at = self._said(asked.keys, averaged), asked.known, asked.times
         if not known.any():
-            return self._blank(keys, "logit")
+            return blank_table(self._state, keys, "logit")
         at_risk, histories = known.copy(), asked.histories
         statistic: Any
         if self._model is not None or np.isfinite(histories.stop).any():
@@ -189,9 +195,6 @@ class DiscreteHazard(DiscreteModel):
                 strata = np.zeros(len(rows), dtype=np.intp) if new.strata is None else new.strata[rows]
                 at_risk[known] = self._coding.periods.counts(strata, at)[0] > 0
         return hazard_table(self._state, keys, statistic, known, at_risk, self._fitted.link, band, variance)
-
-    def _blank(self, keys: pd.DataFrame, scale: str) -> pd.DataFrame:
-        return self._table(keys, np.full(len(keys), np.nan), np.full(len(keys), np.nan), scale)
 
     @labelled
     def plot_hazard(
@@ -280,7 +283,7 @@ class DiscreteHazard(DiscreteModel):
             options = {"band": band, "known": asked.known, "trend": 1 if rises else -1}
             found = self._estimates(keys, statistic, conf_type, variance, **options)
         else:
-            found = self._blank(keys, conf_type)
+            found = blank_table(self._state, keys, conf_type)
         return found if id is not None else with_labels(found, table.index)
 
     @labelled

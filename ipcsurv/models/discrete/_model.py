@@ -216,11 +216,9 @@ class DiscreteModel(DurationRegression):
         averaged: bool = False,
     ) -> Statistic:
         """Return a quantity over (``after``, ``until``] for some of the complete rows, by any exit."""
-        if self._model is not None and len(rows):
+        if self._model is not None:
             histories = Histories.constant(new, table)
             return chances(self._model, kind, histories, rows, after, until, -1, averaged, extend)[0]
-        if self._model is not None:
-            raise InputError("No row has all the formula's variables and times. Fill in the missing values.")
         working = (part[rows] for part in self._baseline.scale.rows(new))
         spans = self._baseline.spans(*working, whole_periods(after), whole_periods(until), extend)  # type: ignore[call-arg]
         return PeriodCurves(self._coefficients, *spans, kind)

@@ -43,6 +43,7 @@ def nested_test(
         raise InputError(f"The fits are the same model, so there is nothing to test. {_REMEDY}")
 
     kept = ~large.likelihood.aliased
+    kept[-1] |= own is not None
     whole = PeriodCoefficients(large.likelihood, fit.weights, fit.maximum, np.eye(len(kept))[kept])
     covariance, held = wald.engine.covariance(whole, wald.state.sample), fit.held[kept]
     # An infinite level has no design effect of its own, so it takes the mean of the others'.

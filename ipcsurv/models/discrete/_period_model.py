@@ -101,7 +101,8 @@ def fit_periods(
 ) -> PeriodModel:
     """Maximise the likelihood, first with no random intercept."""
     response = covariates.response
-    k, units = max(len(response.causes), 1), np.arange(len(weights))
+    k = max(len(response.causes), 1)
+    units: Ints = np.arange(len(weights))
     order = units if random is None else np.argsort(random.groups.codes, kind="stable")
     rows, pointers, owners = fitted_periods(coding, covariates, order)
     remedy = "Use a short formula as baseline=, longer periods, or fewer strata or exits."
@@ -124,7 +125,8 @@ def fit_periods(
     elif k == 1:
         found = replace(found, point=likelihood.evaluate(found.parameters, weights, expected=True))
 
-    names, (own, shift) = coding.spec.names, (coding.scale.transform, np.zeros(len(coding.spec.names)))
+    names, own = coding.spec.names, coding.scale.transform
+    shift: Floats = np.zeros(len(names))
     if coding.shape is None:
         own = np.hstack([np.zeros((len(own), rows.n_levels)), own])
     else:
@@ -153,5 +155,7 @@ def _with_deviation(likelihood: ExitLikelihood, fixed: Floats, weights: Floats) 
     found = maximize(evaluate, np.append(fixed, 0.7))
     if (deviation := found.parameters[-1]) > _ZERO:
         return found
+    # Replicates could not leave zero, where the slope vanishes, so it is held there.
+    likelihood.aliased[-1] = deviation >= -_ZERO
     at = np.append(found.parameters[:-1], -deviation) if deviation < -_ZERO else np.append(fixed, 0.0)
     return replace(found, parameters=at, point=evaluate(at))

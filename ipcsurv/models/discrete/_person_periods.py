@@ -12,7 +12,7 @@ from ipcsurv.formula import NewData, Spec
 from ipcsurv.models.discrete._periods import Periods, Shape, by_stratum
 from ipcsurv.models.discrete._sums import runs
 from ipcsurv.models.duration import WorkingScale
-from ipcsurv.numerics import weighted_cross
+from ipcsurv.numerics import sum_by, weighted_cross
 
 MAX_CELLS = 100_000_000
 #: A linear predictor that stands for infinity: the chance that it leaves is below 1e-43.
@@ -73,7 +73,7 @@ class PersonPeriods:
         """Return the design's cross product under these weights."""
         m, n_cells = len(values), self.n_levels if self.basis is None else len(self.basis)
         by_cell = sparse.csc_array((values, self.cells, np.arange(m + 1)), (n_cells, m))
-        sizes, mixed = np.bincount(self.cells, values, n_cells), by_cell @ self.matrix
+        sizes, mixed = sum_by(self.cells, values, n_cells), by_cell @ self.matrix
         if self.basis is None:
             own = np.diag(sizes)
         else:
@@ -108,8 +108,8 @@ class PeriodCoding:
 
     def at(self, new: NewData, rows: Ints, times: Ints, table: pd.DataFrame | None = None) -> PersonPeriods:
         """Return the design of complete rows in some periods. Without their ``table``, ``t`` is not read."""
-        matrix, offset, strata = (part[rows] for part in self.scale.rows(new))
-        found = self._baseline(strata, times)
+        matrix, offset, strata = self.scale.rows(new)
+        matrix, offset, found = matrix[rows], offset[rows], self._baseline(strata[rows], times)
         if not self.timed or table is None:
             return replace(found, matrix=matrix, offset=offset)
         read = table[[name for name in table if str(name) in self.spec.memory.columns]]
@@ -130,5 +130,5 @@ class PeriodCoding:
         remedy = "Merge strata, or shorten the baseline's formula."
         check_size("The baseline", columns.size * n_strata, MAX_CELLS, remedy)
         basis = by_stratum(np.nan_to_num(columns), keys % n_strata, n_strata).toarray()
-        unknown = np.isnan(columns).any(axis=1)[cells]
+        unknown = np.isnan(columns.sum(axis=1))[cells]
         return PersonPeriods(cells, basis, basis.shape[1], nothing, nothing, unknown, np.zeros_like(unknown))

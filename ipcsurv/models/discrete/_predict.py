@@ -111,12 +111,14 @@ class Request:
     ) -> "Request":
         """Cross rows or paths with any ``causes`` and the times. ``trim`` keeps each one's own times only."""
         lasted, places = lasted_so_far(table, given), np.cumsum(new.complete) - 1
+        rows: Ints
         if id is None:
             labels, rows = pd.DataFrame({"row": np.arange(len(table))}), np.flatnonzero(new.complete)
             ever = np.full(len(rows), np.inf)
             histories = Histories(new, table, rows, places[rows], -ever, ever)
         else:
-            # The stretches before the condition are kept, since they tell of a random intercept.
+            # The first call checks the condition. The second keeps what came before it, which tells of a
+            # random intercept.
             along_rows(covariates, table, new.complete, id, lasted)
             labels, paths = along_rows(covariates, table, new.complete, id, np.minimum(lasted, -np.inf))
             rows = paths.rows

@@ -20,6 +20,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def blank_table(state: FitState, keys: pd.DataFrame, scale: str) -> pd.DataFrame:
+    """Return the predictions for rows of which none is complete."""
+    return state.table(keys, np.full(len(keys), np.nan), np.full(len(keys), np.nan), scale)
+
+
 def hazard_table(
     state: FitState,
     keys: pd.DataFrame,
@@ -31,7 +36,7 @@ def hazard_table(
     variance: Variance | None,
 ) -> pd.DataFrame:
     """Return the hazards of the ``known`` rows with anyone at risk, and intervals on the link's scale."""
-    errors = state.uncertainty(statistic, keys, variance if known.any() else False, band=band, known=known)
+    errors = state.uncertainty(statistic, keys, variance if at_risk.any() else False, band=band, known=known)
     hazard = np.full(len(keys), np.nan)
     hazard[known] = statistic.estimate
     hazard[~at_risk] = np.nan
@@ -56,11 +61,12 @@ def expected_table(
     """Return the number of events expected of each row. ``total`` sums the hazards between two times."""
     start, stop = times_of(covariates, table, "type='expected'")
     known = new.complete & ~np.isnan(stop)
-    statistic = total(
-        new, table, np.flatnonzero(known[new.complete]), np.maximum(start[known], 0), stop[known]
-    )
     keys = pd.DataFrame({"row": np.arange(len(table))}, table.index)
-    found = state.estimates(keys, statistic, "positive", variance if known.any() else False, known=known)
+    if not known.any():
+        return blank_table(state, keys, "positive").drop(columns="row")
+    rows = np.flatnonzero(known[new.complete])
+    statistic = total(new, table, rows, np.maximum(start[known], 0), stop[known])
+    found = state.estimates(keys, statistic, "positive", variance, known=known)
     return found.drop(columns="row")
 
 

@@ -247,6 +247,7 @@ def test_missing_values_and_the_order_of_rows_change_nothing():
     right, data = "I(x * log(t)) + sex + (1 | id)", DATA.assign(x=DATA["x"].mask(DATA.index < 5))
     fit = fitted(right, data.sample(frac=1, random_state=0))
     assert_allclose(fit.coef_, fitted(right, DATA[5:]).coef_, rtol=1e-7)
+    assert fit.predict(data[:2], type="expected").isna().all(axis=None)
     assert fit.predict_hazard(data[4:6], 2)["estimate"].isna().tolist() == [True, False]
 
 
@@ -265,6 +266,8 @@ def test_a_variance_of_zero_is_said():
     assert_allclose([fit.coef_, fit.se_], [plain.coef_, plain.se_], rtol=1e-7)
     assert fit.random_intercept()["estimate"].tolist() == [0, 0]
     assert fit.anova(plain).p_value == 1
+    engine = ip.variance.Replicate("bootstrap", n=8, random_state=0)
+    assert np.isfinite(fit.vcov(engine)).all(axis=None)
     assert_allclose(*(each.predict_survival(NEW, 3)["std_error"] for each in (fit, plain)), rtol=1e-7)
 
 
