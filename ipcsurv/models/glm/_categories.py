@@ -54,7 +54,7 @@ class Multinomial(RowLikelihood):
                 information[j, :, k] = information[k, :, j] = cross
         seen = np.maximum(chances[np.arange(len(weights)), self.codes], 1e-300)
         score = self._gaps(chances, weights) @ self.x
-        return weights @ np.log(seen), score.ravel(), information.reshape(m * p, m * p)
+        return float(weights @ np.log(seen)), score.ravel(), information.reshape(m * p, m * p)
 
     def score(self, parameters: Floats, weights: Floats) -> Floats:
         return (self._gaps(self.chances(parameters), weights) @ self.x).ravel()
@@ -128,7 +128,7 @@ class Ordinal(RowLikelihood):
         beside = np.diag(sum_by(self.codes, both, m + 1)[1:-1], 1)
         own = np.diag(self._by_threshold(low, high, m)) + beside + beside.T
         information = np.block([[weighted_cross(self.x, low + high + 2 * both), cross.T], [cross, own]])
-        loglik = weights @ np.log(chance) if (np.diff(parameters[p:]) > 0).all() else np.nan
+        loglik = float(weights @ np.log(chance)) if (np.diff(parameters[p:]) > 0).all() else np.nan
         return loglik, self._score(density, weights, m), information
 
     def score(self, parameters: Floats, weights: Floats) -> Floats:

@@ -18,7 +18,12 @@ from ipcsurv.models.glm._categories import fit_multinomial, fit_ordinal
 from ipcsurv.models.glm._families import RATIOS, question_codes
 from ipcsurv.models.glm._one_mean import fit_mean
 from ipcsurv.regression import MeanRegression
-from ipcsurv.variance import Statistic
+from ipcsurv.variance import Sample, Statistic
+
+_REPEATS = (
+    "The rows come from several waves, but the standard errors take them to be independent. "
+    "If the same people answer in more than one, add cluster(id) to the formula."
+)
 
 
 class GLM(MeanRegression):
@@ -110,6 +115,7 @@ class GLM(MeanRegression):
         self._keep_formula(frame, fit.positions)
         self._store(fit.coefficients, fit.names, fit.estimable, fit.terms)
         self.loglik_, self.deviance_, self.dispersion_ = float(fit.loglik), fit.deviance, fit.dispersion
+        self._ignores_repeats = _ignores_repeats(frame, sample)
         question_codes(outcome, frame)
         if self._engine._trusts_model(sample) and (doubt := fit.doubt(sample.freq_weights)):
             warn(doubt, VarianceWarning)
@@ -155,4 +161,11 @@ class GLM(MeanRegression):
 
     def _summary_notes(self) -> list[str]:
         note = self._engine._trusts_model(self._sample) and self._solution.overdispersion()
-        return super()._summary_notes() + ([note] if note else [])
+        return super()._summary_notes() + ([note] if note else []) + [_REPEATS] * self._ignores_repeats
+
+
+def _ignores_repeats(frame: ModelFrame, sample: Sample) -> bool:
+    """Say whether the rows are from several waves, and nothing tells whose they are."""
+    if sample.design is not None or sample.clusters is not None or sample._dropout is not None:
+        return False
+    return "wave" in frame.data and frame.data["wave"].take(frame.rows).nunique() > 1

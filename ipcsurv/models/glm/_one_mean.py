@@ -61,7 +61,7 @@ class Deviance(RowLikelihood):
     def totals(self, parameters: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
         terms, weights = self.terms(parameters), weights * self.size / self.dispersion
         information = weighted_cross(self.x, weights * terms.curvature)
-        return weights @ terms.loglik, (weights * terms.slope) @ self.x, information
+        return float(weights @ terms.loglik), (weights * terms.slope) @ self.x, information
 
     def expected_information(self, parameters: Floats, weights: Floats) -> Floats:
         eta = self.predictor(parameters)
@@ -165,7 +165,7 @@ def fit_mean(name: str, link_name: str, outcome: Outcome, frame: ModelFrame, wei
             f"The outcome {outcome.label} is the same in every row. Check its coding, and any subset."
         )
     x, kept, transform, _, gram = Columns.of(frame.matrix(3), mass, frame.has_intercept, frame.has_intercept)
-    residual_df = float(round(weights @ (size > 0), 6) - kept.sum())
+    residual_df = round(float(weights @ (size > 0)), 6) - int(kept.sum())
     if family.has_dispersion and residual_df <= 0:
         raise InputError("The model has as many coefficients as rows, so it has no residuals. Drop terms.")
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import logit
 
 import ipcsurv as ip
 from ipcsurv.exceptions import ConvergenceWarning, DataWarning, InputError, VarianceWarning
@@ -111,7 +112,9 @@ def test_a_fit_is_pooled_saved_and_thinned(family, tmp_path):
     assert_allclose(pooled.table["estimate"], (fits[0].coef_ + fits[1].coef_) / 2)
     assert ip.load(tmp_path / "fit.json").summary().to_markdown() == pooled.summary().to_markdown()
     margins = [fit.standardize("g") for fit in fits]
-    assert_allclose(ip.pool(margins).table["estimate"], (margins[0]["estimate"] + margins[1]["estimate"]) / 2)
+    scale = {"poisson": np.log, "gamma": np.asarray}.get(family, logit)
+    expected = np.mean([scale(table["estimate"]) for table in margins], axis=0)
+    assert_allclose(scale(ip.pool(margins).table["estimate"]), expected)
     assert "o" in set(fits[0].backward().elimination_["term"])
 
 
@@ -230,3 +233,19 @@ def test_the_unit_of_an_amount_does_not_matter(family, link, unit):
         for left in ("y", f"{unit} * y")
     )
     assert_allclose(numbers(scaled.standardize("g")), unit * numbers(plain.standardize("g")), rtol=1e-7)
+
+
+def test_the_summary_says_when_several_waves_are_taken_as_independent():
+    wide = {
+        "id": range(6),
+        "y_1": [1, 3, 2, 5, 4, 4],
+        "y_2": [2, 3, 1, 6, 4, 5],
+        "t_1": [1] * 6,
+        "t_2": [2] * 6,
+    }
+    rows = ip.SurveyPanel.from_wide(wide, id="id", pattern="{name}_{wave}", time="t").interviews
+    fits = [
+        ip.GLM(f).fit(rows, subset=s)
+        for f, s in [("y ~ 1", None), ("y ~ cluster(id)", None), ("y ~ 1", "t == 1")]
+    ]
+    assert ["several waves" in str(fit.summary()) for fit in fits] == [True, False, False]
