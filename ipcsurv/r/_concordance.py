@@ -10,6 +10,7 @@ from ipcsurv._checks import check_number, check_option, count
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.models.duration import Concordance, DurationRegression, concordance_table, fitted_pairs, pairs_in
+from ipcsurv.models.glm import GLM
 from ipcsurv.numerics import Pairs, critical_value, divide, limits, rows_by
 from ipcsurv.r._arguments import TIMEFIX, check_flags, choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
@@ -110,7 +111,8 @@ def concordance(
     ----------
     object : regression or str
         A fit, or a formula such as ``"Surv(time, status) ~ score"`` or ``"y ~ score"``, with any ``strata()``
-        or ``cluster()``. A survey fit's error follows its design, which R's ignores.
+        or ``cluster()``. A survey fit's error follows its design, which R's ignores. For a logistic
+        regression, the concordance is the area under the ROC curve.
     data, weights, subset, na_action, cluster, context
         With a formula, as in :func:`coxph`.
     *more : regression
@@ -191,9 +193,14 @@ def _of_formula(cases: Cases, cluster: Any, reverse: bool, timewt: str) -> _Rows
 
 def _of_fits(fits: list[Any], newdata: Any, times: _Times, influence: int, ranks: bool) -> pd.DataFrame:
     for fit in fits:
-        if not hasattr(fit, "concordance"):
+        if isinstance(fit, GLM) and (newdata is not None or times.timewt != "n"):
+            raise InputError(
+                "A GLM takes no timewt or newdata. For new rows, use 'y ~ score' with predict()."
+            )
+        if not (isinstance(fit, GLM) or hasattr(fit, "concordance")):
             raise InputError(f"A {type(fit).__name__} has no one risk for each row, and so no concordance.")
-    if len(fits) == 1 and newdata is None and times == _HARRELL and not (influence or ranks):
+    plain = len(fits) == 1 and newdata is None and times == _HARRELL and not (influence or ranks)
+    if plain and not isinstance(fits[0], GLM):
         return fits[0].concordance(variance=None if is_surveyed(fits[0]) else "robust")
     if (len(fits) > 1 or influence) and newdata is None and any(map(is_surveyed, fits)):
         raise InputError("A survey fit's error follows its design. Give one fit, and leave influence out.")
@@ -230,11 +237,13 @@ def _read_options(timewt: str, ymin: float | None, ymax: float | None, influence
 
 
 def _rows_of(fit: Any, newdata: Any) -> _Rows:
+    sample = fit._state.sample
+    if isinstance(fit, GLM):
+        return _Rows(_pairs_of_means(fit), sample.weights * sample._scale, sample.clusters)
     if not isinstance(fit, DurationRegression):
         raise InputError(
             f"A {type(fit).__name__} has Harrell's concordance only in its own rows. Give it alone."
         )
-    sample = fit._state.sample
     if newdata is None:
         return _Rows(fitted_pairs(fit), sample.weights * sample._scale, sample.clusters)
     if sample._weighted:
@@ -243,6 +252,18 @@ def _rows_of(fit: Any, newdata: Any) -> _Rows:
         )
     pairs, used = pairs_in(fit, newdata)
     return _Rows(pairs, np.ones(used.sum()), None)
+
+
+def _pairs_of_means(fit: Any) -> Pairs:
+    """Pair a GLM's outcomes with its predictors. For a yes or no, this gives the area under the ROC curve."""
+    if fit._categories is not None or np.any(fit._solution.likelihood.size != 1):
+        raise InputError("concordance() needs a GLM with one number, or one yes or no, in each row.")
+    likelihood = fit._solution.likelihood
+    predictor = likelihood.predictor(fit._solution.coefficients.parameters)
+    rising = np.sign(np.sum(likelihood.link.mean(predictor)[1]))
+    # Rows with the same covariates must tie, whatever the order in which their terms were added.
+    score = np.round(rising * predictor / (np.abs(predictor).max() or 1), 11)
+    return Pairs.of(-score, likelihood.y, likelihood.y, None, None)
 
 
 def _table(rows: _Rows) -> pd.DataFrame:

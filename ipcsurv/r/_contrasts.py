@@ -74,6 +74,11 @@ class _Contrast:
                     "backticks round a name that has brackets, spaces or a colon."
                 )
             self.used = np.array([names.index(name) for name in self.names], dtype=int)
+        elif not isinstance(given, Mapping | pd.Series) and np.shape(given) != (len(names),):
+            raise InputError(
+                f"A contrast needs a multiple for each of the {len(names)} estimates, or a dict of multiples "
+                f"by name, not {given!r}. The names are {few(names)}."
+            )
         else:
             (multiples,) = read_contrasts(given, names, {})[1]
             self.used = np.flatnonzero(multiples)

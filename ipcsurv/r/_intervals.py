@@ -114,7 +114,8 @@ def svyciprop(
                 f"svyciprop() takes one condition or 0/1 column, not {formula!r}. Use I(x == 1)."
             )
         mean, state = found.entries([variable]).ratios, found.state
-        share, errors = mean.estimate, state.uncertainty(mean, pd.DataFrame())
+        share, std_error = mean.estimate, state.std_errors(mean)
+        std_error = std_error * (np.nan if state.alone(state.engine).message else 1)
         ends: Any = np.full((2, 1), np.nan)
         if not np.ptp(variable.values):
             share = variable.values[:1]
@@ -124,17 +125,17 @@ def svyciprop(
             )
         elif not on_odds:
             ends = _share_limits(
-                method, df, share, Uncertainty(errors.std_error, errors.df, level), found.sizes
+                method, df, share, Uncertainty(std_error, np.array([df]), level), found.sizes
             )
         else:
-            spread = errors.std_error / (share * (1 - share))
-            if isinstance(design, ReplicateDesign):
+            spread: Floats = std_error / (share * (1 - share))
+            if isinstance(design, ReplicateDesign) and std_error[0] > 0:
                 spread = state.std_errors(Derived(mean, special.logit))
             margin = critical_value(level, df) * spread
             ends = special.expit(special.logit(share) + np.outer([-1, 1], margin))
             if method == "likelihood" and margin[0] > 0:
                 ends = _likelihood_limits(share[0], margin[0], found.sizes[0])
-    table = by_term([variable.name], share, errors.std_error, df, level)
+    table = by_term([variable.name], share, std_error, df, level)
     return recorded(table.assign(conf_low=ends[0], conf_high=ends[1]), scale=_SCALES.get(method, "logit"))
 
 

@@ -12,7 +12,15 @@ from ipcsurv._checks import check_number, check_size, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula import Scope, as_factor, formula_sides, formula_text, model_frame, name_node
+from ipcsurv.formula import (
+    Scope,
+    as_factor,
+    formula_sides,
+    formula_text,
+    model_frame,
+    name_node,
+    parse_formula,
+)
 from ipcsurv.inference import FitState, Inputs, Source
 from ipcsurv.models.descriptive import SurveyTable, domains, means, ratios, totals
 from ipcsurv.r._arguments import STORAGE, check_design, check_flags, choose, r_function
@@ -101,10 +109,10 @@ def within(design: Design, known: Bools) -> Design:
 
 def side(formula: Any) -> str:
     """Return the right side of a one-sided formula."""
-    left, tilde, right = formula_text(formula).partition("~")
-    if left.strip() or not tilde:
+    left, right = parse_formula(formula_text(formula))
+    if left is not None:
         raise FormulaError(f"Give a one-sided formula, such as '~ age + sex', not {formula!r}.")
-    return right
+    return right.text
 
 
 def keeping_replicates(table: pd.DataFrame, state: FitState, statistic: Statistic) -> pd.DataFrame:
@@ -319,6 +327,7 @@ def svyvar(
         pairs = product([variable.name for variable in variables], repeat=2)
         names = pd.Index([":".join(dict.fromkeys(pair)) for pair in pairs], name="term")
         covariance = pd.DataFrame(state.covariance(statistic), names, names)
+        covariance *= np.nan if state.alone(state.engine).message else 1
     table = by_term(names, statistic.estimate, np.sqrt(np.diag(covariance).clip(0)), covariance=covariance)
     return keeping_replicates(table, state, statistic) if return_replicates else table
 

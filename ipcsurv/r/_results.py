@@ -100,8 +100,9 @@ def vcov(object: Any) -> pd.DataFrame:
     if (covariance := Result.of(table).covariance) is not None:
         return covariance
     raise InputError(
-        "The covariances of these estimates are not known. Give svyby() covmat=True, and pass its table on "
-        "with its numbers and row names unchanged. Or use ipcsurv.means() and the like, with by=."
+        "The covariances of these estimates are not known. Give a fit itself, or a survey function's table "
+        "with its numbers and row names unchanged. svyby() needs covmat=True, and a pickle loses them, which "
+        "ipcsurv.save() does not."
     )
 
 

@@ -154,6 +154,16 @@ def test_concordance_weighted_by_time(name):
     assert_close(r.concordance(fit, **options).iloc[0, :2], R["concordance"][name])
 
 
+def test_concordance_of_a_glm():
+    logistic = ip.GLM("I(status == 2) ~ age + sex", family="binomial").fit(lung)
+    assert_close(r.concordance(logistic).iloc[0, :2], R["concordance"]["logistic"])
+    assert_close(
+        r.concordance(ip.GLM("time ~ age + wt.loss").fit(lung)).iloc[0, :2], R["concordance"]["linear"]
+    )
+    falling, rising = (ip.GLM("time ~ age", family="gamma", link=k).fit(lung) for k in ("inverse", "log"))
+    assert_close(r.concordance(falling), r.concordance(rising))
+
+
 def test_other_options_of_concordance():
     theirs = R["concordance"]
     assert_close(r.concordance(COX, ymin=60).iloc[0, :2], theirs["ymin"])

@@ -116,6 +116,15 @@ def test_missing_groups_and_groups_with_nothing_known():
     assert list(r.svyby("~y", "~g", design, r.svytotal, na_rm_by=True, na_rm_all=True).g) == ["a", "c"]
 
 
+@pytest.mark.parametrize(
+    "call", ["svymean(Y, D)", "svyvar(Y, D)", "svyciprop(Y, D)", "svyquantile(Y, D, 0.2)"]
+)
+def test_one_psu_gives_no_standard_error(call):
+    with pytest.warns(VarianceWarning):
+        table = eval(call, {"Y": "~ I(1 * (api99 > 600))", "D": NAMES["dclus1"].subset("dnum == 135")}, NAMES)
+    assert table.isna().to_numpy().tolist() == [[False, True, True, True]]
+
+
 def test_replicates_give_one_answer_by_three_routes():
     def correlation(w, rows, names):
         v = np.cov(rows[names].T, aweights=w)
@@ -187,6 +196,8 @@ REFUSALS = {
     "svycontrast(svymean('~log(api00)', dclus1), 'exp(log(api00))')": "backticks",
     "vcov(svymean('~api00 + api99', dclus1) * 100)": "numbers and row names unchanged",
     "confint(svyquantile('~api00', dclus1, 0.5), level=0.9)": "do not follow from the standard errors",
+    "svycontrast(svymean('~stype', dclus1), [1, -1])": "each of the 3 estimates",
+    "svymean(['api00'], dclus1)": "must be text",
     "coef(dclus1)": "has no estimate",
     "withReplicates(dclus1, 'sum(.weights)')": "as_svrepdesign",
 }
