@@ -416,7 +416,8 @@ class ModelBasedCDF(DurationEstimator):
         if not isinstance(engines, Mapping):
             engines = engines if isinstance(engines, list | tuple) else [engines]
             engines = {self._resolve(choice).name: choice for choice in engines}
-        columns, plain = {"estimate": self._population.fit.prediction.cdf(times)}, {}
+        columns = {"estimate": self._population.fit.prediction.cdf(times)}
+        plain: dict[str, Floats] = {}
         for label, choice in engines.items():
             engine = self._resolve(choice)
             if seed is not None and isinstance(choice, str) and isinstance(engine, Replicate):
