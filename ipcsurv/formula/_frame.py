@@ -150,6 +150,7 @@ def model_frame(
     cox_terms: bool | str = False,
     random_intercept: bool = False,
     any_outcome: bool = False,
+    needless: Mapping[str, Bools] | None = None,
 ) -> ModelFrame:
     """Evaluate a formula.
 
@@ -159,8 +160,11 @@ def model_frame(
     ``merge_times``, which suits models of log time, only times equal to 12 digits are merged. ``cox_terms``
     allows ``tt()``, ``pspline()`` and ``frailty()``, or names one, and ``random_intercept`` allows
     ``(1 | id)``. A left side that is no duration must be a number, unless ``any_outcome``.
+    ``needless`` marks, by column, the rows in which the model will not use it, so that it may be missing.
     """
     left, terms = formula_sides(formula, data, exclude, context)
+    if needless:
+        data = data.assign(**{n: _with_stand_ins(data[n], rows) for n, rows in needless.items() if n in data})
     scope = Scope(data, context, None if keep is None else np.asarray(keep, dtype=bool))
     scope.read_ahead(_names_in(left, terms))
     check_specials(terms, cox_terms, random_intercept)
@@ -251,6 +255,15 @@ def formula_columns(formula: str, data: pd.DataFrame) -> list[Any]:
     left, terms = formula_sides(formula, data, ())
     labels = {str(label): label for label in data.columns}
     return [labels[name] for name in _names_in(left, terms) if name in labels]
+
+
+def _with_stand_ins(values: pd.Series, needless: Bools) -> pd.Series:
+    """Fill in the missing values that are not needed, with others spread evenly over those that are."""
+    missing, sources = values.isna().to_numpy(), np.arange(len(values))
+    gaps, donors = np.flatnonzero(missing & needless), np.flatnonzero(~missing & ~needless)
+    if len(donors):
+        sources[gaps] = donors[np.linspace(0, len(donors) - 1, len(gaps)).astype(np.intp)]
+    return values.take(sources).set_axis(values.index)
 
 
 def _one_sided(expr: str) -> Node:

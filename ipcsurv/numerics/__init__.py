@@ -26,7 +26,16 @@ from ipcsurv.numerics._product_limit import ProductLimit, product_limit
 from ipcsurv.numerics._quadratic_tail import quadratic_tail
 from ipcsurv.numerics._risk_sets import RiskSets, risk_sets
 from ipcsurv.numerics._spells import continuations, resumptions
-from ipcsurv.numerics._sums import count_at_most, divide, rows_by, running_after, sort_by, sort_keys, sum_by
+from ipcsurv.numerics._sums import (
+    count_at_most,
+    divide,
+    rows_by,
+    running,
+    running_after,
+    sort_by,
+    sort_keys,
+    sum_by,
+)
 from ipcsurv.numerics._threads import BLOCK_ROWS, in_blocks, on_threads, row_blocks
 from ipcsurv.numerics._ties import Ties
 
@@ -85,6 +94,7 @@ __all__ = [
     "risk_sets",
     "row_blocks",
     "rows_by",
+    "running",
     "running_after",
     "scale_rows",
     "solve_nearby",

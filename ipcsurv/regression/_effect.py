@@ -82,7 +82,7 @@ def effect(
         change[np.ix_(_identified(change, covariates, aliased.sum()), aliased)] = 0.0
     loadings = np.zeros((len(blocks or [None]), size, len(wald.regression.names)))
     for block, positions in zip(loadings, blocks.values() if blocks else [covariates.positions], strict=True):
-        block[:, positions] = change
+        block[:, positions[positions >= 0]] = change[:, positions >= 0]
     if blocks:
         keys = pd.concat([keys.assign(**{key: label})[[key, *keys]] for label in blocks], ignore_index=True)
         groups.insert(0, key)

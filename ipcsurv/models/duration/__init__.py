@@ -3,6 +3,7 @@
 from ipcsurv.models.duration._concordance import Concordance, concordance_table, fitted_pairs, pairs_in
 from ipcsurv.models.duration._duration_regression import DurationRegression
 from ipcsurv.models.duration._estimator import DurationEstimator, one_response
+from ipcsurv.models.duration._paths import Paths
 from ipcsurv.models.duration._plot_results import predicted_curves
 from ipcsurv.models.duration._predict_survival import along_rows, lasted_so_far, times_of
 from ipcsurv.models.duration._proportional import LARGEST_LOG_RISK, WorkingScale, working_matrix
@@ -13,6 +14,7 @@ __all__ = [
     "Concordance",
     "DurationEstimator",
     "DurationRegression",
+    "Paths",
     "WorkingScale",
     "along_rows",
     "by_row",

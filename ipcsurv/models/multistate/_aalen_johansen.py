@@ -93,13 +93,12 @@ class Start:
         inputs[self.histories.risk.bounds[:-1]] = self.shares
         return np.clip(chain.run(inputs[:, None])[:, 0], 0.0, 1.0)
 
-    def add_influence(self, changes: Changes) -> None:
-        if self.given is None and ((self.shares != 0) & (self.shares != 1)).any():
-            data, rows = self.histories, self.histories.starters
-            groups = data.groups[rows]
-            gaps = np.eye(data.n_states)[data.origins[rows]] - self.shares[groups]
-            parts = self.weights[rows] / self._totals.sum(axis=1)[groups]
-            changes.jump_all(rows, data.risk.bounds[groups], parts[:, None] * gaps)
+    def influence(self) -> tuple[Ints, Floats]:
+        """Return the rows that bear on their group's shares, and their influence."""
+        data, varies = self.histories, self.given is None and ((self.shares != 0) & (self.shares != 1)).any()
+        rows = data.starters if varies else np.zeros(0, dtype=np.intp)
+        gaps = np.eye(data.n_states)[data.origins[rows]] - self.shares[data.groups[rows]]
+        return rows, (self.weights[rows] / self._totals.sum(axis=1)[data.groups[rows]])[:, None] * gaps
 
     def shocks(self) -> tuple[Ints, Floats]:
         """Return the slots and sizes of independent shocks that make the shares multinomial."""
@@ -139,7 +138,8 @@ class AalenJohansen:
         changes.jump(rows, risk.event_slots, data.targets[rows], jumps)
         changes.jump(rows, risk.event_slots, data.origins[rows], -jumps)
         changes.expose(np.arange(len(self.weights)), risk.enter, risk.leave, data.origins, self.weights)
-        self.start.add_influence(changes)
+        rows, opening = self.start.influence()
+        changes.jump_all(rows, risk.bounds[data.groups[rows]], opening)
         return changes.matrix()
 
     def influence(self, readings: Any) -> ChainInfluence:

@@ -1,13 +1,16 @@
 """Linear recurrences through a long chain of small matrices, with no loop over the chain."""
 
-from functools import cached_property
-
 import numpy as np
+from scipy import special
 
 from ipcsurv._types import Floats, Ints
 
 _TAYLOR_TERMS = 10
 _TAYLOR_RADIUS = 0.125
+# A derivative's series serves up to this norm, where it needs this many terms.
+_SERIES_RADIUS, _SERIES_TERMS = 2.0, 24
+_BLOCK_CELLS = 250_000
+_TINY = 1e-30
 
 
 class Chain:
@@ -30,7 +33,7 @@ class Chain:
 
     def run_back(self, inputs: Floats) -> Floats:
         """Solve the adjoint recurrence, y[s] = y[s + 1] @ steps[s + 1]' + inputs[s]."""
-        return self._reversed.run(inputs[::-1])[::-1]
+        return self._solve_back(0, inputs)
 
     def between(self, first: Ints, last: Ints) -> Floats:
         """Multiply the steps after each ``first``, up to and with its ``last``."""
@@ -47,9 +50,15 @@ class Chain:
             low, high = low >> 1, high >> 1
         return (left @ right)[places]
 
-    @cached_property
-    def _reversed(self) -> "Chain":
-        return Chain(np.ascontiguousarray(np.roll(self.steps, -1, axis=0)[::-1].swapaxes(-1, -2)))
+    def _solve_back(self, level: int, inputs: Floats) -> Floats:
+        """Take the steps of ``_solve`` transposed and in reverse."""
+        if len(inputs) == 1:
+            return inputs
+        steps, result = self._levels[level].swapaxes(-1, -2), np.array(inputs)
+        result[1:-1:2] += inputs[2::2] @ steps[2::2]
+        result[1::2] = odd = self._solve_back(level + 1, result[1::2])
+        result[:-1:2] += odd @ steps[1::2]
+        return result
 
     def _solve(self, level: int, inputs: Floats, squared: bool) -> Floats:
         if len(inputs) == 1:
@@ -77,3 +86,29 @@ def exponentials(matrices: np.ndarray) -> np.ndarray:
         more = np.flatnonzero(halvings > done)
         result[more] = result[more] @ result[more]
     return result
+
+
+def exponential_slopes(shares: Floats, generators: Floats, slots: Ints, moves: Ints) -> Floats:
+    """Return the derivative of ``shares @ exp(generator)`` in the rate of some moves, each in its slot.
+
+    ``moves`` has an origin and a target in each row. In a direction D the derivative of exp(A) is the sum of
+    A^a D A^b / (a + b + 1)!, and a slot's powers serve all its moves.
+    """
+    sizes, unit = np.abs(generators).sum(axis=-1).max(axis=-1, initial=0.0), np.eye(shares.shape[1])
+    is_small, (origins, targets), orders = sizes <= _SERIES_RADIUS, moves.T, np.arange(_SERIES_TERMS)
+    orders = orders[sizes[is_small].max(initial=0.0) ** orders > 1e-16 * special.factorial(orders)]
+    small, before = np.where(is_small[:, None, None], generators, 0.0), [shares]
+    for _ in orders[1:]:
+        before.append(np.einsum("sj,sjk->sk", before[-1], small))
+    factors = np.tensordot(1 / special.factorial(orders[:, None] + orders + 1), before, 1)
+    slopes, power = np.zeros((len(slots), len(unit))), np.broadcast_to(unit, small.shape)
+    for factor in factors:
+        slopes += factor[slots, origins, None] * (power[slots, targets] - power[slots, origins])
+        power = power @ small
+    large, step = np.flatnonzero(~is_small[slots]), max(_BLOCK_CELLS // unit.size, 1)
+    for some in np.split(large, range(step, len(large), step)):
+        directions = unit[origins[some], :, None] * (unit[targets[some]] - unit[origins[some]])[:, None]
+        # An imaginary step gives the exponential's derivative with no cancellation.
+        moved = exponentials(generators[slots[some]] + 1j * _TINY * directions).imag / _TINY
+        slopes[some] = np.einsum("sj,sjk->sk", shares[slots[some]], moved)
+    return slopes

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.models.multistate._chain import Chain
-from ipcsurv.numerics import ByColumns, Influence, Squares, mix
+from ipcsurv.numerics import ByColumns, Influence, Squares, mix, row_blocks
 
 _BLOCK_CELLS = 2_000_000
 _BLOCK_CHANGES = 60_000
@@ -97,7 +97,7 @@ class ChainInfluence(ByColumns):
             yield self.changes @ slopes.reshape(-1, adjoint.shape[1])
 
     def project(self, loadings: Floats) -> Floats:
-        step = max(_BLOCK_CELLS // self.changes.shape[1], 1)
+        step = max(_BLOCK_CELLS // (3 * self.changes.shape[1]), 1)
         blocks = (loadings[:, first : first + step] for first in range(0, loadings.shape[1], step))
         return np.vstack([self._follow((self.changes.T @ block).T) for block in blocks])
 
@@ -116,11 +116,40 @@ class ChainInfluence(ByColumns):
             n = len(term.coefficients)
             changes = self.collapse(term.codes, n).changes
             if n * changes.shape[1] > max(4 * changes.nnz, _BLOCK_CELLS // 10):
-                squares = np.einsum("skk->sk", self._running_squares(changes, term.coefficients))
+                if self._is_better_swept(changes):
+                    squares = self._swept_squares(changes, term.coefficients)
+                else:
+                    squares = np.einsum("skk->sk", self._running_squares(changes, term.coefficients))
                 result += self.readings.data**2 * squares.ravel()[self.readings.indices]
             else:
                 result += term.coefficients @ self._follow(changes.toarray()) ** 2
         return result
+
+    def _is_better_swept(self, changes: Any) -> bool:
+        """Compare rough nanoseconds. Running sums cost the square of the channels at each change point."""
+        n_slots, n_channels, k = self.drift.shape
+        active = np.count_nonzero(self.drift.any(axis=2))
+        swept = 20_000 * n_slots + changes.shape[0] * k * (n_slots * (k + 12) + active) / 6
+        points = changes.nnz / (n_channels / k + k / 2)
+        return bool(swept < (k + n_channels) ** 2 * (1.5 * points + 30 * n_slots))
+
+    def _swept_squares(self, changes: Any, coefficients: Floats) -> Floats:
+        """Return the diagonal of ``_running_squares``, by carrying each unit's U and B from slot to slot."""
+        n_slots, n_channels, k = self.drift.shape
+        squares, width, is_active = np.zeros((n_slots, k)), k + n_channels, self.drift.any(axis=2)
+        for units in row_blocks(len(coefficients), max(_BLOCK_CELLS // width, 1)):
+            entries = changes[units].T.tocsr()
+            entries.sum_duplicates()
+            state = np.zeros((width, entries.shape[1]))
+            lines = np.repeat(np.arange(entries.shape[0]) % width, np.diff(entries.indptr))
+            cells, ends = lines * state.shape[1] + entries.indices, entries.indptr[::width]
+            for s, (step, drift) in enumerate(zip(self.chain.steps, self.drift, strict=True)):
+                active: Any = np.flatnonzero(is_active[s])
+                active = slice(None) if 3 * len(active) > n_channels else active
+                state[:k] = step.T @ state[:k] - drift[active].T @ state[k:][active]
+                state.ravel()[cells[ends[s] : ends[s + 1]]] += entries.data[ends[s] : ends[s + 1]]
+                squares[s] += state[:k] ** 2 @ coefficients[units]
+        return squares
 
     @cached_property
     def _response(self) -> Floats:

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
+from ipcsurv.inference import Coefficients
 from ipcsurv.models.multistate._aalen_johansen import Histories
 from ipcsurv.numerics import CoxPoint, PartialLikelihood, Ties, risk_sets, rows_by
 
@@ -79,6 +81,24 @@ class MovesPoint:
         for move, vector in zip(self.model.moves, vectors, strict=True):
             total[move.places] += vector
         return total
+
+
+class StackedCoefficients(Coefficients):
+    """Coefficients of which each row bears on a few: those of the moves out of its state."""
+
+    likelihood: MovesLikelihood
+
+    def influence_on(self, slopes: Floats) -> tuple[Floats, Floats]:
+        if len(slopes) >= len(self.parameters):
+            return super().influence_on(slopes)
+        right, values = (slopes @ self.inverse_information).T, np.zeros((len(self.weights), len(slopes)))
+        pairs = zip(self.likelihood.moves, self.maximum.point.parts, strict=True)
+        # The moves out of one state are neighbours, and share their array of rows.
+        for _, run in groupby(pairs, lambda pair: id(pair[0].rows)):
+            moves, parts = zip(*run, strict=True)
+            places = np.concatenate([move.places for move in moves])
+            values[moves[0].rows] += np.hstack([part.row_scores() for part in parts]) @ right[places]
+        return values, np.eye(len(slopes))
 
 
 def moves_likelihood(

@@ -11,7 +11,6 @@ from ipcsurv._checks import check_option, check_size, few, suggest
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Spec
 from ipcsurv.inference import (
-    Coefficients,
     DegreesOfFreedom,
     Inputs,
     Needs,
@@ -21,12 +20,13 @@ from ipcsurv.inference import (
     keyed,
 )
 from ipcsurv.models.curves import Points
-from ipcsurv.models.duration import DurationEstimator, concordance_table
+from ipcsurv.models.duration import DurationEstimator, concordance_table, times_of
 from ipcsurv.models.multistate._move_fits import MoveCoefficients, MoveFits
-from ipcsurv.models.multistate._moves_likelihood import moves_likelihood
+from ipcsurv.models.multistate._move_formulas import MoveFormulas
+from ipcsurv.models.multistate._moves_likelihood import StackedCoefficients, moves_likelihood
 from ipcsurv.models.multistate._occupancies import count_moves, describe_moves
 from ipcsurv.models.multistate._predict_occupancy import occupancy_table, plot_occupancy
-from ipcsurv.models.multistate._states import read_states
+from ipcsurv.models.multistate._states import origins_of_all, read_states
 from ipcsurv.numerics import centre_by_stratum, independent_columns, maximize
 from ipcsurv.regression import Covariates, Regression, label_constraint, plot_effect
 from ipcsurv.report import TestResult, carrying, labelled
@@ -45,14 +45,18 @@ class MultiStateCox(DurationEstimator, Regression):
 
     Parameters
     ----------
-    formula : str
+    formula : str or dict
         ``Surv(start, stop, event) ~ covariates``, with any ``strata()``, ``cluster()`` and ``offset()``.
+        A dict gives each move its own terms: ``{"idle -> job": "Surv(start, stop, to) ~ age", "job -> *":
+        "~ wage"}``. ``*`` is any state. A move takes the key that names it, else its origin, else its target,
+        else ``"* -> *"``, and otherwise has no covariates. A value may be missing in a state whose moves do
+        not use it. ``strata()``, ``cluster()`` and ``offset()`` apply to all moves.
     id, state, censored
         As in :class:`MultiState`.
     ties : {"breslow", "efron"}
         The handling of tied moves. Breslow's is the default, as in R's multi-state fits.
     shared : str or list of str, optional
-        Terms that have one coefficient for all moves.
+        Terms that have one coefficient for all the moves that have them.
     variance, conf_level, df, context
         As in :class:`CoxPH`.
 
@@ -74,10 +78,11 @@ class MultiStateCox(DurationEstimator, Regression):
     """
 
     _title = "Multi-state Cox model"
+    _formulas: MoveFormulas | None
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Mapping[Any, str],
         *,
         id: Any = None,
         state: str | None = None,
@@ -89,7 +94,7 @@ class MultiStateCox(DurationEstimator, Regression):
         df: DegreesOfFreedom = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)
+        super().__init__(formula, variance=variance, conf_level=conf_level, df=df, context=context)  # type: ignore[arg-type]
         self.id = id
         self.state = state
         self.censored = censored
@@ -106,6 +111,24 @@ class MultiStateCox(DurationEstimator, Regression):
 
     def _frame_options(self) -> dict[str, Any]:
         return {"baseline": True, "multistate": True, "censored": self.censored}
+
+    def _reading(self, table: pd.DataFrame, inputs: Inputs) -> tuple[str, Needs, dict[str, Any]]:
+        options, self._formulas = self._fitted, None
+        if isinstance(options.formula, list | tuple):
+            raise InputError(
+                "Give a formula for each move as a dict, such as "
+                "{'idle -> job': 'Surv(start, stop, to) ~ age', 'job -> idle': '~ wage'}."
+            )
+        if not isinstance(options.formula, Mapping):
+            return super()._reading(table, inputs)
+        skipped = [
+            *inputs.columns(),
+            *(name for name in (options.id, options.state) if isinstance(name, str)),
+        ]
+        self._formulas = formulas = MoveFormulas.of(options.formula, table, skipped, options.context)
+        options.formula = formulas.whole
+        needless = formulas.needless(*origins_of_all(table, formulas.left, options))
+        return options.formula, self._needs, self._frame_options() | {"needless": needless}
 
     @contextmanager
     def _fitting(self, data: Any, y: Any, inputs: Inputs) -> Iterator[Prepared]:
@@ -126,7 +149,7 @@ class MultiStateCox(DurationEstimator, Regression):
         )
         data = states.histories(response, *strata)
         shared = [term for term in _as_list(self._fitted.shared) if term in frame.terms]
-        layout = MoveCoefficients.of(states, data.moves, frame.names, frame.terms, shared)
+        layout = MoveCoefficients.of(states, data.moves, frame.spec, shared, self._formulas)
         remedy = "Share some terms among the moves with shared=, or merge states."
         check_size(
             "The table of rows by coefficients", len(weights) * len(layout.names), _MAX_SCORE_CELLS, remedy
@@ -143,17 +166,18 @@ class MultiStateCox(DurationEstimator, Regression):
         null = likelihood.evaluate(np.zeros(len(layout.names)), weights)
         estimable = independent_columns(null.information, null.sizes())
         if not estimable.all():
-            places = np.where(estimable, np.cumsum(estimable) - 1, -1)[layout.places]
+            places = np.append(np.where(estimable, np.cumsum(estimable) - 1, -1), -1)[layout.places]
             likelihood = moves_likelihood(data, x, offset, places, counts)
             null = likelihood.evaluate(np.zeros(estimable.sum()), weights)
         maximum = maximize(lambda at: likelihood.evaluate(at, weights), np.zeros(estimable.sum()), null)
 
         scales = np.empty(len(estimable))
-        scales[layout.places] = centring.scales
+        used = layout.places >= 0
+        scales[layout.places[used]] = centring.scales[np.nonzero(used)[1]]
         covariates, cells = Covariates.of(frame, layout.places[0]), cells.reshape(data.n_groups, -1)
         self._moves = MoveFits(states, data, layout, covariates, frame.strata, centring, cells)
         self.states_ = list(states.names)
-        coefficients = Coefficients(likelihood, weights, maximum, np.diag(1 / scales[estimable]))
+        coefficients = StackedCoefficients(likelihood, weights, maximum, np.diag(1 / scales[estimable]))
         self._store(coefficients, layout.names, estimable, layout.terms, null.loglik)
 
     @property
@@ -169,9 +193,13 @@ class MultiStateCox(DurationEstimator, Regression):
         return type(self).__name__, {"strata": sorted(self._spec.strata_columns), "ties": self._fitted.ties}
 
     def _same_coefficients(self, smaller: "MultiStateCox") -> dict[str, str]:
-        moves = self._fits.layout.moves
+        layout = self._fits.layout
         return {
-            f"{name}_{move}": name for name in self._spec.names if name in smaller.coef_ for move in moves
+            f"{name}_{move}": name
+            for name in self._spec.names
+            if name in smaller.coef_
+            for move, place in zip(layout.moves, layout.places[:, self._spec.names.index(name)], strict=True)
+            if place >= 0
         }
 
     def _loglik_at_face_value(self, loglik: float) -> float:
@@ -190,19 +218,30 @@ class MultiStateCox(DurationEstimator, Regression):
         origins, targets = fits.histories.moves.repeat(len(fits.spec.names), axis=0).T
         keys = {"from_state": fits.states.values(origins), "to_state": fits.states.values(targets)}
         frame = pd.DataFrame(keys | {"term": fits.spec.names * len(fits.layout.moves)})
-        return carrying(frame.join(table.iloc[fits.layout.places.ravel()].reset_index(drop=True)), table)
+        places = fits.layout.places.ravel()
+        frame, rows = (
+            part.reset_index(drop=True) for part in (frame[places >= 0], table.iloc[places[places >= 0]])
+        )
+        return carrying(frame.join(rows), table)
 
     def equal_across_moves(self, terms: Any = None, *, variance: Variance | None = None) -> TestResult:
-        """Test that the terms that are not ``shared``, or just ``terms``, act alike on all moves."""
+        """Test that the terms not ``shared``, or just ``terms``, act alike on the moves that have them."""
         layout, known = self._fits.layout, self._fits.spec.coding.terms
-        free = {term: columns for term, columns in known.items() if term not in layout.terms}
-        if len(layout.moves) < 2 or not free:
+        free = {
+            term: columns
+            for term, columns in known.items()
+            if term not in layout.terms and (layout.places[:, columns] >= 0).any(axis=1).sum() > 1
+        }
+        if not free:
             raise InputError(
                 "No coefficient varies by move. It takes two moves, and a term that is not shared."
             )
         chosen = _terms_named("terms", terms, free) or list(free)
-        unit = np.eye(len(layout.names))[layout.places[:, [j for term in chosen for j in free[term]]]]
-        matrix = (unit[:-1] - unit[-1]).reshape(-1, len(layout.names))
+        places = layout.places[:, [j for term in chosen for j in free[term]]]
+        # Each move is compared with the last that has the term.
+        last, unit = places.max(axis=0), np.eye(len(layout.names))
+        moves, columns = np.nonzero((places >= 0) & (places != last))
+        matrix = unit[places[moves, columns]] - unit[last[columns]]
         labels = [label_constraint(row, layout.names) for row in matrix]
         title = f"Wald test that the effects of {', '.join(chosen)} are equal across moves"
         return self._inference(variance).test(title, matrix, np.zeros(len(matrix)), labels)
@@ -267,12 +306,13 @@ class MultiStateCox(DurationEstimator, Regression):
         times: Any = None,
         *,
         initial: Any = None,
+        id: Any = None,
         conf_type: str = "log-log",
         extend: bool = False,
         band: str = "pointwise",
         variance: Variance | None = None,
     ) -> pd.DataFrame:
-        """Return the chance of being in each state, for each row of ``data`` with its covariates held fixed.
+        """Return the chance of being in each state, for each row of ``data``, or along each path of rows.
 
         Moves are taken to depend only on the covariates, the present state and the time since zero.
 
@@ -285,6 +325,10 @@ class MultiStateCox(DurationEstimator, Regression):
         initial : state or dict, optional
             The state to start from, or shares by state. By default, each row's own if ``data`` has the
             ``state`` column, and otherwise the shares that :class:`MultiState` starts from.
+        id : str, optional
+            A column that joins rows into paths along which the covariates change. Each row then needs the
+            formula's start and stop. A path has shares from its first start, where ``initial`` or its first
+            row's state holds, to its last stop. Without ``id``, a row's covariates stay fixed.
         conf_type, extend, band, variance
             As in :class:`KaplanMeier` and its ``survival``.
 
@@ -292,9 +336,9 @@ class MultiStateCox(DurationEstimator, Regression):
         -------
         DataFrame
             A long table keyed by ``row``, the position in ``data``, by ``state`` and by ``time``. Any other
-            index of ``data`` follows in a last column.
+            index of ``data`` follows in a last column. With ``id``, that column takes the place of ``row``.
         """
-        options = {"conf_type": conf_type, "extend": extend, "band": band, "variance": variance}
+        options = {"id": id, "conf_type": conf_type, "extend": extend, "band": band, "variance": variance}
         return occupancy_table(self._fits, self._coefficients, self._state, data, times, initial, **options)
 
     @labelled
@@ -305,6 +349,7 @@ class MultiStateCox(DurationEstimator, Regression):
         *,
         state: Any = None,
         initial: Any = None,
+        id: Any = None,
         conf_int: bool = True,
         band: str = "pointwise",
         label: str | None = None,
@@ -312,14 +357,21 @@ class MultiStateCox(DurationEstimator, Regression):
     ) -> "Axes":
         """Plot :meth:`predict_occupancy` for every state, or for ``state``. Rows go by their index."""
         table, shown = as_frame(data), self._fits.states.chosen(state)
-        options = {"initial": initial, "band": band, "variance": variance if conf_int else False}
-        predicted = self.predict_occupancy(table, np.unique(self._fits.histories.risk.times), **options)
+        options = {"initial": initial, "id": id, "band": band, "variance": variance if conf_int else False}
+        times = np.unique(self._fits.histories.risk.times)
+        if id is not None:
+            ends = np.concatenate(times_of(self._fits.covariates, table, "A path"))
+            times = np.union1d(times, ends[np.isfinite(ends)])
+        predicted = self.predict_occupancy(table, times, **options)
+        predicted = predicted if id is None else predicted.dropna(subset="estimate")
         predicted["time"] = predicted["time"].clip(lower=self._fits.histories.since)
-        return plot_occupancy(predicted, table, shown, ax, label, conf_int)
+        return plot_occupancy(predicted, table, shown, ax, label, conf_int, id)
 
     def _summary_facts(self) -> dict[str, str]:
         strata = {} if self._fits.strata is None else {"Strata": f"{self._fits.strata.n:,}"}
-        return {"Moves": describe_moves(self.transitions()), "Ties": self._fitted.ties.capitalize(), **strata}
+        terms = {} if self._formulas is None else {"Terms by move": self._formulas.describe()}
+        moves = describe_moves(self.transitions())
+        return {**terms, "Moves": moves, "Ties": self._fitted.ties.capitalize(), **strata}
 
 
 def _as_list(terms: Any) -> list[Any]:

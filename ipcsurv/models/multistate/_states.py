@@ -137,6 +137,22 @@ def read_states(table: pd.DataFrame, frame: ModelFrame, sample: Sample, options:
     return states
 
 
+def origins_of_all(table: pd.DataFrame, left: str, options: Any) -> tuple[list[str], Ints]:
+    """Return the states' labels and each row's, or -1, before any row is left out for its covariates."""
+    origins = np.full(len(table), -1)
+    if options.state is not None:
+        rows = np.flatnonzero(column(table, options.state, "state").notna())
+        names, origins[rows] = state_column(table, options.state, rows)
+    elif options.id is not None:
+        settings = {"context": options.context, "censored": options.censored, "multistate": True}
+        frame = model_frame(f"{left} ~ 1", table, **settings)
+        people = pd.factorize(column(table, options.id, "id"))[0]
+        names, origins[frame.rows] = _carried_states(table, frame, people, options)
+    else:
+        names = []
+    return [level_label(name) for name in names], origins
+
+
 def state_column(table: pd.DataFrame, name: Any, rows: Ints) -> tuple[list[Any], Ints]:
     """Return the states that some rows are in, and each row's place among them."""
     if not isinstance(name, str):

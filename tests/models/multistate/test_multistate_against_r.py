@@ -1,6 +1,7 @@
 """Multi-state curves and regressions against R's survival and cmprsk."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ipcsurv as ip
@@ -108,6 +109,24 @@ def test_predicted_occupancy(name, new):
     case = R["cox"][name]
     found = cox(name).predict_occupancy(new, case["times"], variance=False)
     same(np.reshape(found["estimate"], (2, -1, len(case["times"]))).transpose(2, 0, 1), case["occupancy"])
+
+
+def test_a_formula_for_each_move_with_a_value_that_only_one_state_has():
+    formulas = {"* -> *": MOVES + "x", "a -> b": "~ x + g", "b -> *": "~ x + wage", ("c", "a"): "~ h"}
+    rows, case = HISTORIES.assign(wage=HISTORIES["o"].where(HISTORIES["now"] == "b")), R["by_move"]
+    fit = ip.MultiStateCox(formulas, **KNOWN).fit(rows, weights="w")
+    # R leaves the move out of the name of a coefficient that only one move has.
+    alone = {"gv": "gv_a:b", "hq": "hq_c:a", "hr": "hr_c:a"}
+    names = [alone.get(theirs, ours) for theirs, ours in zip(case["names"], names_of(fit, case), strict=True)]
+    assert sorted(names) == sorted(fit.coef_.index) and fit.n_ == len(rows)
+    same(fit.coef_[names], case["coef"])
+    same(fit.cov_.loc[names, names], case["var"])
+
+
+def test_occupancy_along_a_path():
+    path = {"who": 1, "start": [8, 3, 15], "stop": [15, 8, 20], "x": [1, 0, -1], "g": list("uuv")}
+    found = cox("plain").predict_occupancy(pd.DataFrame(path), [5, 8, 15, 20], id="who", initial="b")
+    same(found["estimate"], R["path"])
 
 
 FINE_GRAY = {

@@ -10,8 +10,8 @@ from scipy import linalg
 
 import ipcsurv as ip
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.models.multistate import _chain_influence
-from ipcsurv.models.multistate._chain import Chain, exponentials
+from ipcsurv.models.multistate import _chain_influence, _cox_path
+from ipcsurv.models.multistate._chain import Chain, exponential_slopes, exponentials
 from ipcsurv.variance import Replicate
 from tests.fixtures.multistate.cases import EXITS, HISTORIES
 from tests.models import small_panel as panel
@@ -27,6 +27,10 @@ MOVES, CAUSES = "Surv(start, stop, to) ~ ", "Surv(start, stop, cause) ~ "
 SHARES = partial(ip.MultiState, MOVES + "sex", state="now")
 COX = partial(ip.MultiStateCox, MOVES + "x + offset(o) + strata(sex)", state="now", ties="efron")
 FINE_GRAY = partial(ip.FineGray, CAUSES + "x + offset(o) + strata(sex)")
+BY_MOVE = partial(
+    ip.MultiStateCox, {"1 -> *": MOVES + "x + sex", "2 -> 3": "~ age + x"}, state="now", shared="x"
+)
+PATH = NEW.assign(id=1, start=[1, 4], stop=[4, 9], age=[0.0, 1.0], now=[2, 1])
 # The rows are stays on clocks of their own, which tries the arithmetic as well as any.
 pytestmark = pytest.mark.filterwarnings("ignore:Time seems to start again")
 CURVE = partial(ip.KaplanMeier, "Surv(start, stop, event) ~ sex", method="exponential", ties="efron")
@@ -43,6 +47,7 @@ REPORTS = {
     "shared": (partial(ip.MultiStateCox, MOVES + "x + sex", state="now", shared="sex"), coefficients),
     "baselines": (COX, lambda fit, **v: fit.baseline_hazard(TIMES, **v)),
     "predicted occupancy": (COX, lambda fit, **v: fit.predict_occupancy(NEW, TIMES, **v)),
+    "occupancy on a path": (BY_MOVE, lambda fit, **v: fit.predict_occupancy(PATH, TIMES, id="id", **v)),
     "fine-gray": (FINE_GRAY, coefficients),
     "fine-gray with tt": (
         partial(ip.FineGray, CAUSES + "x + tt(x) + offset(o) + strata(sex)", tt="x * log(t)"),
@@ -105,7 +110,9 @@ def test_running_sums_give_the_variances_of_the_table_written_out(name, variance
     direct = report(fit, variance=variance)["std_error"]
     for constant, value in {"_FEW_COLUMNS": 0, "_BLOCK_CELLS": 10, "_BLOCK_CHANGES": 10}.items():
         monkeypatch.setattr(_chain_influence, constant, value)
-    for few in (0, 1000):
+    monkeypatch.setattr(_cox_path, "_FEW_READINGS", (0, 0))
+    for few, swept in ((0, False), (1000, False), (0, True)):
+        monkeypatch.setattr(_chain_influence.ChainInfluence, "_is_better_swept", lambda *_, s=swept: s)
         monkeypatch.setattr(_chain_influence, "_FEW_POINTS", few)
         assert_allclose(report(fit, variance=variance)["std_error"], direct, rtol=1e-9, atol=1e-9)
 
@@ -191,6 +198,8 @@ def test_a_chain_is_its_loop(length):
     steps, inputs = rng.normal(size=(length, 3, 3)), rng.normal(size=(length, 2, 3))
     chain, value = Chain(steps), np.zeros((2, 3))
     assert_allclose(chain.run(inputs), [value := value @ t + u for t, u in zip(steps, inputs, strict=True)])
+    others = rng.normal(size=inputs.shape)
+    assert_allclose(np.vdot(chain.run(inputs), others), np.vdot(inputs, chain.run_back(others)))
     first, last = np.triu_indices(length)
     products = [np.eye(3) for _ in first]
     for product, a, b in zip(products, first, last, strict=True):
@@ -199,3 +208,12 @@ def test_a_chain_is_its_loop(length):
     assert_allclose(chain.between(first, last), products)
     sizes = np.geomspace(1e-3, 10, length)[:, None, None]
     assert_allclose(exponentials(steps * sizes), linalg.expm(steps * sizes), rtol=1e-9)
+
+
+def test_the_derivative_of_a_step_is_that_of_the_matrix_exponential():
+    rng, unit = np.random.default_rng(0), np.eye(4)
+    rates = rng.uniform(size=(5, 4, 4)) * np.c_[[0, 1e-4, 0.05, 0.3, 9]][:, :, None]
+    generators, shares = rates - rates.sum(axis=2)[:, :, None] * unit, rng.dirichlet(np.ones(4), 5)
+    direction = np.outer(unit[1], unit[3] - unit[1])
+    expected = [p @ linalg.expm_frechet(a, direction)[1] for p, a in zip(shares, generators, strict=True)]
+    assert_allclose(exponential_slopes(shares, generators, np.arange(5), np.tile([1, 3], (5, 1))), expected)
