@@ -1,14 +1,9 @@
-"""The jackknife with thousands of units: how it grows, and its speed against release 0.1.0.
+"""The jackknife with thousands of units: how it grows, and what refitting costs.
 
-Run as ``python -m tests.bench.jackknife``, in a git checkout.
+Run as ``python -m tests.bench.jackknife``.
 """
 
 import argparse
-import json
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from itertools import pairwise
 
@@ -17,8 +12,8 @@ import pandas as pd
 
 import ipcsurv as ip
 from ipcsurv.variance import Replicate
+from tests.studies.harness import RESULTS, csv_table
 
-RELEASE = "9b9aead"
 N_PSUS, N_STRATA, TIMES = 5000, 50, [10, 26, 52]
 SIZES = (10_000, 100_000, 1_000_000)
 
@@ -49,21 +44,13 @@ def timed(work, design, engine):
     return time.perf_counter() - started, list(errors)
 
 
-def refitted(rows):
-    """Time whichever version of the package is on the path."""
+def both_ways(work, rows):
     design = ip.SurveyDesign(sample(rows), weights="weight", strata="stratum", psu="psu")
-    return [timed(work, design, Replicate("jackknife", progress=False)) for work in WORKS.values()]
-
-
-def refitted_in_release(rows):
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE, "ipcsurv"], capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        command = [sys.executable, __file__, "--rows", str(rows), "--worker"]
-        done = subprocess.run(
-            command, env=os.environ | {"PYTHONPATH": folder}, capture_output=True, check=True
-        )
-    return json.loads(done.stdout)
+    (slow, a), (quick, b) = (
+        timed(work, design, Replicate("jackknife", method=method, progress=False))
+        for method in ("refit", "linearized")
+    )
+    return [f"{slow:.2g}", f"{quick:.2g}", f"{slow / quick:.0f}", f"{np.abs(np.divide(a, b) - 1).max():.0e}"]
 
 
 def growth(work):
@@ -76,29 +63,18 @@ def growth(work):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=20_000, help="the rows of the refitted jackknife")
-    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.worker:
-        return print(json.dumps(refitted(options.rows)))
-    # The release cannot import the studies.
-    from tests.studies.harness import RESULTS, csv_table
-
     linearised = csv_table(
         "Milliseconds for a fit and its linearised jackknife with no PSUs (ratio to a tenth of the rows)",
         ["Work", *(f"{n:,} rows" for n in SIZES)],
         [[name, *growth(work)] for name, work in WORKS.items()],
     )
-    rows = [
-        [name, f"{old:.1f}", f"{new:.1f}", f"{old / new:.1f}", f"{np.abs(np.divide(a, b) - 1).max():.0e}"]
-        for name, (old, a), (new, b) in zip(
-            WORKS, refitted_in_release(options.rows), refitted(options.rows), strict=True
-        )
-    ]
-    title = f"Seconds for the refitted jackknife of {options.rows:,} rows in {N_PSUS:,} PSUs"
-    header = ["Work", "Release 0.1.0", "Now", "Ratio", "Largest relative difference"]
+    rows = [[name, *both_ways(work, options.rows)] for name, work in WORKS.items()]
+    title = f"Seconds for the jackknife of {options.rows:,} rows in {N_PSUS:,} PSUs"
+    header = ["Work", "Refitted", "Linearised", "Ratio", "Largest relative difference"]
     text = f"{linearised}\n\n{csv_table(title, header, rows)}\n"
     (RESULTS / "bench_jackknife.rst").write_text(text)
-    return print(text)
+    print(text)
 
 
 if __name__ == "__main__":
