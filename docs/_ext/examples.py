@@ -56,7 +56,7 @@ def show_figures(app, doctree):
                 path = folder / f"{page.replace('/', '-')}-{len(figures) + 1}.png"
                 plt.figure(number).savefig(path, dpi=130, bbox_inches="tight")
                 uri, section = Path(os.path.relpath(path, app.srcdir)).as_posix(), _section(block)
-                title = section[0].astext()
+                title = f"{doctree.next_node(nodes.title).astext()}: {section[0].astext()}"
                 image = nodes.image(uri=f"/{uri}", alt=f"Plot: {title}", classes=["example-figure"])
                 block.parent.insert(block.parent.index(block) + 1, image)
                 figures.append((uri, title, section["ids"][0]))
