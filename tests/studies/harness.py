@@ -93,12 +93,12 @@ def misses(cells):
     chance = 1 - bdtr(int(high * n), n, 0.95) + bdtr(int(np.ceil(low * n)) - 1, n, 0.95)
     text = (
         f"The {len(cells)} coverages with dropout weights average {np.mean(coverages):.1%}, and the number "
-        f"off target is {len(rows)}. Each has a Monte Carlo standard error of "
+        f"outside {low:.1%} to {high:.1%} is {len(rows)}. Each has a Monte Carlo standard error of "
         f"{100 * np.sqrt(0.95 * 0.05 / n):.1f} points, so exact intervals would have "
-        f"{chance * len(cells):.2f} off target by chance."
+        f"{chance * len(cells):.2f} outside by chance."
     )
     header = ["Cell", "% coverage", "% too low", "% too high", "Bias over SD", "Mean SE over SD"]
-    return [text, csv_table("The cells off target", header, rows)] if rows else [text]
+    return [text, csv_table("The cells outside that range", header, rows)] if rows else [text]
 
 
 def csv_table(title, header, rows):

@@ -53,7 +53,7 @@ def main():
             [[name, percent(share, TARGET)] for name, share in means.drop(TEST).items()],
         ),
         f'In the same samples, ``{TEST}`` on four contrasts with ``df="effective"`` rejects '
-        f"{percent(means[TEST])}% of true nulls, for a target of 3 to 7%.",
+        f"{percent(means[TEST])}% of true nulls.",
     )
 
 
