@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import ipcsurv as ip
+from tests.bench.speed import data
 
 RELEASE, TOP = "9b9aead", Path(__file__).parents[2]
 
@@ -25,14 +26,12 @@ def turnbull():
     rng, n = np.random.default_rng(0), 100_000
     times, end = 4 * rng.weibull(1.5, n), rng.integers(4, 9, n)
     ends = {"left": np.minimum(np.floor(times), end), "right": np.where(times > end, np.inf, np.ceil(times))}
-    data = pd.DataFrame(ends).assign(w=rng.uniform(0.5, 3, n))
-    return lambda: ip.Turnbull("Interval(left, right) ~ 1").fit(data, weights="w")
+    rows = pd.DataFrame(ends).assign(w=rng.uniform(0.5, 3, n))
+    return lambda: ip.Turnbull("Interval(left, right) ~ 1").fit(rows, weights="w")
 
 
 def dropout_curve():
     """A million rows, with the design, the dropout model and the standard errors at every time."""
-    from speed import data
-
     rows = data.spell_rows(1_000_000)
     waves, persons = data.dropout_waves(rows), rows.drop_duplicates("id")
 
@@ -61,7 +60,11 @@ def least_seconds(work, repeats):
 
 def timed(folder):
     """Time the package in a folder, on one thread and in a process of its own."""
-    settings = {"PYTHONPATH": str(folder), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    settings = {
+        "PYTHONPATH": f"{folder}{os.pathsep}{TOP}",
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
     command = [sys.executable, __file__, "--worker"]
     return json.loads(
         subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE, check=True).stdout
