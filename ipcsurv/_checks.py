@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ipcsurv._limits import Limit
 from ipcsurv._single_precision import without_rounding, written_floats
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError
@@ -85,10 +86,10 @@ def check_shares(q: Any) -> Floats:
     return shares
 
 
-def check_size(what: str, cells: float, limit: float, remedy: str) -> None:
+def check_size(what: str, cells: float, limit: Limit, remedy: str) -> None:
     """Refuse an array past its limit, before it is allocated."""
-    if cells > limit:
-        raise InputError(f"{what} would hold {cells:,.0f} values, past the limit of {limit:,.0f}. {remedy}")
+    if cells > (most := limit.most):
+        raise InputError(f"{what} would hold {cells:,.0f} values, past the limit of {most:,}. {remedy}")
 
 
 def seed_sequence(random_state: Seed) -> np.random.SeedSequence:

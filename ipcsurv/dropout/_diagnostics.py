@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_ROW_VALUES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._process import DropoutProcess
@@ -18,7 +19,6 @@ from ipcsurv.report import TestResult
 _QUANTILES = {"min": 0.0, "q25": 0.25, "median": 0.5, "q75": 0.75, "q99": 0.99, "max": 1.0}
 # Fitted chances that agree to this many digits come from the same covariates.
 _DIGITS = 12
-_MAX_CELLS = 100_000_000
 
 
 def retention(table: FollowUp) -> pd.DataFrame:
@@ -162,7 +162,7 @@ def _with_products(x: Floats, names: list[str], terms: dict[str, list[int]]) -> 
         for j, k in combinations_with_replacement(term, 2)
         if (is_number[j] if j == k else term[j] != term[k])
     ]
-    check_size("The squares and products", len(x) * len(pairs), _MAX_CELLS, "Name fewer covariates.")
+    check_size("The squares and products", len(x) * len(pairs), MAX_ROW_VALUES, "Name fewer covariates.")
     labels = [f"{names[j]}^2" if j == k else f"{names[j]}:{names[k]}" for j, k in pairs]
     new = [centred[j] * centred[k] for j, k in pairs]
     kept = [k for k, label in enumerate(labels) if label not in names]

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ipcsurv._checks import check_size
-from ipcsurv._memory import grown
+from ipcsurv._limits import MAX_DROPOUT_PEOPLE, MAX_DROPOUT_ROWS, Limit
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._placement import CERTAIN, LOST, SHARED, place
@@ -19,9 +19,6 @@ from ipcsurv.variance._interface import DropoutLink, DropoutWeights
 
 # Keeps finite the weight of someone whom a replicate leaves out, so that zero times it is zero.
 _LARGEST_WEIGHT = 1e30
-# A curve's variance holds one table of rows by terms, and several of people by terms.
-MAX_ROW_CELLS, MAX_PERSON_CELLS = 120_000_000, 40_000_000
-_MOST_CELLS = 250_000_000
 _CHUNK = 8192
 
 
@@ -40,7 +37,10 @@ class CellWeights(DropoutWeights):
         return self
 
     def is_better_by_wave(self, n_rows: int, n_estimates: int) -> bool:
-        large = len(self.ids) * self.n_terms > MAX_PERSON_CELLS or n_rows * self.n_terms > MAX_ROW_CELLS
+        large = (
+            len(self.ids) * self.n_terms > MAX_DROPOUT_PEOPLE.most
+            or n_rows * self.n_terms > MAX_DROPOUT_ROWS.most
+        )
         return n_estimates <= self.n_terms // (1 if large else 4)
 
     def adjustment(self, cells: Ints, values: Floats) -> Floats:
@@ -199,7 +199,7 @@ class DropoutProcess(CellWeights):
 
     @cached_property
     def person_influence(self) -> Floats:
-        self._check_size(len(self.ids), MAX_PERSON_CELLS)
+        self._check_size(len(self.ids), MAX_DROPOUT_PEOPLE)
         return self.stack.pull_back(np.eye(self.n_terms))
 
     def adjustment(self, cells: Ints, values: Floats) -> Floats:
@@ -215,7 +215,7 @@ class DropoutProcess(CellWeights):
         return self.stack.pull_back(direct, table.accumulate_backwards(totals))
 
     def log_weight_gradient(self, cells: Ints) -> Floats:
-        self._check_size(len(cells), MAX_ROW_CELLS)
+        self._check_size(len(cells), MAX_DROPOUT_ROWS)
         table, blocks = self.follow_up, self.stack.blocks
         # Each wave reaches the terms of the blocks begun by then. A fixed weight, placed last, reaches none.
         begins = [table.wave[block.rows[0]] * (not self._pooled) for block in blocks]
@@ -253,7 +253,7 @@ class DropoutProcess(CellWeights):
         """The gradient of the log factors: by person, or by row so far if pooled."""
         table, stack = self.follow_up, self.stack
         n = len(table.person if self._pooled else table.ids)
-        self._check_size(n, MAX_ROW_CELLS if self._pooled else MAX_PERSON_CELLS)
+        self._check_size(n, MAX_DROPOUT_ROWS if self._pooled else MAX_DROPOUT_PEOPLE)
         slopes = np.zeros((n, self.n_terms))
         for block, span, slope in zip(stack.blocks, stack.spans, stack.slopes, strict=True):
             rows = block.rows if self._pooled else table.person[block.rows]
@@ -277,11 +277,9 @@ class DropoutProcess(CellWeights):
         weights[:, failed] = np.nan
         return weights
 
-    def _check_size(self, n: int, limit: int) -> None:
+    def _check_size(self, n: int, limit: Limit) -> None:
         remedy = 'Use fewer terms, ask for fewer times, or use variance="bootstrap".'
-        check_size(
-            "The derivatives of the dropout weights", n * self.n_terms, grown(limit, _MOST_CELLS), remedy
-        )
+        check_size("The derivatives of the dropout weights", n * self.n_terms, limit, remedy)
 
     def _log_weights(self, coefficients: Floats) -> Floats:
         logs = self.follow_up.accumulate(self.stack.log_factors(coefficients))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ipcsurv._checks import at_rows, few
+from ipcsurv._limits import MAX_DEGREE, MAX_SPLINE_DF
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
@@ -12,9 +13,6 @@ from ipcsurv.formula._basis_matrices import b_splines, natural_splines, polynomi
 from ipcsurv.formula._call import Site
 from ipcsurv.formula._memory import check_room
 from ipcsurv.formula._values import Logical, Matrix, Value, as_numbers, flag, one_count, one_number
-
-MAX_DEGREE = 20
-MAX_DF = 200
 
 
 def quantiles(x: Floats, probs: Floats) -> Floats:
@@ -44,7 +42,7 @@ def basis(x: Floats, width: int, compute: Callable[[Floats], Floats]) -> Matrix:
 
 def poly(site: Site, x: Value, degree: Value | None = None, *, raw: Value | None = None) -> Matrix:
     numbers = as_numbers(x, "x")
-    order = 1 if degree is None else one_count(degree, "degree", 1, MAX_DEGREE)
+    order = 1 if degree is None else one_count(degree, "degree", 1, MAX_DEGREE.most)
     if flag(raw, "raw"):
         return basis(numbers, order, lambda v: v[:, None] ** np.arange(1, order + 1))
 
@@ -82,10 +80,10 @@ def _knots(
     known, ends = finite_values(x), boundary_knots(x, boundary)
     if knots is not None:
         inner = np.sort(as_numbers(knots, "knots"))
-        if len(inner) > MAX_DF:
-            raise FormulaError(f"There are more knots than the limit of {MAX_DF}.")
+        if len(inner) > MAX_SPLINE_DF.most:
+            raise FormulaError(f"There are more knots than the limit of {MAX_SPLINE_DF.most}.")
     else:
-        n = 0 if df is None else one_count(df, "df", unknotted, MAX_DF) - unknotted
+        n = 0 if df is None else one_count(df, "df", unknotted, MAX_SPLINE_DF.most) - unknotted
         inside = finite_values(known[(known >= ends[0]) & (known <= ends[1])])
         inner = quantiles(inside, np.linspace(0, 1, n + 2)[1:-1])
     if not ((inner > ends[0]) & (inner < ends[1])).all():
@@ -158,7 +156,7 @@ def bs(
     Boundary_knots: Value | None = None,
 ) -> Matrix:
     numbers, whole = as_numbers(x, "x"), flag(intercept, "intercept")
-    order = 3 if degree is None else one_count(degree, "degree", 1, MAX_DEGREE)
+    order = 3 if degree is None else one_count(degree, "degree", 1, MAX_DEGREE.most)
     inner, ends = site.remember(lambda: _knots(numbers, df, knots, Boundary_knots, order + whole))
     if (beyond := (numbers < ends[0]) | (numbers > ends[1])).any():
         warn(

@@ -9,12 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ipcsurv._checks import at_rows, count, suggest
+from ipcsurv._limits import MAX_VECTOR
 from ipcsurv._types import Bools
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._syntax import Node
-
-MAX_VECTOR = 10_000
 
 T = TypeVar("T")
 
@@ -53,8 +52,8 @@ class Site:
             warn(f"{self.node.text} is missing in {at_rows(lost)}, where {why}.")
 
     def check_length(self, length: float) -> None:
-        if length > MAX_VECTOR:
-            raise FormulaError(f"The vector would be longer than the limit of {MAX_VECTOR:,} values.")
+        if length > MAX_VECTOR.most:
+            raise FormulaError(f"The vector would be longer than the limit of {MAX_VECTOR.most:,} values.")
 
     def check_numbers(self, result: np.ndarray, *inputs: np.ndarray) -> np.ndarray:
         """Return the result of arithmetic, with a warning if it was undefined for known inputs."""

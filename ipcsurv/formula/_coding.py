@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ipcsurv._checks import few
+from ipcsurv._limits import MAX_COLUMNS, MAX_DEGREE
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._contrasts import MAX_POLYNOMIAL_LEVELS, contrast_matrix, reference_level
+from ipcsurv.formula._contrasts import contrast_matrix, reference_level
 from ipcsurv.formula._grouping import Grouping
 from ipcsurv.formula._memory import COPIES, check_room
 from ipcsurv.formula._right_side import Column, Shape
@@ -25,7 +26,6 @@ from ipcsurv.tables import ColumnLabel, Part
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-MAX_COLUMNS = 5_000
 # These leave a column's meaning as it was, so that its label serves for the call.
 _TRANSPARENT = (
     "factor",
@@ -91,9 +91,9 @@ class Coding:
             if label in without:
                 continue
             width = math.prod(_width(shapes[i], i in reduced) for i in term)
-            if len(self.names) + width > MAX_COLUMNS:
+            if len(self.names) + width > MAX_COLUMNS.most:
                 raise FormulaError(
-                    f"With {label}, the design matrix is past the limit of {MAX_COLUMNS:,} columns. "
+                    f"With {label}, the design matrix is past the limit of {MAX_COLUMNS.most:,} columns. "
                     "Merge levels, or use strata() or cluster() for a variable with very many."
                 )
             parts = [_part(terms.variables[i].text, i, shapes[i], i in reduced) for i in term]
@@ -291,9 +291,9 @@ def _part(text: str, variable: int, shape: Shape, reduced: bool) -> _Part:
 def _question_polynomials(text: str, n: int, column: str | None) -> None:
     name = "x" if column is None else name_node(column).text
     remedy = f"Write factor({name}, ordered = FALSE) to compare each level with the first"
-    if n > MAX_POLYNOMIAL_LEVELS:
+    if n > MAX_DEGREE.most:
         raise FormulaError(
-            f"{text} is ordered, and has more than the {MAX_POLYNOMIAL_LEVELS} levels that polynomial "
+            f"{text} is ordered, and has more than the {MAX_DEGREE.most} levels that polynomial "
             f"contrasts allow. {remedy}."
         )
     if column is not None:

@@ -15,7 +15,6 @@ from ipcsurv.formula._factors import factor, level_at_code
 from ipcsurv.formula._syntax import Node
 from ipcsurv.formula._values import Contrast, Factor, Value, as_numbers, one_count, one_string
 
-MAX_POLYNOMIAL_LEVELS = 20
 _R_KINDS = ("treatment", "SAS", "sum", "helmert", "poly", "diff")
 _PATSY_KINDS = {kind.capitalize(): kind for kind in _R_KINDS if kind != "SAS"}
 _KINDS = {**{kind: kind for kind in _R_KINDS}, **{f"contr.{kind}": kind for kind in _R_KINDS}, **_PATSY_KINDS}

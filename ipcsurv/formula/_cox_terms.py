@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ipcsurv._checks import check_option
+from ipcsurv._limits import MAX_DEGREE, MAX_SPLINE_DF
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._bases import MAX_DEGREE, MAX_DF, basis, boundary_knots
+from ipcsurv.formula._bases import basis, boundary_knots
 from ipcsurv.formula._basis_matrices import even_splines
 from ipcsurv.formula._call import Site, apply
 from ipcsurv.formula._evaluate import Scope
@@ -123,9 +124,11 @@ def _pspline(
     if share is None and freedom <= 1:
         raise FormulaError("df must be above 1. For a straight line, use the variable itself.")
     n = round(2.5 * freedom if nterm is None else one_number(nterm, "nterm"))
-    if not 3 <= n <= MAX_DF or (share is None and freedom > n):
-        raise FormulaError(f"nterm must be at least 3 and at least df, up to the limit of {MAX_DF}, not {n}.")
-    order = 3 if degree is None else one_count(degree, "degree", 1, MAX_DEGREE)
+    if not 3 <= n <= MAX_SPLINE_DF.most or (share is None and freedom > n):
+        raise FormulaError(
+            f"nterm must be at least 3 and at least df, up to the limit of {MAX_SPLINE_DF.most}, not {n}."
+        )
+    order = 3 if degree is None else one_count(degree, "degree", 1, MAX_DEGREE.most)
     ends = site.remember(lambda: boundary_knots(numbers, Boundary_knots))
     site.remember(lambda: {"df": freedom, "theta": share}, "options")
     values = basis(numbers, n + order - 1, lambda v: even_splines(v, ends, n, order)).values

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._checks import at_rows, few, suggest
+from ipcsurv._limits import MAX_CAUSES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -23,7 +24,6 @@ from ipcsurv.formula._values import (
 )
 from ipcsurv.tables import means_no_answer
 
-_MAX_CAUSES = 100
 _MAX_MISSING_CODES = 5
 _UNKNOWN = (97, 98, 99, 997, 998, 999, 9997, 9998, 9999)
 
@@ -110,10 +110,10 @@ def competing_events(
         label = _censoring_label(name, event, states, censored)
         causes = used.select([i for i, other in enumerate(used.labels) if other != label])
         fractional = isinstance(event, np.ndarray) and bool((event[rows] != np.floor(event[rows])).any())
-        if fractional or len(causes.levels) > _MAX_CAUSES:
+        if fractional or len(causes.levels) > MAX_CAUSES.most:
             raise InputError(
                 f"The event {name!r} has the values {few(causes.labels)}. Causes are labels or whole "
-                f"numbers, up to a limit of {_MAX_CAUSES} of them. Check the order of Surv()'s arguments."
+                f"numbers, up to a limit of {MAX_CAUSES.most} of them. Check the order of Surv()'s arguments."
             )
         _question_coding(name, event, states, used, censored)
         question_twins(used, f"The event {name!r}")

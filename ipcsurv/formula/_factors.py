@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import few, suggest
+from ipcsurv._limits import MAX_VECTOR
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._call import MAX_VECTOR, Site
+from ipcsurv.formula._call import Site
 from ipcsurv.formula._grouping import group_by
 from ipcsurv.formula._syntax import quote
 from ipcsurv.formula._values import (
@@ -200,10 +201,10 @@ def cut(
 def _edges(x: Floats, breaks: Value) -> Floats:
     if len(breaks) != 1:
         edges = np.sort(as_numbers(breaks, "breaks"))
-        if len(edges) > MAX_VECTOR or len(edges) < 2 or not (edges[1:] > edges[:-1]).all():
-            raise FormulaError(f"breaks must be 2 to {MAX_VECTOR:,} distinct numbers, not {few(edges)}.")
+        if len(edges) > MAX_VECTOR.most or len(edges) < 2 or not (edges[1:] > edges[:-1]).all():
+            raise FormulaError(f"breaks must be 2 to {MAX_VECTOR.most:,} distinct numbers, not {few(edges)}.")
         return edges
-    n = one_count(breaks, "the number of intervals", 2, MAX_VECTOR)
+    n = one_count(breaks, "the number of intervals", 2, MAX_VECTOR.most)
     known = x[np.isfinite(x)]
     if not len(known) or known.min() == known.max():
         raise FormulaError("x must vary to be cut into equal intervals.")

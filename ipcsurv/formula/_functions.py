@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ipcsurv._limits import MAX_VECTOR
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import _bases, _factors, _text_functions, _transforms
-from ipcsurv.formula._call import MAX_VECTOR, Site
+from ipcsurv.formula._call import Site
 from ipcsurv.formula._operators import binary
 from ipcsurv.formula._values import (
     Factor,
@@ -121,7 +122,7 @@ def _seq(
     if length_out is not None:
         if by is not None:
             raise FormulaError("Give by or length.out, not both.")
-        return np.linspace(first, last, one_count(length_out, "length.out", 1, MAX_VECTOR))
+        return np.linspace(first, last, one_count(length_out, "length.out", 1, MAX_VECTOR.most))
     step = (1.0 if last >= first else -1.0) if by is None else one_number(by, "by")
     if step == 0 or (last - first) / step < 0:
         raise FormulaError(f"Steps of {step:g} do not lead from {first:g} to {last:g}.")

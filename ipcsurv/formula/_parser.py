@@ -4,12 +4,10 @@ import re
 from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
+from ipcsurv._limits import MAX_CHARACTERS, MAX_NESTING
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._foreign import formula_text
 from ipcsurv.formula._syntax import CONSTANTS, NAME, Node, call, chain, name_node, number_text, quote
-
-MAX_LENGTH = 20_000
-MAX_DEPTH = 50
 
 _TOKEN = re.compile(
     rf"""(?P<space>\s+|\#[^\n]*)
@@ -75,9 +73,9 @@ def _expression(text: str) -> Node:
 def _checked(text: object, what: str, example: str) -> str:
     if not isinstance(text, str):
         raise FormulaError(f"{what} must be text such as {example!r}, not {type(text).__name__}.")
-    if len(text) > MAX_LENGTH:
+    if len(text) > MAX_CHARACTERS.most:
         raise FormulaError(
-            f"{what} may have {MAX_LENGTH:,} characters, and this has {len(text):,}. "
+            f"{what} may have {MAX_CHARACTERS.most:,} characters, and this has {len(text):,}. "
             "Compute long expressions as columns, or write . for all columns."
         )
     return text
@@ -148,8 +146,10 @@ class _Parser:
 
     def descend(self) -> None:
         self.depth += 1
-        if self.depth > MAX_DEPTH:
-            self.fail(f"The expression nests past the limit of {MAX_DEPTH} levels. Compute part as a column.")
+        if self.depth > MAX_NESTING.most:
+            self.fail(
+                f"The expression nests past the limit of {MAX_NESTING.most} levels. Compute part as a column."
+            )
 
     def operand(self) -> Node:
         kind, text, _ = self.next

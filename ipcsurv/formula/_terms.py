@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
 from operator import or_
 
+from ipcsurv._limits import MAX_TERMS
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula._syntax import Node, name_node
 
-MAX_TERMS = 2_000
 #: A random effect, ``(1 | id)``, is held as a call of this name on its two sides.
 RANDOM = "|"
 _MAX_PRODUCTS = 500_000
@@ -77,7 +77,8 @@ def _names_intercept(node: Node) -> bool:
 
 def _refuse_size() -> FormulaError:
     return FormulaError(
-        f"The formula expands past the limit of {MAX_TERMS:,} terms. Ask for fewer variables or interactions."
+        f"The formula expands past the limit of {MAX_TERMS.most:,} terms. Ask for fewer variables or "
+        "interactions."
     )
 
 
@@ -99,7 +100,7 @@ class _Algebra:
         for node in nodes:
             self.spend(10)
             if node.text not in self.bits:
-                if len(self.nodes) == MAX_TERMS:
+                if len(self.nodes) == MAX_TERMS.most:
                     raise _refuse_size()
                 self.bits[node.text] = 1 << len(self.nodes)
                 self.nodes.append(node)
@@ -131,7 +132,7 @@ class _Algebra:
                 terms = self.power(terms, operand)
             else:
                 terms = self.combine(operator, terms, self.expand(operand, adding != (operator == "-")), node)
-            if len(terms) > MAX_TERMS:
+            if len(terms) > MAX_TERMS.most:
                 raise _refuse_size()
         return terms
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._checks import check_option
+from ipcsurv._limits import MAX_SPLINE_DF
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError
-from ipcsurv.formula._bases import MAX_DF, basis, finite_values
+from ipcsurv.formula._bases import basis, finite_values
 from ipcsurv.formula._call import Site
 from ipcsurv.formula._values import (
     Logical,
@@ -83,15 +84,15 @@ def cubic_spline(name: str) -> Callable[..., Matrix]:
         numbers = as_numbers(x, "x")
         if (df is None) == (knots is None):
             raise FormulaError("Give either df or knots.")
-        if knots is not None and len(knots) > MAX_DF:
-            raise FormulaError(f"There are more knots than the limit of {MAX_DF}.")
+        if knots is not None and len(knots) > MAX_SPLINE_DF.most:
+            raise FormulaError(f"There are more knots than the limit of {MAX_SPLINE_DF.most}.")
         if constraints is not None:
             check_option("constraints", one_string(constraints, "constraints"), ["center"])
         transform, _ = _fitted(
             site,
             name,
             numbers,
-            df=None if df is None else one_count(df, "df", 2, MAX_DF),
+            df=None if df is None else one_count(df, "df", 2, MAX_SPLINE_DF.most),
             knots=None if knots is None else as_numbers(knots, "knots").tolist(),
             lower_bound=None if lower_bound is None else one_number(lower_bound, "lower_bound"),
             upper_bound=None if upper_bound is None else one_number(upper_bound, "upper_bound"),

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_TABLE_ROWS
 from ipcsurv._types import Ints
 from ipcsurv.report import RESULT_COLUMNS, Record, carrying, is_count, recorded
 
-MAX_TABLE_ROWS = 20_000_000
 _MAX_NAMED = 3
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_DERIVATIVES
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._column_influence import ByColumns
 from ipcsurv.numerics._influence import Influence, Squares
@@ -19,7 +20,6 @@ _FEW_PARTS = 16
 # Up to this many cells, their covariances are held in full.
 _FEW_CELLS = 1000
 _CHUNK_CELLS = 1_000_000
-_MAX_PRODUCTS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class CellInfluence(ByColumns):
             if self.strata is None:
                 products = min(width**2, np.square(np.diff(totals.indptr), dtype=float).sum())
                 remedy = "Merge strata, use fewer pieces or periods, or use variance='bootstrap'."
-                check_size("The baseline's covariance", products, _MAX_PRODUCTS, remedy)
+                check_size("The baseline's covariance", products, MAX_DERIVATIVES, remedy)
             gram = totals.T @ scale_rows(totals, coefficients)
         gram = gram if by_cell else self.spread.T @ gram @ self.spread
         return gram.toarray() if n_cells <= _FEW_CELLS else gram

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_ROW_VALUES
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._column_influence import ByColumns, SideBySide
 from ipcsurv.numerics._influence import Dense, Influence, LowRank, Squares, apply_squares
@@ -17,7 +18,6 @@ from ipcsurv.numerics._risk_sets import RiskSets
 from ipcsurv.numerics._sums import running_after, sum_by
 
 _CHUNK_CELLS = 2_000_000
-_MAX_DENSE_CELLS = 100_000_000
 # The covariance at a pair of slots costs about as much as writing out this many influence values.
 _PAIR_COST = 100
 
@@ -30,9 +30,7 @@ def _chunks(columns: int, height: int) -> Iterator[slice]:
 @singledispatch
 def mix(influence: Influence, matrix: sparse.csc_array) -> Influence:
     """Return ``influence @ matrix``. A kind of influence that can avoid writing itself out registers here."""
-    check_size(
-        "The influence values", int(np.prod(influence.shape)), _MAX_DENSE_CELLS, "Ask for fewer times."
-    )
+    check_size("The influence values", int(np.prod(influence.shape)), MAX_ROW_VALUES, "Ask for fewer times.")
     return Dense(influence.to_array() @ matrix)
 
 

@@ -13,6 +13,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_ROW_TIMES
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._change_points import Pairs, RunningSquares
 from ipcsurv.numerics._influence import Dense, Influence, Squares, apply_squares
@@ -24,7 +25,6 @@ _CHUNK_CELLS = 1_000_000
 _FEW_COLUMNS = 3
 _FEW_LOADINGS = 64
 _WIDEST_RANGE = 1e7
-_MAX_DIRECT = 2_000_000_000
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ class ProcessInfluence(Influence):
             apart = np.isin(groups, groups[heavy])
             remedy = "Some risks or weights dwarf the rest. Ask for fewer times, or check for outliers."
             check_size(
-                "The influence of the heaviest rows", apart.sum() * len(self.slots), _MAX_DIRECT, remedy
+                "The influence of the heaviest rows", apart.sum() * len(self.slots), MAX_ROW_TIMES, remedy
             )
             labels, codes = np.unique(groups[apart], return_inverse=True)
             for columns, totals in (

@@ -1,11 +1,11 @@
 """Refusing the requests whose memory would be out of all proportion to the user's table."""
 
-from ipcsurv._checks import check_size
-from ipcsurv._memory import grown
+from dataclasses import replace
 
-# Each limit suits 4 GB, and grows with the memory up to a ceiling.
-_MAX_GRID, _GRID_CEILING, _SPARSE = 30_000_000, 200_000_000, 4
-_MAX_CUT, _ROWS_CEILING = 250_000_000, 200_000_000
+from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_CUT_CELLS, MAX_PANEL_GRID
+
+_SPARSE = 4
 # The columns that cutting adds, and the arrays that it works with.
 _WORKING_COLUMNS = 12
 
@@ -13,7 +13,7 @@ _WORKING_COLUMNS = 12
 def check_grid(what: str, n_cells: int, n_rows: int, remedy: str) -> None:
     """Guard a table of people by times that a long file would leave mostly empty."""
     if n_cells > _SPARSE * n_rows:
-        check_size(what, n_cells, grown(_MAX_GRID, _GRID_CEILING), remedy)
+        check_size(what, n_cells, MAX_PANEL_GRID, remedy)
 
 
 def check_cut(n_rows: float, n_columns: int) -> None:
@@ -22,6 +22,6 @@ def check_cut(n_rows: float, n_columns: int) -> None:
     check_size(
         f"The {n_rows:,.0f} rows after cutting",
         float(n_rows) * width,
-        grown(_MAX_CUT, _ROWS_CEILING * width),
+        replace(MAX_CUT_CELLS, ceiling=MAX_CUT_CELLS.ceiling and MAX_CUT_CELLS.ceiling * width),
         "Keep only the columns that you need, or cut the table in parts and join them.",
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_size, count, few
+from ipcsurv._limits import MAX_SPELL_WAVES
 from ipcsurv._types import Bools, Floats, Ints, Seed
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -16,8 +17,6 @@ from ipcsurv.panel._sizes import check_cut
 from ipcsurv.panel._spells import SpellColumns, Spells, read_spells
 from ipcsurv.panel._take import with_columns
 from ipcsurv.tables import as_frame, set_labels, value_labels, variable_labels
-
-_MAX_SPELL_WAVES = 1_000_000_000
 
 
 def split_spells(
@@ -142,7 +141,7 @@ def cut(spells: Spells) -> Pieces:
         wave = np.arange(len(spell)) + np.repeat(first - (np.cumsum(sizes) - sizes), sizes)
     else:
         remedy = "Cut the spells in parts and join them."
-        check_size("The table of spells by waves", len(begin) * opens.shape[1], _MAX_SPELL_WAVES, remedy)
+        check_size("The table of spells by waves", len(begin) * opens.shape[1], MAX_SPELL_WAVES, remedy)
         overlaps = np.empty((len(begin), opens.shape[1]), dtype=bool)
         for wave_at, (opening, closing) in enumerate(zip(opens.T, closes.T, strict=True)):
             overlaps[:, wave_at] = np.maximum(begin, opening[person]) < np.minimum(end, closing[person])

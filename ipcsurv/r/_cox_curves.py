@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_number, check_option, check_points, check_size
+from ipcsurv._limits import MAX_DERIVATIVES
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import NewData
@@ -17,7 +18,6 @@ from ipcsurv.r._arguments import check_flags, choose, r_function
 from ipcsurv.tables import as_frame
 from ipcsurv.variance import Statistic
 
-_MAX_JACOBIAN_CELLS = 100_000_000
 _METHODS = {1: "product-limit", 2: "breslow"}
 _TIES = {1: "breslow", 2: "efron"}
 _PATHS = "For covariates that change along a path of rows, use fit.predict_survival(newdata, id=...)."
@@ -145,7 +145,7 @@ def _curves(
     check_size(
         "The derivatives of the curves",
         total * (len(cox.coefficients.parameters) + 1),
-        _MAX_JACOBIAN_CELLS,
+        MAX_DERIVATIVES,
         remedy,
     )
     rows, strata = (

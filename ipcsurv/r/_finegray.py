@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_size
+from ipcsurv._limits import MAX_TABLE_ROWS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Response, expand, formula_columns, parse_formula
@@ -16,8 +17,6 @@ from ipcsurv.r._cases import Cases, read_table
 from ipcsurv.r._expressions import Context, with_term
 from ipcsurv.r._multistate import censoring_level
 from ipcsurv.tables import as_floats
-
-_MAX_ROWS = 20_000_000
 
 
 @r_function(timefix=TIMEFIX, na_action="Rows keep their missing covariates, which coxph() then leaves out.")
@@ -142,7 +141,7 @@ def _expand(response: Response, rows: Ints, code: int, first: Bools, last: Bools
     ahead = np.searchsorted(pieces, own, side="right")
     sizes = 1 + other * (len(pieces) - ahead)
     check_size(
-        "finegray()'s table", sizes.sum(), _MAX_ROWS, "Use ipcsurv.FineGray, which needs no extra rows."
+        "finegray()'s table", sizes.sum(), MAX_TABLE_ROWS, "Use ipcsurv.FineGray, which needs no extra rows."
     )
     source = np.arange(len(rows)).repeat(sizes)
     number = np.arange(len(source)) - (np.cumsum(sizes) - sizes)[source]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_size, count, few
+from ipcsurv._limits import MAX_CROSSTAB, MAX_ROW_VALUES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
@@ -34,7 +35,6 @@ from ipcsurv.variance import Statistic
 RHO = "Give rho to svrepdesign()."
 # A table keeps the covariances of this many estimates, and of more only if covmat asks.
 _COVARIED = 1_000
-_MAX_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Groups:
         levels = [np.unique(f.codes[known], return_index=True, return_inverse=True) for f in factors]
         shape = [len(present) for present, _, _ in levels]
         cells = np.ravel_multi_index([inverse for _, _, inverse in levels], shape, order="F")
-        check_size("The table", int(np.prod(shape)) * empty, _MAX_CELLS, "Take fewer factors or levels.")
+        check_size("The table", int(np.prod(shape)) * empty, MAX_CROSSTAB, "Take fewer factors or levels.")
         kept, codes = np.arange(np.prod(shape)) if empty else np.unique(cells), np.full(design.n, -1)
         codes[known] = np.searchsorted(kept, cells)
         keys, labels = {}, []
@@ -322,7 +322,7 @@ def svyvar(
     with domains("svyvar", x, None, inputs, None, context, df=np.inf) as found:
         variables, state = [variable.as_number("svyvar()") for variable in found.variables()], found.state
         size = len(state.sample.weights) * len(variables) ** 2
-        check_size("The rows by pairs of variables", size, 100_000_000, "Take fewer variables at a time.")
+        check_size("The rows by pairs of variables", size, MAX_ROW_VALUES, "Take fewer variables at a time.")
         statistic = _Covariances(np.column_stack([v.values for v in variables]), state.sample.weights)
         pairs = product([variable.name for variable in variables], repeat=2)
         names = pd.Index([":".join(dict.fromkeys(pair)) for pair in pairs], name="term")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_size, few
+from ipcsurv._limits import MAX_EFFECTS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Spec
@@ -23,7 +24,6 @@ from ipcsurv.report import GREY, Curve, plot_curves, plot_forest, ratio_scale
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_CELLS = 20_000_000
 _TAKEN = ("estimate", "std_error", "conf_low", "conf_high", "df", "p_value", "reference")
 
 
@@ -62,7 +62,9 @@ def effect(
     at = own.distinct if at is None else own.checked("at", at)
     axes = {**_subgroups(own, by, data), own: at}
     size = math.prod(map(len, axes.values()))
-    check_size("The table of effects", size * len(spec.names), _MAX_CELLS, "Give fewer values in at= or by=.")
+    check_size(
+        "The table of effects", size * len(spec.names), MAX_EFFECTS, "Give fewer values in at= or by=."
+    )
     grid = zip(*itertools.product(*axes.values()), strict=True)
     keys = pd.DataFrame(
         {setting.name: setting.column(values) for setting, values in zip(axes, grid, strict=True)}

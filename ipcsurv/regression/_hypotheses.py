@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count, few, suggest
+from ipcsurv._limits import MAX_CHARACTERS
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.numerics import independent_columns, invert, wald_p
 from ipcsurv.report import TestResult
-
-_MAX_TEXT = 20_000
 
 
 def equations(hypothesis: Any, names: Sequence[str], terms: Mapping[str, Sequence[int]]) -> Floats:
@@ -44,8 +43,10 @@ def _parse(text: str, names: Sequence[str], terms: Mapping[str, Sequence[int]]) 
         return np.eye(len(names), len(names) + 1)[list(terms[text.strip()])]
     from patsy import DesignInfo, PatsyError
 
-    if len(text) > _MAX_TEXT:
-        raise InputError(f"The hypothesis is past the limit of {_MAX_TEXT:,} characters. Give a matrix.")
+    if len(text) > MAX_CHARACTERS.most:
+        raise InputError(
+            f"The hypothesis is past the limit of {MAX_CHARACTERS.most:,} characters. Give a matrix."
+        )
     try:
         # R writes equality as == too, but a name such as I(x == 1)TRUE must keep its own.
         plain = text if any("==" in name for name in names) else text.replace("==", "=")

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_option, check_size, suggest
+from ipcsurv._limits import MAX_STANDARDIZED
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -23,7 +24,6 @@ from ipcsurv.report import carrying
 from ipcsurv.tables import column
 from ipcsurv.variance import Statistic
 
-_MAX_CELLS = 100_000_000
 #: Turns rows by linear predictors into rows by means, and their derivatives: rows by means by predictors.
 InverseLink = Callable[[Floats], tuple[Floats, Floats]]
 
@@ -135,7 +135,9 @@ class Margins:
         ``width`` is how many numbers are kept for each row.
         """
         n, spec, own = len(self.rows), self.covariates.spec, self.setting
-        check_size("The covariates to average over", n * width, _MAX_CELLS, "Choose fewer rows with subset=.")
+        check_size(
+            "The covariates to average over", n * width, MAX_STANDARDIZED, "Choose fewer rows with subset=."
+        )
         data = self.covariates.data.take(self.rows).reset_index(drop=True)
         first = self._set(data, self.levels[0])
         same = Change(
@@ -162,7 +164,9 @@ class Margins:
                 rest = [None if part is None else part[kinds] for part in (new.strata, new.offset)]
             changes.append(Change(kinds, columns, new.matrix[:, columns] - before[:, columns], *rest))
             cells += changes[-1].values.size + 2 * n * (own.name in baseline)
-            check_size("The covariates that at= changes", cells, _MAX_CELLS, "Give fewer values in at=.")
+            check_size(
+                "The covariates that at= changes", cells, MAX_STANDARDIZED, "Give fewer values in at=."
+            )
         return first, changes
 
     def _set(self, data: pd.DataFrame, level: Any) -> NewData:
@@ -362,7 +366,7 @@ class AverageMeans(Statistic):
         """The slopes in the working parameters, and each row's influence through the averaging alone."""
         fit, average, k = self._coefficients, self._average, len(self.estimate)
         remedy = "Give fewer values in at=, or fewer groups in by=."
-        check_size("The rows by margins", len(average.weights) * k, _MAX_CELLS, remedy)
+        check_size("The rows by margins", len(average.weights) * k, MAX_STANDARDIZED, remedy)
         shares, width = average.shares(average.weights), self.means.shape[1]
         mixing = comparison_slopes(self.means, self._contrast).tocsr()
         slopes, values = np.zeros((k, len(fit.estimate))), np.zeros((len(average.places), k))

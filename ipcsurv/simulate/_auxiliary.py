@@ -16,9 +16,9 @@ from ipcsurv._checks import (
     count,
     seed_sequence,
 )
+from ipcsurv._limits import MAX_SIMULATED
 from ipcsurv._pickling import versioned
 from ipcsurv._types import Floats, Seed
-from ipcsurv.simulate._panel import MAX_PERSONS
 
 _SIGNS = {"minimum": 1, "maximum": -1}
 _MAX_SIGMA = 10.0
@@ -102,7 +102,7 @@ def auxiliary_sample(
     """
     n = check_count("n", n)
     size = check_count(
-        "population_size", 10 * n if population_size is None else population_size, n, MAX_PERSONS
+        "population_size", 10 * n if population_size is None else population_size, n, MAX_SIMULATED.most
     )
     check_option("errors", errors, _SIGNS)
     power = _SIGNS[errors] * check_number("sigma", sigma, 0, _MAX_SIGMA)

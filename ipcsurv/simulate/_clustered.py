@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import special
 
 from ipcsurv._checks import check_count, check_size, seed_sequence
+from ipcsurv._limits import MAX_SIMULATED
 from ipcsurv._types import Floats, Ints, Seed
-from ipcsurv.simulate._panel import MAX_PERSONS, YEARLY_INTERVIEWS, Histories, Panel, Truth, observe
+from ipcsurv.simulate._panel import YEARLY_INTERVIEWS, Histories, Panel, Truth, observe
 
 _COEF = {"x1": 0.4, "sexM": 0.3}
 _SHAPE, _SCALE, _MEAN_GAP = 1.2, 45.0, 150.0
@@ -62,7 +63,7 @@ def clustered_panel(n_psus: int = 50, *, psu_size: int = 30, random_state: Seed 
     (50, {'x1': 0.4, 'sexM': 0.3})
     """
     n = check_count("n_psus", n_psus, low=2 * len(_STRATUM_WEIGHTS)) * check_count("psu_size", psu_size)
-    check_size("A column of the panel", n, MAX_PERSONS, "Ask for fewer PSUs, or smaller ones.")
+    check_size("A column of the panel", n, MAX_SIMULATED, "Ask for fewer PSUs, or smaller ones.")
     rng, psu = np.random.default_rng(seed_sequence(random_state)), np.arange(n) // psu_size
 
     def score(share: float) -> Floats:

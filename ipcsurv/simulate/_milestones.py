@@ -5,17 +5,10 @@ import pandas as pd
 from scipy import special
 
 from ipcsurv._checks import check_count, seed_sequence
+from ipcsurv._limits import MAX_SIMULATED
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError
-from ipcsurv.simulate._panel import (
-    MAX_PERSONS,
-    Histories,
-    Panel,
-    Truth,
-    correlated_pair,
-    logistic_losses,
-    observe,
-)
+from ipcsurv.simulate._panel import Histories, Panel, Truth, correlated_pair, logistic_losses, observe
 
 _INTERVIEWS = 12 * np.array([0, 1, 3, 5, 7, 9])
 _MEAN, _SPREAD = 72.0, 9.6
@@ -52,7 +45,7 @@ def milestone_panel(scenario: int = 1, *, n: int = 1450, random_state: Seed = No
     """
     if check_count("scenario", scenario) > len(_SCENARIOS):
         raise InputError(f"scenario must be from 1 to {len(_SCENARIOS)}, not {scenario}.")
-    n, rng = check_count("n", n, high=MAX_PERSONS), np.random.default_rng(seed_sequence(random_state))
+    n, rng = check_count("n", n, high=MAX_SIMULATED.most), np.random.default_rng(seed_sequence(random_state))
     explained, correlation, ratio = _SCENARIOS[scenario - 1]
     beta = _SPREAD * np.sqrt(explained / (1 + ratio**2 + 2 * correlation * ratio))
     x1, x2 = correlated_pair(rng, n, correlation)

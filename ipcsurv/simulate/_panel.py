@@ -12,7 +12,6 @@ from ipcsurv._pickling import versioned
 from ipcsurv._types import Bools, Floats, Ints
 
 YEARLY_INTERVIEWS = 52 * np.arange(7)
-MAX_PERSONS = 10_000_000
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_count, check_number, count, seed_sequence
+from ipcsurv._limits import MAX_SIMULATED
 from ipcsurv._parallel import run_tasks
 from ipcsurv._types import Seed
 from ipcsurv._warn import warn
@@ -17,7 +18,6 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.simulate._results import Record, read_results
 from ipcsurv.simulate._study import Study
 
-_MAX_SAMPLES = 10_000_000
 _PATIENCE = 20
 # The warning filters belong to the process, so threads must take turns to record warnings.
 _FILTERS = threading.RLock()
@@ -82,7 +82,7 @@ def run_study(
     for name, function in {"generate": generate, "analyse": analyse}.items():
         if not callable(function):
             raise InputError(f"{name} must be a function, not {type(function).__name__}. Pass it uncalled.")
-    n_samples = check_count("n_samples", n_samples, low=2, high=_MAX_SAMPLES)
+    n_samples = check_count("n_samples", n_samples, low=2, high=MAX_SIMULATED.most)
     alpha = check_number("alpha", alpha, 0, 1)
     # Dropping a bit lets the seeds sit in a table's signed integers.
     seeds = (seed_sequence(random_state).generate_state(n_samples, np.uint64) >> np.uint64(1)).tolist()

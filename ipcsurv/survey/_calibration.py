@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_option, check_points, check_size, count, few, suggest
-from ipcsurv._memory import grown
+from ipcsurv._limits import MAX_CALIBRATION
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import DesignError
 from ipcsurv.formula import model_frame
@@ -16,12 +16,10 @@ from ipcsurv.numerics import sum_by
 from ipcsurv.survey._calibration_equations import Distance, calibration_factors, orthonormal_basis
 from ipcsurv.tables import as_floats
 
-_MAX_CELLS = (40_000_000, 100_000_000)
-
 
 def check_cells(what: str, cells: int, remedy: str) -> None:
     """Refuse a table of people by totals that is too large, given the several copies that a fit makes."""
-    check_size(what, cells, grown(*_MAX_CELLS), remedy)
+    check_size(what, cells, MAX_CALIBRATION, remedy)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ipcsurv._checks import check_count, check_number, check_option, count, seed_sequence
+from ipcsurv._limits import MAX_BOOTSTRAP
 from ipcsurv._types import Floats, Ints, Seed
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import DesignError, InputError, VarianceWarning
@@ -14,7 +15,6 @@ from ipcsurv.survey._resampling import Bootstrap, HalfSamples, Jackknife, Nested
 from ipcsurv.survey._stages import Stage
 
 GENERATED_TYPES = ("bootstrap", "jackknife", "brr", "fay")
-MAX_BOOTSTRAP = 1_000_000
 
 _R_SPELLINGS = {"subbootstrap": "bootstrap", "jk1": "jackknife", "jkn": "jackknife"}
 
@@ -58,7 +58,7 @@ def generate_replicates(
     units, n_units = psu, layout.n_units
     source: Source
     if type == "bootstrap":
-        n = check_count("n", n, low=2, high=MAX_BOOTSTRAP)
+        n = check_count("n", n, low=2, high=MAX_BOOTSTRAP.most)
         seed = seed_sequence(random_state)
         source = Bootstrap(layout, seed)
         mean_squares = 1 + factors[stratum_of_psu] / excess

@@ -5,6 +5,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from ipcsurv._checks import check_option, check_size, count, few
+from ipcsurv._limits import MAX_WRITTEN_REPLICATES
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
@@ -14,7 +15,6 @@ from ipcsurv.survey._replicates import Replicates, StoredMultipliers
 from ipcsurv.survey._roster import Roster
 from ipcsurv.survey._stages import Stage
 from ipcsurv.survey._supplied_replicates import (
-    MAX_REPLICATE_CELLS,
     implied_units,
     matrix_rank,
     read_multipliers,
@@ -159,7 +159,7 @@ class ReplicateDesign(Design):
                [ 0., 14.]])
         """
         remedy = "Fits do not need this table: pass the design itself."
-        check_size("The replicate weights", self.n * self.n_replicates, MAX_REPLICATE_CELLS, remedy)
+        check_size("The replicate weights", self.n * self.n_replicates, MAX_WRITTEN_REPLICATES, remedy)
         result = np.empty((self.n, self.n_replicates))
         step = max(1, _BLOCK_CELLS // self.n)
         for start in range(0, self.n_replicates, step):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_number, check_option, check_points, check_size, count, few, suggest
-from ipcsurv._memory import grown
+from ipcsurv._limits import MAX_SUPPLIED_REPLICATES
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import DesignError, VarianceWarning
@@ -18,9 +18,7 @@ from ipcsurv.survey._generated_replicates import check_rho
 from ipcsurv.tables import as_floats, as_frame, column
 
 SUPPLIED_TYPES = ("bootstrap", "jackknife", "jk1", "jkn", "brr", "fay", "sdr", "other")
-MAX_REPLICATE_CELLS = 250_000_000
 
-_MAX_SUPPLIED_CELLS = 120_000_000
 _COPIED_ROWS = 128
 _HASH_BASE = np.uint64(0x9E3779B97F4A7C15)
 _R_SPELLINGS = {"successive-difference": "sdr", "acs": "sdr"}
@@ -91,8 +89,7 @@ def _read_values(frame: pd.DataFrame, spec: Any, reserved: list[Any]) -> tuple[S
 def _empty(people: int, n: int) -> Floats:
     if n < 2:
         raise DesignError(f"replicates gives {count(n, 'column')}, but a variance needs at least 2.")
-    limit = grown(_MAX_SUPPLIED_CELLS, MAX_REPLICATE_CELLS)
-    check_size("The replicate weights", people * n, limit, "Use fewer replicates.")
+    check_size("The replicate weights", people * n, MAX_SUPPLIED_REPLICATES, "Use fewer replicates.")
     return np.empty((people, n), order="F")
 
 

@@ -6,13 +6,12 @@ from typing import ClassVar, Protocol, runtime_checkable
 import numpy as np
 
 from ipcsurv._checks import count
+from ipcsurv._limits import MAX_INFLUENCE
 from ipcsurv._pickling import versioned
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import VarianceError
 from ipcsurv.numerics import Dense, Influence
 from ipcsurv.variance._sample import Sample
-
-MAX_INFLUENCE_CELLS = 200_000_000
 
 
 class Statistic(ABC):
@@ -43,10 +42,10 @@ class Statistic(ABC):
         """Return a rows by ``k`` array: each row's weight times the derivative in that weight."""
         influence = self._influence()
         rows = influence.shape[0]
-        if rows * len(self.estimate) > MAX_INFLUENCE_CELLS:
+        if rows * len(self.estimate) > MAX_INFLUENCE.most:
             raise VarianceError(
                 f"The influence of {rows:,} rows on {len(self.estimate):,} estimates is past the limit of "
-                f"{MAX_INFLUENCE_CELLS:,} values. Ask for fewer times, or use a built-in engine."
+                f"{MAX_INFLUENCE.most:,} values. Ask for fewer times, or use a built-in engine."
             )
         return influence.to_array()
 

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_INFLUENCE
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.variance._contract import MAX_INFLUENCE_CELLS, Statistic
+from ipcsurv.variance._contract import Statistic
 from ipcsurv.variance._linearize import by_person, calibrated, whole_influence
 from ipcsurv.variance._sample import Sample
 
@@ -27,7 +28,7 @@ def person_influence(statistic: Statistic, sample: Sample, *, through_dropout: b
         the dropout weights count as known, as in the ``"naive"`` variance.
     """
     cells = sample.n_persons * len(statistic.estimate)
-    check_size("The people's influence values", cells, MAX_INFLUENCE_CELLS, "Ask for fewer estimates.")
+    check_size("The people's influence values", cells, MAX_INFLUENCE, "Ask for fewer estimates.")
     rows = statistic._influence()
     persons = (
         whole_influence(rows, sample) if through_dropout else calibrated(by_person(rows, sample), sample)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._checks import check_option, check_size
+from ipcsurv._limits import MAX_COVARIANCES
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceError, VarianceWarning
@@ -26,7 +27,6 @@ _BY_NAME: dict[str, BuiltIn] = {
     "jackknife": Replicate("jackknife"),
     "replicate": Replicate(random_state=0),
 }
-_MAX_COVARIANCE_CELLS = 25_000_000
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class _UserEngine(BuiltIn):
     def covariance(self, statistic: Statistic, sample: Sample) -> Floats:
         k = len(statistic.estimate)
         remedy = "Ask for fewer estimates, or give the engine a variances() method."
-        check_size(f"The covariance matrix from {self.name}", k * k, _MAX_COVARIANCE_CELLS, remedy)
+        check_size(f"The covariance matrix from {self.name}", k * k, MAX_COVARIANCES, remedy)
         return self._checked(self.engine.covariance(statistic, sample), (k, k))
 
     def variances(self, statistic: Statistic, sample: Sample) -> Floats:

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ipcsurv as ip
+from ipcsurv import _limits
 from ipcsurv.exceptions import InputError, IpcsurvWarning
-from ipcsurv.survey import _calibration
 from ipcsurv.variance import Binder, Replicate
 from tests.subjects import design_of, dropout_of, people
 
@@ -189,7 +189,7 @@ def test_the_remedies_work(message, run, slip, remedies):
 
 
 def test_replicates_serve_too_many_post_strata_for_linearisation(monkeypatch):
-    monkeypatch.setattr(_calibration, "_MAX_CELLS", (100, 100))
+    monkeypatch.setattr(_limits.MAX_CALIBRATION, "ceiling", 100)
     design = DESIGN.poststratify("~ group", {"a": 300, "b": 300})
     with pytest.raises(InputError, match="replicate variances"):
         curve(design=design)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._checks import check_size
-from ipcsurv._memory import grown
+from ipcsurv._limits import MAX_COX_SCORES
 from ipcsurv._types import Floats, Ints
 from ipcsurv.inference import Coefficients
 from ipcsurv.models.cox._frailty import Frailties
@@ -28,7 +28,6 @@ from ipcsurv.numerics import (
 )
 from ipcsurv.variance._interface import remembered
 
-_MAX_DENSE_CELLS = 50_000_000, 500_000_000  # in 4 GB, and in any memory
 _TASK_CELLS = 200_000
 # A replicate is solved to this share of its distance from the full fit. With few events the steps shrink less
 # evenly, so that the next one is harder to foresee, and the share is smaller.
@@ -78,7 +77,7 @@ class CoxCoefficients(Coefficients):
             self._check_width(len(self.parameters), "Put a factor with so many levels in strata().")
 
     def _check_width(self, columns: int, remedy: str) -> None:
-        check_size("The rows' scores", len(self.weights) * columns, grown(*_MAX_DENSE_CELLS), remedy)
+        check_size("The rows' scores", len(self.weights) * columns, MAX_COX_SCORES, remedy)
 
     def row_scores(self) -> Floats:
         return self.dense_point.row_scores()

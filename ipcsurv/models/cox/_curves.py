@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ipcsurv._checks import check_size
-from ipcsurv._memory import grown
+from ipcsurv._limits import MAX_FRAILTY_CURVES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.inference import Parts
 from ipcsurv.models.cox._baseline import Baseline, breslow, product_limit_baseline, product_limit_steps
@@ -26,7 +26,6 @@ from ipcsurv.variance import Statistic
 METHODS = ("breslow", "product-limit")
 # What frailties add to a baseline's error is found at this many times, or more if the rows are few.
 _KNOTS, _KNOT_CELLS = 24, 1_000_000
-_MAX_KNOT_CELLS = 60_000_000, 600_000_000  # in 4 GB, and in any memory
 
 
 class CoxCurve(Statistic):
@@ -137,9 +136,7 @@ class CoxCurve(Statistic):
         ]
         knots = np.unique(np.concatenate(thinned))
         cells = len(knots) * max(len(rate), len(self._slots))
-        check_size(
-            "The frailties' part in the curves", cells, grown(*_MAX_KNOT_CELLS), "Ask for fewer times."
-        )
+        check_size("The frailties' part in the curves", cells, MAX_FRAILTY_CURVES, "Ask for fewer times.")
         slopes, slots = np.empty((len(frailties.values), len(knots))), np.arange(len(risk.times))
         for j, knot in enumerate(knots):
             counted = (slots <= knot) & (risk.stratum == risk.stratum[knot])

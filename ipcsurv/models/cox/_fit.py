@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_count, check_option, check_points, check_size, few
+from ipcsurv._limits import MAX_EFRON_EVENTS, MAX_ROW_TIMES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Grouping, ModelFrame, Response
@@ -44,9 +45,7 @@ from ipcsurv.numerics import (
 )
 from ipcsurv.variance import Sample
 
-_MAX_EFRON_STEPS = 50_000_000
 _NO_TIES = Ties(np.zeros(0, dtype=np.intp))
-MAX_TIME_PAIRS = 2_000_000_000
 # A matrix is held sparse if it has this many columns and cells, and no more than this share is filled.
 _SPARSE_COLUMNS, _SPARSE_CELLS, _SPARSE_SHARE = 64, 2_000_000, 0.15
 
@@ -126,7 +125,7 @@ def tied_steps(method: str, risk: RiskSets, counts: Floats | None) -> Ties:
     ):
         return _NO_TIES
     tied = np.bincount(risk.event_slots, None if counts is None else counts[risk.event_rows], len(risk.times))
-    check_size("Efron's steps", tied.sum(), _MAX_EFRON_STEPS, "Use ties='breslow'.")
+    check_size("Efron's steps", tied.sum(), MAX_EFRON_EVENTS, "Use ties='breslow'.")
     return Ties(tied.astype(np.intp))
 
 
@@ -201,7 +200,7 @@ def with_effects(plain: PartialLikelihood, effects: dict[int, tuple[Any, Floats]
     """Return the likelihood in which some columns are a function of these values and of time."""
     risk = plain.risk
     remedy = "With tt(), every row is visited at each event time that it is at risk. Round the times."
-    check_size("The pairs of rows and event times", (risk.leave - risk.enter).sum(), MAX_TIME_PAIRS, remedy)
+    check_size("The pairs of rows and event times", (risk.leave - risk.enter).sum(), MAX_ROW_TIMES, remedy)
     times = risk.times[risk.event_slots]
     effects = {j: (f.checked(values[risk.event_rows], times), values) for j, (f, values) in effects.items()}
     with np.errstate(all="ignore"):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_size, few, suggest
+from ipcsurv._limits import MAX_PAIRS, MAX_ROW_TIMES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -19,8 +20,6 @@ from ipcsurv.report import TestResult, carrying
 from ipcsurv.variance import Statistic
 
 _BLOCK_CELLS = 1_000_000
-_MAX_WORK = 2_000_000_000
-_MAX_PAIRS = 5_000
 
 
 class NothingToCompare(InputError):
@@ -152,7 +151,7 @@ class Comparison:
         )
         if not state.resolve(variance)._trusts_model(state.sample):
             work = len(entries) * len(self.groups.codes)
-            check_size("The contrasts times the rows", work, _MAX_WORK, "Ask for fewer times.")
+            check_size("The contrasts times the rows", work, MAX_ROW_TIMES, "Ask for fewer times.")
         statistic = Contrasts(base, entries, references, self.ratio)
         columns = {name: np.tile(values, len(self.curves)) for name, values in inner.items()}
         keys = keyed(self.groups.keys, self.curves.repeat(width), reference=self.label, **columns)
@@ -192,7 +191,7 @@ def adjusted(p_values: Floats, method: str) -> Floats:
 def pairwise_tests(groups: Grouping, test: Callable[[Bools], TestResult], adjust: str) -> pd.DataFrame:
     """Test each pair of groups on its own rows. ``test`` takes a mask of the groups to compare."""
     check_option("adjust", adjust, ("holm", "bonferroni", "BH"))
-    check_size("The pairs of groups", groups.n * (groups.n - 1) // 2, _MAX_PAIRS, "Compare fewer groups.")
+    check_size("The pairs of groups", groups.n * (groups.n - 1) // 2, MAX_PAIRS, "Compare fewer groups.")
     rows, apart = [], []
     for pair in combinations(range(groups.n), 2):
         names = [groups.labels[g] for g in pair]

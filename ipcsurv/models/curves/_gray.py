@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_size, few
+from ipcsurv._limits import MAX_CURVE_GROUPS, MAX_GRAY_CELLS, MAX_ROW_VALUES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
@@ -18,8 +19,6 @@ from ipcsurv.numerics import Dense, Influence, RiskSets, divide, running_after, 
 from ipcsurv.regression import quadratic_test
 from ipcsurv.report import TestResult
 from ipcsurv.variance import Sample, Statistic
-
-_MAX_GROUPS, _MAX_CELLS = 100, 10_000_000
 
 
 class GrayScores:
@@ -153,12 +152,14 @@ def gray_test(curves: CurveSet, state: FitState, cause: Any, rho: float, varianc
     """Compare the groups within any strata."""
     engine, sample = state.resolve(variance), state.sample
     groups, risk = compared(curves, "Gray's test")
-    if groups.n > _MAX_GROUPS:
-        raise InputError(f"Gray's test takes at most {_MAX_GROUPS} groups, not {groups.n:,}. Merge some.")
+    if groups.n > MAX_CURVE_GROUPS.most:
+        raise InputError(
+            f"Gray's test takes at most {MAX_CURVE_GROUPS.most} groups, not {groups.n:,}. Merge some."
+        )
     remedy = "Compare fewer groups, or round the times."
-    check_size("Gray's table of times by groups", len(risk.times) * groups.n, _MAX_CELLS, remedy)
+    check_size("Gray's table of times by groups", len(risk.times) * groups.n, MAX_GRAY_CELLS, remedy)
     check_size(
-        "Gray's table of rows by groups", len(risk.leave) * groups.n, 10 * _MAX_CELLS, "Merge some groups."
+        "Gray's table of rows by groups", len(risk.leave) * groups.n, MAX_ROW_VALUES, "Merge some groups."
     )
     wanted = curves.response.status == curves.causes.index(cause) + 1
     statistic = GrayStatistic(risk, wanted, groups, sample, rho)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_option, check_points, check_size, few
+from ipcsurv._limits import MAX_LIFE_TABLE
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import FitState, Variance, crossed, keyed
@@ -16,7 +17,6 @@ from ipcsurv.models.curves._hazard_functions import HazardFunction, Hazards
 from ipcsurv.models.curves._risk_table import Counts
 from ipcsurv.numerics import RiskSets, divide, sum_by
 
-_MAX_SLOPES = 20_000_000
 _ROUNDING = 1e-12
 
 
@@ -135,7 +135,9 @@ def life_table(
         )
     edges = np.union1d(0.0, cuts)
     size = curves.groups.n * (len(edges) - 1) ** 2
-    check_size("The life table's groups times its intervals squared", size, _MAX_SLOPES, "Give fewer cuts.")
+    check_size(
+        "The life table's groups times its intervals squared", size, MAX_LIFE_TABLE, "Give fewer cuts."
+    )
     intervals = Intervals.of(curves, edges, right)
     statistic, entering = LifeTable(intervals, state.sample.weights, kind), intervals.entering
     groups, places = crossed(curves.groups.n, np.arange(len(edges) - 1))

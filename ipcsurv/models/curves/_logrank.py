@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_size, few
+from ipcsurv._limits import MAX_COVARIANCES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import VarianceWarning
@@ -31,7 +32,6 @@ from ipcsurv.report import TestResult
 from ipcsurv.variance import Sample, Statistic
 from ipcsurv.variance._interface import BuiltIn
 
-_MAX_GROUPS = 5_000
 FEW_EVENTS = 5
 
 
@@ -110,7 +110,7 @@ def logrank_test(
 
 
 def check_groups(groups: Grouping) -> None:
-    check_size("The log-rank test's covariance matrix", groups.n**2, _MAX_GROUPS**2, "Compare fewer groups.")
+    check_size("The log-rank test's covariance matrix", groups.n**2, MAX_COVARIANCES, "Compare fewer groups.")
 
 
 def events_table(labels: Sequence[str], sizes: Floats, observed: Floats, scores: Floats) -> pd.DataFrame:

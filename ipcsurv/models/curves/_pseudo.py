@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_size
+from ipcsurv._limits import MAX_COVARIANCES, MAX_ROW_VALUES
 from ipcsurv._types import Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -14,8 +15,6 @@ from ipcsurv.inference import FitState, as_index, check_table_size
 from ipcsurv.numerics import sum_by
 from ipcsurv.variance import Statistic
 
-_MAX_COVARIANCE_CELLS = 25_000_000
-_MAX_INFLUENCE_CELLS = 100_000_000
 _NAME_SPELLS = "Give id= a value for each row of the data that names its spell, as in id=rows['spell']."
 
 
@@ -23,7 +22,7 @@ def covariance_table(
     state: FitState, statistic: Statistic, keys: pd.DataFrame, variance: Any
 ) -> pd.DataFrame:
     """Return the covariance matrix of a report, labelled by its keys."""
-    check_size("The covariance matrix", len(keys) ** 2, _MAX_COVARIANCE_CELLS, "Ask for fewer times.")
+    check_size("The covariance matrix", len(keys) ** 2, MAX_COVARIANCES, "Ask for fewer times.")
     matrix, unknown = (
         state.resolve(variance).covariance(statistic, state.sample),
         np.isnan(statistic.estimate),
@@ -49,7 +48,7 @@ def pseudo_table(
     own, weights, width = groups[first], sample.weights[first], len(keys) // (groups.max() + 1)
     check_table_size(len(first) * width)
     remedy = "Ask for fewer times, or fit the groups one at a time."
-    check_size("The influence of the spells", len(first) * len(keys), _MAX_INFLUENCE_CELLS, remedy)
+    check_size("The influence of the spells", len(first) * len(keys), MAX_ROW_VALUES, remedy)
     columns = own[:, None] * width + np.arange(width)
     influence = np.take_along_axis(statistic._influence().collapse(spells, len(first)).to_array(), columns, 1)
     sizes = sum_by(own, weights, groups.max() + 1)[own] / weights

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_number, check_option, check_size, few
+from ipcsurv._limits import MAX_TIME_CELLS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.inference import keyed
@@ -19,7 +20,6 @@ from ipcsurv.numerics import RiskSets, divide, rows_by, sum_by
 _GRID_POINTS = 101
 _FEW_AT_RISK = 10
 _MAX_PERIODS = 10_000
-_MAX_KERNEL = 50_000_000
 # The normal reference rule for the half-width of Epanechnikov's kernel.
 _NORMAL_RULE = 2.34
 
@@ -130,7 +130,7 @@ def _kernel_rows(
     first, last = (risk.locate(at.groups, at.times + side * reach) + 1 for side in (-1, 1))
     starts = np.append(0, np.cumsum((last - first) * known))
     remedy = "Ask for fewer times or a smaller bandwidth, or round the durations."
-    check_size("The event times in all the kernel's windows", starts[-1], _MAX_KERNEL, remedy)
+    check_size("The event times in all the kernel's windows", starts[-1], MAX_TIME_CELLS, remedy)
     slots, values = np.empty(starts[-1], dtype=np.intp), np.empty((2, starts[-1]))
     for j in np.flatnonzero(known):
         own = slice(starts[j], starts[j + 1])

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_size, count, few
+from ipcsurv._limits import MAX_CROSSTAB
 from ipcsurv._types import Ints
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError
 from ipcsurv.formula import number_text
@@ -34,7 +35,6 @@ from ipcsurv.report import Summary, TestResult
 from ipcsurv.tables import Labels, Part
 
 _MOST_LEVELS = 100
-_MAX_CELLS = 1_000_000
 # The test of a larger table is slow enough to wait until it is asked for.
 _TESTED_CELLS = 400
 
@@ -170,7 +170,7 @@ def _complete_factors(found: Domains) -> list[Variable]:
 def _tabulated(found: Domains, factors: list[Variable], within: str | None, deff: bool | str) -> Crosstab:
     groups, state, rows = found.groups, found.state, factors[0].rows
     shape = (groups.n, *(len(factor.terms) for factor in factors))
-    check_size("The table", prod(shape), _MAX_CELLS, "Merge levels, or take fewer variables.")
+    check_size("The table", prod(shape), MAX_CROSSTAB, "Merge levels, or take fewer variables.")
     codes = np.ravel_multi_index((groups.codes[rows], *(factor.values for factor in factors)), shape)
     cells = _Cells([factor.name for factor in factors], shape, rows, codes)
     entries, order = _shares(found, cells, _axis(factors, within))

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_TESTED_CELLS
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.inference import FitState, Variance
@@ -20,7 +21,6 @@ from ipcsurv.report import TestResult
 from ipcsurv.tables import Part
 
 METHODS = ("F", "Chisq", "Wald", "adjWald", "lincom", "saddlepoint")
-_MAX_CELLS = 2_500
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,9 @@ def independence_test(
     freedom under simple random sampling, and the mean design effect.
     """
     size, sample, engine = int(np.prod(shape)), state.sample, state.resolve(variance)
-    check_size("The table to be tested", size, _MAX_CELLS, "Merge levels, or test one domain at a time.")
+    check_size(
+        "The table to be tested", size, MAX_TESTED_CELLS, "Merge levels, or test one domain at a time."
+    )
     variable = Variable([Part("cell", level="")] * size, rows, cells)
     entries = Entries([variable], [np.zeros(len(sample.weights), dtype=np.intp)], 1, sample)
     shares, n = entries.ratios.estimate, int(entries.known[0])

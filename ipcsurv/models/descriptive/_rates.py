@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_number, check_points, check_size, few
+from ipcsurv._limits import MAX_RATE_PIECES
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
@@ -26,8 +27,6 @@ from ipcsurv.inference import (
 from ipcsurv.models.descriptive._domains import question_one_unit
 from ipcsurv.models.descriptive._ratios import Ratios
 from ipcsurv.models.duration import one_response
-
-_MAX_PIECES = 20_000_000
 
 
 def rates(
@@ -132,7 +131,7 @@ def _by_stretch(
     start = np.zeros(len(stop)) if response.start is None else response.start
     first = np.searchsorted(edges[1:], start, side="right")
     spans = np.searchsorted(edges[1:], stop) - first + 1
-    check_size("The rows cut at the cuts", spans.sum(), _MAX_PIECES, "Use fewer cuts.")
+    check_size("The rows cut at the cuts", spans.sum(), MAX_RATE_PIECES, "Use fewer cuts.")
     bounds = np.r_[0, np.cumsum(spans)]
     rows = np.repeat(np.arange(len(stop)), spans)
     at = first[rows] + np.arange(len(rows)) - bounds[rows]

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_COVARIANCES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
@@ -20,7 +21,6 @@ from ipcsurv.regression import read_contrasts
 from ipcsurv.report import Summary, carrying, recorded, records_in
 from ipcsurv.variance import Statistic
 
-_MAX_COVARIANCES = 25_000_000
 _LIMITS = ["conf_low", "conf_high"]
 
 
@@ -48,7 +48,7 @@ class Covariances:
     def among(self, entries: Ints, variance: Variance | None) -> Floats:
         """Leave the other estimates out, so that a replicate in which one of them fails still counts."""
         remedy = "Take fewer domains, or use contrast(), which needs only those that it names."
-        check_size("The covariance matrix", len(entries) ** 2, _MAX_COVARIANCES, remedy)
+        check_size("The covariance matrix", len(entries) ** 2, MAX_COVARIANCES, remedy)
         result, slopes = np.full((len(entries),) * 2, np.nan), self.slopes[entries]
         if (known := np.isfinite(slopes)).any():
             found = self.state.covariance(self.statistic.take(entries[known]), variance)
@@ -120,7 +120,7 @@ class SurveyTable(Summary):
                 "There are no domains to compare. Give by=, or name the estimates, as in "
                 f"contrast('{names[-1]} - {names[0]}')."
             )
-        check_size("The contrasts", len(names) ** 2, _MAX_COVARIANCES, "Name the contrasts that you want.")
+        check_size("The contrasts", len(names) ** 2, MAX_COVARIANCES, "Name the contrasts that you want.")
         unit, later = np.eye(len(names)), range(width, len(names))
         return {f"{names[j]} - {names[j % width]}": unit[j] - unit[j % width] for j in later}
 

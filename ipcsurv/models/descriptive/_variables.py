@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_ROW_VALUES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import Grouping, ModelFrame, formula_sides, model_frame, part_of
@@ -16,8 +17,6 @@ from ipcsurv.inference import check_table_size
 from ipcsurv.models.descriptive._ratios import Ratios
 from ipcsurv.tables import Part
 from ipcsurv.variance import Sample
-
-_MAX_VALUES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ class Entries:
     ) -> None:
         self.terms = [term for variable in variables for term in variable.terms]
         n_rows, width, depth = len(sample.weights), len(self.terms), len(variables)
-        check_size("The rows by variables", n_rows * depth, _MAX_VALUES, "Take fewer variables at a time.")
+        check_size("The rows by variables", n_rows * depth, MAX_ROW_VALUES, "Take fewer variables at a time.")
         check_table_size(n_domains * width)
         sizes = [len(variable.terms) for variable in variables]
         firsts = np.cumsum([0, *sizes])

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_BASELINE, MAX_SCORES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import Coefficients
@@ -18,10 +19,6 @@ from ipcsurv.models.discrete._periods import Periods, Shape, by_stratum
 from ipcsurv.models.discrete._sums import PeriodSums
 from ipcsurv.models.duration import WorkingScale
 from ipcsurv.numerics import Maximum, independent_columns, maximize, sum_by
-
-MAX_TERMS = 2_000
-_MAX_CELLS = 100_000_000
-
 
 #: Makes the sums for some columns of the working matrix.
 Summing = Callable[[Floats], PeriodSums]
@@ -94,7 +91,7 @@ class CurvedBaseline:
         after, until = after.clip(low, high), until.clip(low, high)
         used, places = np.unique(strata, return_inverse=True)
         width, p = high - low, len(self.coefficients.parameters)
-        check_size("The baseline", len(used) * width * p, _MAX_CELLS, "Ask for earlier times.")
+        check_size("The baseline", len(used) * width * p, MAX_SCORES, "Ask for earlier times.")
         times = np.tile(np.arange(low + 1, low + width + 1), len(used))
         basis = by_stratum(self.shape.columns(times), used.repeat(width), len(self.periods.labels))
         slopes = sparse.hstack([basis[:, self.kept], sparse.csr_array((len(times), matrix.shape[1]))], "csr")
@@ -145,8 +142,8 @@ def fit_curved(
     """Fit a baseline formula, from a hazard that is constant in each stratum."""
     n_strata, strata, terms = len(periods.labels), periods.strata[periods.used], shape.spec.names
     q, remedy = n_strata * len(terms), "Merge strata, shorten the formula, or use baseline=None."
-    check_size("The list of the baseline's coefficients", q, MAX_TERMS, remedy)
-    check_size("The table of scores", max(len(x), len(strata)) * q, _MAX_CELLS, remedy)
+    check_size("The list of the baseline's coefficients", q, MAX_BASELINE, remedy)
+    check_size("The table of scores", max(len(x), len(strata)) * q, MAX_SCORES, remedy)
     basis = by_stratum(shape.columns(periods.times[periods.used]), strata, n_strata).toarray()
     events, at_risk = (sum_by(periods.strata, 1.0 * n, n_strata) for n in (periods.n_event, periods.n_risk))
     start = np.zeros(q + x.shape[1])

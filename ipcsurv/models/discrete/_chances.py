@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_DERIVATIVES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.inference import Derived
 from ipcsurv.models.discrete._curves import Kind
 from ipcsurv.models.discrete._exits import PeriodCoefficients
-from ipcsurv.models.discrete._person_periods import MAX_CELLS, PersonPeriods
+from ipcsurv.models.discrete._person_periods import PersonPeriods
 from ipcsurv.models.discrete._random_intercept import normal_nodes
 from ipcsurv.models.discrete._sums import bounded_exp
 from ipcsurv.numerics import PeriodTerms
@@ -44,7 +45,7 @@ class Stretches:
 
     def jacobian(self, parameters: Floats) -> Floats:
         remedy = "Predict for fewer rows or times at once."
-        check_size("The table of derivatives", len(self.first) * len(parameters), MAX_CELLS, remedy)
+        check_size("The table of derivatives", len(self.first) * len(parameters), MAX_DERIVATIVES, remedy)
         return np.vstack([slopes for _, slopes in self._chunks(parameters, True)])
 
     def _chunks(self, parameters: Floats, derivative: bool) -> Iterator[tuple[Floats, Floats]]:

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import linalg
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_BASELINE, MAX_SCORES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula import Grouping
 from ipcsurv.inference import Derived
-from ipcsurv.models.discrete._baselines import MAX_TERMS, baseline_names, estimable_columns, reported
+from ipcsurv.models.discrete._baselines import baseline_names, estimable_columns, reported
 from ipcsurv.models.discrete._exits import ExitLikelihood, PeriodCoefficients
 from ipcsurv.models.discrete._periods import period_bounds
-from ipcsurv.models.discrete._person_periods import MAX_CELLS, PeriodCoding, PersonPeriods, expanded
+from ipcsurv.models.discrete._person_periods import PeriodCoding, PersonPeriods, expanded
 from ipcsurv.models.discrete._random_intercept import RandomLikelihood
 from ipcsurv.numerics import Maximum, PeriodTerms, independent_columns, maximize, sum_by
 from ipcsurv.regression import Covariates
@@ -106,8 +107,8 @@ def fit_periods(
     order = units if random is None else np.argsort(random.groups.codes, kind="stable")
     rows, pointers, owners = fitted_periods(coding, covariates, order)
     remedy = "Use a short formula as baseline=, longer periods, or fewer strata or exits."
-    check_size("The list of the baseline's coefficients", k * rows.n_levels, MAX_TERMS, remedy)
-    check_size("The table of scores", len(weights) * k * rows.width, MAX_CELLS, remedy)
+    check_size("The list of the baseline's coefficients", k * rows.n_levels, MAX_BASELINE, remedy)
+    check_size("The table of scores", len(weights) * k * rows.width, MAX_SCORES, remedy)
     status, ended = np.zeros(len(owners), dtype=np.intp), np.flatnonzero(response.status[order])
     status[pointers[ended + 1] - 1] = response.status[order][ended]
     if random is not None:

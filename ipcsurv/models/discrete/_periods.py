@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import at_rows, check_size, few
+from ipcsurv._limits import MAX_PERIODS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Response, Spec, formula_sides, model_frame
 from ipcsurv.numerics import sum_by
 
-_MAX_PERIODS = 5_000_000
 _MAX_KNOT_ROWS = 2_000_000
 _ROUNDING = 1e-6
 
@@ -27,7 +27,7 @@ def whole_periods(times: Floats) -> Floats:
 def period_bounds(response: Response, rows: Ints) -> tuple[Ints, Ints]:
     """Return the period before each row's first, and its last. ``rows`` are positions for messages."""
     both = np.stack([np.zeros(len(rows)) if response.start is None else response.start, response.stop])
-    check_size("The list of periods", both.max(initial=0), _MAX_PERIODS, "Count time in longer periods.")
+    check_size("The list of periods", both.max(initial=0), MAX_PERIODS, "Count time in longer periods.")
     whole = np.rint(both)
     if (off := np.abs(both - whole) > _ROUNDING).any():
         remedy = (
@@ -79,7 +79,7 @@ class Periods:
         np.minimum.at(opens, strata, start)
         np.maximum.at(closes, strata, stop)
         bounds = np.concatenate([[0], np.cumsum(closes - opens)])
-        check_size("The list of periods", bounds[-1], _MAX_PERIODS, "Use longer periods or fewer strata.")
+        check_size("The list of periods", bounds[-1], MAX_PERIODS, "Use longer periods or fewer strata.")
         shift, size = (bounds[:-1] - opens)[strata], bounds[-1] + 1
         first, after = start + shift, stop + shift
         n_risk = np.cumsum(sum_by(first, counts, size) - sum_by(after, counts, size))[:-1].astype(np.int64)

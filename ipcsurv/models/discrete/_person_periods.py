@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_PERIOD_CELLS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula import NewData, Spec
 from ipcsurv.models.discrete._periods import Periods, Shape, by_stratum
@@ -14,7 +15,6 @@ from ipcsurv.models.discrete._sums import runs
 from ipcsurv.models.duration import WorkingScale
 from ipcsurv.numerics import sum_by, weighted_cross
 
-MAX_CELLS = 100_000_000
 #: A linear predictor that stands for infinity: the chance that it leaves is below 1e-43.
 LIMIT = 100.0
 
@@ -22,7 +22,9 @@ LIMIT = 100.0
 def expanded(start: Ints, stop: Ints, width: int, remedy: str) -> tuple[Ints, Ints, Ints]:
     """Cut rows into periods. Return where each row's begin, and each period's row and time."""
     lengths = stop - start
-    check_size("The table of periods by covariates", int(lengths.sum()) * (width + 4), MAX_CELLS, remedy)
+    check_size(
+        "The table of periods by covariates", int(lengths.sum()) * (width + 4), MAX_PERIOD_CELLS, remedy
+    )
     pointers, times = runs(start + 1, lengths)
     return pointers, np.repeat(np.arange(len(start)), lengths), times.astype(np.intp)
 
@@ -128,7 +130,7 @@ class PeriodCoding:
         cells, keys = pd.factorize(times * n_strata + strata)
         columns = self.shape.columns(keys // n_strata)
         remedy = "Merge strata, or shorten the baseline's formula."
-        check_size("The baseline", columns.size * n_strata, MAX_CELLS, remedy)
+        check_size("The baseline", columns.size * n_strata, MAX_PERIOD_CELLS, remedy)
         basis = by_stratum(np.nan_to_num(columns), keys % n_strata, n_strata).toarray()
         unknown = np.isnan(columns.sum(axis=1))[cells]
         return PersonPeriods(cells, basis, basis.shape[1], nothing, nothing, unknown, np.zeros_like(unknown))

@@ -12,13 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_PERIOD_SCORES, MAX_PERIODS_AT_RISK
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.numerics import LINKS as ALL_LINKS
 from ipcsurv.numerics import PeriodTerms, sort_by, sum_by, weighted_cross
 
 _BLOCK_CELLS, _BLOCK_ROWS = 24_000, 4096
-_MAX_CELLS = 200_000_000
-_MAX_SCORES = 50_000_000
 _LARGEST = 300.0
 
 
@@ -159,7 +158,7 @@ class PeriodSums:
         lengths = self._last - self._first
         lengths[self.events] += 1
         remedy = "Use variance='model' or False, a formula as baseline=, or longer periods."
-        check_size("The table of periods at risk", lengths.sum(), _MAX_SCORES, remedy)
+        check_size("The table of periods at risk", lengths.sum(), MAX_PERIOD_SCORES, remedy)
         pointers, cells = runs(self._first, lengths)
         values = np.empty(len(cells))
         for rows, _, _ in self._blocks:
@@ -192,7 +191,9 @@ def _blocks(first: Ints, last: Ints) -> list[_Block]:
         areas = (last[start : start + _BLOCK_ROWS] - lows) * np.arange(1, len(lows) + 1)
         n = max(int(areas.searchsorted(_BLOCK_CELLS, side="right")), 1)
         total += int(areas[n - 1])
-        check_size("The table of periods at risk", total, _MAX_CELLS, "Count time in longer periods.")
+        check_size(
+            "The table of periods at risk", total, MAX_PERIODS_AT_RISK, "Count time in longer periods."
+        )
         rows, cells = slice(start, start + n), np.arange(lows[n - 1], last[start + n - 1])[:, None]
         lasted = (first[rows] <= cells) & (cells < last[rows])
         blocks.append(_Block(rows, slice(lows[n - 1], last[start + n - 1]), None if lasted.all() else lasted))

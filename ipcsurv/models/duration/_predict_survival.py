@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_option, check_points, check_size, few
-from ipcsurv._memory import grown
+from ipcsurv._limits import MAX_WIDE_PREDICTIONS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import InputError
@@ -22,7 +22,7 @@ from ipcsurv.tables import as_floats, as_frame, column
 from ipcsurv.variance import Statistic
 
 _BLOCK_CELLS = 4_000_000
-_MANY_COLUMNS, _MAX_WIDE_CELLS, _MAX_WIDE_CELLS_EVER = 100, 25_000_000, 1_000_000_000
+_MANY_COLUMNS = 100
 
 
 def survival_table(
@@ -96,8 +96,7 @@ def onsets(covariates: Covariates, table: pd.DataFrame, given: Any, id: Any) -> 
 def _coded(fit: DurationModel, table: pd.DataFrame) -> NewData:
     if len(fit.coef_) > _MANY_COLUMNS:
         remedy = "Predict for fewer rows at once, or put a factor with many levels in strata()."
-        limit = grown(_MAX_WIDE_CELLS, _MAX_WIDE_CELLS_EVER)
-        check_size("The covariates to predict for", len(table) * len(fit.coef_), limit, remedy)
+        check_size("The covariates to predict for", len(table) * len(fit.coef_), MAX_WIDE_PREDICTIONS, remedy)
     return fit._spec.transform(table)
 
 

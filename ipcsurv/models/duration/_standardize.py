@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_points, check_size, few
+from ipcsurv._limits import MAX_STANDARDIZED
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -21,7 +22,6 @@ from ipcsurv.regression import Average, Change, Margins, Predictors
 from ipcsurv.variance import Statistic
 
 _DEFAULT_TIMES = 101
-_MAX_CELLS = 100_000_000
 
 
 def standardized_table(
@@ -105,7 +105,7 @@ def _node_curves(
     """Predict for the mean covariates, with each node as an offset."""
     n = len(lattice.keys)
     remedy = "Ask for fewer times. For a restricted mean, round the durations or merge strata."
-    check_size("The curves to average", n * len(times) * (len(fit.coef_) + 5), _MAX_CELLS, remedy)
+    check_size("The curves to average", n * len(times) * (len(fit.coef_) + 5), MAX_STANDARDIZED, remedy)
     strata = None if fit._spec.strata is None else lattice.groups
     new = NewData(np.ones(n, dtype=bool), np.tile(centre, (n, 1)), strata, lattice.nodes)
     return fit._survival(new, np.repeat(np.arange(n), len(times)), np.tile(times, n), **options)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ipcsurv._checks import check_size, few
+from ipcsurv._limits import MAX_SCORES
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Outcome
@@ -19,7 +20,6 @@ from ipcsurv.models.glm._solution import Columns, Point, RowCoefficients, RowLik
 from ipcsurv.numerics import Link, Maximum, invert, sum_by, weighted_cross
 
 _MOST_NUMBERS = 50
-_MAX_CELLS = 250_000_000
 _MERGE = "Merge some of the outcome's categories, or drop terms."
 # Above this, the difference of two cumulative chances is better taken from their complements.
 _UPPER_TAIL = 1 - 1e-4
@@ -213,7 +213,7 @@ def _check_order(outcome: Outcome, levels: list[str]) -> None:
 
 
 def _climb(likelihood: RowLikelihood, start: Floats, weights: Floats) -> Maximum[Point]:
-    check_size("The rows by coefficients", max(len(weights), len(start)) * len(start), _MAX_CELLS, _MERGE)
+    check_size("The rows by coefficients", max(len(weights), len(start)) * len(start), MAX_SCORES, _MERGE)
     if (maximum := likelihood.climb(start, weights)) is None:
         raise InputError("The fit cannot start. Check the offset, and merge any very rare categories.")
     return maximum

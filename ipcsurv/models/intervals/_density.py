@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points, check_shares, count
+from ipcsurv._limits import MAX_CURVE_GROUPS
 from ipcsurv._types import Floats
 from ipcsurv._warn import keeping_warnings
 from ipcsurv.exceptions import FormulaError, InputError
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 QUARTILES = (0.25, 0.5, 0.75)
-_MAX_GROUPS = 100
 _DEFAULT_POINTS = 201
 #: For each curve: its reader, the names of its argument and its key column, and the scale of its limits.
 _CURVES = {
@@ -78,10 +78,10 @@ class Density(DurationEstimator):
 
     def _fit(self, frame: ModelFrame) -> None:
         responses, groups = self._responses(frame), frame.groups()
-        if groups.n > _MAX_GROUPS:
+        if groups.n > MAX_CURVE_GROUPS.most:
             raise InputError(
-                f"The formula makes {groups.n:,} groups, past the limit of {_MAX_GROUPS}. Each gets a "
-                "density of its own, so cut() a continuous variable into a few bands."
+                f"The formula makes {groups.n:,} groups, past the limit of {MAX_CURVE_GROUPS.most}. Each "
+                "gets a density of its own, so cut() a continuous variable into a few bands."
             )
         ends = [
             within_support(r, frame.rows, *s) for r, s in zip(responses, self._settings.support, strict=True)

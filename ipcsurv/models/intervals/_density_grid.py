@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_count, check_size
+from ipcsurv._limits import MAX_AXIS_CELLS, MAX_GRID_CELLS
 from ipcsurv._single_precision import written_floats
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
@@ -16,8 +17,6 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Response
 from ipcsurv.models.intervals._grid_axis import SLACK, Axis
 
-MAX_AXIS_CELLS = 20_000
-MAX_CELLS = 250_000
 #: By the number of times: how many bandwidths the grid runs past the data, where the support allows.
 _MARGIN = {1: 6.0, 2: 4.0}
 #: Cells to a bandwidth: fewer than the first draws a warning, and fewer than the second an error.
@@ -48,8 +47,8 @@ def read_grid_size(grid_size: Any, d: int) -> tuple[int, ...] | None:
     sizes = list(grid_size) if isinstance(grid_size, list | tuple | np.ndarray) else [grid_size] * d
     if len(sizes) != d:
         raise InputError(f"grid_size must be one whole number, or one for each time, not {grid_size!r}.")
-    checked = tuple(check_count("grid_size", n, low=4, high=MAX_AXIS_CELLS) for n in sizes)
-    check_size("The grid", prod(checked), MAX_CELLS, "Lower grid_size, or leave it out.")
+    checked = tuple(check_count("grid_size", n, low=4, high=MAX_AXIS_CELLS.most) for n in sizes)
+    check_size("The grid", prod(checked), MAX_GRID_CELLS, "Lower grid_size, or leave it out.")
     return checked
 
 
@@ -114,7 +113,11 @@ class GridPlan:
 def is_usable(axes: Sequence[Axis]) -> bool:
     """Say whether a grid is within the limits and fine enough for its bandwidths."""
     sizes = [axis.n for axis in axes]
-    return max(sizes) <= MAX_AXIS_CELLS and prod(sizes) <= MAX_CELLS and not _is_coarse(axes, _ADEQUATE)
+    return (
+        max(sizes) <= MAX_AXIS_CELLS.most
+        and prod(sizes) <= MAX_GRID_CELLS.most
+        and not _is_coarse(axes, _ADEQUATE)
+    )
 
 
 def _is_coarse(axes: Sequence[Axis], cells: float) -> bool:
@@ -126,7 +129,7 @@ def check_grid(axes: Sequence[Axis], where: str) -> None:
     ranges = " by ".join(f"({a.low:.4g}, {a.high:.4g}) with a bandwidth of {a.bandwidth:.4g}" for a in axes)
     remedy = "Raise the bandwidth, narrow the support, or censor the most distant times."
     check_size(f"An axis of the grid{where} for {ranges}", max(a.n for a in axes), MAX_AXIS_CELLS, remedy)
-    check_size(f"The grid{where} for {ranges}", prod(a.n for a in axes), MAX_CELLS, remedy)
+    check_size(f"The grid{where} for {ranges}", prod(a.n for a in axes), MAX_GRID_CELLS, remedy)
     if _is_coarse(axes, _ADEQUATE):
         cells = " by ".join(f"{a.n:,}" for a in axes)
         needed = " by ".join(f"{ceil(_ADEQUATE * (a.high - a.low) / a.bandwidth - SLACK):,}" for a in axes)

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from ipcsurv._checks import check_number, check_points, check_size, count
+from ipcsurv._limits import MAX_KAPPAS
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
@@ -23,7 +24,6 @@ from ipcsurv.report import Curve, TestResult, labelled
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_ROWS = 500
 _DRAWS = 20_000
 #: Q is a difference of probabilities, so a smaller standard error than this is rounding.
 _NO_SPREAD = 1e-9
@@ -68,7 +68,7 @@ def read_kappa(kappa: Any, groups: int) -> Kappa:
         return kappa
     lengths = check_points("kappa", kappa)
     check_size(
-        "The test, with a row for each kappa and group,", len(lengths) * groups, _MAX_ROWS, "Ask for fewer."
+        "The test, with a row for each kappa and group,", len(lengths) * groups, MAX_KAPPAS, "Ask for fewer."
     )
     return np.array([check_number("kappa", length) for length in lengths.tolist()])
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_size, few
+from ipcsurv._limits import MAX_DERIVATIVES, MAX_TRIGGERING_PREDICTIONS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
@@ -25,8 +26,6 @@ from ipcsurv.tables import as_frame
 from ipcsurv.variance import Statistic
 
 _HAZARDS = np.array(["rate1", "rate2", "triggered"], dtype=object)
-_MAX_PREDICTIONS = 2_000_000
-_MAX_JACOBIAN_CELLS = 100_000_000
 _CURVE_BLOCK = 20_000
 
 
@@ -50,8 +49,8 @@ class TriggeringFit:
         """Return which rows of new data are complete, and their covariates in the fit's working units."""
         table, remedy = as_frame(data), "Ask for fewer rows or times."
         size, p = len(table) * predictions_a_row, len(self.estimates.parameters)
-        check_size("The table of predictions", size, _MAX_PREDICTIONS, remedy)
-        check_size("The derivatives of the predictions", size * p, _MAX_JACOBIAN_CELLS, remedy)
+        check_size("The table of predictions", size, MAX_TRIGGERING_PREDICTIONS, remedy)
+        check_size("The derivatives of the predictions", size * p, MAX_DERIVATIVES, remedy)
         new = self.spec.transform(table)
         return new.complete, ((new.matrix[:, 1:] - self.centres) / self.scales)[:, self.kept]
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_points, check_size, few
+from ipcsurv._limits import MAX_TRIGGERING_CUTS
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import Response
@@ -14,7 +15,6 @@ from ipcsurv.tables import as_floats, column, merge_close_times
 
 # An end may pass the window by this share of it, as 0.1 + 0.2 passes 0.3.
 _ROUNDING = 1e-12
-_MAX_CUTS = 9
 
 
 def read_cuts(cuts: Any) -> Floats:
@@ -26,7 +26,7 @@ def read_cuts(cuts: Any) -> Floats:
     times = check_points("cuts", cuts)
     if (times < 0).any():
         raise InputError(f"cuts must not be negative, but they include {few(times[times < 0])}.")
-    check_size("The list of cuts", len(times), _MAX_CUTS, "Use fewer pieces.")
+    check_size("The list of cuts", len(times), MAX_TRIGGERING_CUTS, "Use fewer pieces.")
     return np.unique(times[(times > 0) & (times < np.inf)])
 
 

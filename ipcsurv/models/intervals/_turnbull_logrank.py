@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._checks import check_number, check_option, check_size, few
+from ipcsurv._limits import MAX_ROW_VALUES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning, InputError, VarianceWarning
@@ -36,7 +37,6 @@ from ipcsurv.report import TestResult
 from ipcsurv.variance import Statistic
 
 _SCORES = {"sun": "Sun's", "finkelstein": "Finkelstein's"}
-_MAX_CELLS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ class IntervalScores(Statistic):
 
     def _influence(self) -> Influence:
         check_size(
-            "The rows times the groups", len(self._weights) * self._n, _MAX_CELLS, "Compare fewer groups."
+            "The rows times the groups", len(self._weights) * self._n, MAX_ROW_VALUES, "Compare fewer groups."
         )
         result = np.zeros((len(self._weights), self._n))
         for own in self._strata:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_size, few
+from ipcsurv._limits import MAX_SCORES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
@@ -16,8 +17,6 @@ from ipcsurv.models.markov._maximum import Rates, Search, crude_rates, vague_mov
 from ipcsurv.models.markov._rates import RateTerms, Steps
 from ipcsurv.models.markov._states import Rows, States
 from ipcsurv.numerics import standardize, sum_by
-
-_MAX_SCORE_CELLS = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +41,7 @@ class Chain:
     @classmethod
     def fit(cls, rows: Rows, data: pd.DataFrame, terms: RateTerms, weights: Floats) -> Self:
         remedy = "Share some terms among the moves with shared=, or allow fewer moves."
-        check_size(
-            "The table of rows by coefficients", len(weights) * len(terms.names), _MAX_SCORE_CELLS, remedy
-        )
+        check_size("The table of rows by coefficients", len(weights) * len(terms.names), MAX_SCORES, remedy)
         graph, lengths = rows.states.graph, rows.stop - rows.start
         times = [rows.start, rows.stop] if terms.step else [lengths]
         distinct, first = alike(

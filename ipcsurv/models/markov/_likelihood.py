@@ -10,11 +10,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ipcsurv._limits import MAX_MOVES_A_STEP
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.models.markov._exponential import Graph, Series
 
-#: The most moves that anyone may be expected to make within one step. The series grows with it.
-MAX_MOVES_A_STEP = 200
 _BLOCK_CELLS, _MOST_PIECES = 14_000, 60_000
 
 
@@ -166,7 +165,7 @@ def _derivatives(
     """
     rates = block.rates(slopes)
     amounts = rates * block.exposure[:, None]
-    if not (graph.leaves.T @ amounts).max() < MAX_MOVES_A_STEP:
+    if not (graph.leaves.T @ amounts).max() < MAX_MOVES_A_STEP.most:
         return None
     (n_moves, n_columns), n, k = slopes.shape, len(block.rows), graph.n_states
     fatal = rates[-1] * (block.ends[graph.targets] & block.dated)

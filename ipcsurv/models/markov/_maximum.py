@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ipcsurv._limits import MAX_MOVES_A_STEP
 from ipcsurv._progress import Progress
 from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import Coefficients
 from ipcsurv.models.markov._exponential import Graph
-from ipcsurv.models.markov._likelihood import MAX_MOVES_A_STEP, PanelLikelihood, Point
+from ipcsurv.models.markov._likelihood import PanelLikelihood, Point
 from ipcsurv.numerics import Maximum, independent_columns, invert, maximize
 
 _LONGEST_STEP, _LAST_STEP, _ENOUGH = 2.0, 1e-6, 1e-6
@@ -106,8 +107,9 @@ class Search:
         )
         if not np.isfinite(point.loglik):
             raise InputError(
-                f"Some rows would hold more than {MAX_MOVES_A_STEP} moves at the usual rates, which is past "
-                "the limit. Look for a time that is a code for no answer, or an offset that is no logarithm."
+                f"Some rows would hold more than {MAX_MOVES_A_STEP.most} moves at the usual rates, which is "
+                "past the limit. Look for a time that is a code for no answer, or an offset that is no "
+                "logarithm."
             )
         while True:
             at, point = _climb(

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_number, check_option, check_points, check_size, few, suggest
+from ipcsurv._limits import MAX_DERIVATIVES, MAX_PERSON_STEPS, MAX_PREDICTED_STEPS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -22,7 +23,6 @@ from ipcsurv.regression import groups_of
 from ipcsurv.tables import as_frame
 
 TOTAL = "total"
-_MAX_STEPS, _MAX_PATH_STEPS, _MAX_SLOPES = 10_000, 5_000_000, 100_000_000
 # Starting shares come from the interviews within this part of the clock's range, and from at least so many.
 _WINDOW, _NEAREST = 0.05, 30
 # The share alive at which an expectancy is complete, and that at which going past the data matters.
@@ -129,16 +129,16 @@ class Profiles:
     def paths(self, used: Ints, marks: Floats, other: float, years: bool) -> tuple[Paths, Bools]:
         """Return the steps between ``marks`` and the ``other`` end, and the groups that are complete."""
         chain, step, edges = self.chain, self.chain.terms.step, np.unique(np.append(marks, other))
-        if step and (edges[-1] - edges[0]) / step > _MAX_STEPS:
+        if step and (edges[-1] - edges[0]) / step > MAX_PREDICTED_STEPS.most:
             raise InputError(
-                f"From {edges[0]:g} to {edges[-1]:g} there are more than {_MAX_STEPS:,} steps, which is the "
-                "limit. Ask for a shorter time."
+                f"From {edges[0]:g} to {edges[-1]:g} there are more than {MAX_PREDICTED_STEPS.most:,} "
+                "steps, which is the limit. Ask for a shorter time."
             )
         steps = Steps.of(edges[:-1], edges[1:], step)
         remedy = "Ask for fewer rows or times at once, or round the covariates."
-        check_size("The table of people by steps", len(used) * len(steps.clock), _MAX_PATH_STEPS, remedy)
+        check_size("The table of people by steps", len(used) * len(steps.clock), MAX_PERSON_STEPS, remedy)
         width = len(chain.states.names) ** 2 * (1 + len(chain.coefficients.parameters))
-        check_size("The predictions' derivatives", len(used) * len(marks) * width, _MAX_SLOPES, remedy)
+        check_size("The predictions' derivatives", len(used) * len(marks) * width, MAX_DERIVATIVES, remedy)
         complete, x, offsets = chain.coded(self.data.take(used), steps.clock if len(edges) > 1 else edges)
         places = np.append(0, np.cumsum(steps.counts))[np.searchsorted(edges, marks)]
         n, living = len(steps.clock), chain.states.living if years else None
@@ -373,7 +373,7 @@ def _end_of_life(chain: Chain, age: float, alive: Any) -> float:
         )
     length = (chain.rows.stop.max() - chain.rows.start.min()) / 2
     for _ in range(40):
-        if step and length > _MAX_STEPS * step / 2:
+        if step and length > MAX_PREDICTED_STEPS.most * step / 2:
             break
         if alive(age + length) < _NONE_LEFT:
             return age + length

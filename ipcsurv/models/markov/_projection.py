@@ -12,13 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_INFLUENCE
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.inference import Coefficients, Parts
 from ipcsurv.models.markov._exponential import Graph, exponential
 from ipcsurv.numerics import Dense, Influence, LowRank, Squares, sum_by
 from ipcsurv.variance import Statistic
 
-_BLOCK_CELLS, _MAX_INFLUENCE_CELLS = 200_000, 200_000_000
+_BLOCK_CELLS = 200_000
 # A rate this high ends a state at once, and a higher one would only cost more squarings.
 _LARGEST_LOG = 40.0
 
@@ -194,7 +195,7 @@ class Projection(Statistic):
         right = sparse.csr_array((pulls.ravel(), places), (n_classes, self._levels.size)) @ self._comparison.T
         left = sparse.csr_array(mixture.members.multiply(weights[:, None]))
         remedy = "Ask for fewer ages at once, or give initial=."
-        check_size("The influence of the starting shares", n * min(right.shape), _MAX_INFLUENCE_CELLS, remedy)
+        check_size("The influence of the starting shares", n * min(right.shape), MAX_INFLUENCE, remedy)
         if n_classes < right.shape[1]:
             return Parts(slopes, LowRank(left.toarray(), right.toarray()))
         return Parts(slopes, Dense((left @ right).toarray()))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_size, few, suggest
+from ipcsurv._limits import MAX_MOVE_COLUMNS, MAX_STEP_CELLS, MAX_STEPS, MAX_STEPS_A_ROW
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import (
@@ -24,8 +25,6 @@ from ipcsurv.formula import (
 from ipcsurv.models.markov._states import States, as_list, read_move
 
 CLOCK = "t"
-MAX_STEPS_A_ROW = 500
-_MAX_STEPS, _MAX_CELLS, _MAX_COEFFICIENTS = 20_000_000, 200_000_000, 1000
 _INTERCEPT = "(Intercept)"
 _USUAL_LEFT = "Surv(start, stop, to)"
 _LONGER_STEP = "Give a longer step=, in the unit of the clock."
@@ -111,12 +110,12 @@ class Steps(NamedTuple):
             return cls(np.ones(len(start), dtype=np.intp), np.arange(len(start)), start, stop - start)
         first = np.floor(start / step + 1e-9)
         counts = np.maximum(np.ceil(stop / step - 1e-9) - first, 1)
-        if used is not None and counts.max() > MAX_STEPS_A_ROW:
+        if used is not None and counts.max() > MAX_STEPS_A_ROW.most:
             raise InputError(
-                f"With step={step:g}, {at_rows(used[counts > MAX_STEPS_A_ROW])} would have up to "
-                f"{counts.max():,.0f} steps, past the limit of {MAX_STEPS_A_ROW}. {_LONGER_STEP}"
+                f"With step={step:g}, {at_rows(used[counts > MAX_STEPS_A_ROW.most])} would have up to "
+                f"{counts.max():,.0f} steps, past the limit of {MAX_STEPS_A_ROW.most}. {_LONGER_STEP}"
             )
-        check_size("The table of steps", counts.sum(), _MAX_STEPS, _LONGER_STEP)
+        check_size("The table of steps", counts.sum(), MAX_STEPS, _LONGER_STEP)
         counts = counts.astype(np.intp)
         row = np.repeat(np.arange(len(start)), counts)
         place = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
@@ -161,7 +160,7 @@ class RateTerms:
         specs = [joined[id(terms)] for terms in by_move]
         columns = list(dict.fromkeys(name for spec in specs for name in spec.names))
         remedy = "Use fewer terms or levels, or allow fewer moves."
-        check_size("The table of moves by columns", len(specs) * len(columns), _MAX_COEFFICIENTS, remedy)
+        check_size("The table of moves by columns", len(specs) * len(columns), MAX_MOVE_COLUMNS, remedy)
         shared = known_terms(
             "shared", options.shared, {term: 0 for spec in specs for term in spec.coding.terms}
         )
@@ -174,7 +173,7 @@ class RateTerms:
     def coded(self, data: pd.DataFrame, row: Ints, clock: Floats) -> tuple[Bools, Floats, Floats | None]:
         """Return the complete ones of some rows at some times, their matrix, and any offsets by move."""
         remedy = _LONGER_STEP if self.step else "Use fewer terms."
-        check_size("The table of steps by terms", len(row) * len(self.columns), _MAX_CELLS, remedy)
+        check_size("The table of steps by terms", len(row) * len(self.columns), MAX_STEP_CELLS, remedy)
         table = data.take(row).reset_index(drop=True)
         table = table.assign(**{CLOCK: clock}) if self.step else table
         complete, x, offsets = np.ones(len(row), dtype=bool), np.zeros((len(row), len(self.columns))), None

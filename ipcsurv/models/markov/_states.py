@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, count, few, suggest
+from ipcsurv._limits import MAX_INTERVIEW_STATES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import dropout_state
@@ -19,7 +20,6 @@ from ipcsurv.numerics import sum_by
 from ipcsurv.tables import column, key_index
 
 ALIVE = "alive"
-MAX_STATES = 12
 _DEATH = re.compile(r"dead|died|death|deceased", re.IGNORECASE)
 # So few people lost change no rate by as much as rounding does.
 _FEW_LOST = 0.01
@@ -109,10 +109,10 @@ class Moves:
         pairs = None if listed is None else _listed_moves(listed, found)
         found |= {label: label for pair in pairs or () for label in pair if label not in found}
         labels, k = list(found), len(found)
-        if k > MAX_STATES:
+        if k > MAX_INTERVIEW_STATES.most:
             raise InputError(
-                f"There are {k:,} states, {few(labels)}, past the limit of {MAX_STATES}. Check that state= "
-                f"and {to.text} hold the same few labels, or merge states."
+                f"There are {k:,} states, {few(labels)}, past the limit of {MAX_INTERVIEW_STATES.most}. "
+                f"Check that state= and {to.text} hold the same few labels, or merge states."
             )
         origins, targets = (
             np.array([*map([*labels, ALIVE].index, factor.labels), -1])[factor.codes]

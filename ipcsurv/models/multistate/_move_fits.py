@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_PATH_CELLS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula import Grouping, NewData, Spec, labelled, level_label
 from ipcsurv.inference import Coefficients
@@ -20,8 +21,6 @@ from ipcsurv.models.multistate._states import States
 from ipcsurv.models.multistate._statistics import Pieces, Prediction
 from ipcsurv.numerics import Centring, Pairs
 from ipcsurv.regression import Covariates, Effect, Setting, Wald, effect
-
-_MAX_PATH_CELLS = 60_000_000
 
 
 class Person(NamedTuple):
@@ -137,7 +136,7 @@ class MoveFits:
             channels = 0 if are_few(readings.shape[0], width, n_moves) else n_moves
             cells += len(course.stretches) * width * (width + channels)
         remedy = "Ask for fewer rows at once or for earlier times, or round the times."
-        check_size("The table of rows by times by moves", cells, _MAX_PATH_CELLS, remedy)
+        check_size("The table of rows by times by moves", cells, MAX_PATH_CELLS, remedy)
 
     def shares(
         self, coefficients: Coefficients, new: NewData, people: Sequence[Person], extend: bool

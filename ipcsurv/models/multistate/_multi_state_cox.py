@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_size, few, suggest
+from ipcsurv._limits import MAX_SCORES
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Spec
 from ipcsurv.inference import (
@@ -34,8 +35,6 @@ from ipcsurv.tables import as_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MAX_SCORE_CELLS = 100_000_000
 
 
 class MultiStateCox(DurationEstimator, Regression):
@@ -151,9 +150,7 @@ class MultiStateCox(DurationEstimator, Regression):
         shared = [term for term in _as_list(self._fitted.shared) if term in frame.terms]
         layout = MoveCoefficients.of(states, data.moves, frame.spec, shared, self._formulas)
         remedy = "Share some terms among the moves with shared=, or merge states."
-        check_size(
-            "The table of rows by coefficients", len(weights) * len(layout.names), _MAX_SCORE_CELLS, remedy
-        )
+        check_size("The table of rows by coefficients", len(weights) * len(layout.names), MAX_SCORES, remedy)
         filled = np.bincount(data.cells, minlength=data.n_groups * data.n_states) > 0
         cells = np.maximum(np.cumsum(filled) - 1, 0)
         x, offset, centring = centre_by_stratum(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_points, check_size, few
+from ipcsurv._limits import MAX_TIME_CELLS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -20,7 +21,6 @@ from ipcsurv.models.multistate._statistics import PathReadings
 from ipcsurv.numerics import sum_by
 from ipcsurv.variance import Sample, Statistic
 
-_MAX_AREA_CELLS = 50_000_000
 _MOVES_SHOWN = 12
 _FEW_STARTERS = 30
 
@@ -65,7 +65,7 @@ class Occupancies:
                 f"tau is a time on the rows' clock, which opens at {since:.13g}. Give a later tau."
             )
         size = np.diff(risk.bounds)[at.groups].sum()
-        check_size("The table of times by areas", size, _MAX_AREA_CELLS, "Ask for fewer values of tau.")
+        check_size("The table of times by areas", size, MAX_TIME_CELLS, "Ask for fewer values of tau.")
         warn_past_follow_up(risk, self.groups, at.groups[~self._known(at)])
         readings = areas(self.estimate.histories, at.groups, at.times, states)
         return PathReadings(self.estimate, readings, at.groups, np.ones(len(keys), dtype=bool)), keys

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_size, few, suggest
+from ipcsurv._limits import MAX_STATE_STEPS, MAX_STATES
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -28,8 +29,6 @@ from ipcsurv.tables import column, find_level
 from ipcsurv.variance import Sample
 
 FIRST_STATE = "(s0)"
-_MAX_STATES = 30
-_MAX_STEP_CELLS = 10_000_000
 _ONE_CLOCK = "If the rows are episodes that were split at the interviews, split them with origin='entry'."
 _OWN_CLOCKS = (
     "For a MultiStateCox in which time starts again with each stay, leave out id=, give state=, and add "
@@ -63,7 +62,7 @@ class States:
         found = Histories(response.start, response.stop, self.origins, self.targets, groups, n_groups, k)
         remedy = "Round the times, or merge states."
         check_size(
-            "The table of times by pairs of states", len(found.risk.times) * k * k, _MAX_STEP_CELLS, remedy
+            "The table of times by pairs of states", len(found.risk.times) * k * k, MAX_STATE_STEPS, remedy
         )
         return found
 
@@ -118,9 +117,9 @@ def read_states(table: pd.DataFrame, frame: ModelFrame, sample: Sample, options:
         names, origins = [FIRST_STATE], np.zeros(len(rows), dtype=np.intp)
     labels = [level_label(name) for name in names]
     names += [cause for cause in response.causes if level_label(cause) not in labels]
-    if len(names) > _MAX_STATES:
+    if len(names) > MAX_STATES.most:
         raise InputError(
-            f"There are {len(names):,} states, {few(names)}, past the limit of {_MAX_STATES}. Check that "
+            f"There are {len(names):,} states, {few(names)}, past the limit of {MAX_STATES.most}. Check that "
             "state= and the event hold the same few labels, or merge states."
         )
     labels = [level_label(name) for name in names]

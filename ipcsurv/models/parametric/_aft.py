@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_option, check_shares, check_size, few
+from ipcsurv._limits import MAX_PARAMETRIC_CELLS, MAX_SCALES
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError, InputError
@@ -30,8 +31,6 @@ from ipcsurv.tables import as_frame
 from ipcsurv.variance import ModelBased, Statistic
 
 _SHAPE = "Shape(Q)"
-_MAX_SCALES = 1_000
-_MAX_CELLS = 200_000_000
 
 
 class AFT(DurationRegression):
@@ -147,8 +146,8 @@ class AFT(DurationRegression):
             return ["Log(scale)"]
         cells = len(frame.rows) * (strata.n + len(frame.names))
         remedy = "Merge strata, or use CoxPH or PiecewiseExponential, which take any number."
-        check_size("The list of scales", strata.n, _MAX_SCALES, remedy)
-        check_size("The table of scores", cells, _MAX_CELLS, remedy)
+        check_size("The list of scales", strata.n, MAX_SCALES, remedy)
+        check_size("The table of scores", cells, MAX_PARAMETRIC_CELLS, remedy)
         if (empty := np.bincount(strata.codes, frame.responses[0].status, strata.n) == 0).any():
             warn(
                 f"There are no events in the stratum {few(np.array(strata.labels)[empty])}, so its scale "
@@ -226,7 +225,9 @@ class AFT(DurationRegression):
 
     def _profiles(self, new: NewData, rows: Ints) -> Profiles:
         cells = len(rows) * len(self.coef_)
-        check_size("The derivatives of the predictions", cells, _MAX_CELLS, "Ask for fewer at once.")
+        check_size(
+            "The derivatives of the predictions", cells, MAX_PARAMETRIC_CELLS, "Ask for fewer at once."
+        )
         units = self._solution.units
         matrix = units.columns(new.matrix)[rows]
         origin = units.origin + (np.zeros(len(rows)) if new.offset is None else new.offset[rows])

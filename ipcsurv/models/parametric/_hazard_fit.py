@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_BASELINE, MAX_PARAMETRIC_CELLS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.inference import Coefficients, Derived
 from ipcsurv.models.duration import LARGEST_LOG_RISK
@@ -16,7 +17,6 @@ from ipcsurv.numerics import Maximum, independent_columns, invert, sum_by, weigh
 
 #: A log rate whose exponential is exactly zero.
 NO_RATE = -800.0
-_MAX_BASELINE, _MAX_CELLS = 2_000, 200_000_000
 _FOREVER = 1e60
 
 
@@ -72,8 +72,8 @@ class JointCoefficients(Coefficients):
 
 def check_sizes(baseline: Baseline, n_strata: int, matrix: Floats) -> None:
     size, remedy = n_strata * len(baseline.names), "Use fewer strata, knots or pieces."
-    check_size("The list of the baselines' parameters", size, _MAX_BASELINE, remedy)
-    check_size("The table of scores", len(matrix) * (size + matrix.shape[1]), _MAX_CELLS, remedy)
+    check_size("The list of the baselines' parameters", size, MAX_BASELINE, remedy)
+    check_size("The table of scores", len(matrix) * (size + matrix.shape[1]), MAX_PARAMETRIC_CELLS, remedy)
 
 
 def estimable_columns(matrix: Floats, times: Durations, weights: Floats) -> Bools:
@@ -172,7 +172,9 @@ class Predictions:
 
     def statistic(self, coefficients: Coefficients) -> Derived:
         cells = len(self.times) * self.likelihood.size
-        check_size("The derivatives of the predictions", cells, _MAX_CELLS, "Ask for fewer at once.")
+        check_size(
+            "The derivatives of the predictions", cells, MAX_PARAMETRIC_CELLS, "Ask for fewer at once."
+        )
         bounded = replace(self, times=np.clip(self.times, self.start, _FOREVER))
         jacobian = np.zeros((len(self.times), self.likelihood.size + 1))
         bounded.values(coefficients.parameters, jacobian)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_count, check_option, check_points, check_size, count, few
+from ipcsurv._limits import MAX_KNOTS
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning, InputError
@@ -18,7 +19,7 @@ from ipcsurv.models.parametric._hazard_likelihood import Durations
 from ipcsurv.models.parametric._proportional_hazards import ProportionalHazards
 
 _BASELINES = ("weibull", "exponential", "gompertz", "spline")
-_DEFAULT_KNOTS, _MAX_KNOTS = 2, 30
+_DEFAULT_KNOTS = 2
 
 
 class ParametricPH(ProportionalHazards):
@@ -210,7 +211,7 @@ def _choose_knots(knots: Any, times: Durations, counts: Floats | None) -> Floats
         raise InputError("A spline needs events at two or more different times. Use baseline='exponential'.")
     low, high = at.min(), at.max()
     if knots is None or isinstance(knots, numbers.Integral):
-        wanted = _DEFAULT_KNOTS if knots is None else check_count("knots", knots, low=0, high=_MAX_KNOTS)
+        wanted = _DEFAULT_KNOTS if knots is None else check_count("knots", knots, low=0, high=MAX_KNOTS.most)
         order = np.argsort(at)
         total = np.cumsum(counts[order])
         rank = (total[-1] - 1) * np.arange(1, wanted + 1) / (wanted + 1)
@@ -231,7 +232,7 @@ def _choose_knots(knots: Any, times: Durations, counts: Floats | None) -> Floats
             f"knots must be a whole number of knots, or a list of times such as [10, 20], not {knots!r}."
         )
     inner = np.unique(check_points("knots", knots)) if len(knots) else np.zeros(0)
-    check_size("The list of knots", len(inner), _MAX_KNOTS, "Use fewer, or CoxPH.")
+    check_size("The list of knots", len(inner), MAX_KNOTS, "Use fewer, or CoxPH.")
     if (outside := (inner <= low) | (inner >= high)).any():
         raise InputError(
             f"knots must lie between the first and last event times, {low:g} and {high:g}, but they include "

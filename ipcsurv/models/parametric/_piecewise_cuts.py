@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import at_rows, check_count, check_size, count, few
+from ipcsurv._limits import MAX_CUTS, MAX_PIECES
 from ipcsurv._single_precision import without_rounding, written_floats
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
@@ -22,8 +23,6 @@ from ipcsurv.models.parametric._piecewise_likelihood import (
     time_in_cells,
 )
 
-_MAX_PIECES = 10_000
-_MAX_CELLS = 10_000_000
 _DEFAULT_PIECES = 10
 _EVENTS_A_PIECE = 20
 
@@ -108,10 +107,10 @@ def _choose_cuts(cuts: Any, event_times: Floats, counts: Floats, n_strata: int) 
     if cuts is None:
         cuts = int(np.clip(counts.sum() // (_EVENTS_A_PIECE * n_strata), 1, _DEFAULT_PIECES))
     if isinstance(cuts, numbers.Integral):
-        chosen = quantile_cuts(event_times, counts, check_count("cuts", cuts, high=_MAX_PIECES))
+        chosen = quantile_cuts(event_times, counts, check_count("cuts", cuts, high=MAX_CUTS.most))
     else:
         chosen = _given_cuts(cuts)
-    check_size("The table of rates", n_strata * (len(chosen) + 1), _MAX_CELLS, "Use fewer pieces or strata.")
+    check_size("The table of rates", n_strata * (len(chosen) + 1), MAX_PIECES, "Use fewer pieces or strata.")
     return chosen
 
 
@@ -127,6 +126,6 @@ def _given_cuts(cuts: Any) -> Floats:
         )
     if (bad := ~(values >= 0)).any():
         raise InputError(f"cuts must not be negative or missing, but they include {few(values[bad])}.")
-    check_size("The list of cuts", len(values), _MAX_PIECES, "Use fewer pieces, or CoxPH.")
+    check_size("The list of cuts", len(values), MAX_CUTS, "Use fewer pieces, or CoxPH.")
     # The first piece starts at zero and the last has no end, whether or not the user says so.
     return np.unique(without_rounding(values[(values > 0) & (values < np.inf)]))

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_TIME_CELLS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.numerics import count_at_most, divide, sum_by, weighted_cross
 
-_MAX_SPAN_CELLS = 50_000_000
 _ROUNDING = 1.5e-8
 
 
@@ -43,7 +43,7 @@ def time_in_cells(
 ) -> sparse.csr_array:
     """Return the time that each interval spends in each cell, for reports. A fit uses ``Exposure``."""
     k = len(cuts) + 1
-    check_size("The table of times by pieces", len(stop) * k, _MAX_SPAN_CELLS, "Ask for fewer at once.")
+    check_size("The table of times by pieces", len(stop) * k, MAX_TIME_CELLS, "Ask for fewer at once.")
     low, high = np.append(0.0, cuts), np.append(cuts, np.inf)
     times = np.minimum(stop[:, None], high) - np.maximum(np.reshape(start, (-1, 1)), low)
     rows, pieces = np.nonzero(times > 0)
@@ -75,7 +75,7 @@ class Exposure:
         long = between > 0
         runs, run_codes = _distinct(((strata * k + first + 1) * k + between)[long])
         run_starts, lengths = np.divmod(runs, k)
-        check_size("The table of exposures", lengths.sum(), _MAX_SPAN_CELLS, "Use fewer pieces or strata.")
+        check_size("The table of exposures", lengths.sum(), MAX_TIME_CELLS, "Use fewer pieces or strata.")
 
         times, columns = np.empty((n, 3)), np.zeros((n, 3), dtype=np.intp)
         times[:, 0], columns[:, 0] = np.minimum(stop, edges[first + 1]) - start, strata * k + first

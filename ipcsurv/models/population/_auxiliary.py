@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_points, check_size, count, few
+from ipcsurv._limits import MAX_AUXILIARY_SAMPLE
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
@@ -29,7 +30,6 @@ from ipcsurv.models.population._index import Direction, fit_direction
 from ipcsurv.models.population._prediction import locate_sample
 from ipcsurv.tables import as_frame
 
-_MAX_SAMPLE = 50_000
 # Enough for a value that went through single precision.
 _ROUNDING = 1e-6
 _EVENTS_A_COLUMN = 5
@@ -124,7 +124,9 @@ def read_sample(
     """
     _check_right_side(frame)
     remedy = "With so many, KaplanMeier is precise without an auxiliary variable."
-    check_size("The sample", len(frame.rows) if counts is None else counts.sum(), _MAX_SAMPLE, remedy)
+    check_size(
+        "The sample", len(frame.rows) if counts is None else counts.sum(), MAX_AUXILIARY_SAMPLE, remedy
+    )
     units = np.repeat(np.arange(len(frame.rows)), 1 if counts is None else counts.astype(np.intp))
     time, event = response.stop[units], response.status[units] > 0
     if weights is not None:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ipcsurv._checks import check_count, check_option, check_size, count, seed_sequence
-from ipcsurv._memory import grown
+from ipcsurv._limits import MAX_BOOTSTRAP_CURVES, MAX_POPULATIONS
 from ipcsurv._parallel import run_tasks
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
@@ -34,8 +34,6 @@ _BANDWIDTH_RULES = {
     "range": "bandwidths at 30% of each sample's ranges",
     "cv": "bandwidths cross-validated in each sample",
 }
-_MAX_ERRORS = 40_000_000, 8_000_000_000
-_MAX_POPULATIONS = 100_000
 _KEPT_DRAWS = 2
 _FEW_EVENTS = 5
 
@@ -66,7 +64,7 @@ class Settings:
     progress: bool | None
 
     def __post_init__(self) -> None:
-        check_count("n_populations", self.n_populations, high=_MAX_POPULATIONS)
+        check_count("n_populations", self.n_populations, high=MAX_POPULATIONS.most)
         check_count("n_samples", self.n_samples, low=2)
         check_option("bootstrap_bandwidth", self.rule, _BANDWIDTH_RULES)
         check_option("progress", self.progress, (None, True, False))
@@ -153,9 +151,7 @@ class Bootstrap:
 
     def _draw(self, settings: Settings) -> Draws:
         remedy = "Ask for fewer populations or samples, or use variance=False."
-        check_size(
-            "The bootstrap's curves", settings.n_replicates * 2 * GRID_POINTS, grown(*_MAX_ERRORS), remedy
-        )
+        check_size("The list of bootstrap samples", settings.n_replicates, MAX_BOOTSTRAP_CURVES, remedy)
         world = fitted_world(self.fit, self.x, self.columns)
         plan = Plan(world, choose_grid(world), settings.n_samples, settings.rule)
         tasks = run_tasks(

@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ipcsurv as ip
+from ipcsurv import _limits
 from ipcsurv.exceptions import ConvergenceWarning, InputError
 from ipcsurv.inference._coefficients import Coefficients
-from ipcsurv.models.cox import _coefficients, _fit, _sparse
+from ipcsurv.models.cox import _fit, _sparse
 from ipcsurv.numerics import _threads
 from ipcsurv.variance import Replicate
 from tests.bench.speed.data import dropout_waves, spell_rows
@@ -73,7 +74,7 @@ def test_a_sparse_fit_under_dropout_and_replicates(monkeypatch):
 def test_a_sparse_fit_refuses_reports_that_the_memory_would_not_hold(monkeypatch):
     force_sparse(monkeypatch)
     fit = ip.CoxPH(f"{LEFT}x + kind").fit(table("simulated"))
-    monkeypatch.setattr(_coefficients, "_MAX_DENSE_CELLS", (10, 10))
+    monkeypatch.setattr(_limits.MAX_COX_SCORES, "ceiling", 10)
     for report in (fit.ph_test, lambda: fit.residuals("dfbeta")):
         with pytest.raises(InputError, match=r"in strata\(\)"):
             report()

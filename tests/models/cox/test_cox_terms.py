@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ipcsurv as ip
-from ipcsurv import r
+from ipcsurv import _limits, r
 from ipcsurv.exceptions import ConvergenceWarning, InputError, VarianceError
-from ipcsurv.models.cox import _fit, _time_varying
+from ipcsurv.models.cox import _time_varying
 from ipcsurv.variance import Replicate
 from tests.fixtures.core.cases import same
 from tests.fixtures.core.cases import table as core_table
@@ -335,7 +335,7 @@ def test_refusal(message):
 
 
 def test_the_limit_on_pairs_of_rows_and_times(monkeypatch):
-    monkeypatch.setattr(_fit, "MAX_TIME_PAIRS", 1000)
+    monkeypatch.setattr(_limits.MAX_ROW_TIMES, "value", 1000)
     with pytest.raises(InputError, match="Round the times"):
         varying("x * t")
 
