@@ -12,10 +12,11 @@ from ipcsurv._warn import warn
 from ipcsurv.dropout import distinct_labels
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._calendar_columns import status_columns
+from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._endings import label_text
 from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._take import with_columns
-from ipcsurv.panel._times import Clock, Written, time_names
+from ipcsurv.panel._times import TimeCoding, time_names
 from ipcsurv.panel._wave_labels import running_on
 from ipcsurv.tables import (
     Missing,
@@ -72,7 +73,7 @@ def read_calendar(
     frame = as_frame(data)
     id = column_name(frame, id, "id")
     declared = Missing.of(missing, [*frame.columns, "states"])
-    written, rows = Written.of(declared, time_format, time), None
+    written, rows = TimeCoding.of(declared, time_format, time), None
     if time is None:
         _check_ids(frame[id])
         used = status_columns(frame, states, id, times is not None)
@@ -98,7 +99,7 @@ def read_calendar(
 
 
 def _lay_out(
-    ids: pd.Series, values: pd.Series, times: Any, written: Written
+    ids: pd.Series, values: pd.Series, times: Any, written: TimeCoding
 ) -> tuple[Ints, pd.Index, Floats]:
     """Return a long table's row for each person and time, or -1, with the times as labels and numbers."""
     require_complete(ids, "id")
@@ -166,7 +167,7 @@ def _check_ids(ids: pd.Series) -> None:
         )
 
 
-def _times(times: Any, n: int, written: Written) -> tuple[pd.Index, Floats]:
+def _times(times: Any, n: int, written: TimeCoding) -> tuple[pd.Index, Floats]:
     labels = distinct_labels(range(1, n + 1) if times is None else written.listed(times, "times"), "times")
     values = pd.Series(labels, name="times")
     numbers = Clock.of(values).read(values, "times")

@@ -11,10 +11,11 @@ from ipcsurv._checks import at_rows, count, few, suggest
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._endings import holds_numbers, read_outcomes, with_copies, with_unlisted
 from ipcsurv.panel._sizes import check_cut
 from ipcsurv.panel._take import take, take_or, with_columns
-from ipcsurv.panel._times import Clock, Written, time_names
+from ipcsurv.panel._times import TimeCoding, time_names
 from ipcsurv.tables import (
     Missing,
     as_floats,
@@ -135,7 +136,7 @@ def merge_changes(
         column_name(frame, name, role, "the rows")
         for role, name in (("id", id), ("start", start), ("stop", stop))
     )
-    written = Written.of(Missing.of(missing, changes.columns), time_format, time, origin)
+    written = TimeCoding.of(Missing.of(missing, changes.columns), time_format, time, origin)
     keys = [column_name(changes, id, "id", "the changes"), *time_names(changes, time, "time", "the changes")]
     names = [name for name in changes.columns if name not in keys]
     lower, upper = _durations(frame, start, stop)
@@ -241,7 +242,7 @@ def _question_case(names: list[Any], frame: pd.DataFrame) -> None:
 
 
 def _clocks(
-    frame: pd.DataFrame, changes: pd.DataFrame, time: Any, origin: Any, unit: str | None, written: Written
+    frame: pd.DataFrame, changes: pd.DataFrame, time: Any, origin: Any, unit: str | None, written: TimeCoding
 ) -> tuple[Floats, Floats, float]:
     """Return the times of the changes, each row's time zero on their clock, and the length of a unit."""
     values = written.column(changes, time, "time", "the changes")

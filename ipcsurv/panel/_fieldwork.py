@@ -11,10 +11,11 @@ from ipcsurv._checks import check_number, check_option, count, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._conditions import carried_condition, condition, names_in, question_hidden_codes
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._response import RULES, Participation, latest
-from ipcsurv.panel._times import Clock, Written, as_list, is_pair
+from ipcsurv.panel._times import TimeCoding, as_list, is_pair
 from ipcsurv.panel._wave_labels import calendar_years
 from ipcsurv.tables import key_index, suspect_codes
 
@@ -72,7 +73,7 @@ class Fieldwork:
     rule_chosen: bool
 
 
-def read_fieldwork(grid: Grid, options: Options, written: Written) -> Fieldwork:
+def read_fieldwork(grid: Grid, options: Options, written: TimeCoding) -> Fieldwork:
     """Work out each person's interviews, and refuse or question those that cannot be right."""
     if len(grid.labels) < 2:
         raise InputError(f"A panel needs two or more waves, but the file has only {few(grid.labels)}.")
@@ -150,7 +151,7 @@ def _pairs(grid: Grid, where: Bools) -> str:
     )
 
 
-def _times(grid: Grid, time: Any, written: Written) -> tuple[Floats | None, Clock]:
+def _times(grid: Grid, time: Any, written: TimeCoding) -> tuple[Floats | None, Clock]:
     if time is not None and not isinstance(time, Mapping):
         if pd.api.types.is_list_like(time) and not all(isinstance(name, str) for name in time):
             raise InputError("time must name a column, or be a dict such as {1: 0, 2: 52} of times by wave.")
@@ -174,7 +175,7 @@ def _times(grid: Grid, time: Any, written: Written) -> tuple[Floats | None, Cloc
     return np.tile(clock.read(values, "time"), (len(grid.cell), 1)), clock
 
 
-def _check_times(grid: Grid, times: Floats, clock: Clock, written: Written, in_file: bool) -> None:
+def _check_times(grid: Grid, times: Floats, clock: Clock, written: TimeCoding, in_file: bool) -> None:
     held = times[~np.isnan(times)]
     numbers = clock.kind == "numbers"
     steps = np.full(times.shape, np.nan)

@@ -14,12 +14,13 @@ from ipcsurv._types import Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import order_waves
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._column_patterns import Variables
 from ipcsurv.panel._endings import label_text
 from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._take import take
-from ipcsurv.panel._times import Written, as_list
+from ipcsurv.panel._times import TimeCoding, as_list
 from ipcsurv.panel._wave_labels import file_order, implied_times, running_on
-from ipcsurv.panel._wide import Variables, WaveColumns
+from ipcsurv.panel._wide import WaveColumns
 from ipcsurv.tables import (
     Missing,
     categorical,
@@ -160,7 +161,7 @@ class Grid:
 
 
 def long_grid(
-    frame: pd.DataFrame, identity: Identity, wave: Any, listed: Any, written: Written, time: Any
+    frame: pd.DataFrame, identity: Identity, wave: Any, listed: Any, written: TimeCoding, time: Any
 ) -> Grid:
     """Read a file with a row for each person and wave."""
     missing, ids = written.missing, identity.read(frame, "the data")
@@ -195,7 +196,7 @@ def long_grid(
     )
 
 
-def _implied_order(frame: pd.DataFrame, wave: Any, written: Written, time: Any) -> pd.Index | None:
+def _implied_order(frame: pd.DataFrame, wave: Any, written: TimeCoding, time: Any) -> pd.Index | None:
     """Put in order the labels that sorting would not: two-digit years, letters, and labelled codes."""
     waves = frame[wave]
     labels = key_index(waves.dropna().drop_duplicates())

@@ -12,7 +12,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import evaluate_mask
 from ipcsurv.panel._endings import as_indicator, label_text
-from ipcsurv.panel._times import Written, is_pair, time_names
+from ipcsurv.panel._times import TimeCoding, is_pair, time_names
 from ipcsurv.tables import as_floats
 
 
@@ -40,7 +40,7 @@ class Inexact:
 def fill_months(
     frame: pd.DataFrame,
     specs: dict[str, Any],
-    written: Written,
+    written: TimeCoding,
     inexact: Inexact,
     person: Ints,
     last_month: Floats,
@@ -95,7 +95,7 @@ def fill_months(
 
 
 def _years_and_months(
-    frame: pd.DataFrame, spec: Any, role: str, written: Written
+    frame: pd.DataFrame, spec: Any, role: str, written: TimeCoding
 ) -> tuple[Floats, Floats] | None:
     """Read a pair of columns, or numbers such as 200107 in which 00 or 99 is an unknown month."""
     if is_pair(spec):
@@ -122,7 +122,9 @@ def _shares(parts: dict[str, tuple[Floats, Floats]], person: Ints, inexact: Inex
     return dict(zip(parts, shares.reshape(years.shape), strict=True))
 
 
-def ongoing_spells(frame: pd.DataFrame, begin: Any, end: Any, written: Written, ongoing: bool | str) -> Bools:
+def ongoing_spells(
+    frame: pd.DataFrame, begin: Any, end: Any, written: TimeCoding, ongoing: bool | str
+) -> Bools:
     """Mark the spells that were running at entry. An expression sees the codes as the file has them."""
     if isinstance(ongoing, str):
         if ongoing in frame.columns and (flags := as_indicator(frame[ongoing])) is not None:

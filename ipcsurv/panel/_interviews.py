@@ -12,8 +12,9 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import distinct_labels, order_waves
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._sizes import check_grid
-from ipcsurv.panel._times import Clock, Written
+from ipcsurv.panel._times import TimeCoding
 from ipcsurv.tables import as_frame, column_name, key_index, match_keys, require_complete, suspect_codes
 
 
@@ -55,7 +56,7 @@ class Schedule:
         return rows
 
 
-def read_schedule(interviews: Any, id: Any, waves: Any, clock: Clock, written: Written) -> Schedule:
+def read_schedule(interviews: Any, id: Any, waves: Any, clock: Clock, written: TimeCoding) -> Schedule:
     """Check the ``interviews`` and ``waves`` arguments."""
     if is_table(interviews):
         return _from_table(as_frame(interviews, "interviews"), id, waves, clock, written)
@@ -85,7 +86,7 @@ def _labels(waves: Any, n: int) -> pd.Index:
     return labels
 
 
-def _from_table(table: pd.DataFrame, id: Any, waves: Any, clock: Clock, written: Written) -> Schedule:
+def _from_table(table: pd.DataFrame, id: Any, waves: Any, clock: Clock, written: TimeCoding) -> Schedule:
     if id is None:
         raise InputError("A table of interviews is linked to the spells by person. Name the column with id=.")
     id = column_name(table, id, "id", "the interviews")

@@ -9,9 +9,9 @@ import pandas as pd
 from ipcsurv._checks import check_count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._spells import SpellColumns, Spells, read_spells
 from ipcsurv.panel._split import cut
-from ipcsurv.panel._times import Clock
 from ipcsurv.report import COLOURS, GREY, MARKERS, axes, legend_above, plain
 from ipcsurv.tables import as_frame, as_written, column_name, key_index, match_keys
 

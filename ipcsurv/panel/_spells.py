@@ -10,6 +10,7 @@ from ipcsurv._checks import at_rows, count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._clock import MONTHS, Clock
 from ipcsurv.panel._conditions import names_in
 from ipcsurv.panel._endings import Outcomes, label_text, read_outcomes
 from ipcsurv.panel._inexact_dates import (
@@ -20,7 +21,7 @@ from ipcsurv.panel._inexact_dates import (
     question_later_starts,
 )
 from ipcsurv.panel._interviews import Schedule, is_table, read_schedule
-from ipcsurv.panel._times import MONTHS, Clock, Written, as_list, is_pair, time_names
+from ipcsurv.panel._times import TimeCoding, as_list, is_pair, time_names
 from ipcsurv.tables import (
     Missing,
     as_floats,
@@ -76,7 +77,7 @@ class Spells:
     outcomes: Outcomes
     schedule: Schedule
     clock: Clock
-    written: Written
+    written: TimeCoding
     ongoing: Bools | None
     notes: list[str]
 
@@ -93,7 +94,7 @@ def read_spells(
 ) -> Spells:
     """Check the arguments that ``split_spells`` and ``plot_timeline`` share."""
     others = as_frame(interviews, "interviews").columns if is_table(interviews) else []
-    written = Written.of(
+    written = TimeCoding.of(
         Missing.of(missing, [*frame.columns, *others]), time_format, columns.begin, columns.end
     )
     clock = written.clock(frame, columns.begin)
@@ -105,7 +106,7 @@ def read_spells(
 
 
 def check_spells(
-    frame: pd.DataFrame, columns: SpellColumns, id: Any, written: Written, clock: Clock, schedule: Schedule
+    frame: pd.DataFrame, columns: SpellColumns, id: Any, written: TimeCoding, clock: Clock, schedule: Schedule
 ) -> Spells:
     """Read a table of spells on the clock of a schedule."""
     if not len(frame):
@@ -232,7 +233,7 @@ def _check_order(
     first: Floats,
     last: Floats,
     ended: Bools,
-    written: Written,
+    written: TimeCoding,
     clock: Clock,
 ) -> None:
     wrong = (last < first) | ((last == first) & ended)

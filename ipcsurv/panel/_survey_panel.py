@@ -16,6 +16,7 @@ from ipcsurv._warn import keeping_warnings
 from ipcsurv.dropout import DropoutModel, distinct_labels
 from ipcsurv.exceptions import InputError
 from ipcsurv.files import read
+from ipcsurv.panel._column_patterns import Naming
 from ipcsurv.panel._endings import USUAL_OUTCOMES
 from ipcsurv.panel._fieldwork import Options, read_fieldwork
 from ipcsurv.panel._grid import Grid, Identity, files_grid, long_grid, wide_grid
@@ -28,9 +29,9 @@ from ipcsurv.panel._returners import compare_returners, last_interviews, members
 from ipcsurv.panel._seams import seam_test
 from ipcsurv.panel._spells import SpellColumns
 from ipcsurv.panel._tables import Tables
-from ipcsurv.panel._times import Written, as_list
+from ipcsurv.panel._times import TimeCoding, as_list
 from ipcsurv.panel._wave_labels import file_order
-from ipcsurv.panel._wide import Naming, file_columns, wide_columns
+from ipcsurv.panel._wide import file_columns, wide_columns
 from ipcsurv.report import Summary, TestResult
 from ipcsurv.tables import Missing, as_frame, column_name
 
@@ -147,7 +148,7 @@ class SurveyPanel:
         options = Options(
             time, responded, out_of_scope, not_fielded, returners, recall, last_wave, unit, fixed, context
         )
-        written, kept = Written.of(Missing.of(missing, frame.columns), time_format, time), list[str]()
+        written, kept = TimeCoding.of(Missing.of(missing, frame.columns), time_format, time), list[str]()
         with keeping_warnings(kept):
             self._start(
                 long_grid(frame, Identity.of(frame, id), wave, waves, written, time), options, written, kept
@@ -215,7 +216,7 @@ class SurveyPanel:
             Naming.of(pattern, names, options.anchors(), options.names()),
         )
         # Which variables the file has is not known until its waves are in order.
-        written = Written.of(
+        written = TimeCoding.of(
             Missing.of(missing, missing if isinstance(missing, Mapping) else ()), time_format, time
         )
         panel, kept = cls.__new__(cls), list[str]()
@@ -301,7 +302,7 @@ class SurveyPanel:
         with keeping_warnings(kept):
             variables = file_columns([list(frame.columns) for frame in frames], labels, naming, waves is None)
             known = [*variables, *(name for frame in frames for name in frame.columns)]
-            written = Written.of(Missing.of(missing, known), time_format, time)
+            written = TimeCoding.of(Missing.of(missing, known), time_format, time)
             grid = files_grid(frames, labels, variables, id, written.missing)
             if waves is None:
                 grid = grid.reordered(
@@ -310,7 +311,7 @@ class SurveyPanel:
             panel._start(grid, options, written, kept)
         return panel
 
-    def _start(self, grid: Grid, options: Options, written: Written, kept: list[str]) -> None:
+    def _start(self, grid: Grid, options: Options, written: TimeCoding, kept: list[str]) -> None:
         options.check()
         self._tables = Tables.of(grid, read_fieldwork(grid, options, written), options, written)
         self.id, self.warnings_, self._dates = grid.identity.name, kept, list[str]()

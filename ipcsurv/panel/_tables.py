@@ -13,6 +13,7 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import LazyTable
 from ipcsurv.exceptions import InputError
+from ipcsurv.panel._clock import MONTHS, Clock, in_months
 from ipcsurv.panel._conditions import names_in
 from ipcsurv.panel._fieldwork import Fieldwork, Options
 from ipcsurv.panel._grid import Grid
@@ -21,7 +22,7 @@ from ipcsurv.panel._response import Participation, latest
 from ipcsurv.panel._spells import SpellColumns, check_spells
 from ipcsurv.panel._split import Split, split_rows
 from ipcsurv.panel._take import take, with_columns
-from ipcsurv.panel._times import MONTHS, Clock, Written, as_list, in_months, is_pair
+from ipcsurv.panel._times import TimeCoding, as_list, is_pair
 from ipcsurv.tables import Missing, column_name, key_index
 
 
@@ -34,7 +35,7 @@ class Tables:
 
     grid: Grid
     fieldwork: Fieldwork
-    written: Written
+    written: TimeCoding
     unit: str | None
     context: Any
     has_unfielded: bool
@@ -42,7 +43,7 @@ class Tables:
     varying: list[Any]
 
     @classmethod
-    def of(cls, grid: Grid, fieldwork: Fieldwork, options: Options, written: Written) -> "Tables":
+    def of(cls, grid: Grid, fieldwork: Fieldwork, options: Options, written: TimeCoding) -> "Tables":
         """Decide which columns vary."""
         forced = [
             column_name(grid.records, n, "fixed")
