@@ -1,9 +1,9 @@
 """The core of every estimator: ``fit``, the sample, and the hand-over of a statistic to an engine."""
 
-from ipcsurv.inference._coefficients import Coefficients, Derived, Parts
+from ipcsurv.inference._coefficients import Coefficients, Derived, OfCoefficients, Parts
 from ipcsurv.inference._differences import differences
 from ipcsurv.inference._equations import EstimatingEquations, Evaluated
-from ipcsurv.inference._estimator import RESULT_COLUMNS, Estimator
+from ipcsurv.inference._estimator import Estimator
 from ipcsurv.inference._linking import analysis_table, design_persons, keeping_ids, with_design_columns
 from ipcsurv.inference._long_tables import (
     as_index,
@@ -22,6 +22,7 @@ from ipcsurv.inference._prepare import Inputs, Prepared, subset_mask
 from ipcsurv.inference._sampled import Sampled, sampled
 from ipcsurv.inference._state import DegreesOfFreedom, FitState, Source, Variance, sources_of
 from ipcsurv.inference._summary_head import describe_data, describe_inference
+from ipcsurv.report import RESULT_COLUMNS
 
 __all__ = [
     "RESULT_COLUMNS",
@@ -34,6 +35,7 @@ __all__ = [
     "FitState",
     "Inputs",
     "Needs",
+    "OfCoefficients",
     "Parts",
     "Prepared",
     "Sampled",

@@ -1,6 +1,7 @@
 """Coefficients that solve estimating equations, and smooth functions of them, as the engines see them."""
 
 import os
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
@@ -218,7 +219,26 @@ def _each(sources: Influence) -> list[Squares]:
     return [Squares(np.arange(sources.shape[0]), np.ones(sources.shape[0]))]
 
 
-class Derived(Statistic):
+class OfCoefficients(Statistic):
+    """A statistic that depends on a fit's coefficients. Its ``_parts`` serve every engine but replicates."""
+
+    _coefficients: Coefficients
+
+    @abstractmethod
+    def _parts(self) -> Parts:
+        """Return the derivatives of the estimates."""
+
+    def _influence(self) -> Influence:
+        return self._parts().influence(self._coefficients)
+
+    def _model_covariance(self) -> Floats:
+        return self._parts().model_covariance(self._coefficients)
+
+    def _model_variances(self) -> Floats:
+        return self._parts().model_variances(self._coefficients)
+
+
+class Derived(OfCoefficients):
     """A smooth function of the working parameters, with its ``k`` by ``p`` Jacobian at the maximum.
 
     Workers receive ``function`` by pickle, so make it a module's function or a ``partial`` of one.
@@ -237,12 +257,3 @@ class Derived(Statistic):
 
     def _parts(self) -> Parts:
         return Parts(self._jacobian)
-
-    def _influence(self) -> Influence:
-        return self._parts().influence(self._coefficients)
-
-    def _model_covariance(self) -> Floats:
-        return self._parts().model_covariance(self._coefficients)
-
-    def _model_variances(self) -> Floats:
-        return self._parts().model_variances(self._coefficients)

@@ -17,22 +17,15 @@ from ipcsurv.formula import ModelFrame, formula_text
 from ipcsurv.inference._linking import GivenTable, analysis_table
 from ipcsurv.inference._matching import Needs
 from ipcsurv.inference._prepare import Inputs, Prepared, prepare
-from ipcsurv.inference._state import RESULT_COLUMNS, DegreesOfFreedom, FitState, Variance, check_intervals
+from ipcsurv.inference._state import DegreesOfFreedom, FitState, Variance, check_intervals
 from ipcsurv.inference._summary_head import Headline, describe_data, summarise
 from ipcsurv.numerics import Uncertainty
-from ipcsurv.report import Summary, labelled, plot_standard_errors
+from ipcsurv.report import RESULT_COLUMNS, Summary, labelled, plot_standard_errors
 from ipcsurv.variance import Engine, Replicate, Sample, Statistic
 from ipcsurv.variance._interface import BuiltIn, engines_to_compare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = [
-    "RESULT_COLUMNS",
-    "DegreesOfFreedom",
-    "Estimator",
-    "Variance",
-]
 
 
 class Estimator(Model):

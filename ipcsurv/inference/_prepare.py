@@ -34,11 +34,11 @@ _LARGE_FRACTION = 0.1
 class Inputs:
     """What ``fit`` was given besides the table."""
 
-    design: Design | None
-    dropout: Any
-    weights: Any
-    freq_weights: Any
-    subset: Any
+    design: Design | None = None
+    dropout: Any = None
+    weights: Any = None
+    freq_weights: Any = None
+    subset: Any = None
     wave: Any = None
 
     def check(self) -> None:
@@ -229,7 +229,7 @@ def _given_weights(
 def _normalise(sample: Sample, frame: ModelFrame) -> None:
     """Scale sampling weights to average one, in a way that cutting a row in two cannot change."""
     if sample._weighted:
-        counts = np.ones(len(sample.weights)) if sample.freq_weights is None else sample.freq_weights
+        counts = sample._cases
         response = frame.responses[0] if frame.responses else None
         timed = False
         if response is not None and response.start is not None and response.kind == "counting":

@@ -10,10 +10,7 @@ import pandas as pd
 from ipcsurv._checks import check_option, few
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError
-from ipcsurv.tables import (
-    as_floats,
-    foreign_column,
-)
+from ipcsurv.tables import as_floats, foreign_column
 
 _DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _PERIOD_DAYS = {"D": 1.0, "W": 7.0, "M": _DAYS["month"], "Q": 365.25 / 4, "Y": 365.25, "A": 365.25}

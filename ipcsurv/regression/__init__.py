@@ -8,9 +8,9 @@ from ipcsurv.regression._hypotheses import (
     quadratic_test,
     tests_by_term,
 )
-from ipcsurv.regression._likelihood_ratio import FittedLikelihood, ratio_test
+from ipcsurv.regression._likelihood_ratio import ratio_test
 from ipcsurv.regression._linear import read_contrasts, terms_table
-from ipcsurv.regression._linear_predictor import LinearPredictorModel
+from ipcsurv.regression._linear_predictor import EffectModel, LinearPredictorModel
 from ipcsurv.regression._margins import Average, InverseLink, Margins, compared, comparison_slopes
 from ipcsurv.regression._mean_regression import MeanRegression
 from ipcsurv.regression._predictors import Change, Predictors
@@ -31,7 +31,7 @@ __all__ = [
     "Change",
     "Covariates",
     "Effect",
-    "FittedLikelihood",
+    "EffectModel",
     "InverseLink",
     "LinearPredictorModel",
     "Margins",

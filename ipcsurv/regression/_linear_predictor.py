@@ -1,6 +1,7 @@
 """Regressions whose covariates act through a linear predictor: effects, predictions and selection."""
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
@@ -27,7 +28,79 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class LinearPredictorModel(Regression):
+class EffectModel(Regression):
+    """A regression that can compare the values of one column. A subclass writes ``_effect``."""
+
+    @abstractmethod
+    def _effect(
+        self, variable: str, at: Any, reference: Any, by: Any, band: str, variance: Variance | None
+    ) -> Effect:
+        """Return the table of ``effect``, with what its plot needs."""
+
+    def effect(
+        self,
+        variable: str,
+        at: Any = None,
+        reference: Any = None,
+        by: Any = None,
+        *,
+        band: str = "pointwise",
+        variance: Variance | None = None,
+    ) -> pd.DataFrame:
+        """Return the ratios for values of one column against a reference, through splines and interactions.
+
+        They are the ratios of the summary, such as hazard ratios, or differences if it shows none. A
+        multi-state model has them for each ``move``.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data, such as ``"age"`` for the term ``ns(age, 3)``, or the clock ``t`` of
+            :class:`IntervalMultiState`.
+        at : value or list, optional
+            By default, every level, or a grid over the middle 99% of a number.
+        reference : value, optional
+            By default, a factor's reference level or a number's weighted median.
+        by : str, list or dict, optional
+            Columns that define subgroups, or a dict of their values. By default a column takes each of its
+            levels, or its quartiles. Any that interacts with ``variable`` is added unasked.
+        band : {"pointwise", "simultaneous"}
+            Whether the intervals hold at each value, or at all of a curve's values at once.
+        variance : str or engine, optional
+            An engine other than the fit's.
+
+        Examples
+        --------
+        >>> import ipcsurv as ip
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "dose": [2, 8, 1, 4, 1, 2]}
+        >>> fit = ip.CoxPH("Surv(time) ~ log(dose)").fit(data)
+        >>> fit.effect("dose", at=[2, 4], reference=2)[["dose", "estimate"]].round(2)
+           dose  estimate
+        0   2.0      1.00
+        1   4.0      1.39
+        """
+        return self._effect(variable, at, reference, by, band, variance).table
+
+    @labelled
+    def plot_effect(
+        self,
+        variable: str,
+        at: Any = None,
+        reference: Any = None,
+        by: Any = None,
+        *,
+        ax: "Axes | None" = None,
+        conf_int: bool = True,
+        band: str = "pointwise",
+        label: str | None = None,
+        variance: Variance | None = None,
+    ) -> "Axes":
+        """Plot :meth:`effect`, as curves for a number and as a forest plot for a factor; return the axes."""
+        found = self._effect(variable, at, reference, by, band, variance)
+        return plot_effect(found, ax, self._ratio_shown, self._fitted.conf_level, label, conf_int)
+
+
+class LinearPredictorModel(EffectModel):
     """A regression that can code new rows. Its ``_fit`` calls ``_keep_formula`` as well as ``_store``."""
 
     _covariates: Covariates = learnt()
@@ -62,71 +135,11 @@ class LinearPredictorModel(Regression):
     ) -> pd.DataFrame:
         return predictor_table(self._inference(variance), self._covariates, data, exponentiate, centre, shift)
 
-    def effect(
-        self,
-        variable: str,
-        at: Any = None,
-        reference: Any = None,
-        by: Any = None,
-        *,
-        band: str = "pointwise",
-        variance: Variance | None = None,
-    ) -> pd.DataFrame:
-        """Return the ratios for values of one column against a reference, through splines and interactions.
-
-        They are the ratios of the summary, such as hazard ratios, or differences if it shows none.
-
-        Parameters
-        ----------
-        variable : str
-            A column of the data, such as ``"age"`` for the term ``ns(age, 3)``.
-        at : value or list, optional
-            By default, every level, or a grid over the middle 99% of a number.
-        reference : value, optional
-            By default, a factor's reference level or a number's weighted median.
-        by : str, list or dict, optional
-            Columns that define subgroups, or a dict of their values. By default a column takes each of its
-            levels, or its quartiles. Any that interacts with ``variable`` is added unasked.
-        band : {"pointwise", "simultaneous"}
-            Whether the intervals hold at each value, or at all of a curve's values at once.
-        variance : str or engine, optional
-            An engine other than the fit's.
-
-        Examples
-        --------
-        >>> import ipcsurv as ip
-        >>> data = {"time": [1, 2, 3, 4, 5, 6], "dose": [2, 8, 1, 4, 1, 2]}
-        >>> fit = ip.CoxPH("Surv(time) ~ log(dose)").fit(data)
-        >>> fit.effect("dose", at=[2, 4], reference=2)[["dose", "estimate"]].round(2)
-           dose  estimate
-        0   2.0      1.00
-        1   4.0      1.39
-        """
-        return self._effect(variable, at, reference, by, band, variance).table
-
     def _effect(
         self, variable: str, at: Any, reference: Any, by: Any, band: str, variance: Variance | None
     ) -> Effect:
         wald, ratios = self._inference(variance), self._shows_ratios()
         return effect(wald, self._covariates, variable, at, reference, by, exponentiate=ratios, band=band)
-
-    @labelled
-    def plot_effect(
-        self,
-        variable: str,
-        at: Any = None,
-        reference: Any = None,
-        by: Any = None,
-        *,
-        ax: "Axes | None" = None,
-        conf_int: bool = True,
-        band: str = "pointwise",
-        label: str | None = None,
-        variance: Variance | None = None,
-    ) -> "Axes":
-        """Plot :meth:`effect`, as curves for a number and as a forest plot for a factor; return the axes."""
-        found = self._effect(variable, at, reference, by, band, variance)
-        return plot_effect(found, ax, self._ratio_shown, self._fitted.conf_level, label, conf_int)
 
     def backward(self, alpha: float = 0.05, keep: str | Sequence[str] = ()) -> Self:
         """Drop the term with the largest p-value in :meth:`anova`, and fit again, until all pass a level.

@@ -102,11 +102,6 @@ class Missing:
         return f"missing={listed!r}" if self.by_column is None else f"missing={{{name!r}: {listed!r}, ...}}"
 
 
-def blank_codes(frame: pd.DataFrame, missing: Any, spare: Collection[Any] = ()) -> pd.DataFrame:
-    """Apply the option ``missing``, a list of codes or a dict of lists by column, to a table."""
-    return Missing.of(missing, frame.columns).blank_frame(frame, spare)
-
-
 def is_coded(values: pd.Series, codes: Collection[Any], its_own: bool = False) -> Bools:
     """Mark the codes in a column. A code of -4 also matches the text "-4", as a CSV file may give it.
 

@@ -1,17 +1,12 @@
 """What estimators may ask of samples, statistics and engines, beyond what a user's engine may."""
 
-import numpy as np
-
-from ipcsurv._types import Floats
-from ipcsurv.numerics import Dense, Influence, divide
-from ipcsurv.survey import Design
 from ipcsurv.variance._bands import band_levels
-from ipcsurv.variance._contract import BuiltIn, Statistic
+from ipcsurv.variance._contract import BuiltIn
 from ipcsurv.variance._effective_df import EffectiveDf, band_df
-from ipcsurv.variance._engines import Naive
 from ipcsurv.variance._refits import remembered
 from ipcsurv.variance._resolve import engines_to_compare, resolve_engine
-from ipcsurv.variance._sample import DropoutLink, DropoutWeights, Sample
+from ipcsurv.variance._sample import DropoutLink, DropoutWeights
+from ipcsurv.variance._totals import total_covariance
 
 __all__ = [
     "BuiltIn",
@@ -25,20 +20,3 @@ __all__ = [
     "resolve_engine",
     "total_covariance",
 ]
-
-
-def total_covariance(values: Floats, design: Design) -> Floats:
-    """Return the design's covariance of the totals of people's weighted influence values."""
-    sample = Sample(weights=design.weights, persons=np.arange(design.n), n_persons=design.n, design=design)
-    return Naive()._choose(sample).covariance(_Totals(values, design.weights), sample)
-
-
-class _Totals(Statistic):
-    def __init__(self, values: Floats, weights: Floats) -> None:
-        self._values, self._weights, self.estimate = values, weights, values.sum(axis=0)
-
-    def reestimate(self, weights: Floats) -> Floats:
-        return divide(weights, self._weights[:, None]).T @ self._values
-
-    def _influence(self) -> Influence:
-        return Dense(self._values)

@@ -120,6 +120,11 @@ class Sample:
         )
 
     @property
+    def _cases(self) -> Floats:
+        """How many cases each row stands for: its frequency weight, or else one."""
+        return np.ones(len(self.weights)) if self.freq_weights is None else self.freq_weights
+
+    @property
     def _independent(self) -> bool:
         """Whether the rows are a simple random sample, so that their likelihood is a true one."""
         return not self._weighted and self.design is None and self.clusters is None

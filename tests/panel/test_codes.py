@@ -6,7 +6,7 @@ import pytest
 
 import ipcsurv as ip
 from ipcsurv.exceptions import DataWarning, InputError
-from ipcsurv.tables._missing_codes import blank_codes, looks_like_year_month, suspect_codes, suspect_labels
+from ipcsurv.tables._missing_codes import Missing, looks_like_year_month, suspect_codes, suspect_labels
 
 CALENDAR = (
     pd.DataFrame([[1, 3, 3, -4, -4], [1, 3, 1, 1, 1], [-4, 3, 3, 1, 1]]).add_prefix("m").assign(id=[1, 2, 3])
@@ -190,7 +190,8 @@ def test_labels_dates_and_long_numbers():
     assert suspect_labels(["job", "Refused", "none"]) == ["Refused"]
     assert looks_like_year_month(np.array([200101.0, -4, 999999, np.nan])) == "YYYYMM"
     assert looks_like_year_month(np.array([200101.0, 200150])) is None
-    assert blank_codes(pd.DataFrame({"a": [2**60 + 1, -4]}), [-4])["a"][0] == 2**60 + 1
+    long = pd.DataFrame({"a": [2**60 + 1, -4]})
+    assert Missing.of([-4], long.columns).blank_frame(long, ())["a"][0] == 2**60 + 1
 
 
 def test_the_suggested_censoring_value_is_one_that_works():

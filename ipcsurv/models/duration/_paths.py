@@ -8,9 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.inference import Coefficients, Parts
-from ipcsurv.numerics import Influence
-from ipcsurv.variance import Statistic
+from ipcsurv.inference import Coefficients, OfCoefficients, Parts
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Paths:
         return rows, np.concatenate([times, starts, np.where(np.isinf(self.stop), starts, self.stop)]), signs
 
 
-class Accrued(Statistic):
+class Accrued(OfCoefficients):
     """Signed sums of the cumulative hazards behind ``curves``, or with ``survival`` the chance of lasting."""
 
     def __init__(
@@ -69,6 +67,9 @@ class Accrued(Statistic):
     def reestimate(self, weights: Floats) -> Floats:
         return self._value(self._curves.reestimate(weights))
 
+    def _parts(self) -> Parts:
+        return self._linearized
+
     @cached_property
     def _linearized(self) -> Parts:
         signs, inner = self._signs, self._curves.estimate[self._signs.indices]
@@ -78,12 +79,3 @@ class Accrued(Statistic):
         )
         matrix = sparse.csc_array((slopes, signs.indices, signs.indptr), signs.shape)
         return self._curves._parts().mixed(matrix)
-
-    def _influence(self) -> Influence:
-        return self._linearized.influence(self._coefficients)
-
-    def _model_variances(self) -> Floats:
-        return self._linearized.model_variances(self._coefficients)
-
-    def _model_covariance(self) -> Floats:
-        return self._linearized.model_covariance(self._coefficients)

@@ -70,7 +70,7 @@ def working_matrix(
     """
     matrix, weights = frame.pop_matrix() if matrix is None else matrix, sample.weights
     # R weights the columns' means, except when rows have start times.
-    counts = np.ones(len(weights)) if sample.freq_weights is None else sample.freq_weights
+    counts = sample._cases
     centre = reference_point(matrix, weights if frame.responses[0].start is None else counts)
     mean_offset = 0.0 if frame.offset is None else float(np.average(frame.offset, weights=weights))
     strata, n_strata = (None, 1) if frame.strata is None else (frame.strata.codes, frame.strata.n)

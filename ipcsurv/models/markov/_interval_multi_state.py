@@ -19,14 +19,20 @@ from ipcsurv.models.markov._chain import Chain
 from ipcsurv.models.markov._predict import TOTAL, Profiles
 from ipcsurv.models.markov._rates import CLOCK, Formulas, RateTerms, known_terms
 from ipcsurv.models.markov._states import ALIVE, Moves, Rows, as_list, question_survivors
-from ipcsurv.regression import Covariates, Effect, Regression, effect, label_constraint, plot_effect
+from ipcsurv.regression import (
+    Covariates,
+    Effect,
+    EffectModel,
+    effect,
+    label_constraint,
+)
 from ipcsurv.report import TestResult, carrying, labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class IntervalMultiState(Regression):
+class IntervalMultiState(EffectModel):
     """Rates of moving between states that are seen only at interviews, and the years expected in each.
 
     People move at any time, as in a Markov chain, and may move several times between two interviews. The log
@@ -200,10 +206,6 @@ class IntervalMultiState(Regression):
             facts["Clock"] = f"t from {first:.5g} to {last:.5g}, in steps of {chain.terms.step:g}"
         return facts
 
-    def _cases(self) -> Floats:
-        counts = self._sample.freq_weights
-        return np.ones(len(self._sample.weights)) if counts is None else counts
-
     def transitions(self, *, weighted: bool = False) -> pd.DataFrame:
         """Count the rows by ``from_state`` and ``to_state``, those that stay put included.
 
@@ -211,7 +213,7 @@ class IntervalMultiState(Regression):
         rows from that state. These are changes between interviews, which need not be single moves.
         """
         rows = self._chain.rows
-        counts = rows.table(self._sample.weights * self._sample._scale if weighted else self._cases())
+        counts = rows.table(self._sample.weights * self._sample._scale if weighted else self._sample._cases)
         shown = (counts.sum(axis=1) > 0)[:, None] & np.append(
             np.ones(len(counts), dtype=bool), counts[:, -1].any()
         )
@@ -280,37 +282,6 @@ class IntervalMultiState(Regression):
             )
         tables = [each.table for each in found]
         return replace(found[0], table=carrying(pd.concat(tables, ignore_index=True), *tables))
-
-    def effect(
-        self,
-        variable: str,
-        at: Any = None,
-        reference: Any = None,
-        by: Any = None,
-        *,
-        band: str = "pointwise",
-        variance: Variance | None = None,
-    ) -> pd.DataFrame:
-        """Return each ``move``'s hazard ratios for values of a column or ``t``. See :meth:`CoxPH.effect`."""
-        return self._effect(variable, at, reference, by, band, variance).table
-
-    @labelled
-    def plot_effect(
-        self,
-        variable: str,
-        at: Any = None,
-        reference: Any = None,
-        by: Any = None,
-        *,
-        ax: "Axes | None" = None,
-        conf_int: bool = True,
-        band: str = "pointwise",
-        label: str | None = None,
-        variance: Variance | None = None,
-    ) -> "Axes":
-        """Plot :meth:`effect`, as curves for a number and as a forest plot for a factor; return the axes."""
-        found = self._effect(variable, at, reference, by, band, variance)
-        return plot_effect(found, ax, self._ratio_name, self._fitted.conf_level, label, conf_int)
 
     def hazard(
         self,
@@ -506,7 +477,7 @@ class IntervalMultiState(Regression):
         first state and covariates. The table has each group's mean ``start`` and its number of rows, and for
         each ``state`` the weighted shares ``observed`` and ``expected``.
         """
-        return _plots.observed_and_expected(self._chain, self._sample.weights, self._cases(), groups)
+        return _plots.observed_and_expected(self._chain, self._sample.weights, self._sample._cases, groups)
 
     @labelled
     def plot_fit(self, ax: "Axes | None" = None, *, groups: int = 10, label: str | None = None) -> "Axes":

@@ -96,7 +96,7 @@ class PiecewiseExponential(ProportionalHazards):
 
     def _fit(self, frame: ModelFrame) -> None:
         self._read_times(frame)
-        counts = np.ones(len(frame.rows)) if self._sample.freq_weights is None else self._sample.freq_weights
+        counts = self._sample._cases
         self._pieces, exposure = divide_time(frame, self._times, self.cuts, counts)
         self.cuts_ = cuts = self._pieces.cuts.copy()
         if not self._is_joint(frame):

@@ -6,20 +6,18 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Floats
-from ipcsurv.inference import Coefficients, Parts
+from ipcsurv.inference import Coefficients, OfCoefficients, Parts
 from ipcsurv.models.duration import LARGEST_LOG_RISK
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood
 from ipcsurv.numerics import (
     CellInfluence,
-    Influence,
     diagonal,
     divide,
     scale_rows,
 )
-from ipcsurv.variance import Statistic
 
 
-class Hazards(Statistic):
+class Hazards(OfCoefficients):
     """``exp(matrix @ parameters + offset) * (times @ rates)``, or with ``survival`` its negative exponential.
 
     ``times`` is quantities by cells, which makes this equation (6.19) of Hajducek (2010). A quantity that
@@ -85,12 +83,3 @@ class Hazards(Statistic):
         noise = diagonal(np.sqrt(point.rates * point.at_risk))
         model = replace(own, parts=lambda: noise, spread=by_events, strata=strata[:n_cells])
         return Parts(self._jacobian, own, model)
-
-    def _influence(self) -> Influence:
-        return self._parts().influence(self._coefficients)
-
-    def _model_covariance(self) -> Floats:
-        return self._parts().model_covariance(self._coefficients)
-
-    def _model_variances(self) -> Floats:
-        return self._parts().model_variances(self._coefficients)
