@@ -18,12 +18,13 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics._change_points import Pairs, RunningSquares
 from ipcsurv.numerics._influence import Dense, Influence, Squares, apply_squares
 from ipcsurv.numerics._risk_sets import RiskSets, picks
-from ipcsurv.numerics._sums import sum_by
+from ipcsurv.numerics._sums import running, sum_by
 from ipcsurv.numerics._threads import BLOCK_ROWS, total_blocks
 
 _CHUNK_CELLS = 1_000_000
 _FEW_COLUMNS = 3
 _FEW_LOADINGS = 64
+_FAR_APART = 8
 _WIDEST_RANGE = 1e7
 
 
@@ -143,6 +144,15 @@ class ProcessInfluence(Influence):
     def _read(self, exposed: Floats, events: Iterable[Floats]) -> Floats:
         """Finish a projection, from the loadings' totals at risk and over each component's jumps."""
         result = np.zeros((len(self.slots), exposed.shape[1]))
+        n, bounds = len(exposed), self.risk.bounds
+        if self.cumulative and _FAR_APART * len(self.slots) < n:
+            # Far apart, the slots that are read need only the totals between them.
+            ends = np.union1d(self.slots, bounds[1:] - 1)
+            gaps, places = np.searchsorted(ends, np.arange(n)), np.searchsorted(ends, self.slots)
+            for part, own in zip(self.components, events, strict=True):
+                steps = sum_by(gaps, own, len(ends)) - picks([(gaps, part.drift)], len(ends)).T @ exposed
+                result += part.factor[:, None] * running(steps, np.searchsorted(ends, bounds))[places]
+            return result.T
         for part, own in zip(self.components, events, strict=True):
             result += part.factor[:, None] * self._path(own - part.drift[:, None] * exposed)[self.slots]
         return result.T

@@ -99,7 +99,7 @@ def lines():
             fit,
             lambda fit: fit.standardize("h", 5),
         )
-    model = ip.MultiStateCox("Surv(start, stop, to) ~ x", id="id", state="now")
+    model = ip.MultiStateCox("Surv(start, stop, to) ~ x", id="id", state="now", censored=0)
     cases = [
         (True, [10, 20, 40], "three weeks"),
         (True, None, "every week"),

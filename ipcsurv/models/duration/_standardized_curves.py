@@ -130,7 +130,7 @@ class Standardized(Statistic):
         signed -= signed.mean(axis=0)
         lengths = np.linalg.norm(signed, axis=0)
         basis, sizes, _ = np.linalg.svd(divide(signed, lengths), full_matrices=False)
-        rank = max(np.count_nonzero(sizes > _RANK_TOLERANCE), 1)
+        rank = max(int((sizes > _RANK_TOLERANCE).sum()), 1)
         if rank > self._width:
             return signed, np.eye(signed.shape[1])
         return basis[:, :rank].copy(), basis[:, :rank].T @ signed

@@ -136,7 +136,7 @@ class ChainInfluence(ByColumns):
     def _swept_squares(self, changes: Any, coefficients: Floats) -> Floats:
         """Return the diagonal of ``_running_squares``, by carrying each unit's U and B from slot to slot."""
         n_slots, n_channels, k = self.drift.shape
-        squares, width, is_active = np.zeros((n_slots, k)), k + n_channels, self.drift.any(axis=2)
+        squares, width, is_active = np.zeros((n_slots, k)), k + n_channels, np.asarray(self.drift.any(axis=2))
         for units in row_blocks(len(coefficients), max(_BLOCK_CELLS // width, 1)):
             entries = changes[units].T.tocsr()
             entries.sum_duplicates()
