@@ -23,6 +23,7 @@ _ADDED = ("start", "stop", "from", "to", "death_dated")
 _MAX_LABELS = 50
 # No register traces people for this many times the length of their panel.
 _FAR = 10
+_EXPECTILE_STEPS = 20
 
 
 def state_moves(
@@ -168,8 +169,8 @@ class _Timing:
     """The clock, as people by waves. ``name`` is None for the panel's own time.
 
     ``recorded`` is what the file has at any wave, and ``values`` is complete at the interviews ``used``.
-    ``schedule`` is the usual clock at each wave, but for a constant that is each person's own, and ``leeway``
-    is how much sooner than usual the earliest interview came.
+    ``schedule`` is the usual clock at each wave, but for a constant that is each person's own. ``delays`` say
+    how much later than usual each interview came, and ``leeway`` how much sooner the earliest did.
     """
 
     def __init__(self, tables: Tables, name: str | None, used: Bools) -> None:
@@ -189,10 +190,8 @@ class _Timing:
                 "that does, or an expression such as 'year - birth_year'."
             )
         usual = np.where(usual > 0, usual, np.median(usual[usual > 0]))
-        self.schedule, self.leeway = (
-            np.cumsum(usual),
-            np.nan_to_num(usual - gaps.where(gaps > 0).min().to_numpy()),
-        )
+        self.schedule, self.delays = np.cumsum(usual), gaps.where(gaps > 0) - usual
+        self.leeway = np.nan_to_num(-self.delays.min().to_numpy())
         self.values = self._completed()
 
     @cached_property
@@ -321,9 +320,11 @@ def _endings(
         traced = timing.at_time(traced_until, person, last)
 
     # Someone who was dead by a wave was not lost at it, however late the news came.
-    told = reported[person] & later
-    by_date = due & (death[:, None] <= usual - timing.leeway * reported.any())
-    known = told | by_date
+    told, overdue = reported[person] & later, np.where(due, death[:, None] - usual, np.nan)
+    sure = overdue <= -timing.leeway
+    if not reported.any():
+        told = _dead_by(timing, person, last, overdue, sure)
+    known = told | sure
     wave = np.where(known.any(axis=1), known.argmax(axis=1), -1)
     dated = ~np.isnan(death)
     own = timing.recorded[person, wave]
@@ -343,6 +344,31 @@ def _endings(
         dated=dead & dated,
         share_lost=float(lost.mean()),
     )
+
+
+def _dead_by(timing: _Timing, person: Ints, last: Ints, overdue: Floats, sure: Bools) -> Bools:
+    """Judge which waves came too late for people who died ``overdue`` after the usual time of interview.
+
+    The panel knows, if it puts the dead out of scope. If not, a cut-off misses some who died before a late
+    interview, and takes in some who missed an early one and died after. The two errors cancel at an expectile
+    of the interviews' delays, with the early ones weighted by the chance of a miss.
+    """
+    taking_part, delays = timing.tables.participation, timing.delays.to_numpy()
+    gone = taking_part.gone[person]
+    if sure.any() and gone[sure].mean() > 0.5:
+        return gone & (overdue <= np.nan_to_num(timing.delays.max().to_numpy()))
+    cut = np.zeros(delays.shape[1])
+    for wave in np.flatnonzero(~np.isnan(delays).all(axis=0)):
+        own = delays[~np.isnan(delays[:, wave]), wave]
+        missed = (last == wave - 1) & taking_part.asked[person, wave] & ~(overdue[:, wave] <= own.max())
+        n_missed = (
+            missed.sum() + (timing.used[:, wave - 1] & ~timing.used[:, wave])[person][last > wave].sum()
+        )
+        share = n_missed / (n_missed + len(own))
+        cut[wave] = own.min() - 1
+        for _ in range(_EXPECTILE_STEPS):
+            cut[wave] = np.average(own, weights=np.where(own >= cut[wave], 1, max(share, 1e-6)))
+    return overdue <= cut
 
 
 def _after(timing: _Timing, death: Floats, person: Ints, seen_at: Floats) -> Floats:

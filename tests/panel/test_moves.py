@@ -141,3 +141,20 @@ def test_slips_are_refused(options, message):
 def test_a_code_for_no_answer_is_questioned():
     with pytest.warns(DataWarning, match="-1.*read as a state"):
         moves(long().assign(health=lambda d: d["mark"].map({"W": 1, "I": 2, "?": -1})))
+
+
+@pytest.mark.parametrize("out_of_scope", ["outcome == 4", None])
+def test_dates_alone_find_the_deaths_before_each_wave(out_of_scope):
+    """Interviews come early and late, so the usual time would miss 6% of the deaths that precede one."""
+    raw = ip.datasets.ageing_survey(n=20_000)
+    panel = ip.SurveyPanel.from_wide(
+        raw, id="id", pattern="{name}_{wave}", time="date", responded="outcome == 1",
+        out_of_scope=out_of_scope, missing=[-1, -4, -5], returners="drop",
+    )  # fmt: skip
+
+    def prompt_deaths(**told):
+        rows = panel.moves("health", clock="age", death_time="death_age", **told).query("to == 'dead'")
+        return (rows["wave"] - rows["date"] < 2).sum()
+
+    expected = prompt_deaths(died="outcome == 4")
+    assert prompt_deaths() == pytest.approx(expected, rel=0.001 if out_of_scope else 0.015)
