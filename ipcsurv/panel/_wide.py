@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import pandas as pd
@@ -288,6 +289,7 @@ def _question_misnamed(
         if len(lacking) == 1 and len(name) >= _SHORTEST_MISSPELT:
             spellings |= {(k, form): column for k, column in lacking.items() for form in _less_a_letter(name)}
     misnamed = {column: gaps[_bare(column)] for column in others if _bare(column) in gaps}
+    misnamed |= _unfound_waves(others, naming, texts)
     if misnamed:
         warn(
             f"The columns {few(misnamed)} miss {naming} by a separator, so they are not read with the other "
@@ -306,6 +308,20 @@ def _question_misnamed(
             f"{few(misspelt.values())}. If they are misspelt, rename them so. If not, give them other names."
         )
     return misnamed
+
+
+def _unfound_waves(columns: Sequence[Any], naming: Naming, texts: list[str]) -> dict[Any, str]:
+    """Respell the anchors that miss the pattern by a separator, and so hide a whole wave."""
+    found: dict[Any, str] = {}
+    digits = "|".join(rf"\d{{{len(text)}}}" for text in texts if text.isdecimal())
+    for name, pattern in product(naming.anchors, naming.patterns if digits else ()):
+        before, after = map(_bare, pattern.write(name, "{wave}").split("{wave}"))
+        matches = ((column, re.fullmatch(f"{before}({digits}){after}", _bare(column))) for column in columns)
+        waves = {c: m[1] for c, m in matches if m and str(c).lower() != pattern.write(name, m[1]).lower()}
+        # Columns that also have a known wave are a family of their own, as a calendar's months are.
+        if set(waves.values()).isdisjoint(texts):
+            found |= {column: pattern.write(name, wave) for column, wave in waves.items()}
+    return found
 
 
 def _question_unjoined(variables: Variables, labels: pd.Index) -> None:

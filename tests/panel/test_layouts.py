@@ -286,3 +286,10 @@ def test_a_doubtful_calendar_is_questioned():
         spans(data, ["m1", "m3", "m2", "m10"])
     with pytest.raises(InputError, match="two-digit years"):
         spans({"id": 1, "y": [98, 99, 0, 1], "s": list("euue")}, "s", time="y")
+
+
+def test_a_whole_wave_with_another_separator():
+    with pytest.warns(DataWarning) as said:
+        wide_panel(renamed(lambda n, w: f"{n}{'.' if w == 3 else '_'}{w}"))
+    assert any("by a separator" in str(each.message) and "'week_3'" in str(each.message) for each in said)
+    same_waves(wide_panel(wide_file(long_file()).assign(**{f"week{k}": 0 for k in range(1, 9)})))
