@@ -185,24 +185,38 @@ def collation_key(label: str) -> tuple[str, str, str]:
 
 
 def question_twins(factor: Factor, name: str, among: Collection[str] | None = None) -> None:
-    """Warn of labels that differ only in spaces or case. With ``among``, only twins of those matter."""
+    """Warn of labels that share a code, or differ only in spaces or case.
+
+    With ``among``, only twins of those matter.
+    """
     if factor.levels.dtype != object or len(factor.levels) > _MAX_SPELLINGS:
         return
     spellings: dict[str, list[str]] = {}
+    wordings: dict[Any, list[str]] = {}
     for level in factor.levels.tolist():
         if isinstance(level, str):
             # An accented letter may be stored as one character or as two.
             plain = unicodedata.normalize("NFC", " ".join(level.split()))
             spellings.setdefault(plain.casefold(), []).append(level)
-    twins = [s for s in spellings.values() if len(s) > 1 and (among is None or not set(s).isdisjoint(among))]
-    if twins := [s for s in twins if among is None or not set(s).issubset(among)]:
-        listed = "; ".join(" and ".join(map(repr, sorted(labels)[:4])) for labels in twins[:3])
+        if isinstance(level, Level) and level.code is not None:
+            wordings.setdefault(level.code, []).append(level)
+    if listed := _listed_twins(wordings.values(), among):
+        warn(
+            f"{name} has labels that stand for one code, and count as different: {listed}. If the waves only "
+            "word them differently, use the codes, as in x == 1 or factor(as.numeric(x))."
+        )
+    elif listed := _listed_twins(spellings.values(), among):
         accents = ".str.normalize('NFC')" * (not unicodedata.is_normalized("NFC", listed))
         warn(
             f"{name} has labels that differ only in spaces or case, and count as different: {listed}. Make "
             f"them one, as with .str.split().str.join(' ').str.lower(){accents}, or rename them if they do "
             "differ."
         )
+
+
+def _listed_twins(groups: Collection[list[str]], among: Collection[str] | None) -> str:
+    twins = [s for s in groups if len(s) > 1 and (among is None or 0 < len(set(s) & set(among)) < len(s))]
+    return "; ".join(" and ".join(map(repr, sorted(labels)[:4])) for labels in twins[:3])
 
 
 def partly_labelled(factor: Factor) -> bool:

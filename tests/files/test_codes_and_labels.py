@@ -181,3 +181,16 @@ def test_rs_missing_value_is_an_ordinary_one():
     age.view("uint64")[0] = 0x7FF00000000007A2
     with np.errstate(all="raise"):
         np.testing.assert_array_equal(as_floats(pd.Series(age), "age") + 1, [np.nan, 2.5, 3.5, 4.5, 5.5])
+
+
+def test_a_code_that_two_waves_word_differently():
+    wordings = {1: LABELS["outcome"], 2: LABELS["outcome"] | {4: "Deceased"}}
+    files = {k: CODES[["id", "t"]].assign(outcome=labelled(CODES["outcome"], v)) for k, v in wordings.items()}
+    rows = ip.SurveyPanel.from_files(files, id="id").interviews
+    with pytest.warns(DataWarning, match="one code.*'Deceased' and 'Died'"):
+        evaluate_mask("outcome == 'Died'", rows, None)
+    with pytest.warns(DataWarning, match="one code"):
+        ip.GLM("t ~ outcome").fit(rows)
+    assert len(ip.GLM("t ~ factor(as.numeric(outcome))").fit(rows).coef_) == 3
+    for text in ("outcome == 4", "outcome %in% c('Died', 'Deceased')"):
+        assert evaluate_mask(text, rows, None).sum() == 2 * (CODES["outcome"] == 4).sum()
