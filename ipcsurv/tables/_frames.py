@@ -24,13 +24,28 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         odd = any(kind.type is np.object_ or isinstance(kind, pd.ArrowDtype) for kind in kinds)
         frame = with_codes(without_tags(with_categoricals(data)) if odd else data)
     elif isinstance(data, Mapping):
-        frame = pd.DataFrame({key: foreign_column(values) for key, values in data.items()})
+        frame = _from_columns({key: foreign_column(values) for key, values in data.items()}, name)
     else:
         frame = foreign_frame(data, name)
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise InputError(f"{name} has more than one column named {few(repeated)}. Rename or drop the copies.")
     return frame
+
+
+def _from_columns(columns: dict[Any, Any], name: str) -> pd.DataFrame:
+    """A single value fills its column, so a dict of single values is one row."""
+    sizes = {
+        key: len(values)
+        for key, values in columns.items()
+        if isinstance(values, list | tuple | np.ndarray) and np.iterable(values)
+    }
+    if len(set(sizes.values())) > 1:
+        lengths = {size: f"{key!r} has {size:,}" for key, size in sizes.items()}
+        raise InputError(f"The columns of {name} differ in length: {', '.join(list(lengths.values())[:5])}.")
+    return pd.DataFrame(
+        [columns] if columns and all(map(pd.api.types.is_scalar, columns.values())) else columns
+    )
 
 
 def column_array(frame: pd.DataFrame, position: int) -> Any:

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 
 import ipcsurv as ip
+from ipcsurv.exceptions import InputError
 from ipcsurv.tables._frames import as_frame
 
 LIBRARIES = pytest.mark.parametrize(
@@ -71,3 +72,10 @@ def test_a_nullable_event(dtype):
     data = pd.DataFrame({"t": np.arange(1, 5), "e": pd.array([True, None, False, True]).astype(dtype)})
     fit = ip.KaplanMeier("Surv(t, e) ~ 1").fit(data)
     assert (fit.n_, fit.n_events_) == (3, 2)
+
+
+def test_a_dict_of_single_values_is_one_row():
+    fit = ip.GLM("y ~ x").fit({"y": [1, 3, 2, 5], "x": [0, 1, 2, 3]})
+    np.testing.assert_allclose(fit.predict({"x": 2}), fit.predict({"x": [2]}))
+    with pytest.raises(InputError, match="'y' has 3, 'x' has 2"):
+        ip.GLM("y ~ x").fit({"y": [1, 3, 2], "x": [0, 1]})
