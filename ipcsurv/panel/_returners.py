@@ -60,7 +60,14 @@ def compare_returners(
         )
     for rule in rules:
         check_option("rules", rule, RULES)
-    results = {rule: _result(analysis, panel_under(rule), id) for rule in rules}
+    results: dict[str, Result] = {}
+    for rule in rules:
+        try:
+            results[rule] = _result(analysis, panel_under(rule), id)
+        except InputError as error:
+            if results and len(others := [each for each in rules if each != rule]) > 1:
+                error.add_note(f"That was under {rule!r}. To compare the other rules, give rules={others}.")
+            raise
     names = [name for name in results[rules[0]].keys if name != "returners"]
     keys = pd.concat([result.table[names] for result in results.values()], ignore_index=True)
     codes = (

@@ -119,3 +119,12 @@ def test_the_readme_pipeline_runs_on_nlsy97_under_every_rule_with_no_warning():
     table = panel.compare_returners(analysis).set_index("returners")
     assert_allclose(table.loc[RULES, "estimate"], [0.690, 0.717, 0.713], atol=1e-3)
     assert (table["std_error"][3:] < 0.5 * table.loc["drop", "std_error"]).all()
+
+
+def test_a_rule_that_the_analysis_refuses_can_be_left_out():
+    def analysis(panel):
+        return ip.means("~ u", panel.interviews, dropout=panel.dropout("dropout ~ u"), wave=2)
+
+    with pytest.raises(InputError) as refusal:
+        panel_under().compare_returners(analysis)
+    assert "rules=['drop', 'rejoin']" in refusal.value.__notes__[0]
