@@ -218,6 +218,12 @@ class _Rows:
             self.selection.restrict(np.append(present, True)[person], f"of people not asked at wave {wave}")
         self.eligible = self.selection.keep.copy()
         placed, frame = self._place()[0], self.evaluate()
+        if not frame.responses and (other := _column_of_waves(frame, ids, known)) is not None:
+            warn(
+                f"People have a row for each value of {other!r}, which seems to hold the waves, but wave= "
+                f"takes every row as an answer at wave {wave}. Rename it {name!r}, as the dropout model has "
+                "it, or keep only that wave's rows."
+            )
         cells = self._as_answers(placed, frame).cells
         return frame, Weighting(
             self._process(frame, needs), cells, f"every row has the weight of wave {wave}"
@@ -312,6 +318,18 @@ class _Rows:
     def _note_unstabilised(self, subject: str) -> None:
         if self.state.plan.numerator is not None:
             self.notes.append(f"{subject} not stabilised")
+
+
+def _column_of_waves(frame: ModelFrame, ids: pd.Series, waves: pd.Index) -> Any:
+    """Find a column in which each of a person's rows has a different wave."""
+    if (ids := ids.take(frame.rows)).is_unique:
+        return None
+    for other, whole in frame.data.items():
+        values = whole.take(frame.rows)
+        labels = values.head().isin(waves).all() and {waves[-1]} < set(values.unique()) <= set(waves)
+        if labels and not pd.MultiIndex.from_arrays([ids, values]).has_duplicates:
+            return other
+    return None
 
 
 def for_average(sample: Sample, rows: Ints) -> tuple[Sample, Ints]:

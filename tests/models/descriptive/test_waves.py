@@ -81,3 +81,11 @@ def test_a_change_needs_to_know_whose_rows_they_are(answers):
         apart = ip.means("y", rows, by="wave").contrast()
     tied = ip.means("y", rows, by="~ wave + cluster(id)").contrast()
     assert (tied["std_error"] < 0.8 * apart["std_error"]).all()
+
+
+def test_waves_under_another_name_are_questioned(answers):
+    rows, given = answers
+    with pytest.warns(DataWarning, match="'year', which seems to hold the waves"):
+        ip.means("~ x", rows.rename(columns={"wave": "year"}), wave=3, **given)
+    twice = pd.concat([rows.query("wave == 3")] * 2).drop(columns="wave")
+    assert ip.means("~ x", twice, wave=3, **given).table["n"].item() == len(twice)
