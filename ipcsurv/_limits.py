@@ -64,13 +64,12 @@ MAX_WIDE_PREDICTIONS = _millions("Reports", "Rows to predict × coefficients, if
 MAX_INFLUENCE = _millions("Reports", "Rows × estimates, if influence values are written out", 200)
 MAX_CROSSTAB = _millions("Reports", "Cells of a cross-table", 1)
 MAX_TESTED_CELLS = Limit("Reports", "Its cells, to test independence", 2_500)
-MAX_RATE_PIECES = _millions("Reports", "Rows after cutting in ``rates``", 20)
 
 MAX_CURVE_GROUPS = Limit("Curves", "Groups in Gray's test or a density", 100)
 MAX_GRAY_CELLS = _millions("Curves", "Event times × groups in Gray's test", 10)
 MAX_PAIRS = Limit("Curves", "Pairwise tests", 5_000)
 MAX_LIFE_TABLE = _millions("Curves", "Groups × intervals² in a life table", 20)
-MAX_TIME_CELLS = _millions("Curves", "Times asked for × the event times or pieces that each uses", 50)
+MAX_TIME_CELLS = _millions("Curves", "Times × event times or cuts, in areas, smoothing and ``rates``", 50)
 MAX_ROW_TIMES = _millions("Curves", "Rows × times, in contrasts or with ``tt()``", 2_000)
 
 MAX_EFRON_EVENTS = _millions("``CoxPH``", "Events, with Efron's ties", 50)

@@ -198,3 +198,12 @@ if __name__ == "__main__":
         for line in dict.fromkeys(recorded.get(name, []) + current.get(name, []))
     ]
     LISTING.write_text("\n".join(merged) + "\n")
+
+
+def test_help_explains_variance_and_df_in_place():
+    for name in ip.__all__:
+        item = getattr(ip, name)
+        if callable(item) and {"variance", "conf_level", "df"} <= set(inspect.signature(item).parameters):
+            text = inspect.getdoc(item)
+            assert "\nvariance : " in text and "PSUs less its strata" in text, name
+            assert "As in :class:`KaplanMeier`" not in text and "As in :class:`CoxPH`" not in text, name

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count
+from ipcsurv._help import shared_help
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.inference import DegreesOfFreedom, Inputs, Variance, sampled
@@ -15,6 +16,7 @@ from ipcsurv.report import Summary
 from ipcsurv.variance import Sample, Statistic
 
 
+@shared_help
 def with_statistic(
     statistic: Callable[[pd.DataFrame, Floats], Statistic],
     data: Any = None,
@@ -38,16 +40,18 @@ def with_statistic(
     statistic : callable
         ``statistic(rows, weights)`` returns the statistic, so it is usually your class. It is given the rows
         that have a positive weight, and the product of all their weights, on the scale that you gave.
-    data, design, dropout, weights, freq_weights, subset
-        As in :meth:`KaplanMeier.fit`. Stabilised dropout weights are used without their numerator.
+    data, design, dropout
+        Stabilised dropout weights are used without their numerator.
+    weights, freq_weights, subset
     spells : str, optional
         The rows' ``Surv()`` or ``Interval()``, if they are spells and not answers at interviews. It decides
         which dropout weights suit them.
     names : list, optional
         A label for each estimate. By default they are numbered from zero.
-    variance, conf_level, df, context
-        As in :class:`KaplanMeier`. A statistic with no ``influence`` has the bootstrap by default. One that
-        has it takes the sandwich over independent rows as its model-based variance.
+    variance
+        A statistic with no ``influence`` has the bootstrap by default. One that has it takes the sandwich
+        over independent rows as its model-based variance.
+    conf_level, df, context
 
     Returns
     -------

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 
+from ipcsurv._help import shared_help
 from ipcsurv._options import Model, learnt
 from ipcsurv._types import Bools, Floats, Seed
 from ipcsurv._warn import keeping_warnings
@@ -54,6 +55,7 @@ class Estimator(Model):
         self.df = df
         self.context = context
 
+    @shared_help
     def fit(
         self,
         data: Any = None,
@@ -70,21 +72,13 @@ class Estimator(Model):
 
         Parameters
         ----------
-        data : DataFrame, optional
-            The analysis rows: pandas, polars or pyarrow. By default, the design's own table.
+        data
         y : None
             Ignored, because the formula names the response. It is here for scikit-learn.
-        design : SurveyDesign or ReplicateDesign, optional
-            The sample design, linked to the rows by its ``id``.
-        dropout : DropoutModel, optional
-            A fitted dropout model. Each row's weight is divided by the chance that its person was still
-            seen in its wave.
+        design, dropout
         weights : str or array, optional
             Sampling weights, whose scale changes nothing.
-        freq_weights : str or array, optional
-            Whole numbers: how many cases each row stands for.
-        subset : str or array of bool, optional
-            An R expression, or a mask. People outside it stay in the design.
+        freq_weights, subset
         wave : label, optional
             The one interview that gave all the rows, as when a life history is asked for at the last wave.
             Every row takes that wave's dropout weight. Of the answers in ``SurveyPanel.interviews``, only

@@ -14,6 +14,7 @@ from ipcsurv.numerics._confidence import (
     two_sided_p,
     wald_p,
 )
+from ipcsurv.numerics._exposure import Exposure
 from ipcsurv.numerics._influence import Dense, Influence, LowRank, Squares, apply_squares
 from ipcsurv.numerics._lattice import Lattice
 from ipcsurv.numerics._linalg import independent_columns, invert, standardize, weighted_cross
@@ -49,6 +50,7 @@ __all__ = [
     "Component",
     "CoxPoint",
     "Dense",
+    "Exposure",
     "Hazards",
     "InBlocks",
     "Influence",

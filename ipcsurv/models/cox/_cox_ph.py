@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points
+from ipcsurv._help import shared_help
 from ipcsurv._types import Floats, Ints
 from ipcsurv.formula import ModelFrame, NewData
 from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _FACE_VALUE = ModelBased(rescale=False)
 
 
+@shared_help
 class CoxPH(PartialLikelihoodRegression):
     """Cox's proportional hazards model, like R's ``coxph`` and ``svycoxph``.
 
@@ -45,19 +47,7 @@ class CoxPH(PartialLikelihoodRegression):
         The coefficients from which Newton's method starts. Given by name, any that are left out are zero.
     iter_max : int, optional
         The most steps that it may take. With 0 the model is evaluated at ``init``.
-    variance : str or engine
-        How standard errors are found. The default, ``"auto"``, suits what ``fit`` is given: the model's own
-        errors for independent rows, a sandwich for weights or ``cluster()``, the design's errors for a
-        design, and with a dropout model those that allow for its estimation. Others include ``"model"``,
-        ``"robust"``, ``"jackknife"`` and ``"bootstrap"``. ``False`` gives the estimates alone.
-    conf_level : float
-        The level of the confidence intervals.
-    df : float or "effective", optional
-        The degrees of freedom of intervals and tests. By default they are the design's PSUs less its strata,
-        and with no design the normal distribution is used. With ``"effective"``, each estimate and Wald test
-        has its own, which are fewer if it rests on a few PSUs. Use that with fewer than about 50 PSUs.
-    context : dict, optional
-        Functions and constants that the formula may use.
+    variance, conf_level, df, context
 
     Attributes
     ----------
@@ -76,7 +66,6 @@ class CoxPH(PartialLikelihoodRegression):
     marginal_loglik_ : float or None
         The log-likelihood with the frailties integrated out, which compares with that of a fit with none.
     n_, n_events_, df_, warnings_
-        As in :class:`KaplanMeier`.
 
     Examples
     --------

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_option
+from ipcsurv._help import shared_help
 from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import DegreesOfFreedom, Variance
 from ipcsurv.models.curves._contrasts import Comparison
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@shared_help
 class CumulativeIncidence(Curves):
     """The chance of having left by each of several causes: the weighted Aalen-Johansen estimate.
 
@@ -38,14 +40,12 @@ class CumulativeIncidence(Curves):
     censored : optional
         The value of the cause that means no event. By default 0, or a factor's first level.
     conf_type, variance, conf_level, df, context
-        As in :class:`KaplanMeier`.
 
     Attributes
     ----------
     causes_ : list
         The causes, in the order of the tables.
     n_, n_events_, df_, warnings_
-        As in :class:`KaplanMeier`.
 
     Examples
     --------

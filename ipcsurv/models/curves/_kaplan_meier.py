@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_option, check_points, check_shares
+from ipcsurv._help import shared_help
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@shared_help
 class KaplanMeier(Curves):
     """The weighted product-limit estimate of survival, by group, like R's ``survfit`` and ``svykm``.
 
@@ -50,14 +52,7 @@ class KaplanMeier(Curves):
     ties : {"breslow", "efron"}
         With ``"efron"``, tied events enter the cumulative hazard one by one: Fleming and Harrington's
         correction, and R's ``ctype=2``.
-    variance : str or engine
-        The variance engine. ``"auto"`` follows the design and the dropout model.
-    conf_level : float
-        The level of all intervals.
-    df : float or "effective", optional
-        The degrees of freedom for t and F. By default the design's, or infinite without a design.
-    context : dict, optional
-        Functions and constants for the formula.
+    variance, conf_level, df, context
 
     Attributes
     ----------

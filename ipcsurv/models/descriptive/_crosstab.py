@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_size, count, few
+from ipcsurv._help import shared_help
 from ipcsurv._limits import MAX_CROSSTAB
 from ipcsurv._types import Ints
 from ipcsurv.exceptions import FormulaError, InputError, VarianceError
@@ -39,6 +40,7 @@ _MOST_LEVELS = 100
 _TESTED_CELLS = 400
 
 
+@shared_help
 def crosstab(
     formula: str | list[str],
     data: Any = None,
@@ -66,8 +68,9 @@ def crosstab(
         Rows in which any of them is missing are left out.
     within : str, optional
         One of the variables. The shares then add up to 1 within each of its levels, and not over the table.
-    data, design, dropout, by, wave, deff, weights, freq_weights, subset, variance, conf_level, df, context
-        As in :func:`means`. Each domain has a table of its own.
+    data, design, dropout, by
+        Each domain has a table of its own.
+    wave, deff, weights, freq_weights, subset, variance, conf_level, df, context
 
     Returns
     -------

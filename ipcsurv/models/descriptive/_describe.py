@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, count
+from ipcsurv._help import shared_help
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout import dropout_state
@@ -31,6 +32,7 @@ _LEGENDS = {
 }
 
 
+@shared_help
 def describe(
     formula: str | list[str],
     data: Any = None,
@@ -61,7 +63,6 @@ def describe(
     data : DataFrame, optional
         One row a person. By default, the design's own table.
     design, dropout, weights, freq_weights, subset
-        As in :meth:`KaplanMeier.fit`.
     by : str or list of str, optional
         Columns, or a formula such as ``"~ I(age > 50)"``, whose groups each get a column.
     wave : optional
@@ -78,7 +79,6 @@ def describe(
         Add each variable's standardised difference, ``smd``: the distance between two groups in standard
         deviations. With more groups it is the average over all the pairs.
     variance, conf_level, df, context
-        As in :class:`KaplanMeier`.
 
     Returns
     -------

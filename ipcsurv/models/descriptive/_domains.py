@@ -24,6 +24,7 @@ from ipcsurv.inference import (
     sampled,
     with_design_columns,
 )
+from ipcsurv.models.descriptive._event_rates import EventRates
 from ipcsurv.models.descriptive._ratios import Ratios
 from ipcsurv.models.descriptive._variables import Entries, Variable, read_variables
 from ipcsurv.survey import SurveyDesign
@@ -185,7 +186,7 @@ def _with_simple_design(table: pd.DataFrame, inputs: Inputs) -> Inputs:
     return replace(inputs, design=SurveyDesign({id: ids}, id=id))
 
 
-def lie_alone(ratios: Ratios, state: FitState) -> Bools:
+def lie_alone(ratios: Ratios | EventRates, state: FitState) -> Bools:
     """Mark the ratios whose rows lie in one of the engine's units, and so show no variance."""
     sample, kind = state.sample, state.engine._unit(state.sample)
     if kind is None:
@@ -196,7 +197,7 @@ def lie_alone(ratios: Ratios, state: FitState) -> Bools:
     return ratios.in_one_unit(units)
 
 
-def question_one_unit(ratios: Ratios, state: FitState, asked: Bools, names: pd.Index) -> Bools:
+def question_one_unit(ratios: Ratios | EventRates, state: FitState, asked: Bools, names: pd.Index) -> Bools:
     """Mark and name, among those ``asked`` about, the ratios that ``lie_alone``.
 
     The fit has warned of whole groups already. This finds a late stretch, or a variable that few answered.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._checks import count, few
+from ipcsurv._help import shared_help
 from ipcsurv._warn import warn
 from ipcsurv.dropout import dropout_state
 from ipcsurv.exceptions import FormulaError
@@ -27,6 +28,7 @@ from ipcsurv.models.descriptive._variables import Variable
 from ipcsurv.tables import Part
 
 
+@shared_help
 def means(
     formula: str | list[str],
     data: Any = None,
@@ -52,21 +54,7 @@ def means(
     ----------
     formula : str or list of str
         The variables, as in ``"~ income + factor(race)"``, or the names of columns.
-    data : DataFrame, optional
-        The rows. By default, the design's own table.
-    design, dropout, weights, freq_weights, subset
-        As in :meth:`KaplanMeier.fit`.
-    by : str or list of str, optional
-        Columns, or a formula such as ``"~ I(age > 50)"``, whose groups are the domains.
-    wave : optional
-        Estimate for the people in scope at this wave. Rows that have a wave, as ``panel.interviews`` do, are
-        cut down to it. With one row a person, those who answered it take its dropout weights.
-    deff : bool or "replace"
-        Add the design effect: the variance over that from a simple random sample of as many cases. That
-        sample is drawn without replacement, unless ``deff="replace"`` or the weights do not add up to a
-        population.
-    variance, conf_level, df, context
-        As in :class:`KaplanMeier`.
+    data, design, dropout, weights, freq_weights, subset, by, wave, deff, variance, conf_level, df, context
 
     Returns
     -------
@@ -95,6 +83,7 @@ def means(
         return _by_domain(found, "Means", variables, scales, deff)
 
 
+@shared_help
 def totals(
     formula: str | list[str],
     data: Any = None,
@@ -116,7 +105,13 @@ def totals(
 
     The weights must be on their own scale: each is the number of people that its row stands for. With dropout
     weights, a total is of the people who were in scope at that wave. With no design, the people are taken to
-    be a simple random sample. The arguments and the table are those of :func:`means`.
+    be a simple random sample. The table is that of :func:`means`.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        The variables, as in ``"~ income + factor(race)"``, or the names of columns.
+    data, design, dropout, by, wave, deff, weights, freq_weights, subset, variance, conf_level, df, context
 
     Examples
     --------
@@ -135,6 +130,7 @@ def totals(
         return _by_domain(found, "Totals", variables, ["linear"] * len(variables), deff, notes, summed=True)
 
 
+@shared_help
 def ratios(
     formula: str,
     data: Any = None,
@@ -156,8 +152,13 @@ def ratios(
 
     ``formula`` is ``"numerator ~ denominator"``. With several of either, as in ``"rent + food ~ income"``,
     there is a ratio for each pair, from the rows in which both are known. If every row's numerator is a part
-    of its denominator, the limits are kept between 0 and 1. The other arguments and the table are those of
-    :func:`means`.
+    of its denominator, the limits are kept between 0 and 1. The table is that of :func:`means`.
+
+    Parameters
+    ----------
+    formula : str
+        The numerators and the denominators.
+    data, design, dropout, by, wave, deff, weights, freq_weights, subset, variance, conf_level, df, context
 
     Examples
     --------

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._checks import check_points, few
+from ipcsurv._help import shared_help
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import DegreesOfFreedom, Inputs, Variance, keyed
@@ -28,6 +29,7 @@ Rule = Callable[[Floats, Floats, Floats], Floats]
 ShareLimits = Callable[[Floats, Uncertainty, Ints], tuple[Floats, Floats]]
 
 
+@shared_help
 def quantiles(
     formula: str | list[str],
     data: Any = None,
@@ -51,8 +53,16 @@ def quantiles(
     The quantile ``q``, which may be a list, is the smallest value with at least that share of the weight at
     or below it. Its interval is Woodruff's: the interval of that share, read back through the distribution.
     A limit that falls beyond the data is missing. The standard error is worked out from the interval's
-    length, and the design effect is the share's. The other arguments are those of :func:`means`, and the
-    table has a column ``quantile`` too.
+    length, and the design effect is the share's. The table is that of :func:`means`, with a column
+    ``quantile`` too.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        The variables, as in ``"~ income + age"``, or the names of columns.
+    q : float or list of float
+        The shares, between 0 and 1.
+    data, design, dropout, by, wave, deff, weights, freq_weights, subset, variance, conf_level, df, context
 
     Examples
     --------

@@ -6,29 +6,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from ipcsurv._checks import check_number, check_points, check_size, few
-from ipcsurv._limits import MAX_RATE_PIECES
-from ipcsurv._types import Floats, Ints
+from ipcsurv._checks import check_number, check_points, few
+from ipcsurv._help import shared_help
+from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import FormulaError, InputError
-from ipcsurv.formula import ModelFrame, Response
+from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import (
     DegreesOfFreedom,
     FitState,
     Inputs,
     Needs,
     Variance,
+    check_table_size,
     crossed,
     keyed,
     sampled,
 )
 from ipcsurv.models.descriptive._domains import question_one_unit
-from ipcsurv.models.descriptive._ratios import Ratios
+from ipcsurv.models.descriptive._event_rates import EventRates
 from ipcsurv.models.duration import one_response
+from ipcsurv.numerics import Exposure
 
 
+@shared_help
 def rates(
     formula: str,
     data: Any = None,
@@ -57,10 +59,9 @@ def rates(
         Durations that divide the time at risk into stretches (``start``, ``stop``], each with its own rate.
     per : float
         Give the events in this much time at risk: 5200 turns weeks into 100 person-years.
-    design, dropout, weights, freq_weights, subset
-        As in :meth:`KaplanMeier.fit`.
-    variance, conf_level, df, context
-        As in :class:`KaplanMeier`. The model-based variance is Poisson's.
+    design, dropout, weights, freq_weights, subset, variance
+        The model-based variance is Poisson's.
+    conf_level, df, context
 
     Returns
     -------
@@ -92,16 +93,19 @@ def _rates(frame: ModelFrame, state: FitState, cuts: Any, per: float) -> pd.Data
     if not response.status.any():
         warn(f"There are no events in {response.label}. Check the coding of the event, and any subset.")
     per, edges = check_number("per", per), _edges(cuts)
-    events, exposure = _by_stretch(response, edges, groups.codes, groups.n)
-    ratios = Ratios(events, exposure, np.arange(events.shape[1]), sample.weights, counts=True)
+    check_table_size(groups.n * (len(edges) - 1))
+    start = np.zeros(len(response.stop)) if response.start is None else response.start.clip(0)
+    exposure = Exposure.of(start, response.stop, groups.codes, groups.n, edges[1:-1])
+    ratios = EventRates(exposure, response.status > 0, sample.weights)
+    events = ratios.events
 
     codes, at = crossed(groups.n, np.arange(len(edges) - 1))
     counts = np.ones(len(sample.weights)) if sample.freq_weights is None else sample.freq_weights
     columns = {} if cuts is None else {"start": edges[at], "stop": edges[at + 1]}
-    columns |= {"n_events": (events.T @ counts).astype(int), "exposure": exposure.T @ counts}
+    columns |= {"n_events": (events.T @ counts).astype(int), "exposure": exposure.by_cell(counts)}
     if sample._weighted:
         given = sample.weights * sample._scale
-        columns |= {"weighted_events": events.T @ given, "weighted_exposure": exposure.T @ given}
+        columns |= {"weighted_events": events.T @ given, "weighted_exposure": exposure.by_cell(given)}
     table = state.estimates(keyed(groups.keys, codes, **columns), ratios, "positive")
     stretches = [f"({a:g}, {b:g}]" for a, b in pairwise(edges)]
     names = pd.MultiIndex.from_product([groups.labels, stretches])
@@ -121,21 +125,3 @@ def _edges(cuts: Any) -> Floats:
             f"cuts must be positive and rising, unlike {few(inner)}. Sort them, with no repeats."
         )
     return edges
-
-
-def _by_stretch(
-    response: Response, edges: Floats, groups: Ints, n_groups: int
-) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Return each row's events and its time at risk in each stretch of each group."""
-    stop, width = response.stop, len(edges) - 1
-    start = np.zeros(len(stop)) if response.start is None else response.start
-    first = np.searchsorted(edges[1:], start, side="right")
-    spans = np.searchsorted(edges[1:], stop) - first + 1
-    check_size("The rows cut at the cuts", spans.sum(), MAX_RATE_PIECES, "Use fewer cuts.")
-    bounds = np.r_[0, np.cumsum(spans)]
-    rows = np.repeat(np.arange(len(stop)), spans)
-    at = first[rows] + np.arange(len(rows)) - bounds[rows]
-    time = np.minimum(stop[rows], edges[at + 1]) - np.maximum(start[rows], edges[at])
-    cells, shape = groups[rows] * width + at, (len(stop), n_groups * width)
-    ended = ((response.status > 0).astype(float), cells[bounds[1:] - 1], np.arange(len(stop) + 1))
-    return sparse.csr_array(ended, shape=shape), sparse.csr_array((time, cells, bounds), shape=shape)

@@ -1,4 +1,4 @@
-"""Weighted totals and their ratios, which is what means, shares and rates all are.
+"""Weighted totals and their ratios, which is what means and shares are.
 
 Each row belongs to one domain and one level, so everything here is sparse: the cost grows with the rows and
 the variables, and not with the domains or the levels.
@@ -91,8 +91,7 @@ class SparseInfluence(Influence):
 class Ratios(Statistic):
     """The weighted total of each column of ``top`` over that of column ``of`` in ``bottom``.
 
-    The model-based variance is Poisson's if ``top`` ``counts`` events, and otherwise that of a mean,
-    times ``correction``.
+    The model-based variance is that of a mean, times ``correction``.
     """
 
     def __init__(
@@ -102,9 +101,8 @@ class Ratios(Statistic):
         of: Ints,
         weights: Floats,
         correction: Floats | float = 1.0,
-        counts: bool = False,
     ) -> None:
-        self.top, self.bottom, self.of, self.weights, self.counts = top, bottom, of, weights, counts
+        self.top, self.bottom, self.of, self.weights = top, bottom, of, weights
         self.correction = np.broadcast_to(correction, len(of))
         self.denominators: Floats = (bottom.T @ weights)[of]
         self.estimate = self.reestimate(weights[:, None])[0]
@@ -115,7 +113,7 @@ class Ratios(Statistic):
 
     def take(self, entries: Ints) -> "Ratios":
         top, of, correction = self.top[:, entries], self.of[entries], self.correction[entries]
-        return Ratios(top, self.bottom, of, self.weights, correction, self.counts)
+        return Ratios(top, self.bottom, of, self.weights, correction)
 
     def mean_squares(self) -> Floats:
         """Return the weighted mean of the squared distances of the rows from each mean."""
@@ -139,14 +137,10 @@ class Ratios(Statistic):
         return SparseInfluence(own, scale_rows(self.bottom, self.weights), self.of, ratios * inverse * apart)
 
     def _model_covariance(self) -> Floats:
-        if self.counts:
-            return np.diag(self._model_variances())
         root = np.sqrt(self.correction)
         return self._influence().products(1 / self.weights) * np.outer(root, root)
 
     def _model_variances(self) -> Floats:
-        if self.counts:
-            return self.estimate / self.denominators
         return self._influence().squares(1 / self.weights) * self.correction
 
 

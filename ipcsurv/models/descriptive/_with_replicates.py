@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import count, few
+from ipcsurv._help import shared_help
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
@@ -20,6 +21,7 @@ from ipcsurv.variance import Replicate, Statistic
 Function = Callable[[pd.DataFrame, Floats], Any]
 
 
+@shared_help
 def with_replicates(
     function: Function,
     data: Any = None,
@@ -46,7 +48,6 @@ def with_replicates(
         the same rows each time, and an array of their whole weights, on the scale that you gave. A row that a
         replicate leaves out has weight zero.
     data, design, dropout, wave, weights, freq_weights, subset, conf_level, df, context
-        As in :func:`means`.
     variance : {"jackknife", "bootstrap"} or engine
         A :class:`ReplicateDesign` uses its own weights. A function that moves in steps, as a median does,
         needs the bootstrap.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points
+from ipcsurv._help import shared_help
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import NewData
@@ -37,6 +38,7 @@ _HAZARD = "Chance of ending in the period"
 _EFFECTS = {"average": "\naveraged over the random intercept", "zero": "\nat a random intercept of zero"}
 
 
+@shared_help
 class DiscreteHazard(DiscreteModel):
     """A binary regression for the chance that a spell ends in each period, given that it lasted until then.
 
@@ -64,7 +66,6 @@ class DiscreteHazard(DiscreteModel):
         The number of points in the adaptive quadrature over a random intercept, like ``nAGQ`` in R's
         ``glmer``. It must be at least 5.
     variance, conf_level, df, context
-        As in :class:`KaplanMeier`.
 
     Attributes
     ----------
@@ -76,7 +77,6 @@ class DiscreteHazard(DiscreteModel):
     loglik_ : float
         The binomial log-likelihood of the periods at risk. Sampling weights are scaled to average one.
     converged_, n_, n_events_, df_, warnings_
-        As in :class:`CoxPH`.
 
     Examples
     --------

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ipcsurv._checks import check_option
+from ipcsurv._help import shared_help
 from ipcsurv._types import Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceWarning
@@ -26,6 +27,7 @@ _REPEATS = (
 )
 
 
+@shared_help
 class GLM(MeanRegression):
     """A generalised linear model, like R's ``glm`` or, with a design, ``svyglm``.
 
@@ -42,15 +44,16 @@ class GLM(MeanRegression):
         Binomial: ``"logit"``, ``"probit"``, ``"cloglog"``, ``"loglog"``, ``"cauchit"``, ``"log"``,
         ``"identity"``. Poisson: ``"log"``, ``"identity"``, ``"sqrt"``. Gamma: ``"inverse"``, ``"log"``,
         ``"identity"``. Multinomial: ``"logit"``. Ordinal: the first five of the binomial's.
-    variance, conf_level, df, context
-        As in :class:`KaplanMeier`. A gaussian or gamma model of independent rows has the residual degrees of
-        freedom.
+    variance, conf_level, df
+        A gaussian or gamma model of independent rows has the residual degrees of freedom.
+    context
 
     Attributes
     ----------
-    coef_, se_, cov_, loglik_, converged_, n_, df_, warnings_
-        As in :class:`CoxPH`. A multinomial model's coefficients are named ``category:term``. An ordinal
-        model's end with its thresholds, named ``low|high``.
+    coef_
+        A multinomial model's coefficients are named ``category:term``. An ordinal model's end with its
+        thresholds, named ``low|high``.
+    se_, cov_, loglik_, converged_, n_, df_, warnings_
     deviance_, dispersion_ : float
         The residual deviance, and Pearson's estimate of the dispersion of a gaussian or gamma model. The
         other families hold it at one. Sampling weights are scaled to average one.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_count, check_option, check_points
+from ipcsurv._help import shared_help
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import DegreesOfFreedom, Variance, as_index, check_table_size
 from ipcsurv.models.intervals._density import QUARTILES, Block, Density
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _TABLE_POINTS, _PLOT_POINTS = 51, 241
 
 
+@shared_help
 class BivariateDensity(Density):
     """A joint kernel density for two interval-censored times, by local EM with survey weights.
 
@@ -56,12 +58,7 @@ class BivariateDensity(Density):
         The number of cells on each axis, at most 250,000 in all. By default there are 4 to a bandwidth.
     variance : str or engine
         A replicate engine. ``"auto"`` takes the design's replicate weights, else 500 bootstrap replicates.
-    conf_level : float
-        The level of the intervals.
-    df : float or "effective", optional
-        The degrees of freedom of tests and intervals, in place of the design's.
-    context : dict, optional
-        Functions and constants for the formula.
+    conf_level, df, context
 
     Attributes
     ----------

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ipcsurv._help import shared_help
 from ipcsurv.inference import DegreesOfFreedom, Variance
 from ipcsurv.models.intervals._density import QUARTILES, Density
 from ipcsurv.report import labelled
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@shared_help
 class IntervalDensity(Density):
     """A kernel density for an interval-censored time, by local EM with survey weights.
 
@@ -39,12 +41,7 @@ class IntervalDensity(Density):
         The number of cells, at most 20,000. By default there are 16 to a bandwidth.
     variance : str or engine
         A replicate engine. ``"auto"`` takes the design's replicate weights, else 500 bootstrap replicates.
-    conf_level : float
-        The level of the intervals.
-    df : float or "effective", optional
-        The degrees of freedom of the intervals, in place of the design's.
-    context : dict, optional
-        Functions and constants for the formula.
+    conf_level, df, context
 
     Attributes
     ----------

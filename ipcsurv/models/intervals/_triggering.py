@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_option, check_points, count
+from ipcsurv._help import shared_help
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import ModelFrame, Spec
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@shared_help
 class TriggeringModel(DurationEstimator, Regression):
     """Does one event raise the hazard of another, for a while or for good?
 
@@ -50,14 +52,7 @@ class TriggeringModel(DurationEstimator, Regression):
         gives each person their own.
     cuts : list of float, optional
         Up to nine times at which both rates may change. Pieces are closed on the right.
-    variance : str or engine
-        How to find standard errors. See :mod:`ipcsurv.variance`.
-    conf_level : float
-        The level of the intervals.
-    df : float or "effective", optional
-        Degrees of freedom for tests and intervals, in place of the design's.
-    context : dict, optional
-        Functions and constants for the formula.
+    variance, conf_level, df, context
 
     Attributes
     ----------

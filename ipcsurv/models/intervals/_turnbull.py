@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points, check_shares, few
+from ipcsurv._help import shared_help
 from ipcsurv._warn import keeping_warnings, warn
 from ipcsurv.exceptions import ConvergenceWarning, FormulaError
 from ipcsurv.formula import ModelFrame
@@ -28,6 +29,7 @@ _MANY_GROUPS = 50
 _QUARTILES = (0.25, 0.5, 0.75)
 
 
+@shared_help
 class Turnbull(DurationEstimator):
     """Turnbull's weighted nonparametric maximum likelihood estimate of survival, by group.
 
@@ -48,12 +50,7 @@ class Turnbull(DurationEstimator):
         The scale of the intervals.
     variance : str or engine
         A replicate engine. The default is the design's replicate weights, or else 500 bootstrap replicates.
-    conf_level : float
-        The level of the intervals.
-    df : float or "effective", optional
-        Degrees of freedom for intervals, in place of the design's.
-    context : dict, optional
-        Functions and constants for the formula.
+    conf_level, df, context
 
     Attributes
     ----------

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, count, few
+from ipcsurv._help import shared_help
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@shared_help
 class IntervalMultiState(EffectModel):
     """Rates of moving between states that are seen only at interviews, and the years expected in each.
 
@@ -61,7 +63,6 @@ class IntervalMultiState(EffectModel):
     shared : str or list of str, optional
         Terms that have one coefficient for all moves.
     variance, conf_level, df, context
-        As in :class:`CoxPH`.
 
     Attributes
     ----------
@@ -72,7 +73,6 @@ class IntervalMultiState(EffectModel):
     n_events_ : int
         The number of rows that end in another state than they start in.
     coef_, se_, cov_, loglik_, converged_, n_, df_, warnings_
-        As in :class:`CoxPH`.
 
     Examples
     --------
@@ -316,6 +316,7 @@ class IntervalMultiState(EffectModel):
             self._chain, self._state, data, start, stop, conf_type=conf_type, variance=variance
         )
 
+    @shared_help
     def predict_occupancy(
         self,
         data: Any = None,
@@ -338,8 +339,9 @@ class IntervalMultiState(EffectModel):
             Times on the clock. By default they run from ``start`` to the end of the rows.
         start : float, optional
             When people are in their ``initial`` state. By default, when the earliest row starts.
-        conf_type, band, variance
-            As in :class:`KaplanMeier` and its ``survival``.
+        conf_type, band
+        variance : str or engine, optional
+            An engine other than the fit's.
 
         Returns
         -------
@@ -350,6 +352,7 @@ class IntervalMultiState(EffectModel):
         options = {"conf_type": conf_type, "band": band, "variance": variance}
         return _predict.occupancy_table(profiles, self._state, times, start, **options)
 
+    @shared_help
     def life_expectancy(
         self,
         data: Any = None,
@@ -382,8 +385,10 @@ class IntervalMultiState(EffectModel):
         by : str or list of str, optional
             Covariates whose groups to report, in place of ``data``. Each group has its own starting shares,
             and its own mix of the other covariates.
-        band, variance
-            As in :meth:`KaplanMeier.survival`. A simultaneous band holds across the ages in ``at``.
+        band
+            A simultaneous band holds across the ages in ``at``.
+        variance : str or engine, optional
+            An engine other than the fit's.
 
         Returns
         -------

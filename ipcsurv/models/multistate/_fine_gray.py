@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_points, few, suggest
+from ipcsurv._help import shared_help
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Response, level_label
@@ -50,6 +51,7 @@ _NEEDS_HAZARDS = (
 _WITHOUT_TT = "For that, fit the model without tt(), and put a factor whose effect changes in strata()."
 
 
+@shared_help
 class FineGray(PartialLikelihoodRegression):
     """Fine and Gray's (1999) regression for the cumulative incidence of one cause among several.
 
@@ -75,11 +77,10 @@ class FineGray(PartialLikelihoodRegression):
         The handling of tied events.
     tt : str, function or list, optional
         What ``tt(x)`` stands for, as in :class:`CoxPH`. Such a fit gives no predictions.
-    variance : str or engine
-        As in :class:`CoxPH`, but ``"auto"`` is never model-based. All other engines allow for the estimation
-        of the censoring curve.
+    variance
+        Here ``"auto"`` is never model-based. All other engines allow for the estimation of the censoring
+        curve.
     conf_level, df, context
-        As in :class:`CoxPH`.
 
     Attributes
     ----------
@@ -88,7 +89,6 @@ class FineGray(PartialLikelihoodRegression):
     n_events_ : int
         Its events.
     coef_, se_, cov_, loglik_, converged_, n_, df_, warnings_
-        As in :class:`CoxPH`.
 
     Examples
     --------

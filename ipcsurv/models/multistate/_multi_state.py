@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option
+from ipcsurv._help import shared_help
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import (
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@shared_help
 class MultiState(DurationEstimator):
     """The share of people in each state over time, with returns: the weighted Aalen-Johansen estimate.
 
@@ -61,14 +63,12 @@ class MultiState(DurationEstimator):
         The state to start from, or shares by state. By default, those of the rows at risk at the first move.
         Any other start assumes that moves depend only on the present state.
     conf_type, variance, conf_level, df, context
-        As in :class:`KaplanMeier`.
 
     Attributes
     ----------
     states_ : list
         The states, in the order of the tables.
     n_, n_events_, df_, warnings_
-        As in :class:`KaplanMeier`.
 
     Examples
     --------

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, check_size, few, suggest
+from ipcsurv._help import shared_help
 from ipcsurv._limits import MAX_SCORES
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Spec
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@shared_help
 class MultiStateCox(DurationEstimator, Regression):
     """A Cox model for each move between states, with a baseline hazard of its own.
 
@@ -57,14 +59,12 @@ class MultiStateCox(DurationEstimator, Regression):
     shared : str or list of str, optional
         Terms that have one coefficient for all the moves that have them.
     variance, conf_level, df, context
-        As in :class:`CoxPH`.
 
     Attributes
     ----------
     states_ : list
         The states, in the order of the tables.
     coef_, se_, cov_, loglik_, converged_, n_, n_events_, df_, warnings_
-        As in :class:`CoxPH`.
 
     Examples
     --------
@@ -297,6 +297,7 @@ class MultiStateCox(DurationEstimator, Regression):
         )
         return self._estimates(keys, statistic, "positive", variance, band=band, trend=1)
 
+    @shared_help
     def predict_occupancy(
         self,
         data: Any,
@@ -326,8 +327,11 @@ class MultiStateCox(DurationEstimator, Regression):
             A column that joins rows into paths along which the covariates change. Each row then needs the
             formula's start and stop. A path has shares from its first start, where ``initial`` or its first
             row's state holds, to its last stop. Without ``id``, a row's covariates stay fixed.
-        conf_type, extend, band, variance
-            As in :class:`KaplanMeier` and its ``survival``.
+        extend : bool
+            Carry the last estimate on past the end of follow-up, where it is otherwise missing.
+        conf_type, band
+        variance : str or engine, optional
+            An engine other than the fit's.
 
         Returns
         -------

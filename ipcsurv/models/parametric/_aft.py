@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_number, check_option, check_shares, check_size, few
+from ipcsurv._help import shared_help
 from ipcsurv._limits import MAX_PARAMETRIC_CELLS, MAX_SCALES
 from ipcsurv._types import Floats, Ints
 from ipcsurv._warn import warn
@@ -33,6 +34,7 @@ from ipcsurv.variance import ModelBased, Statistic
 _SHAPE = "Shape(Q)"
 
 
+@shared_help
 class AFT(DurationRegression):
     """A parametric regression for time or its logarithm, like R's ``survreg`` but with late entry too.
 
@@ -52,7 +54,6 @@ class AFT(DurationRegression):
     scale : float, optional
         Hold the scale at this value, instead of estimating it.
     variance, conf_level, df, context
-        As in :class:`KaplanMeier`.
 
     Attributes
     ----------
@@ -64,8 +65,9 @@ class AFT(DurationRegression):
         The scale, or one for each stratum. A Weibull's shape is ``1 / scale_``.
     loglik_ : float
         The log-likelihood of the times as given. Sampling weights are scaled to average one.
-    converged_, n_, n_events_, df_, warnings_
-        As in :class:`CoxPH`. Every row that is not right-censored is an event.
+    converged_, n_, n_events_
+        Every row that is not right-censored is an event.
+    df_, warnings_
 
     Examples
     --------

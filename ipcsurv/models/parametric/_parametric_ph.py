@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import at_rows, check_count, check_option, check_points, check_size, count, few
+from ipcsurv._help import shared_help
 from ipcsurv._limits import MAX_KNOTS
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
@@ -22,6 +23,7 @@ _BASELINES = ("weibull", "exponential", "gompertz", "spline")
 _DEFAULT_KNOTS = 2
 
 
+@shared_help
 class ParametricPH(ProportionalHazards):
     """Proportional hazards with a smooth baseline, for exact, right-censored and interval-censored times.
 
@@ -41,7 +43,6 @@ class ParametricPH(ProportionalHazards):
         times of those rows count from entry, as ``SurveyPanel.split(ongoing=True)`` makes them. Spells must
         have begun at a steady rate, which :meth:`steady_rate_test` checks. Predictions are for new spells.
     variance, conf_level, df, context
-        As in :class:`KaplanMeier`.
 
     Attributes
     ----------
@@ -54,8 +55,9 @@ class ParametricPH(ProportionalHazards):
     loglik_ : float
         The full log-likelihood, comparable with that of :class:`AFT`. Sampling weights are scaled to
         average one.
-    converged_, n_, n_events_, df_, warnings_
-        As in :class:`CoxPH`. Every row that is not right-censored is an event.
+    converged_, n_, n_events_
+        Every row that is not right-censored is an event.
+    df_, warnings_
 
     Examples
     --------

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ipcsurv._help import shared_help
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
@@ -20,12 +21,13 @@ from ipcsurv.models.parametric._hazard_fit import NO_RATE, rates_at_bounds
 from ipcsurv.models.parametric._hazard_likelihood import HazardLikelihood
 from ipcsurv.models.parametric._piecewise_cuts import divide_time
 from ipcsurv.models.parametric._piecewise_hazards import Hazards
-from ipcsurv.models.parametric._piecewise_likelihood import Exposure, PiecewiseLikelihood, snap_to_cuts
+from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood, snap_to_cuts
 from ipcsurv.models.parametric._proportional_hazards import ProportionalHazards
-from ipcsurv.numerics import Maximum, independent_columns, maximize
+from ipcsurv.numerics import Exposure, Maximum, independent_columns, maximize
 from ipcsurv.variance import Statistic
 
 
+@shared_help
 class PiecewiseExponential(ProportionalHazards):
     """Proportional hazards with a piecewise constant baseline (Hajducek 2010, section 6.1.2).
 
@@ -42,7 +44,6 @@ class PiecewiseExponential(ProportionalHazards):
     ongoing : str, optional
         As in :class:`ParametricPH`.
     variance, conf_level, df, context
-        As in :class:`KaplanMeier`.
 
     Attributes
     ----------
@@ -56,7 +57,6 @@ class PiecewiseExponential(ProportionalHazards):
         The full log-likelihood, comparable with that of :class:`AFT`. Sampling weights are scaled to
         average one.
     converged_, n_, n_events_, df_, warnings_
-        As in :class:`CoxPH`.
 
     Examples
     --------

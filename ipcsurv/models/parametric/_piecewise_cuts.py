@@ -17,11 +17,11 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame
 from ipcsurv.models.parametric._hazard_likelihood import Durations
 from ipcsurv.models.parametric._piecewise_likelihood import (
-    Exposure,
     quantile_cuts,
     snap_to_cuts,
     time_in_cells,
 )
+from ipcsurv.numerics import Exposure
 
 _DEFAULT_PIECES = 10
 _EVENTS_A_PIECE = 20

@@ -4,7 +4,6 @@ A cell is one piece of one stratum. Only the coefficients have a Hessian, howeve
 """
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +11,7 @@ from scipy import sparse
 from ipcsurv._checks import check_size
 from ipcsurv._limits import MAX_TIME_CELLS
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.numerics import count_at_most, divide, sum_by, weighted_cross
+from ipcsurv.numerics import Exposure, count_at_most, divide, sum_by, weighted_cross
 
 _ROUNDING = 1.5e-8
 
@@ -50,67 +49,6 @@ def time_in_cells(
     return sparse.csr_array(
         (times[rows, pieces], (rows, strata[rows] * k + pieces)), (len(stop), n_strata * k)
     )
-
-
-@dataclass(frozen=True)
-class Exposure:
-    """The time of each row in each cell, as the product ``parts @ spread``.
-
-    A row has three parts: its time in its first piece, its time in its last, and the run of whole pieces
-    between. Rows share their runs, so no table of rows by pieces is formed, and nothing is subtracted.
-    """
-
-    parts: sparse.csr_array
-    spread: sparse.csr_array
-    last_cells: Ints
-    n_pieces: int
-
-    @classmethod
-    def of(cls, start: Floats, stop: Floats, strata: Ints, n_strata: int, cuts: Floats) -> Self:
-        n, k, edges = len(stop), len(cuts) + 1, np.concatenate([[0.0], cuts, [np.inf]])
-        n_cells = n_strata * k
-        last = count_at_most(np.nextafter(cuts, np.inf), stop)
-        first = np.minimum(count_at_most(cuts, start), last)
-        between = np.maximum(last - first - 1, 0)
-        long = between > 0
-        runs, run_codes = _distinct(((strata * k + first + 1) * k + between)[long])
-        run_starts, lengths = np.divmod(runs, k)
-        check_size("The table of exposures", lengths.sum(), MAX_TIME_CELLS, "Use fewer pieces or strata.")
-
-        times, columns = np.empty((n, 3)), np.zeros((n, 3), dtype=np.intp)
-        times[:, 0], columns[:, 0] = np.minimum(stop, edges[first + 1]) - start, strata * k + first
-        times[:, 1], columns[:, 1] = np.where(last > first, stop - edges[last], 0.0), strata * k + last
-        times[:, 2], columns[long, 2] = long, n_cells + run_codes
-        shape = (n, n_cells + len(runs))
-        parts = sparse.csr_array((times.ravel(), columns.ravel(), np.arange(0, 3 * n + 1, 3)), shape=shape)
-        parts.eliminate_zeros()
-
-        ends = np.cumsum(lengths)
-        covered = np.arange(lengths.sum()) + np.repeat(run_starts - (ends - lengths), lengths)
-        values = np.concatenate([np.ones(n_cells), np.diff(edges)[covered % k]])
-        pointers = np.concatenate([np.arange(n_cells + 1), n_cells + ends])
-        cells = np.concatenate([np.arange(n_cells), covered])
-        spread = sparse.csr_array((values, cells, pointers), shape=(shape[1], n_cells))
-        return cls(parts, spread, strata * k + last, k)
-
-    @property
-    def n_cells(self) -> int:
-        return self.spread.shape[1]
-
-    def by_cell(self, values: Floats) -> Floats:
-        """Total the rows' values times their time in each cell."""
-        return self.spread.T @ (self.parts.T @ values)
-
-    def by_row(self, values: Floats) -> Floats:
-        """Integrate the cells' values over each row's time."""
-        return self.parts @ (self.spread @ values)
-
-
-def _distinct(keys: Ints) -> tuple[Ints, Ints]:
-    if keys.max(initial=0) > 4 * len(keys):
-        return np.unique(keys, return_inverse=True)
-    present = np.bincount(keys) > 0
-    return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
 
 
 @dataclass(frozen=True)

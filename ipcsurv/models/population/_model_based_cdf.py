@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipcsurv._checks import check_option, seed_sequence
+from ipcsurv._help import shared_help
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.formula import ModelFrame
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
+@shared_help
 class ModelBasedCDF(DurationEstimator):
     """The distribution function of a duration in a finite population, from a small censored sample.
 
@@ -59,12 +61,9 @@ class ModelBasedCDF(DurationEstimator):
         For a simple random sample, a bootstrap of populations and samples, which runs once, for the first
         report that needs it. For any other, a replicate engine: by default the design's replicate weights,
         or else 500 bootstrap replicates. With ``False``, here or in a report, there are no standard errors.
-    conf_level : float
-        The level of the intervals.
-    df : float or "effective", optional
-        Degrees of freedom in place of the design's. They are refused for a simple random sample.
-    context : dict, optional
-        Functions and constants for the formula.
+    conf_level, df
+        They are refused for a simple random sample.
+    context
     n_populations, n_samples : int
         How many populations the bootstrap draws, and how many samples from each.
     bootstrap_bandwidth : {"fitted", "range", "cv"}

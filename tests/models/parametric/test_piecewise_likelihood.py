@@ -3,11 +3,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ipcsurv.models.parametric._piecewise_likelihood import (
-    Exposure,
     PiecewiseLikelihood,
     quantile_cuts,
     snap_to_cuts,
 )
+from ipcsurv.numerics import Exposure
 
 
 def rows(n=120):
