@@ -13,7 +13,7 @@ from ipcsurv.r._finegray import finegray
 from ipcsurv.r._glm import svyglm, svyolr
 from ipcsurv.r._hypotheses import cox_zph, regTermTest, survdiff, svylogrank
 from ipcsurv.r._intervals import svyciprop, svyquantile
-from ipcsurv.r._means import svyby, svymean, svyratio, svytable, svytotal, svyvar
+from ipcsurv.r._means import svymean, svyratio, svytotal, svyvar
 from ipcsurv.r._pseudo import pseudo
 from ipcsurv.r._pyears import pyears
 from ipcsurv.r._regressions import coxph, survreg, svycoxph, svysurvreg
@@ -22,6 +22,7 @@ from ipcsurv.r._split import survSplit
 from ipcsurv.r._survcheck import survcheck
 from ipcsurv.r._survey_tests import svychisq, svyttest
 from ipcsurv.r._survfit import survfit, svykm
+from ipcsurv.r._svyby import svyby, svytable
 from ipcsurv.r._tmerge import tmerge
 
 __all__ = [

@@ -18,8 +18,9 @@ from ipcsurv.models.descriptive import domains, quantile_table, with_replicates
 from ipcsurv.numerics import Uncertainty, critical_value, limits
 from ipcsurv.r._arguments import check_flags, choose, r_function
 from ipcsurv.r._contrasts import Derived
+from ipcsurv.r._domains import complete, side, within
 from ipcsurv.r._expressions import Context
-from ipcsurv.r._means import complete, keeping_replicates, side, within
+from ipcsurv.r._means import keeping_replicates
 from ipcsurv.r._results import by_term, read_df
 from ipcsurv.report import recorded
 from ipcsurv.survey import Design, ReplicateDesign
@@ -106,7 +107,7 @@ def svyciprop(
     if method == "beta" and df is not None and df != getattr(design, "df", df):
         raise InputError("method='beta' uses the design's degrees of freedom. Leave df out.")
     known = complete(f"~{side(formula)}", design, na_rm or on_odds, context)
-    df, inputs = _degrees(df, design), Inputs(within(design, known), None, None, None, None)
+    df, inputs = _degrees(df, design), Inputs(within(design, known))
     with domains("svyciprop", formula, None, inputs, None, context, df=np.inf) as found:
         variable, *others = (each.as_number("svyciprop()") for each in found.variables())
         if others or not np.isin(variable.values, (0, 1)).all():
@@ -220,7 +221,7 @@ def svyquantile(
     if ((shares < 0) | (shares > 1)).any() or len(set(shares)) < len(shares):
         raise InputError(f"quantiles must be different shares between 0 and 1, not {few(shares)}.")
     design = within(design, complete(f"~{side(x)}", design, na_rm, context))
-    df, inputs = _degrees(df, design) if ci or se else np.inf, Inputs(design, None, None, None, None)
+    df, inputs = _degrees(df, design) if ci or se else np.inf, Inputs(design)
     options: dict[str, Any] = {"conf_level": level, "df": df if df > 0 else np.inf}
     with domains("svyquantile", x, None, inputs, None, context, **options) as found:
         variables = [variable.as_number("svyquantile()") for variable in found.variables()]

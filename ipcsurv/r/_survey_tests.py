@@ -11,8 +11,8 @@ from ipcsurv.formula import Factor, Scope, formula_text, parse_formula
 from ipcsurv.models.descriptive import crosstab, means
 from ipcsurv.numerics import two_sided_p
 from ipcsurv.r._arguments import check_design, choose, r_function
+from ipcsurv.r._domains import complete, side, within
 from ipcsurv.r._expressions import Context
-from ipcsurv.r._means import complete, side, within
 from ipcsurv.r._results import by_term
 from ipcsurv.report import TestResult
 
