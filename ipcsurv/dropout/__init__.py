@@ -11,10 +11,12 @@ from ipcsurv.dropout._spells import Weighting, are_pieces, weigh_whole_spells
 from ipcsurv.dropout._state import DropoutState, dropout_state, people_in_design
 from ipcsurv.dropout._suitability import (
     check_effect,
+    check_later_answers,
     check_rule,
     check_waves,
     lacks_returners,
     lacks_the_absent,
+    partly_fielded,
 )
 from ipcsurv.dropout._tilt import check_tiltable, outcome_by_wave, tilted
 from ipcsurv.dropout._wave_order import distinct_labels, order_waves
@@ -32,6 +34,7 @@ __all__ = [
     "among_survivors",
     "are_pieces",
     "check_effect",
+    "check_later_answers",
     "check_rule",
     "check_tiltable",
     "check_waves",
@@ -43,6 +46,7 @@ __all__ = [
     "of_cells",
     "order_waves",
     "outcome_by_wave",
+    "partly_fielded",
     "people_in_design",
     "place_rows",
     "rows_of_deaths",

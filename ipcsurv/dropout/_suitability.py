@@ -1,5 +1,7 @@
 """Signs that a dropout model does not suit the rows which it weights."""
 
+from typing import Any
+
 import numpy as np
 
 from ipcsurv._checks import count, few
@@ -42,6 +44,27 @@ def check_waves(process: DropoutProcess, placed: Placement, cells: Ints) -> None
         f"{fault} In both tables, a wave is the period that ends at that interview, and whoever misses the "
         "interview is lost at that wave. Label them alike, for instance with split_spells(waves=[...])."
     )
+
+
+def check_later_answers(process: DropoutProcess, cells: Ints, subject: str) -> None:
+    """Warn if rows are known only for those who answered a later wave than any of their own."""
+    table, labels = process.follow_up, process.follow_up.order.labels
+    used = np.flatnonzero(np.bincount(cells, minlength=process.n_cells)[SHARED:])
+    if not len(used):
+        return
+    theirs = np.bincount(table.person[used], minlength=len(table.ids))[table.person] > 0
+    later = theirs & (table.wave > table.wave[used].max())
+    expected, found = (
+        np.bincount(table.wave[later], losses[later], len(labels))
+        for losses in (process.loss_chance, table.lost)
+    )
+    if len(needed := np.flatnonzero((expected > 2 * SURELY_SOME) & (found == 0))):
+        wave = labels.tolist()[needed[-1]]
+        warn(
+            f"{subject} known only for people who were not lost at wave {wave}, but the weights are those of "
+            f"an earlier wave, and do not allow for that loss. Give the rows the weight of wave={wave!r}, or "
+            "put back the people who were lost later."
+        )
 
 
 def check_effect(process: CellWeights, cells: Ints, answers: bool) -> str:
@@ -99,6 +122,14 @@ def check_rule(table: FollowUp, placed: Placement, rows: Ints, response: Respons
             f"The dropout model has returners={table.returners!r}, but the rows do not {expected}, so they "
             "were cut under another rule and its weights do not suit them. Make both from one SurveyPanel."
         )
+
+
+def partly_fielded(table: FollowUp, cells: Ints) -> list[Any]:
+    """List the waves of these cells at which some people were not asked."""
+    if table.asked.all():
+        return []
+    waves = np.intersect1d(table.wave[cells[cells >= SHARED] - SHARED], table.wave[~table.asked])
+    return table.order.labels[waves].tolist()
 
 
 def lacks_returners(table: Table, cells: Ints) -> bool:

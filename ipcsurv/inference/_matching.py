@@ -232,10 +232,17 @@ class _Rows:
     def _as_answers(self, placed: Placement, frame: ModelFrame) -> Placement:
         """Have those who answered at a wave stand for all who did not."""
         require_answers(self.state.table.follow_up, placed.cells[frame.rows], placed.step[frame.rows])
+        dropout.check_later_answers(self.state.process, placed.cells[frame.rows], "These rows are")
+        self._note_unasked(placed.cells[frame.rows])
         if not dropout.lacks_returners(self.state.table, placed.cells):
             return placed
         self._drop_returners()
         return self._place()[0]
+
+    def _note_unasked(self, cells: Ints) -> None:
+        follow_up = self.state.table.follow_up
+        if len(waves := dropout.partly_fielded(follow_up, cells)):
+            self.notes.append(f"at wave {few(waves)} the rows stand only for those who were asked")
 
     def as_moves(self, died: Bools) -> tuple[ModelFrame, Weighting]:
         """Weight the moves between consecutive interviews, and the deaths that follow an interview."""

@@ -89,3 +89,23 @@ def test_waves_under_another_name_are_questioned(answers):
         ip.means("~ x", rows.rename(columns={"wave": "year"}), wave=3, **given)
     twice = pd.concat([rows.query("wave == 3")] * 2).drop(columns="wave")
     assert ip.means("~ x", twice, wave=3, **given).table["n"].item() == len(twice)
+
+
+def test_a_later_answer_needs_its_own_waves_weight(answers):
+    rows, given = answers
+    later = rows.query("wave == 3")[["id", "y"]]
+    wide = rows.query("wave == 1")[["id"]].merge(later, how="left")
+    with pytest.warns(DataWarning, match="y is known only .* wave=3"):
+        ip.means("~ y", wide, wave=2, **given)
+    with pytest.warns(DataWarning, match="These rows are known only .* wave=3"):
+        ip.GLM("y ~ 1").fit(later, wave=2, **given)
+    assert ip.means("~ y", wide, wave=3, **given).table["n"].item() == len(later)
+
+
+def test_a_wave_that_was_not_fielded_for_all_says_whom_it_stands_for():
+    long = pd.DataFrame([(i, k, i % 2) for i in range(60) for k in (1, 2, 3)], columns=["id", "wave", "old"])
+    long = long.query("(wave != 2 or old == 0) and (wave == 1 or id >= 10)")
+    panel = ip.SurveyPanel(long, id="id", wave="wave", not_fielded="old == 1 & wave == 2")
+    for wave in (2, 3):
+        result = ip.means("~ id", panel.interviews, dropout=panel.dropout("dropout ~ 1"), wave=wave)
+        assert ("only for those who were asked" in " ".join(str(result).split())) == (wave == 2)
