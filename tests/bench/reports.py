@@ -91,9 +91,9 @@ def lines():
                 partial(cox.fit, rows, design=given),
                 lambda fit: fit.standardize("sex"),
             )
-    rows, cox = spells(5000), ip.CoxPH("Surv(time, cause > 0) ~ a + factor(h)")
+    rows, cox = spells(5000), ip.CoxPH("Surv(time, cause > 0) ~ a + h")
     for levels in (12, 48, 100):
-        fit = partial(cox.fit, rows.assign(h=np.arange(len(rows)) % levels))
+        fit = partial(cox.fit, rows.assign(h=[f"k{i % levels}" for i in range(len(rows))]))
         yield beside(
             f"``standardize``, 5,000 rows, {levels} levels, one time",
             fit,

@@ -96,16 +96,18 @@ def test_errors_are_the_same_when_found_in_blocks(variance, width, monkeypatch):
     pd.testing.assert_frame_equal(fit.standardize("x", **options), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "model", [ip.CoxPH("Surv(t) ~ x + factor(h)"), ip.GLM("t ~ x + factor(h)")], ids=["cox", "glm"]
-)
+@pytest.mark.parametrize("model", [ip.CoxPH("Surv(t) ~ x + h"), ip.GLM("t ~ x + h")], ids=["cox", "glm"])
 def test_memory_is_in_proportion_to_the_levels(model):
     def peak(levels):
         rng = np.random.default_rng(0)
-        rows = {"t": rng.integers(1, 20, 2000), "x": rng.normal(size=2000), "h": np.arange(2000) % levels}
+        rows = {
+            "t": rng.integers(1, 20, 2000),
+            "x": rng.normal(size=2000),
+            "h": [f"k{i % levels}" for i in range(2000)],
+        }
         fit = model.fit(pd.DataFrame(rows))
         tracemalloc.start()
-        fit.standardize("h", **({} if isinstance(fit, ip.GLM) else {"times": 5}))
+        assert len(fit.standardize("h", **({} if isinstance(fit, ip.GLM) else {"times": 5}))) == levels
         found = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return found
