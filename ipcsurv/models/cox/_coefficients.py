@@ -48,6 +48,7 @@ class CoxCoefficients(Coefficients):
     ``stopped`` says that the user ended the iteration, so that there is no failure to warn of.
     """
 
+    likelihood: Any
     frailties: Frailties | None = None
 
     def __init__(
