@@ -22,6 +22,7 @@ from ipcsurv.formula._right_side import read_variable
 from ipcsurv.formula._row_kinds import (
     dated_at_interviews,
     evidence_of_pieces,
+    joined_pieces,
     repeated_person,
     unheeded_ongoing,
 )
@@ -54,6 +55,7 @@ __all__ = [
     "formula_text",
     "group_by",
     "is_missing",
+    "joined_pieces",
     "labelled",
     "level_label",
     "model_frame",

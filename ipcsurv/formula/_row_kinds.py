@@ -50,6 +50,15 @@ def evidence_of_pieces(table: pd.DataFrame, frame: ModelFrame, id: Any, lengths_
     return ""
 
 
+def joined_pieces(table: pd.DataFrame, frame: ModelFrame, id: Any) -> bool:
+    """Say whether rows with no response are pieces of spells, as ``split`` makes them."""
+    if not {"start", "stop"} <= set(column_labels(table)) or "to" in table:
+        return False
+    some, person = _some_people(table, frame, _person_column(table, id))
+    start, stop = (_numbers(table, name, frame.rows[some]) for name in ("start", "stop"))
+    return person is not None and _join_up(start, stop, np.zeros(len(some), dtype=bool), person)
+
+
 def dated_at_interviews(table: pd.DataFrame, frame: ModelFrame, id: Any, wave: Any) -> bool:
     """Say whether moves come only where rows are cut anyway, and never between two interviews."""
     (response,) = frame.responses

@@ -12,9 +12,9 @@ import pandas as pd
 from ipcsurv._checks import few
 from ipcsurv._types import Bools, Ints
 from ipcsurv._warn import warn
-from ipcsurv.dropout import dropout_state
+from ipcsurv.dropout import dropout_state, partly_fielded, weights_behind
 from ipcsurv.exceptions import InputError, VarianceWarning
-from ipcsurv.formula import formula_text, name_node, part_of, repeated_person
+from ipcsurv.formula import formula_text, joined_pieces, name_node, part_of, repeated_person
 from ipcsurv.inference import (
     FitState,
     Inputs,
@@ -32,6 +32,8 @@ from ipcsurv.tables import Part, column, key_index
 
 # Weights that are inverse chances are at least 1. Those that were scaled to a sample average about 1.
 _SCALED_BELOW = 1.5
+# These count each row once. A total or a ratio of events or of time is right however the spells are cut.
+_OF_UNITS = ("means", "quantiles", "crosstab")
 
 
 class Domains:
@@ -115,8 +117,13 @@ class Domains:
 
     def notes(self) -> list[str]:
         """Say who the estimates are of, where that is not plain."""
-        if self.inputs.wave is not None and self.inputs.dropout is not None:
-            return [f"The estimates are of the people who were in scope at wave {self.inputs.wave}."]
+        if self.inputs.wave is not None and (link := self.sample._dropout) is not None:
+            who = (
+                "due to be asked"
+                if partly_fielded(weights_behind(link).follow_up, link.cells)
+                else "in scope"
+            )
+            return [f"The estimates are of the people who were {who} at wave {self.inputs.wave}."]
         return ["The rows come from several waves, and each counts once."] * self.mixes_waves + [self.untied]
 
 
@@ -142,7 +149,14 @@ def domains(
     if sums and inputs.design is None and inputs.freq_weights is None and "cluster(" not in groups:
         inputs = _with_simple_design(table, inputs)
     with sampled(groups, table, inputs, context=context, **options) as rows:
-        yield Domains(caller, formula, rows, inputs)
+        found, (id, wave) = Domains(caller, formula, rows, inputs), inputs.keys()
+        each_once = caller in _OF_UNITS and (wave or "wave") not in found.groups.parts
+        if each_once and joined_pieces(rows.frame.data, rows.frame, id):
+            warn(
+                "These rows are pieces of spells, so a spell counts once for each piece, and long ones count "
+                "for more. To describe spells, keep the first piece of each, as with subset='start == 0'."
+            )
+        yield found
 
 
 def formula_of(formula: str | Sequence[str]) -> str:

@@ -109,3 +109,14 @@ def test_a_wave_that_was_not_fielded_for_all_says_whom_it_stands_for():
     for wave in (2, 3):
         result = ip.means("~ id", panel.interviews, dropout=panel.dropout("dropout ~ 1"), wave=wave)
         assert ("only for those who were asked" in " ".join(str(result).split())) == (wave == 2)
+
+
+def test_pieces_of_spells_are_not_averaged_in_silence():
+    spells = pd.DataFrame({"id": range(40), "begin": 0.0, "end": np.arange(40) + 0.5, "event": 1})
+    rows = ip.split_spells(spells, begin="begin", end="end", event="event", interviews=[0, 10, 20, 30, 40])
+    rows = rows.assign(x=rows["id"] % 3, long=rows["id"] > 20)
+    for report, formula in ((ip.means, "~ x"), (ip.quantiles, "~ x"), (ip.crosstab, "~ x + long")):
+        with pytest.warns(DataWarning, match="pieces of spells"):
+            report(formula, rows)
+    assert ip.means("~ long", rows, subset="start == 0").table["estimate"].iloc[-1] == pytest.approx(19 / 40)
+    assert ip.ratios("event ~ I(stop - start)", rows).table["estimate"].item() == pytest.approx(1 / 20)
