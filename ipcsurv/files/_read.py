@@ -11,7 +11,7 @@ from ipcsurv.files._delimited import read_delimited
 from ipcsurv.files._fixed_width import read_fixed_width
 from ipcsurv.files._source import Source, unpacked
 from ipcsurv.files._stata_spss_sas import format_of, read_statistical
-from ipcsurv.tables import as_frame, set_labels, value_labels, variable_labels
+from ipcsurv.tables import as_frame, as_list, set_labels, value_labels, variable_labels
 
 _ELSEWHERE = {
     ".xls": "Use pandas.read_excel, or save it as CSV.",
@@ -88,7 +88,7 @@ def _path(given: Any, role: str) -> Path:
 def _names(columns: Any) -> list[str] | None:
     if columns is None:
         return None
-    names = list(columns) if pd.api.types.is_list_like(columns) else [columns]
+    names = as_list(columns)
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError(f"columns must list the names of one or more columns, not {columns!r}.")
     return list(dict.fromkeys(map(str, names)))

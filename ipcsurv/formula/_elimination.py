@@ -8,6 +8,7 @@ import pandas as pd
 from ipcsurv._checks import few, suggest
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula._terms import Terms
+from ipcsurv.tables import as_list
 
 
 def labelled(terms: Terms) -> dict[str, set[int]]:
@@ -23,7 +24,7 @@ def _key(label: Any) -> tuple[str, ...]:
 def terms_to_keep(keep: Any, labels: Collection[str]) -> set[str]:
     """Read ``keep=``, one term or several."""
     known = {_key(label): label for label in labels}
-    asked = list(keep) if pd.api.types.is_list_like(keep) else [] if keep is None else [keep]
+    asked = as_list(keep)
     for term in asked:
         if _key(term) not in known:
             raise InputError(f"keep names {term!r}, but the terms are {few(labels)}.{suggest(term, labels)}")

@@ -13,9 +13,9 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._take import with_levels
-from ipcsurv.panel._times import as_list
 from ipcsurv.tables import (
     Missing,
+    as_list,
     as_written,
     code_of,
     column_name,

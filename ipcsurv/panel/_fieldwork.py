@@ -15,9 +15,9 @@ from ipcsurv.panel._clock import Clock
 from ipcsurv.panel._conditions import carried_condition, condition, names_in, question_hidden_codes
 from ipcsurv.panel._grid import Grid
 from ipcsurv.panel._response import RULES, Participation, latest
-from ipcsurv.panel._times import TimeCoding, as_list, is_pair
+from ipcsurv.panel._times import TimeCoding, is_pair
 from ipcsurv.panel._wave_labels import calendar_years
-from ipcsurv.tables import key_index, suspect_codes
+from ipcsurv.tables import as_list, key_index, suspect_codes
 
 # A cohort this large does not vanish at one wave by chance.
 _COHORT = 30

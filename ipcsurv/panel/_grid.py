@@ -18,11 +18,12 @@ from ipcsurv.panel._column_patterns import Variables
 from ipcsurv.panel._endings import label_text
 from ipcsurv.panel._sizes import check_grid
 from ipcsurv.panel._take import take
-from ipcsurv.panel._times import TimeCoding, as_list
+from ipcsurv.panel._times import TimeCoding
 from ipcsurv.panel._wave_labels import file_order, implied_times, running_on
 from ipcsurv.panel._wide import WaveColumns
 from ipcsurv.tables import (
     Missing,
+    as_list,
     categorical,
     code_of,
     column_name,

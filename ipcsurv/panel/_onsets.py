@@ -13,8 +13,8 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.panel._conditions import condition, question_hidden_codes, question_undeclared_codes
 from ipcsurv.panel._tables import Tables
-from ipcsurv.panel._times import as_list, is_pair
-from ipcsurv.tables import key_index
+from ipcsurv.panel._times import is_pair
+from ipcsurv.tables import as_list, key_index
 
 
 @dataclass(frozen=True)

@@ -21,11 +21,12 @@ from ipcsurv.panel._inexact_dates import (
     question_later_starts,
 )
 from ipcsurv.panel._interviews import Schedule, is_table, read_schedule
-from ipcsurv.panel._times import TimeCoding, as_list, is_pair, time_names
+from ipcsurv.panel._times import TimeCoding, is_pair, time_names
 from ipcsurv.tables import (
     Missing,
     as_floats,
     as_frame,
+    as_list,
     as_written,
     column_name,
     key_index,

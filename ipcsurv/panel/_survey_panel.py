@@ -29,11 +29,11 @@ from ipcsurv.panel._returners import compare_returners, last_interviews, members
 from ipcsurv.panel._seams import seam_test
 from ipcsurv.panel._spells import SpellColumns
 from ipcsurv.panel._tables import Tables
-from ipcsurv.panel._times import TimeCoding, as_list
+from ipcsurv.panel._times import TimeCoding
 from ipcsurv.panel._wave_labels import file_order
 from ipcsurv.panel._wide import file_columns, wide_columns
 from ipcsurv.report import Summary, TestResult
-from ipcsurv.tables import Missing, as_frame, column_name
+from ipcsurv.tables import Missing, as_frame, as_list, column_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

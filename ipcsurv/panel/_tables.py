@@ -22,8 +22,8 @@ from ipcsurv.panel._response import Participation, latest
 from ipcsurv.panel._spells import SpellColumns, check_spells
 from ipcsurv.panel._split import Split, split_rows
 from ipcsurv.panel._take import take, with_columns
-from ipcsurv.panel._times import TimeCoding, as_list, is_pair
-from ipcsurv.tables import Missing, column_name, key_index
+from ipcsurv.panel._times import TimeCoding, is_pair
+from ipcsurv.tables import Missing, as_list, column_name, key_index
 
 
 @dataclass(frozen=True)

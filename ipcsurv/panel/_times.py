@@ -15,6 +15,7 @@ from ipcsurv.panel._clock import MONTHS, Clock
 from ipcsurv.tables import (
     Missing,
     as_floats,
+    as_list,
     column_name,
     looks_like_year_month,
     suspect_codes,
@@ -213,11 +214,6 @@ class TimeCoding:
 def time_names(frame: pd.DataFrame, spec: Any, role: str, table: str) -> list[Any]:
     """Return the column that ``spec`` names, or its year and month columns."""
     return [column_name(frame, name, role, table) for name in (spec if is_pair(spec) else [spec])]
-
-
-def as_list(names: Any) -> list[Any]:
-    """Read an option that names no column, one or several."""
-    return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
 
 
 def is_pair(spec: Any) -> bool:

@@ -20,6 +20,7 @@ from ipcsurv.regression._regression_state import Covariates
 from ipcsurv.regression._settings import Setting, columns_by_term
 from ipcsurv.regression._wald import Wald
 from ipcsurv.report import GREY, Curve, plot_curves, plot_forest, ratio_scale
+from ipcsurv.tables import as_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -123,8 +124,7 @@ def _check_has_effect(spec: Spec, name: str) -> None:
 
 def _subgroups(own: Setting, by: Any, data: pd.DataFrame) -> dict[Setting, list[Any]]:
     """Return the values of each column in ``by``, and of any other that modifies the effect."""
-    listed = [] if by is None else by if pd.api.types.is_list_like(by) else [by]
-    wanted = dict(by) if isinstance(by, Mapping) else dict.fromkeys(listed)
+    wanted = dict(by) if isinstance(by, Mapping) else dict.fromkeys(as_list(by))
     partners = [name for names in columns_by_term(own.spec) if own.name in names for name in names]
     found: dict[str, tuple[Setting, list[Any]]] = {}
     for name, values in [*wanted.items(), *((name, None) for name in partners if name != own.name)]:

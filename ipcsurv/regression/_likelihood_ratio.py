@@ -9,19 +9,12 @@ from scipy import linalg
 
 from ipcsurv._types import Floats
 from ipcsurv.exceptions import InputError, VarianceError
-from ipcsurv.inference import Coefficients, FitState
+from ipcsurv.inference import Coefficients, Evaluated, FitState
 from ipcsurv.numerics import invert, maximize, quadratic_tail, wald_p
 from ipcsurv.regression._regression_state import Covariates, RegressionState
 from ipcsurv.regression._wald import Wald, void_if_unbounded
 from ipcsurv.report import TestResult
 from ipcsurv.variance import Statistic
-
-
-@dataclass(frozen=True)
-class _Restricted:
-    loglik: float
-    score: Floats
-    information: Floats
 
 
 def _loss_without(coefficients: Coefficients, matrix: Floats) -> float:
@@ -35,9 +28,9 @@ def _loss_without(coefficients: Coefficients, matrix: Floats) -> float:
         pull = coefficients.inverse_information @ loadings.T
         start = coefficients.parameters - pull @ np.linalg.solve(loadings @ pull, gap)
 
-    def evaluate(at: Floats) -> _Restricted:
+    def evaluate(at: Floats) -> Evaluated:
         point = coefficients.likelihood.evaluate(start + free @ at, coefficients.weights)
-        return _Restricted(point.loglik, free.T @ point.score, free.T @ point.information @ free)
+        return Evaluated(point.loglik, free.T @ point.score, free.T @ point.information @ free, at)
 
     found = maximize(evaluate, np.zeros(free.shape[1]), max_iter=200)
     if not found.converged:

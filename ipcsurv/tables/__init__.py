@@ -10,6 +10,7 @@ from ipcsurv.tables._close_times import (
 from ipcsurv.tables._frames import (
     as_floats,
     as_frame,
+    as_list,
     as_weights,
     as_written,
     column,
@@ -56,6 +57,7 @@ __all__ = [
     "all_whole",
     "as_floats",
     "as_frame",
+    "as_list",
     "as_weights",
     "as_written",
     "categorical",

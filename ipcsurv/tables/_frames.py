@@ -87,6 +87,11 @@ def unsplit_hint(columns: Collection[Any]) -> str:
     )
 
 
+def as_list(values: Any) -> list[Any]:
+    """Read an option that holds no value, one or several."""
+    return [] if values is None else list(values) if pd.api.types.is_list_like(values) else [values]
+
+
 def column(frame: pd.DataFrame, spec: Any, role: str, table: str = "the data") -> pd.Series:
     """Return the column that ``spec`` names, or ``spec`` itself if it has a value for each row."""
     if pd.api.types.is_scalar(spec):

@@ -276,7 +276,7 @@ def _fit_penalised(
     model, penalties, labels = model.keeping(estimable), splines(estimable), list(frame.splines)
     if frame.frailty is not None:
         label, groups, _ = frame.frailty
-        cases = np.ones(len(weights)) if sample.freq_weights is None else sample.freq_weights
+        cases = sample._cases
         penalties.append(terms.frailty(frame, weights, weights / unit if counted else cases))
         labels.append(label)
     likelihood = PenalisedLikelihood(model, tuple(penalties))

@@ -13,6 +13,7 @@ from ipcsurv.models.curves._logrank import (
     is_model_based,
     no_test,
     tested_groups,
+    warn_of_few_events,
 )
 from ipcsurv.models.curves._plot_errors import plot_errors_by_engine
 from ipcsurv.models.curves._pseudo import covariance_table, pseudo_table
@@ -42,5 +43,6 @@ __all__ = [
     "question_groups",
     "tested_groups",
     "typical_times",
+    "warn_of_few_events",
     "warn_past_follow_up",
 ]

@@ -6,15 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipcsurv._checks import check_size, few
+from ipcsurv._checks import check_size
 from ipcsurv._limits import MAX_CURVE_GROUPS, MAX_GRAY_CELLS, MAX_ROW_VALUES
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv._warn import warn
-from ipcsurv.exceptions import InputError, VarianceWarning
+from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Grouping
 from ipcsurv.inference import FitState
 from ipcsurv.models.curves._curve_set import CurveSet
-from ipcsurv.models.curves._logrank import FEW_EVENTS, compared, is_model_based, no_test, tested_groups
+from ipcsurv.models.curves._logrank import (
+    FEW_EVENTS,
+    compared,
+    is_model_based,
+    no_test,
+    tested_groups,
+    warn_of_few_events,
+)
 from ipcsurv.numerics import Dense, Influence, RiskSets, divide, running_after, sum_by
 from ipcsurv.regression import quadratic_test
 from ipcsurv.report import TestResult
@@ -129,7 +135,7 @@ class GrayStatistic(Statistic):
 
     def __init__(self, risk: RiskSets, wanted: Bools, groups: Grouping, sample: Sample, rho: float) -> None:
         self._layout, self._rho = (risk, wanted, groups.codes), rho
-        self.counts = np.ones(len(wanted)) if sample.freq_weights is None else sample.freq_weights
+        self.counts = sample._cases
         self.scores = GrayScores(*self._layout, sample.weights, rho)
         self.estimate = self.scores.observed - self.scores.expected
 
@@ -178,12 +184,7 @@ def gray_test(curves: CurveSet, state: FitState, cause: Any, rho: float, varianc
     events = sum_by(groups.codes, statistic.counts * wanted, groups.n)
     thin = np.flatnonzero((events < FEW_EVENTS) & (scores.observed < scores.expected / 2))
     if len(thin) and not is_model_based(engine, sample):
-        warn(
-            f"The variance rests on under {FEW_EVENTS} events of {cause!r} in "
-            f"{few([groups.labels[g] for g in thin])}, so the p-value may be much too small. "
-            "Merge small groups, or compare with variance='model'.",
-            VarianceWarning,
-        )
+        warn_of_few_events([groups.labels[g] for g in thin], f"events of {cause!r}")
     covariance, df = state.score_covariance(statistic, engine)
     covariance = covariance[np.ix_(tested, tested)]
     return quadratic_test(name, statistic.estimate[tested], covariance, df, table=table, engine=engine.name)

@@ -44,7 +44,7 @@ class LogRankScores(Statistic):
     def __init__(self, risk: RiskSets, codes: Ints, chosen: Bools, sample: Sample, rho: float) -> None:
         self._used = used = chosen[codes]
         self._risk = risk = replace(risk, event_rows=risk.event_rows[used[risk.event_rows]])
-        self.counts = used * (1.0 if sample.freq_weights is None else sample.freq_weights)
+        self.counts = used * sample._cases
         weights, codes = used * sample.weights, np.maximum(np.cumsum(chosen) - 1, 0)[codes]
         self.test = LogRank(product_limit(risk, weights), weights, codes, int(chosen.sum()), rho)
         self.estimate = self.test.scores()
@@ -144,6 +144,14 @@ def is_model_based(engine: BuiltIn, sample: Sample) -> bool:
     return engine._is_blank or engine._trusts_model(sample)
 
 
+def warn_of_few_events(labels: Sequence[str], events: str = "events") -> None:
+    warn(
+        f"The variance rests on under {FEW_EVENTS} {events} in {few(labels)}, so the p-value may be much too "
+        "small. Merge small groups, or compare with variance='model'.",
+        VarianceWarning,
+    )
+
+
 def _unseen_variance(scores: LogRankScores, labels: Sequence[str]) -> Floats:
     """Return the variance of the events that eventless groups were expected to have.
 
@@ -154,11 +162,7 @@ def _unseen_variance(scores: LogRankScores, labels: Sequence[str]) -> Floats:
     events = sum_by(test.groups[rows], scores.counts[rows], test.n_groups)
     short = (test.observed(squares) < expected / 2) & (model.diagonal() > 1e-9 * expected)
     if thin := np.flatnonzero(short & (events > 0) & (events < FEW_EVENTS)).tolist():
-        warn(
-            f"The variance rests on under {FEW_EVENTS} events in {few([labels[g] for g in thin])}, so the "
-            "p-value may be much too small. Merge small groups, or compare with variance='model'.",
-            VarianceWarning,
-        )
+        warn_of_few_events([labels[g] for g in thin])
     if empty := np.flatnonzero(short & (events == 0)).tolist():
         warn(
             f"There are no events in {few([labels[g] for g in empty])} to estimate a variance from, so the "

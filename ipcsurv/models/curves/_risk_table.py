@@ -114,7 +114,7 @@ class Counts:
         linked = not sample._rows_are_persons
         owners = sample.persons if linked else sample.clusters
         tally = Tally(response.start, response.stop, response.status, groups, owners)
-        cases = np.ones(len(groups)) if sample.freq_weights is None else sample.freq_weights
+        cases = sample._cases
         return cls(tally, cases, sample.weights * sample._scale, list(response.causes), linked)
 
     def censored(self) -> Bools:

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.inference import Coefficients, Parts
+from ipcsurv.inference import Coefficients, OfCoefficients, Parts
 from ipcsurv.models.discrete._sums import runs
 from ipcsurv.numerics import CellInfluence, Influence, diagonal, divide
-from ipcsurv.variance import Statistic
 
 _CHUNK_CELLS = 200_000
 
@@ -39,7 +38,7 @@ class Spans:
     known: Bools
 
 
-class PeriodCurves(Statistic):
+class PeriodCurves(OfCoefficients):
     """A total over each span's periods. The terms are made a chunk at a time, and never kept."""
 
     def __init__(self, coefficients: Coefficients, levels: Levels, spans: Spans, kind: Kind) -> None:
@@ -120,12 +119,3 @@ class PeriodCurves(Statistic):
 
         own = operator(lambda: self._likelihood.periods.cell_scores(point.state))
         return Parts(slopes, own, operator(lambda: diagonal(np.sqrt(point.cell_information))))
-
-    def _influence(self) -> Influence:
-        return self._parts().influence(self._coefficients)
-
-    def _model_covariance(self) -> Floats:
-        return self._parts().model_covariance(self._coefficients)
-
-    def _model_variances(self) -> Floats:
-        return self._parts().model_variances(self._coefficients)

@@ -14,9 +14,9 @@ from ipcsurv._limits import MAX_SCORES
 from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Outcome
-from ipcsurv.inference import value_text
+from ipcsurv.inference import Evaluated, value_text
 from ipcsurv.models.glm._families import find_link
-from ipcsurv.models.glm._solution import Columns, Point, RowCoefficients, RowLikelihood, Solution
+from ipcsurv.models.glm._solution import Columns, RowCoefficients, RowLikelihood, Solution
 from ipcsurv.numerics import Link, Maximum, invert, sum_by, weighted_cross
 
 _MOST_NUMBERS = 50
@@ -212,7 +212,7 @@ def _check_order(outcome: Outcome, levels: list[str]) -> None:
         )
 
 
-def _climb(likelihood: RowLikelihood, start: Floats, weights: Floats) -> Maximum[Point]:
+def _climb(likelihood: RowLikelihood, start: Floats, weights: Floats) -> Maximum[Evaluated]:
     check_size("The rows by coefficients", max(len(weights), len(start)) * len(start), MAX_SCORES, _MERGE)
     if (maximum := likelihood.climb(start, weights)) is None:
         raise InputError("The fit cannot start. Check the offset, and merge any very rare categories.")

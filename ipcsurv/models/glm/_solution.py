@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.inference import Coefficients
+from ipcsurv.inference import Coefficients, Evaluated
 from ipcsurv.numerics import (
     Dense,
     Influence,
@@ -30,13 +30,6 @@ from ipcsurv.variance import Statistic
 _BLOCK_ROWS = 16_384
 _MANY_ROWS, _THINNING = 100_000, 23
 _TAME, _NEAR = 20.0, 1e-5
-
-
-class Point(NamedTuple):
-    loglik: float
-    score: Floats
-    information: Floats
-    parameters: Floats
 
 
 class RowLikelihood(ABC):
@@ -60,20 +53,20 @@ class RowLikelihood(ABC):
     def in_blocks(self, work: Callable[[Self, slice], Any], n: int) -> list[Any]:
         return in_blocks(lambda rows: work(self.take(rows), rows), n, _BLOCK_ROWS)
 
-    def row_scores(self, point: Point, weights: Floats) -> Floats:
+    def row_scores(self, point: Evaluated, weights: Floats) -> Floats:
         out = np.empty((len(weights), len(point.parameters)), order="F")
         self.in_blocks(lambda part, at: part.write_scores(point.parameters, weights[at], out[at]), len(out))
         return out
 
-    def evaluate(self, parameters: Floats, weights: Floats) -> Point:
+    def evaluate(self, parameters: Floats, weights: Floats) -> Evaluated:
         parts = self.in_blocks(lambda part, at: part.totals(parameters, weights[at]), len(weights))
         loglik, score, information = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-        return Point(float(loglik), score, information, parameters)
+        return Evaluated(float(loglik), score, information, parameters)
 
     def scores(self, parameters: Floats, weights: Floats) -> Floats:
         return np.array([self.score(*pair) for pair in zip(parameters, weights.T, strict=True)])
 
-    def climb(self, start: Floats, weights: Floats) -> Maximum[Point] | None:
+    def climb(self, start: Floats, weights: Floats) -> Maximum[Evaluated] | None:
         """Find the maximum, unless ``start`` is impossible. With many rows, a few of them show the way."""
         starts = [start]
         if len(weights) >= _MANY_ROWS:
@@ -154,7 +147,7 @@ class RowCoefficients(Coefficients):
         return _UnwrittenInfluence(self, self.likelihood) if many else super()._influence()
 
 
-def _is_sound(maximum: Maximum[Point]) -> bool:
+def _is_sound(maximum: Maximum[Evaluated]) -> bool:
     return bool(
         maximum.converged
         and not maximum.diverging.any()

@@ -151,7 +151,7 @@ class Group:
     ) -> None:
         self.rows, self.sample, self.settings, self.where = rows, sample, settings, where
         self.weights = sample.weights[rows]
-        self.counts = np.ones(len(self.weights)) if sample.freq_weights is None else sample.freq_weights[rows]
+        self.counts = sample._cases[rows]
         self.rule = normal_rule(left, right, self.weights, self.counts)
         self.codes, first = _distinct(np.vstack([left, right]))
         self.left, self.right = left[:, first], right[:, first]

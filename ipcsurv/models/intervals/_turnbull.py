@@ -108,7 +108,7 @@ class Turnbull(DurationEstimator):
                 f"The formula gives {groups.n:,} curves, one for each value of {few(groups.parts)}. "
                 "Group a continuous variable with cut(), or use AFT."
             )
-        cases = np.ones(len(frame.rows)) if sample.freq_weights is None else sample.freq_weights
+        cases = sample._cases
         sizes, events = (
             sum_by(groups.codes, n, groups.n).astype(int) for n in (cases, cases * response.status)
         )

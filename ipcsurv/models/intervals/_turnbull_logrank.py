@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ipcsurv._checks import check_number, check_option, check_size, few
+from ipcsurv._checks import check_number, check_option, check_size
 from ipcsurv._limits import MAX_ROW_VALUES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
-from ipcsurv.exceptions import ConvergenceWarning, InputError, VarianceWarning
+from ipcsurv.exceptions import ConvergenceWarning, InputError
 from ipcsurv.formula import Grouping, Response
 from ipcsurv.inference import FitState, Variance
 from ipcsurv.models.curves import (
@@ -27,6 +27,7 @@ from ipcsurv.models.curves import (
     no_test,
     pairwise_tests,
     tested_groups,
+    warn_of_few_events,
 )
 from ipcsurv.models.intervals._innermost import Ranges
 from ipcsurv.models.intervals._npmle import solve_at_borders
@@ -214,7 +215,7 @@ def interval_logrank(
     state = replace(state, smooth=True)
     engine = state.resolve("auto" if automatic else variance)
     layers = [np.arange(len(groups.codes))] if strata is None else rows_by(strata.codes, strata.n)
-    cases = np.ones(len(groups.codes)) if sample.freq_weights is None else sample.freq_weights
+    cases = sample._cases
     ended = response.status > 0
     sizes, events = (sum_by(groups.codes, each, groups.n) for each in (cases, cases * ended))
     name = ("Stratified log-rank test" if strata else "Log-rank test") + f" with {_SCORES[scores]} scores"
@@ -240,11 +241,7 @@ def interval_logrank(
         tested = tested_groups(found.information, np.maximum(scale, found.information.diagonal()), labels)
         thin = np.flatnonzero((events[chosen] < FEW_EVENTS) & (observed < -found.estimate))
         if len(thin) and not is_model_based(engine, sample):
-            warn(
-                f"The variance rests on under {FEW_EVENTS} events in {few([labels[g] for g in thin])}, so "
-                "the p-value may be much too small. Merge small groups, or compare with variance='model'.",
-                VarianceWarning,
-            )
+            warn_of_few_events([labels[g] for g in thin])
         covariance, df = state.score_covariance(found, engine)
         covariance = covariance[np.ix_(tested, tested)]
         return quadratic_test(name, found.estimate[tested], covariance, df, table=table, engine=engine.name)

@@ -19,7 +19,7 @@ from ipcsurv.models.markov import _plots, _predict
 from ipcsurv.models.markov._chain import Chain
 from ipcsurv.models.markov._predict import TOTAL, Profiles
 from ipcsurv.models.markov._rates import CLOCK, Formulas, RateTerms, known_terms
-from ipcsurv.models.markov._states import ALIVE, Moves, Rows, as_list, question_survivors
+from ipcsurv.models.markov._states import ALIVE, Moves, Rows, question_survivors
 from ipcsurv.regression import (
     Covariates,
     Effect,
@@ -28,6 +28,7 @@ from ipcsurv.regression import (
     label_constraint,
 )
 from ipcsurv.report import TestResult, carrying, labelled
+from ipcsurv.tables import as_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

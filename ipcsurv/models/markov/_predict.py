@@ -17,10 +17,9 @@ from ipcsurv.inference import Derived, FitState, Variance, check_table_size, key
 from ipcsurv.models.markov._chain import Chain, alike
 from ipcsurv.models.markov._projection import Mixture, Paths, Projection
 from ipcsurv.models.markov._rates import CLOCK, Steps
-from ipcsurv.models.markov._states import as_list
 from ipcsurv.numerics import CONF_TYPES, rows_by
 from ipcsurv.regression import groups_of
-from ipcsurv.tables import as_frame
+from ipcsurv.tables import as_frame, as_list
 
 TOTAL = "total"
 # Starting shares come from the interviews within this part of the clock's range, and from at least so many.

@@ -22,7 +22,8 @@ from ipcsurv.formula import (
     name_node,
     parse_formula,
 )
-from ipcsurv.models.markov._states import States, as_list, read_move
+from ipcsurv.models.markov._states import States, read_move
+from ipcsurv.tables import as_list
 
 CLOCK = "t"
 _INTERCEPT = "(Intercept)"

@@ -17,7 +17,7 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Node, Scope, as_factor, level_label, name_node
 from ipcsurv.models.markov._exponential import Graph
 from ipcsurv.numerics import sum_by
-from ipcsurv.tables import column, key_index
+from ipcsurv.tables import as_list, column, key_index
 
 ALIVE = "alive"
 _DEATH = re.compile(r"dead|died|death|deceased", re.IGNORECASE)
@@ -175,10 +175,6 @@ def _answer_on(rows: pd.DataFrame, dropout: Any) -> bool:
     own = table.order.labels.get_indexer(key_index(rows[wave].dropna()))
     answered = latest[table.ids.get_indexer(key_index(rows[id][rows[wave].notna()]))]
     return bool(np.sum(answered >= np.minimum(own + 1, len(table.by_wave) - 1)) > len(own) / 2)
-
-
-def as_list(values: Any) -> list[Any]:
-    return [] if values is None else list(values) if pd.api.types.is_list_like(values) else [values]
 
 
 def _listed_moves(listed: Any, seen: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -44,6 +44,6 @@ def is_complex(sample: Sample) -> bool:
     design = sample.design
     if design is not None and not (isinstance(design, SurveyDesign) and design.n_psu == design.n):
         return True
-    weights = sample.weights / (1 if sample.freq_weights is None else sample.freq_weights)
+    weights = sample.weights / sample._cases
     unequal = bool((np.abs(weights / weights[0] - 1) > _ROUNDING).any())
     return unequal or sample.clusters is not None or sample._dropout is not None
