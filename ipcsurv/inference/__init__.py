@@ -22,10 +22,8 @@ from ipcsurv.inference._prepare import Inputs, Prepared, subset_mask
 from ipcsurv.inference._sampled import Sampled, sampled
 from ipcsurv.inference._state import DegreesOfFreedom, FitState, Source, Variance, sources_of
 from ipcsurv.inference._summary_head import describe_data, describe_inference
-from ipcsurv.report import RESULT_COLUMNS
 
 __all__ = [
-    "RESULT_COLUMNS",
     "Coefficients",
     "DegreesOfFreedom",
     "Derived",

@@ -19,7 +19,7 @@ from ipcsurv.inference._linking import GivenTable, analysis_table
 from ipcsurv.inference._matching import Needs
 from ipcsurv.inference._prepare import Inputs, Prepared, prepare
 from ipcsurv.inference._state import DegreesOfFreedom, FitState, Variance, check_intervals
-from ipcsurv.inference._summary_head import Headline, describe_data, summarise
+from ipcsurv.inference._summary_head import Headline, summarise
 from ipcsurv.numerics import Uncertainty
 from ipcsurv.report import RESULT_COLUMNS, Summary, labelled, plot_standard_errors
 from ipcsurv.variance import Engine, Replicate, Sample, Statistic
@@ -218,10 +218,6 @@ class Estimator(Model):
     def _index(self) -> pd.Index:
         return self._state.index
 
-    @property
-    def _result_columns(self) -> list[str]:
-        return self._state.columns
-
     def _resolve(self, variance: Variance | None) -> BuiltIn:
         return self._state.resolve(variance)
 
@@ -246,11 +242,6 @@ class Estimator(Model):
     ) -> pd.DataFrame:
         return self._state.estimates(keys, statistic, scale, variance, **options)
 
-    def _uncertainty(
-        self, statistic: Statistic, keys: pd.DataFrame, variance: Variance | None = None, **options: Any
-    ) -> Uncertainty:
-        return self._state.uncertainty(statistic, keys, variance, **options)
-
     def _table(
         self, keys: pd.DataFrame, estimate: Floats, errors: Uncertainty | Floats, scale: str
     ) -> pd.DataFrame:
@@ -270,10 +261,6 @@ class Estimator(Model):
 
     def _describe_loglik(self, loglik: float) -> str:
         return f"{'Log' if self._sample._independent else 'Pseudo log'}-likelihood = {loglik:.2f}"
-
-    def _describe_data(self, facts: Mapping[str, str] | None = None) -> dict[str, str]:
-        """Return the head of a summary: the formula, ``facts``, and the rows used and left out."""
-        return describe_data(self._state, self._describe_rows(), facts)
 
     def _summary(
         self,

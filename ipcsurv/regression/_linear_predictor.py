@@ -97,7 +97,7 @@ class EffectModel(Regression):
     ) -> "Axes":
         """Plot :meth:`effect`, as curves for a number and as a forest plot for a factor; return the axes."""
         found = self._effect(variable, at, reference, by, band, variance)
-        return plot_effect(found, ax, self._ratio_shown, self._fitted.conf_level, label, conf_int)
+        return plot_effect(found, ax, self._ratio_name, self._fitted.conf_level, label, conf_int)
 
 
 class LinearPredictorModel(EffectModel):
@@ -138,7 +138,7 @@ class LinearPredictorModel(EffectModel):
     def _effect(
         self, variable: str, at: Any, reference: Any, by: Any, band: str, variance: Variance | None
     ) -> Effect:
-        wald, ratios = self._inference(variance), self._shows_ratios()
+        wald, ratios = self._inference(variance), self._ratio_name is not None
         return effect(wald, self._covariates, variable, at, reference, by, exponentiate=ratios, band=band)
 
     def backward(self, alpha: float = 0.05, keep: str | Sequence[str] = ()) -> Self:

@@ -74,7 +74,7 @@ class MeanRegression(LinearPredictorModel):
         self, variable: str, at: Any, reference: Any, by: Any, band: str, variance: Variance | None
     ) -> Effect:
         options: dict[str, Any] = {"band": band, "blocks": self._blocks, "key": "outcome"}
-        wald, ratios = self._inference(variance), self._shows_ratios()
+        wald, ratios = self._inference(variance), self._ratio_name is not None
         return effect(wald, self._covariates, variable, at, reference, by, exponentiate=ratios, **options)
 
     def _restate_baseline(self, smaller: Any, spread: Floats, shift: Floats) -> tuple[Floats, Floats]:

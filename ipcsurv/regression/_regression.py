@@ -158,7 +158,7 @@ class Regression(Estimator):
         """
         level = None if level is None else check_number("level", level, 0, 1)
         table = self._inference(variance).table(level)
-        check_ratios(exponentiate, self._ratio_shown)
+        check_ratios(exponentiate, self._ratio_name)
         return (exponentiated(table) if exponentiate else table)[["conf_low", "conf_high"]]
 
     def wald_test(self, hypothesis: Any, *, variance: Variance | None = None) -> TestResult:
@@ -175,7 +175,9 @@ class Regression(Estimator):
         self._check_fitted()
         if not len(self.coef_):
             raise InputError("The model has no coefficients to test. Add a covariate to the formula.")
-        matrix, null, labels = constraints(hypothesis, list(self.coef_.index), self._estimable_terms())
+        matrix, null, labels = constraints(
+            hypothesis, list(self.coef_.index), self._regression.estimable_terms
+        )
         shown = ", ".join(f"{label} = {value + 0.0:g}" for label, value in zip(labels, null, strict=True))
         return self._inference(variance).test(f"Wald test of {shown}", matrix, null, labels)
 
@@ -207,7 +209,7 @@ class Regression(Estimator):
         wald = self._inference(variance)
         if not len(self.coef_):
             raise InputError("The model has no coefficients to contrast. Add a covariate to the formula.")
-        check_ratios(exponentiate, self._ratio_shown)
+        check_ratios(exponentiate, self._ratio_name)
         return contrast_table(wald, contrasts, exponentiate)
 
     @overload
@@ -258,7 +260,7 @@ class Regression(Estimator):
         headings = {"std_error": "se(coef)", "statistic": letter, "p_value": f"Pr(>|{letter}|)"}
         shown = table.rename(columns=self._headings("coef") | headings)
         notes = self._summary_notes()
-        if self._shows_ratios() and len(table):
+        if self._ratio_name is not None and len(table):
             with np.errstate(over="ignore"):
                 shown.insert(1, "exp(coef)", np.exp(table["estimate"]))
                 limits = [self._headings()[name] for name in ("conf_low", "conf_high")]
@@ -283,14 +285,6 @@ class Regression(Estimator):
         are labels.
         """
         return plot_effects(effects_of(self, self._inference(variance).table()), ax, label, reference_rows)
-
-    def _shows_ratios(self) -> bool:
-        return self._ratio_name is not None
-
-    @property
-    def _ratio_shown(self) -> str | None:
-        """What ``exp(coef)`` means in this fit, if anything."""
-        return self._ratio_name if self._shows_ratios() else None
 
     def _profiled(self) -> Statistic | None:
         """Return the parameters that a full likelihood has besides ``coef_``, for the AIC.
@@ -369,7 +363,7 @@ class Regression(Estimator):
 
     def _summary_notes(self) -> list[str]:
         notes = [self._describe_loglik(self.loglik_)] * self._coefficients.has_likelihood
-        effects = self._effect_positions()
+        effects = self._regression.effects
         if effects and self._true_likelihood and self._null_loglik is not None:
             ratio = max(2 * (self.loglik_ - self._null_loglik), 0.0)
             test = TestResult(
@@ -379,12 +373,6 @@ class Regression(Estimator):
         if (overall := self._inference().overall()) is not None:
             notes.append(f"Wald test: {overall._line()}")
         return notes
-
-    def _estimable_terms(self) -> dict[str, list[int]]:
-        return self._regression.estimable_terms
-
-    def _effect_positions(self) -> list[int]:
-        return self._regression.effects
 
     def _inference(self, variance: Variance | None = None) -> Wald:
         engine = self._resolve(variance)
@@ -410,7 +398,7 @@ def effects_of(fit: Regression, table: pd.DataFrame, facts: Mapping[str, str] | 
     spec = spec_of(fit)
     columns = {} if spec is None else spec.column_labels()
     return Effects(
-        table, fit._ratio_shown, fit._fitted.conf_level, fit._regression.terms, columns, facts or {}
+        table, fit._ratio_name, fit._fitted.conf_level, fit._regression.terms, columns, facts or {}
     )
 
 

@@ -71,7 +71,7 @@ class PartialLikelihoodRegression(DurationRegression):
         return self._checks().plot(term, ax, transform, points, label, self._resolve(variance))
 
     def _checks(self) -> checks.Checks:
-        return checks.Checks(self._cox, self._state, self.coef_.index, self._estimable_terms())
+        return checks.Checks(self._cox, self._state, self.coef_.index, self._regression.estimable_terms)
 
     def _options_with(self, terms: Collection[str]) -> dict[str, Any]:
         tt, timed = self._fitted.tt, self._cox.time_terms

@@ -176,7 +176,7 @@ class KaplanMeier(Curves):
         shares = check_shares(q)
         curves = self._curves
         statistic, keys = curves.statistic(Survival, None)
-        errors = self._uncertainty(statistic, keys, variance)
+        errors = self._state.uncertainty(statistic, keys, variance)
         table = self._state.table(keys, statistic.estimate, errors, self._fitted.conf_type, trend=-1)
         times, owners = table["time"].to_numpy(), curves.risk.stratum[curves.risk.own_times()[0]]
         # As in R, a curve that has reached zero has no band.

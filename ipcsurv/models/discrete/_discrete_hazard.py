@@ -404,9 +404,9 @@ class DiscreteHazard(DiscreteModel):
         n_risk, n_event = periods.counts(strata, at)
         if k > 1:
             n_event = self._exit_counts(strata, at, exits)
-        order = [*(name for name in table if name not in self._result_columns), "n_risk", "n_event"]
+        order = [*(name for name in table if name not in self._state.columns), "n_risk", "n_event"]
         return strata * k + exits, table.assign(n_risk=n_risk, n_event=n_event)[
-            [*order, *self._result_columns]
+            [*order, *self._state.columns]
         ]
 
     def _exit_counts(self, strata: Ints, times: Floats, exits: Ints) -> Ints:

@@ -276,7 +276,7 @@ class BivariateDensity(Density):
             [(group, *precursor_block(fit, lengths, domain)) for group, fit in enumerate(self._groups.fits)]
         )
         covariance = engine.covariance(statistic, self._sample)
-        errors = self._uncertainty(statistic, keys, engine, std_error=standard_errors(covariance))
+        errors = self._state.uncertainty(statistic, keys, engine, std_error=standard_errors(covariance))
         return judge(
             self._table(keys, statistic.estimate, errors, "linear"),
             covariance,

@@ -336,7 +336,7 @@ class Turnbull(DurationEstimator):
             if key is not None:
                 groups.errors[key] = std_error
         keys = groups.stack([{"time": np.append(0.0, curve.right)} for curve in groups.curves])
-        errors = self._uncertainty(statistic, keys, engine, band=band, std_error=std_error)
+        errors = self._state.uncertainty(statistic, keys, engine, band=band, std_error=std_error)
         low, high = limits(statistic.estimate, errors.critical * std_error, self._fitted.conf_type)
         # A power of one is one, even if the exponent is missing.
         columns = np.where(np.isnan(std_error), np.nan, [std_error, low, high])

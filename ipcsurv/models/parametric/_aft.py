@@ -78,7 +78,6 @@ class AFT(DurationRegression):
     """
 
     _title = "Accelerated failure time model"
-    _ratio_name = "Time ratio"
     _risk_sign = -1
     _strata_have_terms = True
 
@@ -267,8 +266,9 @@ class AFT(DurationRegression):
         values = time_residuals(type, self._solution, self._response, self._distribution.logarithmic)
         return by_row(values, rows, self._index, type)
 
-    def _shows_ratios(self) -> bool:
-        return self._distribution.logarithmic
+    @property
+    def _ratio_name(self) -> str | None:  # type: ignore[override]
+        return "Time ratio" if self._distribution.logarithmic else None
 
     def _summary_facts(self) -> dict[str, str]:
         fixed = "" if self._fitted.scale is None else f", with the scale fixed at {self._fitted.scale:g}"
@@ -283,7 +283,7 @@ class AFT(DurationRegression):
         if (
             sample._independent
             and self._spec.terms.intercept
-            and self._effect_positions()
+            and self._regression.effects
             and self._null_loglik is None
         ):
             full, ones = self._solution.likelihood, np.ones((len(sample.weights), 1))

@@ -186,7 +186,7 @@ class PiecewiseExponential(ProportionalHazards):
         strata, at = np.divmod(cells, len(pieces.starts))
         statistic = self._baseline("hazard", strata, pieces.stops[at], centered)
         keys = keyed(pieces.keys, strata, start=pieces.starts[at], stop=pieces.stops[at])
-        errors = self._uncertainty(statistic, keys, variance, along=())
+        errors = self._state.uncertainty(statistic, keys, variance, along=())
         errors = replace(errors, std_error=np.where(statistic.estimate > 0, errors.std_error, np.nan))
         columns = {"n_events": pieces.events, "exposure": pieces.time_at_risk}
         keys = keyed(pieces.keys, strata, start=pieces.starts[at], stop=pieces.stops[at], **columns)

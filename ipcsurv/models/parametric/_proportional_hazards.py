@@ -366,7 +366,7 @@ class ProportionalHazards(DurationRegression):
         if self._joint is None:
             return super()._summary_notes()
         # The null model costs as much as the fit, and only this test needs it.
-        if self._true_likelihood and self._effect_positions() and self._null_loglik is None:
+        if self._true_likelihood and self._regression.effects and self._null_loglik is None:
             null = _hazard_fit.with_columns(self._joint, self._likelihood.matrix[:, :0], np.zeros(0))[1]
             if null.converged:
                 self._null_loglik = null.point.loglik

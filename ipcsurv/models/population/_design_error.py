@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.inference import RESULT_COLUMNS, FitState
+from ipcsurv.inference import FitState
 from ipcsurv.models.population._beran import SAME_PROBABILITY, Durations
 from ipcsurv.models.population._beran_bandwidths import evenly
 from ipcsurv.models.population._fitted import FittedPopulation
@@ -17,6 +17,7 @@ from ipcsurv.models.population._limits import WindowVariance, beta_limits, horiz
 from ipcsurv.models.population._prediction import Fit, median_curve, median_nodes, predict
 from ipcsurv.models.population._prediction_error import ESTIMATORS
 from ipcsurv.numerics import Uncertainty, divide
+from ipcsurv.report import RESULT_COLUMNS
 from ipcsurv.variance import Statistic
 from ipcsurv.variance._interface import BuiltIn
 

@@ -12,7 +12,7 @@ from ipcsurv._help import shared_help
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.formula import ModelFrame
-from ipcsurv.inference import DegreesOfFreedom, Inputs, Needs, Variance, describe_inference
+from ipcsurv.inference import DegreesOfFreedom, Inputs, Needs, Variance, describe_data, describe_inference
 from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.population._auxiliary import read_population, read_sample
 from ipcsurv.models.population._design_error import DesignErrors
@@ -429,7 +429,7 @@ class ModelBasedCDF(DurationEstimator):
         """Summarise the fit, with the population's quartiles by this estimator and by Kaplan-Meier."""
         self._check_fitted()
         table = self._quantiles(_QUARTILES, variance).drop(columns="variance", errors="ignore")
-        facts = self._describe_data() | self._population.facts()
+        facts = describe_data(self._state, self._describe_rows(), None) | self._population.facts()
         if self._complex:
             facts |= describe_inference(replace(self._state, engine=self._resolve(variance)))
         elif (settings := self._settings_for(variance)) is None:

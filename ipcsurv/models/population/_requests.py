@@ -9,7 +9,7 @@ from ipcsurv._checks import check_number, check_points, check_shares, few
 from ipcsurv._types import Bools, Floats
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
-from ipcsurv.inference import RESULT_COLUMNS, check_table_size, crossed, keyed
+from ipcsurv.inference import check_table_size, crossed, keyed
 from ipcsurv.models.population._auxiliary import Auxiliary, warn_if_far
 from ipcsurv.models.population._beran import (
     SAME_PROBABILITY,
@@ -22,7 +22,7 @@ from ipcsurv.models.population._beran import (
 from ipcsurv.models.population._fitted import FittedPopulation
 from ipcsurv.models.population._limits import WindowVariance, distribution_limits, median_limits
 from ipcsurv.models.population._prediction import Fit
-from ipcsurv.report import recorded
+from ipcsurv.report import RESULT_COLUMNS, recorded
 
 _PLOT_POINTS = 200
 #: The level of the conditional limits and a design's variance, or ``None`` for no limits.
