@@ -1,17 +1,14 @@
 """Long work through joblib, with a progress bar."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from ipcsurv._checks import check_count
-from ipcsurv._progress import Progress
+from ipcsurv._progress import Progress, counted_already
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-
-_IN_TASK: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
 def run_tasks(
@@ -33,7 +30,7 @@ def run_tasks(
     if n_jobs is not None and n_jobs != -1:
         check_count("n_jobs", n_jobs)
     sizes = sizes or [1] * len(tasks)
-    bar = Progress(label, sum(sizes), False if progress is None and _IN_TASK.get() else progress)
+    bar = Progress(label, sum(sizes), progress)
     try:
         for size, result in zip(sizes, _results(work, shared, tasks, n_jobs), strict=True):
             bar.advance(size)
@@ -60,11 +57,8 @@ def _results(
 
 
 def _run(work: Callable[..., Any], shared: Any, task: Any) -> Any:
-    token = _IN_TASK.set(True)
-    try:
+    with counted_already():
         return work(shared, task)
-    finally:
-        _IN_TASK.reset(token)
 
 
 def _run_on_worker(work: Callable[..., Any], shared: Any, task: Any) -> Any:

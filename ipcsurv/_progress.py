@@ -4,12 +4,25 @@ import multiprocessing
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 _QUIET_SECONDS = 2.0
 _REFRESH_SECONDS = 0.2
 _LAYOUT = "{desc}: {percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt}, {remaining} left"
+_COUNTED: ContextVar[bool] = ContextVar("counted", default=False)
+
+
+@contextmanager
+def counted_already() -> Iterator[None]:
+    """Mark work that has a bar, so that its parts show none unless they are asked to."""
+    token = _COUNTED.set(True)
+    try:
+        yield
+    finally:
+        _COUNTED.reset(token)
 
 
 class Progress:
@@ -17,7 +30,7 @@ class Progress:
 
     def __init__(self, label: str, total: int, show: bool | None) -> None:
         self._label, self._total, self._done = label, total, 0
-        self._on = _is_watched() if show is None else show
+        self._on = (not _COUNTED.get() and _is_watched()) if show is None else show
         self._started = time.monotonic()
         self._due = self._started + _QUIET_SECONDS * (show is None)
         self._width = 0

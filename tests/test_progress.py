@@ -9,6 +9,9 @@ import pytest
 
 from ipcsurv import _progress
 from ipcsurv._parallel import run_tasks
+from ipcsurv.variance import Replicate
+from tests.replicated import REPLICATED
+from tests.subjects import BY_NAME, people
 
 
 class Terminal(io.StringIO):
@@ -19,7 +22,7 @@ class Terminal(io.StringIO):
 @pytest.fixture(autouse=True)
 def slow_work(monkeypatch):
     """Each look at the clock takes ten seconds, in what counts as the main process."""
-    clock = iter(range(0, 10_000, 10))
+    clock = iter(range(0, 10**9, 10))
     monkeypatch.setattr(_progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
     monkeypatch.setattr(_progress, "threading", SimpleNamespace(current_thread=int, main_thread=int))
 
@@ -72,3 +75,18 @@ def test_a_notebook_has_one_display_that_ends_empty(monkeypatch, capsys):
     assert [kind for kind, _ in calls] == ["display", "update", "update", "update"]
     assert "00:30 left" in calls[0][1]
     assert calls[-1][1] == capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("name", REPLICATED)
+def test_each_kind_of_report_shows_its_replicates(name, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
+    REPLICATED[name](Replicate(n=4, random_state=3))
+    assert re.search(r"\d/4, ", screen.getvalue())
+
+
+@pytest.mark.parametrize("name", ["GLM", "ParametricPH", "DiscreteHazard", "IntervalMultiState"])
+def test_a_slow_fit_shows_its_passes(name, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
+    BY_NAME[name].fit(people())
+    assert "Fitting" in screen.getvalue()
+    assert screen.getvalue().split("\r")[-2].isspace()

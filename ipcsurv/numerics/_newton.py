@@ -1,18 +1,22 @@
 """Newton's method for a log-likelihood, and a batched form for replicates."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import count
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
 
+from ipcsurv._progress import Progress, counted_already
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.numerics._linalg import invert
 
 _STEP_TOLERANCE = 1e-9
 _FLAT_GAIN = 1e-9
 _NEAR = 5e-3
+_USUAL_PASSES = 7
 _MAX_PASSES = 21
 
 
@@ -47,8 +51,20 @@ def maximize(
     """Climb from ``start``, halving any step that lowers the likelihood.
 
     Parameters should be of order one, and weights average about one. ``first`` is ``evaluate(start)``.
+    A slow climb shows its progress, as a share of the passes that most need.
     """
-    parameters, point = start, evaluate(start) if first is None else first
+    bar, passes = Progress("Fitting", _USUAL_PASSES + 1, None), count(1)
+
+    def counted(at: Floats) -> P:
+        point = evaluate(at)
+        bar.advance(next(passes) <= _USUAL_PASSES)
+        return point
+
+    with closing(bar), counted_already():
+        return _climb(counted, start, counted(start) if first is None else first, max_iter)
+
+
+def _climb(evaluate: Callable[[Floats], P], parameters: Floats, point: P, max_iter: int) -> Maximum[P]:
     previous = np.inf
     for iteration in range(max_iter + 1):
         step = _step(point)

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 import ipcsurv as ip
 from ipcsurv.variance import Replicate
 from tests.models.small_panel import ROWS, Weighting
+from tests.replicated import REPLICATED
 from tests.variance.probes import Counted, Probe
 
 COX = "Surv(start, stop, event) ~ x + sex"
@@ -53,6 +54,21 @@ def test_joblib_backends(serial, backend):
 def test_dask(serial, client):
     with client.as_current(), joblib.parallel_config("dask", client=client):
         assert_array_equal(errors(bootstrap(n_jobs=-1)), serial)
+
+
+@pytest.mark.parametrize("name", REPLICATED)
+def test_each_kind_of_report_on_dask(name, client, monkeypatch):
+    def scatter(data, **options):
+        # Workers in this process could share the objects, so hand them a copy, as a cluster would.
+        sent.append(cloudpickle.dumps(data))
+        return original(cloudpickle.loads(sent[-1]), **options)
+
+    cloudpickle, original, sent = pytest.importorskip("cloudpickle"), client.scatter, []
+    monkeypatch.setattr(client, "scatter", scatter)
+    with client.as_current(), joblib.parallel_config("dask", client=client):
+        found = REPLICATED[name](bootstrap(4, n_jobs=-1))["std_error"]
+    assert sent and (found > 0).any()
+    assert_array_equal(found, REPLICATED[name](bootstrap(4, n_jobs=1))["std_error"])
 
 
 def test_dask_gets_the_data_once_however_many_tasks_there_are(client):

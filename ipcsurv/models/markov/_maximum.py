@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._limits import MAX_MOVES_A_STEP
-from ipcsurv._progress import Progress
+from ipcsurv._progress import Progress, counted_already
 from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import Coefficients
@@ -122,7 +122,8 @@ class Search:
         if np.abs(step).max() < _LAST_STEP:
             maximum = Maximum(at + step, point, self._passes, True, np.zeros(len(at), dtype=bool))
         else:
-            maximum = maximize(self._evaluate, at, point, max_iter=30)
+            with counted_already():
+                maximum = maximize(self._evaluate, at, point, max_iter=30)
         self._progress.close()
         return maximum
 
