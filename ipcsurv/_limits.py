@@ -1,7 +1,7 @@
-"""Every limit on the size of a request, from which the table in docs/limits.rst is made.
+"""Every limit on the size of a request, from which the list in docs/limits.rst is made.
 
 Each limit suits 4 GB of memory. To add one, give it a line here and a request in tests/large_requests.py,
-pass it to ``check_size``, and run ``python -m tests.test_limits`` to write the manual's table again.
+pass it to ``check_size``, and run ``python -m tests.test_limits`` to write the manual's list again.
 """
 # ruff: noqa: RUF001
 
@@ -49,7 +49,7 @@ MAX_CALIBRATION = _millions("Designs", "People × calibration totals", 40, 100)
 # The ceiling of the first is on the rows alone.
 MAX_CUT_CELLS = _millions("Panels", "Rows after cutting or merging × (columns + 12)", 250, 200)
 MAX_PANEL_GRID = _millions("Panels", "People × waves, if few people share a wave", 30, 200)
-MAX_SPELL_WAVES = _millions("Panels", "Spells × waves, with returners", 1_000)
+MAX_SPELL_WAVES = _millions("Panels", "Spells × waves", 1_000)
 # A curve's variance holds one table of rows by terms, and several of people by terms.
 MAX_DROPOUT_ROWS = _millions("Panels", "Rows × dropout terms", 120, 250)
 MAX_DROPOUT_PEOPLE = _millions("Panels", "People × dropout terms", 40, 250)
@@ -72,50 +72,50 @@ MAX_LIFE_TABLE = _millions("Curves", "Groups × intervals² in a life table", 20
 MAX_TIME_CELLS = _millions("Curves", "Times × event times or cuts, in areas, smoothing and ``rates``", 50)
 MAX_ROW_TIMES = _millions("Curves", "Rows × times, in contrasts or with ``tt()``", 2_000)
 
-MAX_EFRON_EVENTS = _millions("``CoxPH``", "Events, with Efron's ties", 50)
-MAX_COX_SCORES = _millions("``CoxPH``", "Rows × levels of a large factor, for residuals or curves", 50, 500)
-MAX_FRAILTY_CURVES = _millions("``CoxPH``", "Rows × times in curves with a frailty", 60, 600)
+MAX_EFRON_EVENTS = _millions("CoxPH", "Events, with Efron's ties", 50)
+MAX_COX_SCORES = _millions("CoxPH", "Rows × levels of a large factor, for residuals or curves", 50, 500)
+MAX_FRAILTY_CURVES = _millions("CoxPH", "Rows × times in curves with a frailty", 60, 600)
 
-MAX_SCALES = Limit("Parametric", "Strata of ``AFT``", 1_000)
-MAX_KNOTS = Limit("Parametric", "Knots", 30)
-MAX_CUTS = Limit("Parametric", "Cuts", 10_000)
-MAX_PIECES = _millions("Parametric", "Strata × pieces", 10)
-MAX_BASELINE = Limit("Parametric", "Parameters of smooth baselines, also in discrete time", 2_000)
-MAX_PARAMETRIC_CELLS = _millions("Parametric", "Rows or predictions × parameters", 200)
+MAX_SCALES = Limit("Parametric models", "Strata of ``AFT``", 1_000)
+MAX_KNOTS = Limit("Parametric models", "Knots", 30)
+MAX_CUTS = Limit("Parametric models", "Cuts", 10_000)
+MAX_PIECES = _millions("Parametric models", "Strata × pieces", 10)
+MAX_BASELINE = Limit("Parametric models", "Parameters of smooth baselines, also in discrete time", 2_000)
+MAX_PARAMETRIC_CELLS = _millions("Parametric models", "Rows or predictions × parameters", 200)
 
-MAX_SCORES = _millions("Other regressions", "Rows × coefficients", 100, 250)
+MAX_SCORES = _millions("GLM, discrete time and multi-state models", "Rows × coefficients", 100, 250)
 
-MAX_PERIODS = _millions("``DiscreteHazard``", "Periods × strata", 5)
-MAX_PERIODS_AT_RISK = _millions("``DiscreteHazard``", "Rows × periods at risk", 200)
-MAX_PERIOD_SCORES = _millions("``DiscreteHazard``", "The same, for design-based curves", 50)
+MAX_PERIODS = _millions("DiscreteHazard", "Periods × strata", 5)
+MAX_PERIODS_AT_RISK = _millions("DiscreteHazard", "Rows × periods at risk", 200)
+MAX_PERIOD_SCORES = _millions("DiscreteHazard", "The same, for design-based curves", 50)
 MAX_PERIOD_CELLS = _millions(
-    "``DiscreteHazard``", "The same × (columns + 4), with ``t``, several exits or ``(1 | id)``", 100
+    "DiscreteHazard", "The same × (columns + 4), with ``t``, several exits or ``(1 | id)``", 100
 )
 
 MAX_STATES = Limit("Multi-state", "States", 30)
 MAX_STATE_STEPS = _millions("Multi-state", "Event times × states²", 10)
 MAX_PATH_CELLS = _millions("Multi-state", "Predictions × event times × states²", 60)
 
-MAX_INTERVIEW_STATES = Limit("``IntervalMultiState``", "States", 12)
-MAX_MOVE_COLUMNS = Limit("``IntervalMultiState``", "Moves × columns", 1_000)
+MAX_INTERVIEW_STATES = Limit("IntervalMultiState", "States", 12)
+MAX_MOVE_COLUMNS = Limit("IntervalMultiState", "Moves × columns", 1_000)
 # The series for a step's probabilities grows with this.
-MAX_MOVES_A_STEP = Limit("``IntervalMultiState``", "Moves expected of one person in a step", 200)
-MAX_STEPS_A_ROW = Limit("``IntervalMultiState``", "Steps in a row", 500)
-MAX_STEPS = _millions("``IntervalMultiState``", "Steps in all rows", 20)
-MAX_STEP_CELLS = _millions("``IntervalMultiState``", "Those × columns", 200)
-MAX_PREDICTED_STEPS = Limit("``IntervalMultiState``", "Steps in a prediction", 10_000)
-MAX_PERSON_STEPS = _millions("``IntervalMultiState``", "Those × distinct people", 5)
+MAX_MOVES_A_STEP = Limit("IntervalMultiState", "Moves expected of one person in a step", 200)
+MAX_STEPS_A_ROW = Limit("IntervalMultiState", "Steps in a row", 500)
+MAX_STEPS = _millions("IntervalMultiState", "Steps in all rows", 20)
+MAX_STEP_CELLS = _millions("IntervalMultiState", "Those × columns", 200)
+MAX_PREDICTED_STEPS = Limit("IntervalMultiState", "Steps in a prediction", 10_000)
+MAX_PERSON_STEPS = _millions("IntervalMultiState", "Those × distinct people", 5)
 
 MAX_AXIS_CELLS = Limit("Densities", "Cells along an axis", 20_000)
 MAX_GRID_CELLS = Limit("Densities", "Cells in the grid", 250_000)
 MAX_KAPPAS = Limit("Densities", "Values of ``kappa`` × groups", 500)
 
-MAX_TRIGGERING_CUTS = Limit("``TriggeringModel``", "Cuts", 9)
-MAX_TRIGGERING_PREDICTIONS = _millions("``TriggeringModel``", "Predictions", 2)
+MAX_TRIGGERING_CUTS = Limit("TriggeringModel", "Cuts", 9)
+MAX_TRIGGERING_PREDICTIONS = _millions("TriggeringModel", "Predictions", 2)
 
-MAX_AUXILIARY_SAMPLE = Limit("``ModelBasedCDF``", "Units in the sample", 50_000)
-MAX_POPULATIONS = Limit("``ModelBasedCDF``", "Bootstrap populations", 100_000)
-MAX_BOOTSTRAP_CURVES = Limit("``ModelBasedCDF``", "Bootstrap samples", 125_000, 25 * _MILLION)
+MAX_AUXILIARY_SAMPLE = Limit("ModelBasedCDF", "Units in the sample", 50_000)
+MAX_POPULATIONS = Limit("ModelBasedCDF", "Bootstrap populations", 100_000)
+MAX_BOOTSTRAP_CURVES = Limit("ModelBasedCDF", "Bootstrap samples", 125_000, 25 * _MILLION)
 
 MAX_SIMULATED = _millions("Simulation", "People in a panel; samples in a study", 10)
 
