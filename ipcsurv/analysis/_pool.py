@@ -77,7 +77,11 @@ def pool(
     pages = [each._page for each in listed if isinstance(each, Summary)]
     analyses = [_analysis(record) for record in records]
     _check_alike(analyses or [{"titles": page.title, "formulas": _formula(page.facts)} for page in pages])
-    if report is None and records and records[0].coefficients is None:
+    if (
+        report is None
+        and records
+        and (records[0].coefficients is None or records[0].coefficients.table.empty)
+    ):
         raise InputError(
             f"{records[0].estimator} has no coefficients. Say what to pool, as in "
             "report=lambda fit: fit.survival([26, 52])."
@@ -93,6 +97,8 @@ def pool(
     with keeping_warnings(said):
         if records:
             _question_unimputed([r.n for r in records], [r.incomplete for r in records])
+        elif pages and isinstance(reports[0], Result) and "n_missing" not in reports[0].counts:
+            _question_unimputed([_rows_used(page) for page in pages], [0] * len(pages))
         elif isinstance(reports[0], Result):
             _question_unimputed(*([_total(each, name) for each in reports] for name in ("n", "n_missing")))
         if isinstance(reports[0], TestResult):
@@ -222,6 +228,12 @@ def _pooled_table(
 
 def _total(result: Result, name: str) -> int:
     return int(result.table[name].sum()) if name in result.counts else 0
+
+
+def _rows_used(page: Page) -> int:
+    """Read the count that a summary's head gives. One that a user built has none."""
+    size = str(page.facts.get("Used")).split(" ")[0].replace(",", "")
+    return int(size) if size.isdecimal() else 0
 
 
 def _question_unimputed(used: Sequence[int], incomplete: Sequence[int]) -> None:

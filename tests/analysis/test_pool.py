@@ -280,6 +280,13 @@ def test_the_unimputed_file_is_questioned(dropped):
         ip.pool([ip.CoxPH("Surv(time, event) ~ g").fit(file) for file in files])
     with pytest.warns(DataWarning, match="imputation 0"):
         ip.pool([ip.describe("~ g", file) for file in files])
+    with pytest.warns(DataWarning, match="imputation 0"):
+        ip.pool([ip.CoxPH("Surv(time, event) ~ g").fit(file).summary() for file in files])
+
+
+def test_a_regression_with_no_terms_needs_a_report():
+    with pytest.raises(InputError, match="no coefficients"):
+        ip.pool([ip.ParametricPH("Surv(time, event) ~ 1").fit(file) for file in shuffled("g")])
 
 
 def test_an_imputed_subset_is_not_taken_for_an_unimputed_file():
