@@ -1,6 +1,6 @@
 """What every regression shares, whatever its outcome: coefficients, tests, predictions and effects."""
 
-from ipcsurv.regression._effect import Effect, effect, groups_of, joined, plot_effect
+from ipcsurv.regression._effect import Effect, effect, groups_of, joined
 from ipcsurv.regression._hypotheses import (
     constraints,
     is_testable,
@@ -53,7 +53,6 @@ __all__ = [
     "joined",
     "label_constraint",
     "n_parameters",
-    "plot_effect",
     "quadratic_test",
     "ratio_test",
     "read_contrasts",

@@ -147,7 +147,7 @@ class FineGray(PartialLikelihoodRegression):
         strata = () if frame.strata is None else (frame.strata.codes, frame.strata.n)
         exits = risk_sets(response.start, response.stop, response.status > 0, *strata)
         require_survivors(exits, weights, response)
-        counts = wanted * (1.0 if sample.freq_weights is None else sample.freq_weights)
+        counts = wanted * sample._cases
         ties = Ties((exits.at_events(counts) * (self._fitted.ties == "efron")).astype(np.intp))
         transforms, matrix = time_transforms(frame, self._fitted.tt, self._fitted.context), frame.pop_matrix()
         effects = {j: (function, matrix[:, j].copy()) for j, function in transforms.items()}

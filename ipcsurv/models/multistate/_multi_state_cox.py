@@ -30,7 +30,7 @@ from ipcsurv.models.multistate._occupancies import count_moves, describe_moves
 from ipcsurv.models.multistate._predict_occupancy import occupancy_table, plot_occupancy
 from ipcsurv.models.multistate._states import origins_of_all, read_states
 from ipcsurv.numerics import centre_by_stratum, independent_columns, maximize
-from ipcsurv.regression import Covariates, Regression, label_constraint, plot_effect
+from ipcsurv.regression import Covariates, Effect, EffectModel, label_constraint
 from ipcsurv.report import TestResult, carrying, labelled
 from ipcsurv.tables import as_frame
 
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 
 @shared_help
-class MultiStateCox(DurationEstimator, Regression):
+class MultiStateCox(DurationEstimator, EffectModel):
     """A Cox model for each move between states, with a baseline hazard of its own.
 
     A coefficient is named for its move, as in ``age_idle:work``.
@@ -157,7 +157,7 @@ class MultiStateCox(DurationEstimator, Regression):
             frame.pop_matrix(3 + 3 * len(data.moves)), frame.offset, cells[data.cells], filled.sum()
         )
         if self._fitted.ties == "efron":
-            counts = np.ones(len(weights)) if self._sample.freq_weights is None else self._sample.freq_weights
+            counts = self._sample._cases
 
         likelihood = moves_likelihood(data, x, offset, layout.places, counts)
         null = likelihood.evaluate(np.zeros(len(layout.names)), weights)
@@ -209,6 +209,11 @@ class MultiStateCox(DurationEstimator, Regression):
         keys = pd.DataFrame() if fits.strata is None else fits.strata.keys
         return count_moves(fits.histories, fits.states, keys, self._sample, weighted)
 
+    def _effect(
+        self, variable: str, at: Any, reference: Any, by: Any, band: str, variance: Variance | None
+    ) -> Effect:
+        return self._fits.effect(self._inference(variance), variable, at, reference, by, band)
+
     def by_move(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the summary's table keyed by ``from_state``, ``to_state`` and ``term``, shared terms too."""
         fits, table = self._fits, self._inference(variance).table()
@@ -242,37 +247,6 @@ class MultiStateCox(DurationEstimator, Regression):
         labels = [label_constraint(row, layout.names) for row in matrix]
         title = f"Wald test that the effects of {', '.join(chosen)} are equal across moves"
         return self._inference(variance).test(title, matrix, np.zeros(len(matrix)), labels)
-
-    def effect(
-        self,
-        variable: str,
-        at: Any = None,
-        reference: Any = None,
-        by: Any = None,
-        *,
-        band: str = "pointwise",
-        variance: Variance | None = None,
-    ) -> pd.DataFrame:
-        """Return each ``move``'s hazard ratios for values of one column. See :meth:`CoxPH.effect`."""
-        return self._fits.effect(self._inference(variance), variable, at, reference, by, band).table
-
-    @labelled
-    def plot_effect(
-        self,
-        variable: str,
-        at: Any = None,
-        reference: Any = None,
-        by: Any = None,
-        *,
-        ax: "Axes | None" = None,
-        conf_int: bool = True,
-        band: str = "pointwise",
-        label: str | None = None,
-        variance: Variance | None = None,
-    ) -> "Axes":
-        """Plot :meth:`effect`, as curves for a number and as a forest plot for a factor; return the axes."""
-        found = self._fits.effect(self._inference(variance), variable, at, reference, by, band)
-        return plot_effect(found, ax, self._ratio_name, self._fitted.conf_level, label, conf_int)
 
     def concordance(self, *, variance: Variance | None = None) -> pd.DataFrame:
         """Return the concordance, with pairs formed within each move. See :meth:`CoxPH.concordance`."""

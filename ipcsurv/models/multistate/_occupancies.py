@@ -103,7 +103,7 @@ def count_moves(
     data: Histories, states: States, keys: pd.DataFrame, sample: Sample, weighted: bool
 ) -> pd.DataFrame:
     """Return the table of ``transitions()``."""
-    cases = np.ones(len(data.stop)) if sample.freq_weights is None else sample.freq_weights
+    cases = sample._cases
     weights, k, rows = (
         sample.weights * sample._scale if weighted else cases,
         data.n_states,
