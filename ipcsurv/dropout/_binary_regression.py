@@ -6,7 +6,7 @@ import numpy as np
 
 from ipcsurv._types import Bools, Floats
 from ipcsurv.numerics import LINKS as ALL_LINKS
-from ipcsurv.numerics import Terms
+from ipcsurv.numerics import LoglikTerms
 
 _MAX_ITERATIONS = 100
 _MAX_HALVINGS = 50
@@ -19,10 +19,10 @@ _BATCH_CELLS = 60_000
 _PRODUCT_CELLS = 8_000_000
 
 
-def _balance(eta: Floats, y: Bools) -> Terms:
+def _balance(eta: Floats, y: Bools) -> LoglikTerms:
     """Not a likelihood: its maximum makes the stayers, weighted by their odds of loss, match the lost."""
     odds = np.where(y, 0.0, np.exp(np.minimum(eta, 300.0)))
-    return Terms(y * eta - odds, y - odds, odds)
+    return LoglikTerms(y * eta - odds, y - odds, odds)
 
 
 LINKS = {name: link.binary for name, link in ALL_LINKS.items() if link.binary}
@@ -90,17 +90,17 @@ class BinaryModel:
     link: str
     balanced: bool = False
 
-    def terms(self, coefficients: Floats) -> Terms:
+    def terms(self, coefficients: Floats) -> LoglikTerms:
         """Evaluate what the fit maximises at a vector of coefficients, or at each row of a matrix of them."""
         return (_balance if self.balanced else LINKS[self.link])(
             coefficients @ self.x.T + self.offset, self.y
         )
 
-    def chances(self, coefficients: Floats) -> Terms:
+    def chances(self, coefficients: Floats) -> LoglikTerms:
         """Evaluate the log chance of each row's outcome."""
         return LINKS[self.link](coefficients @ self.x.T + self.offset, self.y)
 
-    def terms_if(self, outcome: bool, coefficients: Floats) -> Terms:
+    def terms_if(self, outcome: bool, coefficients: Floats) -> LoglikTerms:
         """Evaluate the rows as though every one had the given outcome."""
         return LINKS[self.link](coefficients @ self.x.T + self.offset, np.array(outcome))
 

@@ -19,7 +19,7 @@ _LEFT_SIDE = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~""")
 
 
 @dataclass(frozen=True)
-class Covariates:
+class DropoutCovariates:
     """A formula's design matrix and offset on some rows of the follow-up. ``columns`` are by term."""
 
     rows: Ints
@@ -98,7 +98,7 @@ class Table:
         lacking = [n for n in names if self.source and n in self.source.names and n not in self.data]
         return self.data.join(self.source.select(lacking)[lacking]) if self.source and lacking else self.data
 
-    def covariates(self, formula: str, groups: list[Ints], gaps: bool = False) -> Iterator[Covariates]:
+    def covariates(self, formula: str, groups: list[Ints], gaps: bool = False) -> Iterator[DropoutCovariates]:
         """Evaluate a formula once for several groups of rows, so that they share levels and knots.
 
         Missing values are refused, unless the matrix may have ``gaps``.
@@ -125,7 +125,7 @@ class Table:
             own = position[source[rows]]
             offset = np.zeros(len(own)) if frame.offset is None or gaps else frame.offset[own]
             part = x.T.take(own, axis=1).T  # by columns, as the solver reads it
-            yield Covariates(rows, part, offset, list(names), columns, frame.spec.terms, labels)
+            yield DropoutCovariates(rows, part, offset, list(names), columns, frame.spec.terms, labels)
 
     def _by_term(self, frame: ModelFrame, keep: Bools) -> tuple[Floats, list[str], dict[str, list[int]]]:
         """Evaluate each term wherever it is known, so that one's missing values do not reach another."""

@@ -53,7 +53,7 @@ def weights_behind(link: DropoutLink) -> CellWeights:
 
 
 @dataclass(frozen=True)
-class Chain:
+class ResponseChain:
     """The chance of answering at each wave, if that is a two-state Markov chain with no covariates.
 
     ``term`` is the position of each transition's log odds of a miss among the coefficients, or -1 where all
@@ -68,7 +68,7 @@ class Chain:
     wave: Ints
 
     @classmethod
-    def of(cls, stack: Stack) -> "Chain":
+    def of(cls, stack: Stack) -> "ResponseChain":
         """Read the chain from a stack whose blocks of power one each hold one intercept."""
         table = stack.follow_up
         term, fixed = np.full((len(table.by_wave), 2), -1), np.ones((len(table.by_wave), 2))
@@ -129,7 +129,7 @@ class DropoutProcess(CellWeights):
         stack: Stack,
         max_weight: float | None,
         description: str,
-        chain: Chain | None = None,
+        chain: ResponseChain | None = None,
         paths: bool = False,
         stabilised_by: tuple[str, ...] = (),
         plain: "DropoutProcess | None" = None,

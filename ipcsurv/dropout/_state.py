@@ -13,9 +13,9 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.dropout._binary_regression import LINKS
 from ipcsurv.dropout._covariates import LazyTable, Table, read_outcome
 from ipcsurv.dropout._follow_up import RETURNERS, read_follow_up
-from ipcsurv.dropout._process import Chain, DropoutProcess
+from ipcsurv.dropout._process import DropoutProcess, ResponseChain
 from ipcsurv.dropout._spells import SPELLS
-from ipcsurv.dropout._wave_fits import Plan, WaveFit, fit_waves, warn_of_small_chances
+from ipcsurv.dropout._wave_fits import DropoutPlan, WaveFit, fit_waves, warn_of_small_chances
 from ipcsurv.exceptions import DesignError, FormulaError, InputError
 from ipcsurv.formula import evaluate_mask, formula_columns, formula_text
 from ipcsurv.survey import Design
@@ -31,7 +31,7 @@ class DropoutState:
 
     options: dict[str, Any]
     outcome: str
-    plan: Plan
+    plan: DropoutPlan
     table: Table
     fits: list[WaveFit]
     process: DropoutProcess
@@ -123,10 +123,10 @@ def _fit(options: dict[str, Any], data: pd.DataFrame, design: Any, source: LazyT
     fits, stack = fit_waves(table, plan, sizes)
     chain = plain = None
     if follow_up.rejoins and plan.numerator is None:
-        chain = Chain.of(stack)
+        chain = ResponseChain.of(stack)
     elif follow_up.rejoins:
         own = fit_waves(table, replace(plan, numerator=None), sizes)[1]
-        plain = DropoutProcess(own, cap, description, Chain.of(own))
+        plain = DropoutProcess(own, cap, description, ResponseChain.of(own))
     above = tuple(
         str(name) for name in formula_columns(plan.numerator or "~ 1", data) if name not in (id, wave)
     )
@@ -135,12 +135,12 @@ def _fit(options: dict[str, Any], data: pd.DataFrame, design: Any, source: LazyT
     return DropoutState(options, name, plan, table, fits, process, design)
 
 
-def _read_options(options: dict[str, Any]) -> tuple[Plan, float | None]:
+def _read_options(options: dict[str, Any]) -> tuple[DropoutPlan, float | None]:
     choices = {"link": LINKS, "pooled": (False, True), "returners": RETURNERS, "method": _METHODS}
     for name, allowed in (choices | {"spells": SPELLS, "of": ("histories", "interviews")}).items():
         check_option(name, options[name], allowed)
     balanced, numerator, cap = options["method"] == "balance", options["numerator"], options["max_weight"]
-    plan = Plan(options["formula"], options["pooled"], options["link"], balanced, numerator)
+    plan = DropoutPlan(options["formula"], options["pooled"], options["link"], balanced, numerator)
     if plan.pooled and isinstance(plan.formula, Mapping):
         raise InputError("pooled=True fits one model, so give one formula, not a dict of them.")
     if balanced and (plan.pooled or plan.link != "logit"):

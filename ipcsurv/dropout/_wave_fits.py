@@ -11,7 +11,7 @@ from ipcsurv._checks import count, few
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.dropout._binary_regression import Basis, BinaryFit, BinaryModel, orthogonal_basis
-from ipcsurv.dropout._covariates import Covariates, Table
+from ipcsurv.dropout._covariates import DropoutCovariates, Table
 from ipcsurv.dropout._follow_up import FollowUp
 from ipcsurv.dropout._process import DropoutProcess
 from ipcsurv.dropout._stack import Block, Stack
@@ -25,7 +25,7 @@ _SURE = 10.0
 
 
 @dataclass(frozen=True)
-class Plan:
+class DropoutPlan:
     """The options that decide which regressions are fitted, and how."""
 
     formula: str | Mapping[Any, str]
@@ -36,7 +36,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Group:
+class WaveRows:
     """The rows of one regression: those of a wave, or of all. People who rejoin have their own."""
 
     wave: Any
@@ -52,8 +52,8 @@ class Group:
 class WaveFit:
     """One regression, its ``position`` in the stack, and the way back from its basis to the user's terms."""
 
-    group: Group
-    covariates: Covariates
+    group: WaveRows
+    covariates: DropoutCovariates
     basis: Basis
     block: Block
     #: The coefficients that are infinite.
@@ -69,7 +69,7 @@ class WaveFit:
         return np.where(self.basis.kept, self.basis.transform @ self.block.coefficients, np.nan)
 
 
-def fit_waves(table: Table, plan: Plan, person_weights: Floats | None) -> tuple[list[WaveFit], Stack]:
+def fit_waves(table: Table, plan: DropoutPlan, person_weights: Floats | None) -> tuple[list[WaveFit], Stack]:
     """Fit every wave in which some people were lost and some were not, in time order."""
     follow_up, formula = table.follow_up, plan.formula
     by_wave = _groups(follow_up)
@@ -110,12 +110,12 @@ def solved(stack: Stack) -> tuple[Stack, list[BinaryFit]]:
     return replace(stack, blocks=blocks), solutions
 
 
-def _groups(follow_up: FollowUp) -> list[Group]:
+def _groups(follow_up: FollowUp) -> list[WaveRows]:
     groups = []
     for label, every in zip(follow_up.order.labels.tolist(), follow_up.by_wave, strict=True):
         rows = every[follow_up.asked[every]]
         missed = follow_up.after_miss[rows]
-        for group in Group(label, False, rows[~missed]), Group(label, True, rows[missed]):
+        for group in WaveRows(label, False, rows[~missed]), WaveRows(label, True, rows[missed]):
             if 0 < follow_up.lost[group.rows].sum() < len(group.rows):
                 groups.append(group)
         if len(rows) and follow_up.lost[rows].all():
@@ -124,7 +124,7 @@ def _groups(follow_up: FollowUp) -> list[Group]:
     return groups
 
 
-def _pool(groups: list[Group], follow_up: FollowUp) -> list[Group]:
+def _pool(groups: list[WaveRows], follow_up: FollowUp) -> list[WaveRows]:
     """Waves before the first loss are quiet by design. Later ones may be quiet by chance."""
     first = follow_up.wave[groups[0].rows[0]]
     quiet = [k for k, rows in enumerate(follow_up.by_wave) if k > first and not follow_up.lost[rows].any()]
@@ -136,7 +136,7 @@ def _pool(groups: list[Group], follow_up: FollowUp) -> list[Group]:
             "merge short waves."
         )
     parts = {state: [group.rows for group in groups if group.after_miss == state] for state in (False, True)}
-    return [Group(POOLED, state, np.sort(np.concatenate(rows))) for state, rows in parts.items() if rows]
+    return [WaveRows(POOLED, state, np.sort(np.concatenate(rows))) for state, rows in parts.items() if rows]
 
 
 def _check_keys(formulas: Mapping[Any, Any], labels: list[Any], modelled: list[Any]) -> None:
@@ -149,7 +149,7 @@ def _check_keys(formulas: Mapping[Any, Any], labels: list[Any], modelled: list[A
 
 
 def _set_up(
-    table: Table, groups: list[Group], texts: list[str], link: str, balanced: bool, **role: Any
+    table: Table, groups: list[WaveRows], texts: list[str], link: str, balanced: bool, **role: Any
 ) -> list[WaveFit]:
     fits = {}
     for text in dict.fromkeys(texts):
@@ -206,7 +206,7 @@ def _surely_lost(fit: WaveFit, columns: Bools) -> int:
     return int(np.count_nonzero(lost & (odds > _SURE) & ((rise > 0.01) | (odds > 2 * _SURE))))
 
 
-def _naming(groups: Sequence[Group]) -> str:
+def _naming(groups: Sequence[WaveRows]) -> str:
     if groups[0].wave is POOLED:
         return "The pooled dropout model" + " after a miss" * all(group.after_miss for group in groups)
     return f"The dropout model for wave {few(dict.fromkeys(group.label for group in groups))}"
@@ -242,8 +242,8 @@ def _report(fits: list[WaveFit], failed: list[WaveFit]) -> None:
         )
 
 
-def _by_names(fits: list[WaveFit], marks: list[Any]) -> dict[tuple[str, ...], list[Group]]:
-    found: dict[tuple[str, ...], list[Group]] = {}
+def _by_names(fits: list[WaveFit], marks: list[Any]) -> dict[tuple[str, ...], list[WaveRows]]:
+    found: dict[tuple[str, ...], list[WaveRows]] = {}
     for fit, marked in zip(fits, marks, strict=True):
         if marked.any():
             found.setdefault(tuple(np.array(fit.covariates.names)[marked].tolist()), []).append(fit.group)

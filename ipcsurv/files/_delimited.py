@@ -13,7 +13,7 @@ from ipcsurv._checks import count, few
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.files._cells import NUMERAL, convert, needs_text, trimmed
-from ipcsurv.files._source import Source
+from ipcsurv.files._source import DataFile
 
 # On a tie the earlier wins, since a comma may also be the decimal mark.
 _SEPARATORS = ("\t", ";", "|", ",")
@@ -38,7 +38,7 @@ class _Table(NamedTuple):
     above: int
 
 
-def read_delimited(source: Source) -> pd.DataFrame:
+def read_delimited(source: DataFile) -> pd.DataFrame:
     encoding = source.encoding()
     try:
         with source.path.open(encoding=encoding) as file:
@@ -101,7 +101,7 @@ def _split(lines: Iterable[str], separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _find_table(lines: list[str], source: Source) -> _Table:
+def _find_table(lines: list[str], source: DataFile) -> _Table:
     """Find the separator that gives most lines the same number of fields, and the first line of names."""
     if any("\0" in line for line in lines):
         raise InputError(
@@ -144,7 +144,7 @@ def _find_table(lines: list[str], source: Source) -> _Table:
     raise InputError(f"{source.name} holds no table.")
 
 
-def _check_names(names: list[str], below: list[list[str]], line: int, source: Source) -> None:
+def _check_names(names: list[str], below: list[list[str]], line: int, source: DataFile) -> None:
     """A first row with numbers wherever the others have them is data. A second row with none is not."""
 
     def above_numbers(top: list[str], rows: list[list[str]]) -> list[str]:
@@ -166,7 +166,7 @@ def _check_names(names: list[str], below: list[list[str]], line: int, source: So
         )
 
 
-def _check_rows(lines: Iterable[str], table: _Table, source: Source) -> tuple[int, set[int]]:
+def _check_rows(lines: Iterable[str], table: _Table, source: DataFile) -> tuple[int, set[int]]:
     """Refuse rows that pandas would pad or trim. Return the width, and the nameless columns with values."""
     names, filled = table.names, set[int]()
     width = max(k for k, name in enumerate(names) if name) + 1
@@ -204,7 +204,7 @@ def _check_rows(lines: Iterable[str], table: _Table, source: Source) -> tuple[in
     return max(width, *(k + 1 for k in filled), 0), filled
 
 
-def _check_last_row(line: int, last: list[str], above: list[list[str]], source: Source) -> None:
+def _check_last_row(line: int, last: list[str], above: list[list[str]], source: DataFile) -> None:
     """The last row may have the right number of fields, and yet be a total, a note or half a row."""
     if "\0" in last[-1]:
         raise source.damaged("it ends in zero bytes")
@@ -223,7 +223,7 @@ def _check_last_row(line: int, last: list[str], above: list[list[str]], source: 
         )
 
 
-def _question_encoding(frame: pd.DataFrame, source: Source) -> None:
+def _question_encoding(frame: pd.DataFrame, source: DataFile) -> None:
     texts = [*frame.columns]
     for _, values in frame.items():
         texts += [] if values.dtype.kind in "biufM" else values.dropna().unique().tolist()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ipcsurv._checks import few
 from ipcsurv.exceptions import InputError
-from ipcsurv.files._source import Source, unpacked
+from ipcsurv.files._source import DataFile, unpacked
 from ipcsurv.tables import decoded, set_labels
 
 _TYPE = r"(?:(?P<type>byte|int|long|float|double|numeric|str\d*|strL)\s+)?"
@@ -44,7 +44,7 @@ class _Dictionary(NamedTuple):
     skipped: int
 
 
-def read_fixed_width(source: Source, dictionary: Path) -> pd.DataFrame:
+def read_fixed_width(source: DataFile, dictionary: Path) -> pd.DataFrame:
     with unpacked(dictionary) as file:
         layout = _parse(file.path.read_text(file.encoding()), file.name)
     by_name = {field.name: field for field in layout.fields}
@@ -105,7 +105,7 @@ def _parse(text: str, name: str) -> _Dictionary:
     return _Dictionary(fields, max(lines, *(field.line + 1 for field in fields)), skipped)
 
 
-def _lines(source: Source, layout: _Dictionary) -> list[bytes] | list[str]:
+def _lines(source: DataFile, layout: _Dictionary) -> list[bytes] | list[str]:
     """Return the lines of data. Their trailing blanks may have been trimmed, but none may be cut off."""
     content = source.path.read_bytes()
     if (encoding := source.encoding()).startswith(("utf-16", "utf-32")):
@@ -136,7 +136,7 @@ def _lines(source: Source, layout: _Dictionary) -> list[bytes] | list[str]:
     return lines
 
 
-def _column(cells: np.ndarray, field: _Field, source: Source, layout: _Dictionary) -> pd.Series:
+def _column(cells: np.ndarray, field: _Field, source: DataFile, layout: _Dictionary) -> pd.Series:
     distinct, rows = np.unique(cells, return_inverse=True)
     texts = [text.strip() for text in decoded(distinct.tolist())]
     if field.is_text:

@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv.exceptions import InputError
 from ipcsurv.files._delimited import read_delimited
 from ipcsurv.files._fixed_width import read_fixed_width
-from ipcsurv.files._source import Source, unpacked
+from ipcsurv.files._source import DataFile, unpacked
 from ipcsurv.files._stata_spss_sas import format_of, read_statistical
 from ipcsurv.tables import as_frame, as_list, set_labels, value_labels, variable_labels
 
@@ -94,7 +94,7 @@ def _names(columns: Any) -> list[str] | None:
     return list(dict.fromkeys(map(str, names)))
 
 
-def _read_dat(source: Source) -> pd.DataFrame:
+def _read_dat(source: DataFile) -> pd.DataFrame:
     """Agencies give this ending to delimited and to fixed-width files alike."""
     try:
         frame = read_delimited(source)
@@ -105,7 +105,7 @@ def _read_dat(source: Source) -> pd.DataFrame:
     return frame
 
 
-def _read_parquet(source: Source) -> pd.DataFrame:
+def _read_parquet(source: DataFile) -> pd.DataFrame:
     arrow, parquet = source.require("pyarrow"), source.require("pyarrow.parquet")
     try:
         schema = parquet.read_schema(source.path)

@@ -33,7 +33,7 @@ _MARKS = {
 
 
 @dataclass(frozen=True)
-class Source:
+class DataFile:
     """``path`` holds the bytes, ``name`` is what the user called the file, and ``columns`` what they want."""
 
     path: Path
@@ -105,10 +105,10 @@ class Source:
 
 
 @contextmanager
-def unpacked(path: Path, columns: list[str] | None = None) -> Iterator[Source]:
+def unpacked(path: Path, columns: list[str] | None = None) -> Iterator[DataFile]:
     """Open a file. A compressed one is unpacked into a private temporary folder, and removed afterwards."""
     plain = path.with_suffix("") if path.suffix.lower() in _PACKED else path
-    source = Source(path, path.name, plain.suffix.lower(), columns)
+    source = DataFile(path, path.name, plain.suffix.lower(), columns)
     head = source.head()
     if not head:
         raise source.damaged("it is empty")
@@ -130,7 +130,7 @@ def unpacked(path: Path, columns: list[str] | None = None) -> Iterator[Source]:
 
 
 @contextmanager
-def _member(source: Source) -> Iterator[IO[bytes]]:
+def _member(source: DataFile) -> Iterator[IO[bytes]]:
     """Open the one data file of a zip archive, which may also hold a codebook."""
     with zipfile.ZipFile(source.path) as archive:
         names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]

@@ -14,7 +14,7 @@ from ipcsurv._checks import few
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.files._labelled import labelled
-from ipcsurv.files._source import Source, unpacked
+from ipcsurv.files._source import DataFile, unpacked
 from ipcsurv.tables import set_labels
 
 # Each format goes by the name of its reader in pyreadstat.
@@ -46,14 +46,14 @@ _SAS_DATES = [
 _DATES: dict[str, list[Any]] = {"dta": _STATA_DATES, "sav": _SPSS_DATES, "por": _SPSS_DATES}
 
 
-def format_of(source: Source) -> str | None:
+def format_of(source: DataFile) -> str | None:
     """Name the format by the file's first bytes, or else by its ending."""
     head = source.head()
     found = (kind for start, kind in _BY_START.items() if head.startswith(start))
     return next(found, _BY_SUFFIX.get(source.suffix))
 
 
-def read_statistical(source: Source, kind: str, catalogue: Path | None) -> pd.DataFrame:
+def read_statistical(source: DataFile, kind: str, catalogue: Path | None) -> pd.DataFrame:
     is_old_stata = kind == "dta" and not re.search(rb"<release>1(1[89]|2)", source.head())
     if source.head().startswith(b"<stata_dta>") and b"</stata_dta>" not in source.tail(_CARD):
         raise source.damaged("its closing tag is missing")
@@ -86,7 +86,7 @@ def read_statistical(source: Source, kind: str, catalogue: Path | None) -> pd.Da
     return set_labels(pd.DataFrame(columns), titles, kept)
 
 
-def _parser(source: Source, kind: str, as_bytes: bool = False) -> Callable[..., Any]:
+def _parser(source: DataFile, kind: str, as_bytes: bool = False) -> Callable[..., Any]:
     """Return pyreadstat's reader for the file. ``as_bytes`` reads a character for each byte of text."""
     library = source.require("pyreadstat")
     # A file may name an encoding that its text is not in.
@@ -124,7 +124,7 @@ def _catalogue(path: Path) -> dict[str, Any]:
         }
 
 
-def _check_transport(source: Source, width: int, n_rows: int) -> None:
+def _check_transport(source: DataFile, width: int, n_rows: int) -> None:
     """A transport file is whole cards of 80 bytes, and only blanks follow its last row."""
     with source.path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         start = content.find(b"HEADER RECORD*******OBS") + _CARD

@@ -18,7 +18,7 @@ from ipcsurv.numerics._exposure import Exposure
 from ipcsurv.numerics._influence import Dense, Influence, LowRank, Squares, apply_squares
 from ipcsurv.numerics._lattice import Lattice
 from ipcsurv.numerics._linalg import independent_columns, invert, standardize, weighted_cross
-from ipcsurv.numerics._links import LINKS, Link, PeriodTerms, Terms
+from ipcsurv.numerics._links import LINKS, Link, LoglikTerms, PeriodTerms
 from ipcsurv.numerics._mixing import InBlocks, OnDemand, independent_steps, mix
 from ipcsurv.numerics._newton import Maximum, Point, flat_directions, maximize, solve_nearby
 from ipcsurv.numerics._partial_likelihood import CoxPoint, Hazards, PartialLikelihood
@@ -56,6 +56,7 @@ __all__ = [
     "Influence",
     "Lattice",
     "Link",
+    "LoglikTerms",
     "LowRank",
     "Maximum",
     "OnDemand",
@@ -68,7 +69,6 @@ __all__ = [
     "RiskSets",
     "SideBySide",
     "Squares",
-    "Terms",
     "Ties",
     "Uncertainty",
     "apply_squares",

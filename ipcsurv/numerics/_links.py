@@ -13,7 +13,7 @@ Mean = tuple[Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
-class Terms:
+class LoglikTerms:
     """Each row's log-likelihood, its slope in the linear predictor, and minus its second derivative."""
 
     loglik: Floats
@@ -21,27 +21,27 @@ class Terms:
     curvature: Floats
 
 
-def _logit(eta: Floats, y: Bools) -> Terms:
+def _logit(eta: Floats, y: Bools) -> LoglikTerms:
     sign = 2.0 * y - 1.0
     odds_against = np.exp(np.clip(-sign * eta, -300.0, 300.0))
     chance = 1.0 / (1.0 + odds_against)
     miss = odds_against * chance
-    return Terms(np.log(chance), sign * miss, miss * chance)
+    return LoglikTerms(np.log(chance), sign * miss, miss * chance)
 
 
-def _probit(eta: Floats, y: Bools) -> Terms:
+def _probit(eta: Floats, y: Bools) -> LoglikTerms:
     sign = 2.0 * y - 1.0
     z = np.clip(sign * eta, -1e3, 30.0)
     loglik = special.log_ndtr(z)
     mills = np.exp(-0.5 * z * z - 0.5 * np.log(2.0 * np.pi) - loglik)
-    return Terms(loglik, sign * mills, mills * (mills + z))
+    return LoglikTerms(loglik, sign * mills, mills * (mills + z))
 
 
-def _cloglog(eta: Floats, y: Bools) -> Terms:
+def _cloglog(eta: Floats, y: Bools) -> LoglikTerms:
     rate = np.exp(np.clip(eta, -300.0, 50.0))
     chance = -np.expm1(-rate)
     ratio = rate * np.exp(-np.minimum(rate, 300.0)) / chance
-    return Terms(
+    return LoglikTerms(
         np.where(y, np.log(chance), -rate),
         np.where(y, ratio, -rate),
         np.where(y, np.maximum(ratio * (rate + ratio - 1.0), 0.0), rate),
@@ -144,7 +144,7 @@ class Link:
     apply: Callable[[Floats], Floats]
     mean: Callable[[Floats], Mean]
     scale: str
-    binary: Callable[[Floats, Bools], Terms] | None = None
+    binary: Callable[[Floats, Bools], LoglikTerms] | None = None
     period: PeriodTerms | None = None
 
 

@@ -3,7 +3,7 @@
 from ipcsurv.panel._changes import Timeline, merge_changes
 from ipcsurv.panel._endings import label_text
 from ipcsurv.panel._plot_timeline import plot_timeline
-from ipcsurv.panel._row_checks import Paths, check_rows, ended_rows, surv_columns
+from ipcsurv.panel._row_checks import SortedRows, check_rows, ended_rows, surv_columns
 from ipcsurv.panel._sizes import check_cut
 from ipcsurv.panel._split import split_spells
 from ipcsurv.panel._states import episodes_from_states, spells_from_states
@@ -11,7 +11,7 @@ from ipcsurv.panel._survey_panel import SurveyPanel
 from ipcsurv.panel._take import take, take_or
 
 __all__ = [
-    "Paths",
+    "SortedRows",
     "SurveyPanel",
     "Timeline",
     "check_cut",

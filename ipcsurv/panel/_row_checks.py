@@ -15,7 +15,7 @@ from ipcsurv.tables import as_floats, as_frame, column_name, key_index, merge_cl
 
 
 @dataclass(frozen=True)
-class Paths:
+class SortedRows:
     """Rows in order of person and time. ``rows`` gives each one's position in the user's table."""
 
     rows: Ints
@@ -24,7 +24,7 @@ class Paths:
     stop: Floats
 
     @classmethod
-    def of(cls, person: Ints, start: Floats, stop: Floats, usable: Bools) -> "Paths":
+    def of(cls, person: Ints, start: Floats, stop: Floats, usable: Bools) -> "SortedRows":
         """Sort the usable rows, with times that differ only by rounding made equal."""
         rows = np.flatnonzero(usable)
         start, stop = merge_close_times([start[rows], stop[rows]])
@@ -144,7 +144,7 @@ def check_rows(
         person = pd.factorize(person * len(found) + codes)[0]
     starts, stops, event = surv_columns(formula, frame, context)
     start, stop = as_floats(starts, "The start"), as_floats(stops, "The stop")
-    paths = Paths.of(person, start, stop, stop > start)
+    paths = SortedRows.of(person, start, stop, stop > start)
     ended = ended_rows(event, censored)[paths.rows]
     faults = {"overlap": paths.overlaps, "gap": paths.gaps}
     if state is not None:

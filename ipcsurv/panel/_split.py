@@ -119,7 +119,7 @@ def split_spells(
 
 
 @dataclass(frozen=True)
-class Pieces:
+class WavePieces:
     """The part (lower, upper] of each spell in each wave. A ``final`` piece reaches the spell's own end."""
 
     spell: Ints
@@ -129,7 +129,7 @@ class Pieces:
     final: Bools
 
 
-def cut(spells: Spells) -> Pieces:
+def cut(spells: Spells) -> WavePieces:
     """Cut each spell into the waves that it overlaps, in the order of the spells and then of time."""
     opens, closes = spells.schedule.periods()
     begin, end, person = spells.begin, spells.end, spells.person
@@ -149,7 +149,7 @@ def cut(spells: Spells) -> Pieces:
         spell, wave = np.nonzero(overlaps)
     end, closing = end[spell], closes[person[spell], wave]
     lower = np.maximum(begin[spell], opens[person[spell], wave])
-    return Pieces(spell, wave, lower, np.minimum(end, closing), end <= closing)
+    return WavePieces(spell, wave, lower, np.minimum(end, closing), end <= closing)
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,7 @@ class Split:
 
     rows: pd.DataFrame
     spells: Spells
-    pieces: Pieces
+    pieces: WavePieces
 
 
 def split_rows(spells: Spells, columns: SpellColumns, id: Any, unit: str | None) -> Split:
@@ -243,7 +243,7 @@ def _check_free(frame: pd.DataFrame, times: list[Any], main: list[Any], ongoing:
         )
 
 
-def _report_losses(spells: Spells, pieces: Pieces) -> None:
+def _report_losses(spells: Spells, pieces: WavePieces) -> None:
     """Count the endings and the spells that no row shows.
 
     Censoring at the study's close is expected, and a spell that is censored as it begins, or is first seen

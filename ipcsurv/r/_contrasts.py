@@ -25,7 +25,7 @@ from ipcsurv.survey import ReplicateDesign
 from ipcsurv.variance import Statistic
 
 
-class Derived(Statistic):
+class FunctionOfEstimates(Statistic):
     """A function of a statistic's estimates, for replicates to work out again."""
 
     def __init__(self, statistic: Statistic, function: Callable[[Floats], Any]) -> None:
@@ -46,7 +46,7 @@ def _replicated(table: pd.DataFrame) -> tuple[FitState, Statistic] | None:
         if isinstance(source.state.sample.design, ReplicateDesign) and len(rows) == table["estimate"].count():
             places = np.full(len(table), -1)
             places[rows] = entries
-            return source.state, Derived(source.statistic, partial(_chosen, places))
+            return source.state, FunctionOfEstimates(source.statistic, partial(_chosen, places))
     return None
 
 
@@ -158,7 +158,9 @@ def svycontrast(stat: Any, contrasts: Any, add: bool = False, *, context: Contex
     if not labels.is_unique:
         raise InputError(f"Two rows would be named {few(labels[labels.duplicated()])}. Give other labels.")
     if found := _replicated(table):
-        return _from_replicates(labels, found[0], Derived(found[1], partial(_each, functions)), True)
+        return _from_replicates(
+            labels, found[0], FunctionOfEstimates(found[1], partial(_each, functions)), True
+        )
     slopes = np.array([function.gradient(estimates, std_errors) for function in functions])
     used = (slopes != 0).any(axis=0)
     slopes, given = slopes[:, used], vcov(stat).to_numpy()[np.ix_(used, used)]
@@ -170,7 +172,7 @@ def svycontrast(stat: Any, contrasts: Any, add: bool = False, *, context: Contex
 
 def _from_replicates(names: Any, state: FitState, statistic: Statistic, keep: bool) -> pd.DataFrame:
     known, covariance = np.isfinite(statistic.estimate), np.full((len(names),) * 2, np.nan)
-    estimable = Derived(statistic, partial(_chosen, np.flatnonzero(known)))
+    estimable = FunctionOfEstimates(statistic, partial(_chosen, np.flatnonzero(known)))
     if known.any():
         covariance[np.ix_(known, known)] = state.covariance(estimable)
     table = _table(names, statistic.estimate, covariance)
@@ -235,7 +237,7 @@ def withReplicates(
             "withReplicates() needs a design from svrepdesign() or as_svrepdesign(). It also takes a result "
             "that was made with return_replicates=True, and then no scale_weights."
         )
-    derived = Derived(found[1], partial(_of_estimates, theta, context, options))
+    derived = FunctionOfEstimates(found[1], partial(_of_estimates, theta, context, options))
     n = len(derived.estimate)
     labels = [f"value{k + 1}" for k in range(n)] if n > 1 else ["value"]
     return _from_replicates(labels, found[0], derived, return_replicates)

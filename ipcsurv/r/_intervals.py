@@ -17,7 +17,7 @@ from ipcsurv.inference import Inputs
 from ipcsurv.models.descriptive import domains, quantile_table, with_replicates
 from ipcsurv.numerics import Uncertainty, critical_value, limits
 from ipcsurv.r._arguments import check_flags, choose, r_function
-from ipcsurv.r._contrasts import Derived
+from ipcsurv.r._contrasts import FunctionOfEstimates
 from ipcsurv.r._domains import complete, side, within
 from ipcsurv.r._expressions import Context
 from ipcsurv.r._means import keeping_replicates
@@ -131,7 +131,7 @@ def svyciprop(
         else:
             spread: Floats = std_error / (share * (1 - share))
             if isinstance(design, ReplicateDesign) and std_error[0] > 0:
-                spread = state.std_errors(Derived(mean, special.logit))
+                spread = state.std_errors(FunctionOfEstimates(mean, special.logit))
             margin = critical_value(level, df) * spread
             ends = special.expit(special.logit(share) + np.outer([-1, 1], margin))
             if method == "likelihood" and margin[0] > 0:

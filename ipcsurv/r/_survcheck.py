@@ -10,7 +10,7 @@ from ipcsurv._checks import at_rows
 from ipcsurv._types import Bools, Ints
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.formula import Scope, formula_sides, formula_text, is_missing, read_variable
-from ipcsurv.panel import Paths, ended_rows, label_text, surv_columns
+from ipcsurv.panel import SortedRows, ended_rows, label_text, surv_columns
 from ipcsurv.r._arguments import TIMEFIX, choose, r_function
 from ipcsurv.r._cases import Cases, read_table, refuse_incomplete
 from ipcsurv.r._expressions import Context, event_values, per_row, surv_arguments, surv_type
@@ -115,7 +115,7 @@ def survcheck(
         )
     if not keep.any():
         raise InputError("No complete rows are left to check. Look at subset= and the missing values.")
-    paths = Paths.of(pd.factorize(key_index(ids))[0], start, stop, keep)
+    paths = SortedRows.of(pd.factorize(key_index(ids))[0], start, stop, keep)
     ended = ended_rows(event, None)[paths.rows]
 
     targets = _levels(event.iloc[paths.rows[ended]])

@@ -16,7 +16,7 @@ from ipcsurv.formula import Node, Scope, parse_expression, to_python
 from ipcsurv.panel import take
 from ipcsurv.r._arguments import check_flags
 from ipcsurv.r._expressions import Context, evaluate, per_row
-from ipcsurv.r._tmerge_rows import Rows, Update, covariate_column, event_column
+from ipcsurv.r._tmerge_rows import MergedRows, Update, covariate_column, event_column
 from ipcsurv.tables import as_floats, as_frame, column_name, key_index, match_keys, require_complete
 
 _KINDS = {"tdc": 3, "cumtdc": 3, "event": 2, "cumevent": 2}
@@ -119,7 +119,7 @@ def tmerge(
         start, stop = (as_floats(base[column_name(base, name, "A time", "data1")], name) for name in bounds)
         order = np.lexsort((start, person))
         frame = base.take(order).reset_index(drop=True)
-        rows = Rows(
+        rows = MergedRows(
             frame,
             person[order],
             start[order],
@@ -148,7 +148,7 @@ def tmerge(
     return rows.frame
 
 
-def _question_old_times(rows: Rows, names: list[str]) -> None:
+def _question_old_times(rows: MergedRows, names: list[str]) -> None:
     """Warn if the first call writes over times in ``data1``, such as those of a late entry."""
     for role, name, times in zip(("tstart", "tstop"), names, (rows.start, rows.stop), strict=True):
         if name in rows.frame.columns and not np.array_equal(rows.frame[name].to_numpy(), times):
@@ -158,7 +158,7 @@ def _question_old_times(rows: Rows, names: list[str]) -> None:
             )
 
 
-def _meet_old_column(rows: Rows, name: str, update: Update) -> None:
+def _meet_old_column(rows: MergedRows, name: str, update: Update) -> None:
     """Decide what becomes of a column that has the name of an update."""
     is_event = update.kind.endswith("event")
     if name in (rows.covariates if is_event else rows.events):
@@ -292,5 +292,5 @@ def _follow_up(
     return person, start, stop
 
 
-def _first_rows(base: pd.DataFrame, person: Ints, start: Floats, stop: Floats) -> Rows:
-    return Rows(base.take(person).reset_index(drop=True), person, start, stop, {}, [])
+def _first_rows(base: pd.DataFrame, person: Ints, start: Floats, stop: Floats) -> MergedRows:
+    return MergedRows(base.take(person).reset_index(drop=True), person, start, stop, {}, [])

@@ -27,7 +27,7 @@ class Update:
 
 
 @dataclass
-class Rows:
+class MergedRows:
     """The table so far, by person and time, each event column's censoring value, and the covariates."""
 
     frame: pd.DataFrame
@@ -79,7 +79,7 @@ def _values(update: Update) -> pd.Series:
     return values.groupby(update.person).cumsum() if update.kind.startswith("cum") else values
 
 
-def covariate_column(rows: Rows, name: str, update: Update) -> pd.Series:
+def covariate_column(rows: MergedRows, name: str, update: Update) -> pd.Series:
     latest = Timeline.of(update.person, update.times).latest(rows.person, rows.start)
     rows.covariates = list(dict.fromkeys([*rows.covariates, name]))
     if name in rows.frame.columns:
@@ -94,7 +94,7 @@ def covariate_column(rows: Rows, name: str, update: Update) -> pd.Series:
     return take_or(_values(update), latest, before[latest < 0])
 
 
-def event_column(rows: Rows, name: str, update: Update) -> pd.Series:
+def event_column(rows: MergedRows, name: str, update: Update) -> pd.Series:
     values = _values(update)
     latest = Timeline.of(update.person, update.times).latest(rows.person, rows.stop)
     latest[np.append(update.times, np.nan)[latest] != rows.stop] = -1

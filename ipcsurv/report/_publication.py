@@ -14,7 +14,7 @@ from ipcsurv.report._effects import Effects
 from ipcsurv.report._notes import fact_notes, for_readers, remarks
 from ipcsurv.report._sheet import (
     HEADINGS,
-    Model,
+    ModelRows,
     Sheet,
     paper_sheet,
     relabelled,
@@ -123,7 +123,7 @@ def _title(page: Page, labels: Labels) -> str:
     return name + of + labels.inside(tested) if of and page.finding else page.title
 
 
-def _side_by_side(title: str, models: Mapping[str, Model], digits: int, fold: bool) -> list[Sheet]:
+def _side_by_side(title: str, models: Mapping[str, ModelRows], digits: int, fold: bool) -> list[Sheet]:
     """Give each model a column. With ``fold``, more than a page will hold go on in further tables."""
     models = {
         key: model._replace(facts={name: text for name, text in model.facts.items() if name not in _METHOD})
@@ -139,14 +139,14 @@ def _side_by_side(title: str, models: Mapping[str, Model], digits: int, fold: bo
 
 def _models(
     page: Page, exponentiate: bool | None, reference_rows: bool, labels: Labels, fold: bool = False
-) -> dict[Any, Model]:
+) -> dict[Any, ModelRows]:
     if exponentiate and not page.effects:
         raise InputError("This table holds no coefficients on a log scale. Leave exponentiate out.")
     if exponentiate is None:
         effects = page.effects.values()
         exponentiate = all(each.ratio is not None for each in effects) and any(each.terms for each in effects)
     return {
-        key: Model(
+        key: ModelRows(
             each.frame(exponentiate, reference_rows, labels, fold and exponentiate),
             str(each.ratio) if exponentiate else "Coefficient",
             f"{100 * each.conf_level:g}% CI",
@@ -156,7 +156,7 @@ def _models(
     }
 
 
-def _legend(models: Mapping[Any, Model]) -> list[str]:
+def _legend(models: Mapping[Any, ModelRows]) -> list[str]:
     """Say what each column holds, and by which method."""
     lines = [{key: f"{model.estimate} ({model.interval})" for key, model in models.items()}]
     lines += [

@@ -185,7 +185,7 @@ def _column_of(name: object) -> str:
     return re.sub(r"^(?:factor|as\.factor|C)\((\w[\w.]*)\)$", r"\1", str(name))
 
 
-class Model(NamedTuple):
+class ModelRows(NamedTuple):
     """A model's rows as ``Effects.frame`` gives them, with the headings of its estimate and its interval."""
 
     frame: pd.DataFrame
@@ -194,7 +194,7 @@ class Model(NamedTuple):
     facts: Mapping[str, str]
 
 
-def stacked_sheet(title: str, models: Mapping[str, Model], digits: int, split: bool) -> Sheet:
+def stacked_sheet(title: str, models: Mapping[str, ModelRows], digits: int, split: bool) -> Sheet:
     """Lay out one model, or several under their names. With ``split`` each limit has its own column."""
     first = next(iter(models.values()))
     limits = [f"{first.interval} {end}" for end in ("lower", "upper")] if split else [first.interval]
@@ -207,7 +207,7 @@ def stacked_sheet(title: str, models: Mapping[str, Model], digits: int, split: b
     return Sheet(title, header, [True] + [False] * (len(header) - 1), rows)
 
 
-def side_by_side_sheet(title: str, models: Mapping[str, Model], digits: int) -> Sheet:
+def side_by_side_sheet(title: str, models: Mapping[str, ModelRows], digits: int) -> Sheet:
     """Give each model a column of estimates with their intervals, and its facts below."""
     joined = pd.concat([model.frame for model in models.values()])
     joined = joined[~joined.index.duplicated()]

@@ -14,7 +14,7 @@ from scipy import special
 from ipcsurv._checks import check_count, check_size, seed_sequence
 from ipcsurv._limits import MAX_SIMULATED
 from ipcsurv._types import Floats, Ints, Seed
-from ipcsurv.simulate._panel import YEARLY_INTERVIEWS, Histories, Panel, Truth, observe
+from ipcsurv.simulate._panel import YEARLY_INTERVIEWS, CompleteSpells, Panel, Truth, observe
 
 _COEF = {"x1": 0.4, "sexM": 0.3}
 _SHAPE, _SCALE, _MEAN_GAP = 1.2, 45.0, 150.0
@@ -79,7 +79,7 @@ def clustered_panel(n_psus: int = 50, *, psu_size: int = 30, random_state: Seed 
         normal = _LINK * barriers[order] + np.sqrt(1 - _LINK**2) * score(_OUTCOME_SHARE)
         return _SCALE * (-special.log_ndtr(-normal) / rate)[person] ** (1 / _SHAPE)
 
-    histories = Histories.alternate(n, lambda person: rng.exponential(_MEAN_GAP, len(person)), duration)
+    histories = CompleteSpells.alternate(n, lambda person: rng.exponential(_MEAN_GAP, len(person)), duration)
     begun, ended = (_count_by_interview(histories.person, t, n) for t in (histories.begin, histories.end))
     x2 = np.take_along_axis(np.column_stack(list(barriers.values())), ended, axis=1)
     chance = special.expit(-2.4 + 0.5 * x2 + 0.7 * (begun - ended))

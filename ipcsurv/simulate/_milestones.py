@@ -8,7 +8,7 @@ from ipcsurv._checks import check_count, seed_sequence
 from ipcsurv._limits import MAX_SIMULATED
 from ipcsurv._types import Floats, Seed
 from ipcsurv.exceptions import InputError
-from ipcsurv.simulate._panel import Histories, Panel, Truth, correlated_pair, logistic_losses, observe
+from ipcsurv.simulate._panel import CompleteSpells, Panel, Truth, correlated_pair, logistic_losses, observe
 
 _INTERVIEWS = 12 * np.array([0, 1, 3, 5, 7, 9])
 _MEAN, _SPREAD = 72.0, 9.6
@@ -55,7 +55,9 @@ def milestone_panel(scenario: int = 1, *, n: int = 1450, random_state: Seed = No
     slope = beta * (1 + ratio * correlation)
     coef = {"(Intercept)": _MEAN, "x1": slope, "Log(scale)": np.log(_SPREAD**2 - slope**2) / 2}
     persons = pd.DataFrame({"id": np.arange(1, n + 1), "x1": x1, "x2": x2, "weight": 1.0})
-    return observe(persons, Histories.single(np.zeros(n), age), _INTERVIEWS, lost, Truth(coef, _survival))
+    return observe(
+        persons, CompleteSpells.single(np.zeros(n), age), _INTERVIEWS, lost, Truth(coef, _survival)
+    )
 
 
 def _survival(times: Floats) -> Floats:

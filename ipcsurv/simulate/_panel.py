@@ -75,7 +75,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Histories:
+class CompleteSpells:
     """Complete spells, sorted by person (a position in the table of persons) and then by time."""
 
     person: Ints
@@ -84,14 +84,14 @@ class Histories:
     end: Floats
 
     @classmethod
-    def single(cls, begin: Floats, duration: Floats) -> "Histories":
+    def single(cls, begin: Floats, duration: Floats) -> "CompleteSpells":
         """One spell for each person."""
         return cls(np.arange(len(begin)), np.ones(len(begin), dtype=np.int64), begin, begin + duration)
 
     @classmethod
     def alternate(
         cls, n: int, gap: Callable[[Ints], Floats | Ints], duration: Callable[[Ints, int], Floats | Ints]
-    ) -> "Histories":
+    ) -> "CompleteSpells":
         """Start everyone in a gap, and alternate gaps with spells until the last yearly interview.
 
         ``gap(persons)`` and ``duration(persons, order)`` draw one value for each of those people.
@@ -108,11 +108,11 @@ class Histories:
         by_person = np.argsort(columns[0], kind="stable")
         return cls(*(column[by_person] for column in columns))
 
-    def of(self, chosen: Ints) -> "Histories":
+    def of(self, chosen: Ints) -> "CompleteSpells":
         """Keep the people at the sorted positions ``chosen``, and number them from zero."""
         kept = np.flatnonzero(np.isin(self.person, chosen))
         person = np.searchsorted(chosen, self.person[kept])
-        return Histories(person, self.order[kept], self.begin[kept], self.end[kept])
+        return CompleteSpells(person, self.order[kept], self.begin[kept], self.end[kept])
 
     def seen_until(self, persons: pd.DataFrame, last_seen: Ints) -> pd.DataFrame:
         """Return the table of spells, censored at each person's last interview."""
@@ -125,7 +125,7 @@ class Histories:
 
 def observe(
     persons: pd.DataFrame,
-    histories: Histories,
+    histories: CompleteSpells,
     interviews: Ints,
     lost: Bools,
     truth: Truth,

@@ -11,7 +11,7 @@ from ipcsurv._types import Floats, Ints, Seed
 from ipcsurv.models.cox import CoxPH
 from ipcsurv.simulate._panel import (
     YEARLY_INTERVIEWS,
-    Histories,
+    CompleteSpells,
     Panel,
     Truth,
     correlated_pair,
@@ -104,11 +104,11 @@ def weibull_panel(n: int = 1500, *, random_state: Seed = None, population_seed: 
 @dataclass(frozen=True)
 class _Population:
     persons: pd.DataFrame
-    histories: Histories
+    histories: CompleteSpells
     truth: Truth
 
     @classmethod
-    def of(cls, columns: dict[str, Floats | Ints], histories: Histories) -> "_Population":
+    def of(cls, columns: dict[str, Floats | Ints], histories: CompleteSpells) -> "_Population":
         persons = pd.DataFrame({"id": np.arange(1, _SIZE + 1), **columns})
         spells = histories.seen_until(persons, np.full(_SIZE, YEARLY_INTERVIEWS[-1]))
         coef = CoxPH("Surv(end - begin, ended) ~ x1").fit(spells).coef_.to_dict()
@@ -147,7 +147,7 @@ def _alternating_population(scenario: str, seed: int) -> _Population:
         weeks = rng.lognormal(location[person], np.sqrt(0.36 * (1 - explained)))
         return np.maximum(weeks.astype(np.int64), 1)
 
-    histories = Histories.alternate(_SIZE, gap, duration)
+    histories = CompleteSpells.alternate(_SIZE, gap, duration)
     return _Population.of({"stratum": stratum + 1, "x1": x1, "x2": x2}, histories)
 
 
@@ -156,4 +156,6 @@ def _weibull_population(seed: int) -> _Population:
     rng = _population_rng(seed)
     x1, x2 = correlated_pair(rng, _SIZE, 0.3)
     duration = np.exp(3.369 + 0.263 * (x1 + x2)) * rng.weibull(1 / 0.331, _SIZE)
-    return _Population.of({"x1": x1, "x2": x2}, Histories.single(rng.uniform(0, 3 * 52, _SIZE), duration))
+    return _Population.of(
+        {"x1": x1, "x2": x2}, CompleteSpells.single(rng.uniform(0, 3 * 52, _SIZE), duration)
+    )

@@ -8,17 +8,17 @@ from ipcsurv.survey._columns import stage_columns
 from ipcsurv.survey._design import SurveyDesign
 from ipcsurv.survey._generated_replicates import generate_replicates
 from ipcsurv.survey._replicate_design import ReplicateDesign
-from ipcsurv.survey._replicates import Replicates, Source
+from ipcsurv.survey._replicates import MultiplierSource, Replicates
 from ipcsurv.survey._two_phase import TwoPhaseDesign
-from ipcsurv.survey._units import Cases, StratifiedUnits, Units
+from ipcsurv.survey._units import CaseUnits, StratifiedUnits, Units
 
 __all__ = [
-    "Cases",
+    "CaseUnits",
     "Design",
     "Distance",
+    "MultiplierSource",
     "ReplicateDesign",
     "Replicates",
-    "Source",
     "StratifiedUnits",
     "SurveyDesign",
     "TwoPhaseDesign",

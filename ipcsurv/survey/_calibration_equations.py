@@ -15,7 +15,7 @@ _MAX_HALVINGS = 40
 
 
 @dataclass(frozen=True)
-class Basis:
+class CalibrationBasis:
     """Columns with the span of a model matrix, orthonormal under the weights, and their totals."""
 
     matrix: Floats
@@ -24,7 +24,7 @@ class Basis:
     conflicts: list[int]
 
 
-def orthonormal_basis(matrix: Floats, weights: Floats, totals: Floats) -> Basis:
+def orthonormal_basis(matrix: Floats, weights: Floats, totals: Floats) -> CalibrationBasis:
     """Restate the calibration equations so that neither units nor collinearity can harm them."""
     triangle = np.asarray(np.linalg.qr(matrix * np.sqrt(weights)[:, None], mode="r"))
     q = matrix.shape[1]
@@ -45,7 +45,7 @@ def orthonormal_basis(matrix: Floats, weights: Floats, totals: Floats) -> Basis:
         # The right side bounds the total that the earlier columns imply, whatever their units.
         elif abs(recipe @ totals) > _ACCEPTED * whole * np.linalg.norm(totals @ transform):
             conflicts.append(j)
-    return Basis(matrix @ transform[:, :rank], totals @ transform[:, :rank], conflicts)
+    return CalibrationBasis(matrix @ transform[:, :rank], totals @ transform[:, :rank], conflicts)
 
 
 @dataclass(frozen=True)

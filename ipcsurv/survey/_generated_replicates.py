@@ -10,7 +10,7 @@ from ipcsurv._types import Floats, Ints, Seed
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import DesignError, InputError, VarianceWarning
 from ipcsurv.survey._hadamard import hadamard_order
-from ipcsurv.survey._replicates import Replicates, Source
+from ipcsurv.survey._replicates import MultiplierSource, Replicates
 from ipcsurv.survey._resampling import Bootstrap, HalfSamples, Jackknife, Nested, PsusByStratum
 from ipcsurv.survey._stages import Stage
 
@@ -56,7 +56,7 @@ def generate_replicates(
     excess = float(max(1.0, factors.max(), *(values.max() for _, values in later)))
     layout = _lay_out(stratum_of_psu, factors / excess, psu_rank)
     units, n_units = psu, layout.n_units
-    source: Source
+    source: MultiplierSource
     if type == "bootstrap":
         n = check_count("n", n, low=2, high=MAX_BOOTSTRAP.most)
         seed = seed_sequence(random_state)
@@ -83,8 +83,8 @@ def generate_replicates(
 
 
 def _nest(
-    outer: Source, mean_squares: Floats, stage: Stage, factors: Floats, seed: np.random.SeedSequence
-) -> tuple[Source, Floats]:
+    outer: MultiplierSource, mean_squares: Floats, stage: Stage, factors: Floats, seed: np.random.SeedSequence
+) -> tuple[MultiplierSource, Floats]:
     """Add a stage to a bootstrap, and return the mean square of each of its units' multipliers.
 
     The earlier multipliers magnify this stage's variance by their mean square, so it is shrunk to match.

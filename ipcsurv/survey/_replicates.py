@@ -10,7 +10,7 @@ from ipcsurv.numerics import Squares
 from ipcsurv.survey._roster import Adjustment, Roster
 
 
-class Source(Protocol):
+class MultiplierSource(Protocol):
     """Whatever can produce multipliers for a range of replicates."""
 
     def block(self, start: int, stop: int) -> Floats:
@@ -52,7 +52,7 @@ class Replicates:
     mse: bool
     units: Ints  # by person
     n_units: int
-    source: Source
+    source: MultiplierSource
     adjustments: tuple[Adjustment, ...] = ()
     #: The full-sample weights before and after the adjustments; kept only when there are some.
     weights: tuple[Floats, Floats] | None = None

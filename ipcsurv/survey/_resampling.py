@@ -7,7 +7,7 @@ import numpy as np
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics import Squares
 from ipcsurv.survey._hadamard import hadamard_entries
-from ipcsurv.survey._replicates import Source
+from ipcsurv.survey._replicates import MultiplierSource
 
 _CACHED_CELLS = 30_000
 
@@ -74,9 +74,9 @@ class Bootstrap:
 class Nested:
     """A later stage's multipliers times those of the units that it was drawn from."""
 
-    outer: Source
+    outer: MultiplierSource
     parent_of_unit: Ints
-    inner: Source
+    inner: MultiplierSource
 
     def block(self, start: int, stop: int) -> Floats:
         result = self.inner.block(start, stop)

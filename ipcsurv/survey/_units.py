@@ -35,7 +35,7 @@ class Units(Protocol):
 
 
 @dataclass(frozen=True)
-class Cases:
+class CaseUnits:
     """People as their own units, with no centring. Each stands for its count of equal cases."""
 
     counts: Floats

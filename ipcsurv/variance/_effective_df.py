@@ -11,7 +11,7 @@ import numpy as np
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.numerics import Influence, sum_by
-from ipcsurv.survey import Cases, StratifiedUnits, Units
+from ipcsurv.survey import CaseUnits, StratifiedUnits, Units
 from ipcsurv.variance._bands import spaced
 from ipcsurv.variance._contract import BuiltIn, Statistic
 from ipcsurv.variance._engines import IPCAdjusted, Naive, Robust
@@ -140,7 +140,7 @@ def band_df(statistic: Statistic, sample: Sample, curves: Sequence[Ints]) -> Flo
     if not curves or not statistic._is_smooth():
         return np.full(len(statistic.estimate), np.inf)
     counts = np.ones(sample.n_persons) if sample.freq_weights is None else sample.freq_weights
-    rule = EffectiveDf(Robust(), sample, Cases(counts))
+    rule = EffectiveDf(Robust(), sample, CaseUnits(counts))
     return rule.along_curves(statistic, curves, rough=True) + _TAIL_DF
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ipcsurv._checks import seed_sequence
 from ipcsurv._types import Floats, Ints, Seed
 from ipcsurv.numerics import Squares
-from ipcsurv.survey import Replicates, Source
+from ipcsurv.survey import MultiplierSource, Replicates
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class _Jackknife:
 
 def counted_replicates(counts: Floats, type: str, n: int, random_state: Seed, mse: bool) -> Replicates:
     """Return bootstrap or jackknife replicates that resample cases, not rows."""
-    source: Source
+    source: MultiplierSource
     rscales: Floats
     if type == "bootstrap":
         source, scale, rscales = _Bootstrap(counts, seed_sequence(random_state)), 1 / (n - 1), np.ones(n)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ipcsurv.models.population._beran import Durations, Steps, kaplan_meier
+from ipcsurv.models.population._beran import CensoredSample, StepDistributions, kaplan_meier
 from tests.studies import _population as shared
 from tests.studies._population import ESTIMATORS, METHODS, QUARTILES
 from tests.studies.harness import Harness, csv_table, number, percent
@@ -21,7 +21,7 @@ class Population:
     """The spells, with their own Kaplan-Meier curve as the target."""
 
     table: pd.DataFrame
-    target: Steps
+    target: StepDistributions
 
     def sample(self, random_state):
         return self.table.sample(SIZE, random_state=np.random.default_rng(random_state))
@@ -43,7 +43,7 @@ def load(auxiliary):
     spells = data("Ecdat", "UnempDur")
     found_job = (spells.censor1 + spells.censor2 + spells.censor3 > 0).to_numpy()
     time = spells.spell.to_numpy(dtype=float)
-    ordered = Durations.ordered(time, found_job, time)
+    ordered = CensoredSample.ordered(time, found_job, time)
     table = pd.DataFrame({"time": time, "event": found_job, "x": spells[auxiliary]})
     return Population(table, kaplan_meier(ordered.time, ordered.event))
 

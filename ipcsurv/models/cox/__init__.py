@@ -1,6 +1,6 @@
 """Cox's proportional hazards model."""
 
-from ipcsurv.models.cox._baseline import Baseline, breslow
+from ipcsurv.models.cox._baseline import BaselineSteps, breslow
 from ipcsurv.models.cox._coefficients import CoxCoefficients
 from ipcsurv.models.cox._cox_ph import CoxPH
 from ipcsurv.models.cox._diagnostics import TRANSFORMS
@@ -12,7 +12,7 @@ from ipcsurv.models.cox._time_varying import TimeVaryingLikelihood, TimeVaryingP
 
 __all__ = [
     "TRANSFORMS",
-    "Baseline",
+    "BaselineSteps",
     "CoxCoefficients",
     "CoxFit",
     "CoxPH",

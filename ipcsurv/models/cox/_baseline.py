@@ -9,7 +9,7 @@ from ipcsurv.numerics import CoxPoint, divide, sum_by
 
 
 @dataclass(frozen=True)
-class Baseline:
+class BaselineSteps:
     """By slot: the step in minus log survival, its derivative in the parameters, and its model variance.
 
     ``jump`` (by event) and ``drift`` give the influence with the parameters fixed, as in ``Component``.
@@ -24,13 +24,13 @@ class Baseline:
     lift: Floats
 
 
-def breslow(point: CoxPoint) -> Baseline:
+def breslow(point: CoxPoint) -> BaselineSteps:
     """Breslow's (1972) estimate, taken in Efron's steps if the fit was. The variance is Tsiatis's (1981)."""
     hazards, rows, slots = point.hazards, point.risk.event_rows, point.risk.event_slots
     drift, spared = point.hazard_drifts()
     lift = hazards.rate[rows] * spared[slots]
     jump = point.weights[rows] * divide(hazards.hazard, hazards.events)[slots] + lift
-    return Baseline(hazards.hazard, -point.hazard_slopes()[0], drift, jump, drift, lift)
+    return BaselineSteps(hazards.hazard, -point.hazard_slopes()[0], drift, jump, drift, lift)
 
 
 def product_limit_steps(point: CoxPoint) -> Floats:
@@ -59,7 +59,7 @@ def product_limit_steps(point: CoxPoint) -> Floats:
     return np.where(happened & ~solvable, np.inf, steps)
 
 
-def product_limit_baseline(point: CoxPoint) -> Baseline:
+def product_limit_baseline(point: CoxPoint) -> BaselineSteps:
     """The product-limit baseline, by implicit differentiation. With no covariates it is Kaplan-Meier."""
     risk, steps = point.risk, product_limit_steps(point)
     slots, (rate, relative) = risk.event_slots, _event_rates(point)
@@ -70,7 +70,7 @@ def product_limit_baseline(point: CoxPoint) -> Baseline:
     lift = rate * (1 + odds) * (1 - own * odds)
     shifts = risk.at_events(point.model.x, lift)
     slopes = (shifts - point.means * divide(1.0, point.hazards.per_risk)[:, None]) * drift[:, None]
-    return Baseline(steps, slopes, drift, rate * (1 + odds) * drift[slots], drift, lift * drift[slots])
+    return BaselineSteps(steps, slopes, drift, rate * (1 + odds) * drift[slots], drift, lift * drift[slots])
 
 
 def _event_rates(point: CoxPoint) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ from ipcsurv._checks import check_size
 from ipcsurv._limits import MAX_FRAILTY_CURVES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.inference import Parts
-from ipcsurv.models.cox._baseline import Baseline, breslow, product_limit_baseline, product_limit_steps
+from ipcsurv.models.cox._baseline import BaselineSteps, breslow, product_limit_baseline, product_limit_steps
 from ipcsurv.models.cox._coefficients import CoxCoefficients, ThroughFrailties
 from ipcsurv.models.cox._sparse import SparseLikelihood, SparsePoint, column_blocks
 from ipcsurv.numerics import (
@@ -60,7 +60,7 @@ class CoxCurve(Statistic):
         model, kind = point.model, SparseLikelihood if isinstance(point, SparsePoint) else PartialLikelihood
         return kind(model.risk, model.x, model.offset, self._ties).evaluate(point.parameters, point.weights)
 
-    def _baseline_of(self, point: CoxPoint) -> Baseline:
+    def _baseline_of(self, point: CoxPoint) -> BaselineSteps:
         return breslow(point) if self._method == "breslow" else product_limit_baseline(point)
 
     def _baseline_slopes(self) -> Floats:

@@ -15,7 +15,7 @@ _BLOCK_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
-class Hazards:
+class DiscreteHazards:
     """Each slot's weighted events over its weight at risk, which is the mean over ``risks``.
 
     The risk sets have the same slots, and the first has the events.
@@ -31,7 +31,7 @@ class Hazards:
 class _HazardInfluence(ByColumns):
     """``slopes`` is sparse, and holds each estimate's derivative in each slot's hazard."""
 
-    hazards: Hazards
+    hazards: DiscreteHazards
     slopes: Any
     owner: Ints | None = None
     n_owners: int = 0
@@ -66,7 +66,7 @@ class _HazardInfluence(ByColumns):
 class HazardFunction(Statistic):
     """A subclass gives its derivatives in the hazards, and each hazard's model-based variance."""
 
-    _hazards: Hazards
+    _hazards: DiscreteHazards
 
     @abstractmethod
     def _slopes(self) -> Any:

@@ -13,7 +13,7 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import FitState, Variance, crossed, keyed
 from ipcsurv.models.curves._curve_set import CurveSet
-from ipcsurv.models.curves._hazard_functions import HazardFunction, Hazards
+from ipcsurv.models.curves._hazard_functions import DiscreteHazards, HazardFunction
 from ipcsurv.models.curves._risk_table import Counts
 from ipcsurv.numerics import RiskSets, divide, sum_by
 
@@ -64,11 +64,11 @@ class Intervals:
     def effective(self, weights: Floats) -> Floats:
         return (self.seen.at_risk(weights) + self.entering.at_risk(weights)) / 2
 
-    def hazards(self, weights: Floats) -> Hazards:
+    def hazards(self, weights: Floats) -> DiscreteHazards:
         # Whole numbers tell an empty interval from the rounding error of running sums.
         at_risk = self.effective(weights) * (self.effective(1.0 * (weights != 0)) > 0)
         chances = divide(self.seen.at_events(weights), at_risk)
-        return Hazards(
+        return DiscreteHazards(
             [self.seen, self.entering], weights, at_risk, np.where(chances > 1 - 1e-10, 1.0, chances)
         )
 
@@ -84,7 +84,7 @@ class LifeTable(HazardFunction):
         over = (self.estimate == 0) & (kind == "survival")
         self.estimate[(self._hazards.at_risk[self.slots] == 0) & ~over] = np.nan
 
-    def _value(self, hazards: Hazards) -> Floats:
+    def _value(self, hazards: DiscreteHazards) -> Floats:
         risk = self._intervals.seen
         if self._kind == "survival":
             present = risk.accumulate(hazards.at_risk) > 0

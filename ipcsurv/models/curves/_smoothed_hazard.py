@@ -13,7 +13,7 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.inference import keyed
 from ipcsurv.models.curves._curve_set import CurveSet, Points
-from ipcsurv.models.curves._hazard_functions import HazardFunction, Hazards
+from ipcsurv.models.curves._hazard_functions import DiscreteHazards, HazardFunction
 from ipcsurv.models.curves._statistics import FittedCurves
 from ipcsurv.numerics import RiskSets, divide, rows_by, sum_by
 
@@ -92,7 +92,7 @@ class SmoothedHazard(HazardFunction):
     def __init__(self, curves: FittedCurves, at: Points, kernel: Kernel, spans: Floats) -> None:
         own = curves.estimate
         self._curves, self._groups = curves, at.groups
-        self._hazards = Hazards([own.risk], curves.weights, own.at_risk, own.hazards[0])
+        self._hazards = DiscreteHazards([own.risk], curves.weights, own.at_risk, own.hazards[0])
         low, high = spans[:, at.groups] - at.times
         shared = np.minimum(high, kernel.bandwidth) - np.maximum(low, -kernel.bandwidth)
         known = at.followed & (low <= kernel.period / 2 * (1 + 1e-9)) & (shared > 1e-6 * kernel.bandwidth)

@@ -10,12 +10,12 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError, VarianceError, VarianceWarning
 from ipcsurv.models.descriptive._domains import Domains, lie_alone
 from ipcsurv.models.descriptive._independence import independence_test
-from ipcsurv.models.descriptive._variables import Variable
+from ipcsurv.models.descriptive._variables import SurveyVariable
 from ipcsurv.numerics import wald_p
 from ipcsurv.regression import quadratic_test
 
 
-def group_test(found: Domains, variable: Variable, by_rank: bool) -> tuple[float, float]:
+def group_test(found: Domains, variable: SurveyVariable, by_rank: bool) -> tuple[float, float]:
     """Return the number of differences between the groups, and the p-value of the test that all are zero."""
     try:
         if not variable.is_factor:
@@ -33,14 +33,14 @@ def group_test(found: Domains, variable: Variable, by_rank: bool) -> tuple[float
         return np.nan, np.nan
 
 
-def _ranked(variable: Variable, weights: Floats) -> Variable:
+def _ranked(variable: SurveyVariable, weights: Floats) -> SurveyVariable:
     """Replace each value by its estimated mid-rank in the population."""
     codes = np.unique(variable.values, return_inverse=True)[1]
     tied = np.bincount(codes, weights[variable.rows])
     return replace(variable, values=((np.cumsum(tied) - tied / 2) / tied.sum())[codes])
 
 
-def _equal_means(found: Domains, variable: Variable) -> tuple[float, float]:
+def _equal_means(found: Domains, variable: SurveyVariable) -> tuple[float, float]:
     entries, state = found.entries([variable]), found.state
     present = np.flatnonzero(entries.known)
     means, n, q = entries.ratios.take(present), entries.known[present], len(present) - 1

@@ -31,7 +31,7 @@ from ipcsurv.models.descriptive._survey_table import (
     with_counts,
 )
 from ipcsurv.models.descriptive._table_one import TableOne
-from ipcsurv.models.descriptive._variables import Entries, Variable
+from ipcsurv.models.descriptive._variables import Entries, SurveyVariable
 from ipcsurv.report import Summary, TestResult
 from ipcsurv.tables import Labels, Part
 
@@ -146,7 +146,7 @@ class Crosstab(SurveyTable):
         return self._cells.test(self._covariances.state, method, variance)
 
 
-def _complete_factors(found: Domains) -> list[Variable]:
+def _complete_factors(found: Domains) -> list[SurveyVariable]:
     """Return the variables as factors, in the rows where all are known, with the levels that occur there."""
     variables, factors = found.variables(), []
     times_known = np.bincount(
@@ -166,11 +166,13 @@ def _complete_factors(found: Domains) -> list[Variable]:
                 f"{variable.name} has {len(present):,} different values, too many for a table. Group them "
                 f"with cut({variable.name}, ...), or write factor({variable.name}) to have them all."
             )
-        factors.append(Variable(terms, variable.rows, codes, levels=levels))
+        factors.append(SurveyVariable(terms, variable.rows, codes, levels=levels))
     return factors
 
 
-def _tabulated(found: Domains, factors: list[Variable], within: str | None, deff: bool | str) -> Crosstab:
+def _tabulated(
+    found: Domains, factors: list[SurveyVariable], within: str | None, deff: bool | str
+) -> Crosstab:
     groups, state, rows = found.groups, found.state, factors[0].rows
     shape = (groups.n, *(len(factor.terms) for factor in factors))
     check_size("The table", prod(shape), MAX_CROSSTAB, "Merge levels, or take fewer variables.")
@@ -209,7 +211,7 @@ def _tabulated(found: Domains, factors: list[Variable], within: str | None, deff
     return Crosstab(*summarised(found, "Cross-tabulation", table, statistic, names, notes, **parts), cells)
 
 
-def _axis(factors: Sequence[Variable], within: str | None) -> int | None:
+def _axis(factors: Sequence[SurveyVariable], within: str | None) -> int | None:
     """Return the axis of the variable named, where the domains are axis 0."""
     if within is None:
         return None
@@ -232,11 +234,13 @@ def _shares(found: Domains, cells: _Cells, axis: int | None) -> tuple[Entries, I
     n_domains = cells.shape[0] * (1 if axis is None else cells.shape[axis])
     width, codes = arranged.size // n_domains, np.zeros(len(found.sample.weights), dtype=np.intp)
     codes[cells.rows], level = np.divmod(order[cells.codes], width)
-    variable = Variable([Part("cell", level="")] * width, cells.rows, level)
+    variable = SurveyVariable([Part("cell", level="")] * width, cells.rows, level)
     return Entries([variable], [codes], n_domains, found.sample), order
 
 
-def _layout(found: Domains, factors: list[Variable], table: pd.DataFrame, shape: tuple[int, ...]) -> TableOne:
+def _layout(
+    found: Domains, factors: list[SurveyVariable], table: pd.DataFrame, shape: tuple[int, ...]
+) -> TableOne:
     """Give the first variable the lines, and the domains and the others the columns."""
     by_column = np.moveaxis(np.arange(len(table)).reshape(shape), 1, -1).ravel()
     whole = table.iloc[by_column].assign(sd=np.nan, n_missing=0)

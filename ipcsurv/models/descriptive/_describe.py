@@ -19,7 +19,7 @@ from ipcsurv.models.descriptive._domains import Domains, domains, formula_of, ta
 from ipcsurv.models.descriptive._quantiles import Distributions
 from ipcsurv.models.descriptive._survey_table import estimates_table, lacking_errors, with_counts
 from ipcsurv.models.descriptive._table_one import QUARTILES, TableOne
-from ipcsurv.models.descriptive._variables import Entries, Variable
+from ipcsurv.models.descriptive._variables import Entries, SurveyVariable
 from ipcsurv.report import Summary, carrying, records_in
 from ipcsurv.tables import Labels, column, match_keys
 
@@ -158,7 +158,7 @@ class _Description:
         tables = [self._rows(variables[first : first + step]) for first in range(0, len(variables), step)]
         self._whole = carrying(pd.concat(tables).sort_index(kind="stable").reset_index(drop=True), *tables)
 
-    def _rows(self, variables: Sequence[Variable]) -> pd.DataFrame:
+    def _rows(self, variables: Sequence[SurveyVariable]) -> pd.DataFrame:
         """Estimate some of the variables. The index numbers the groups."""
         found, state = self._found, self._found.state
         entries = Entries(variables, self._groupings, len(self._sizes), found.sample)
@@ -177,7 +177,7 @@ class _Description:
         table = with_counts(table, **{name: v[entries.variable, entries.domain] for name, v in added.items()})
         return table.set_axis(entries.domain)
 
-    def _extras(self, variable: Variable, estimates: Floats, sds: Floats) -> dict[str, Floats]:
+    def _extras(self, variable: SurveyVariable, estimates: Floats, sds: Floats) -> dict[str, Floats]:
         """Return what the options add to one variable's rows, with a value for each group."""
         found, n, extras = self._found, len(self._sizes), dict[str, Floats]()
         if self._spread == "iqr":

@@ -26,7 +26,7 @@ from ipcsurv.inference import (
 )
 from ipcsurv.models.descriptive._event_rates import EventRates
 from ipcsurv.models.descriptive._ratios import Ratios
-from ipcsurv.models.descriptive._variables import Entries, Variable, read_variables
+from ipcsurv.models.descriptive._variables import Entries, SurveyVariable, read_variables
 from ipcsurv.survey import SurveyDesign
 from ipcsurv.tables import Part, column, key_index
 
@@ -44,7 +44,7 @@ class Domains:
         self.state, self.sample, self.groups = rows.state, rows.state.sample, rows.frame.groups()
         self.sizes: Ints = np.bincount(self.groups.codes, self.sample.freq_weights).astype(int)
 
-    def variables(self, formula: str | None = None) -> list[Variable]:
+    def variables(self, formula: str | None = None) -> list[SurveyVariable]:
         """Read the variables of a formula, by default the table's own."""
         skipped, context = [*self.inputs.columns(), *self.groups.parts], self.state.options.context
         found = read_variables(formula or self.formula, self.rows.frame, skipped, context, self.caller)
@@ -52,7 +52,7 @@ class Domains:
             self.rows.check_known(variable.rows, variable.name)
         return found
 
-    def entries(self, variables: Sequence[Variable]) -> Entries:
+    def entries(self, variables: Sequence[SurveyVariable]) -> Entries:
         return Entries(variables, [self.groups.codes], self.groups.n, self.sample)
 
     def names(self, terms: Sequence[str], within: Sequence[str] | None = None) -> pd.Index:

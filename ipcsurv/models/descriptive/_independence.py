@@ -14,7 +14,7 @@ from ipcsurv._types import Floats, Ints
 from ipcsurv.exceptions import InputError, VarianceError
 from ipcsurv.inference import FitState, Variance
 from ipcsurv.models.descriptive._ratios import Totals
-from ipcsurv.models.descriptive._variables import Entries, Variable
+from ipcsurv.models.descriptive._variables import Entries, SurveyVariable
 from ipcsurv.numerics import divide, quadratic_tail, wald_p
 from ipcsurv.regression import quadratic_test
 from ipcsurv.report import TestResult
@@ -72,7 +72,7 @@ def independence_test(
     check_size(
         "The table to be tested", size, MAX_TESTED_CELLS, "Merge levels, or test one domain at a time."
     )
-    variable = Variable([Part("cell", level="")] * size, rows, cells)
+    variable = SurveyVariable([Part("cell", level="")] * size, rows, cells)
     entries = Entries([variable], [np.zeros(len(sample.weights), dtype=np.intp)], 1, sample)
     shares, n = entries.ratios.estimate, int(entries.known[0])
     found = _departure(shares.reshape(shape))

@@ -24,7 +24,7 @@ from ipcsurv.models.descriptive._survey_table import (
     summarised,
     with_counts,
 )
-from ipcsurv.models.descriptive._variables import Variable
+from ipcsurv.models.descriptive._variables import SurveyVariable
 from ipcsurv.tables import Part
 
 
@@ -181,23 +181,23 @@ def ratios(
         return _by_domain(found, "Ratios", pairs, scales, deff)
 
 
-def _is_share(variable: Variable) -> bool:
+def _is_share(variable: SurveyVariable) -> bool:
     values = variable.values
     if variable.under is not None:
         return bool(((values >= 0) & (values <= variable.under)).all())
     return variable.is_factor or bool(((values == 0) | (values == 1)).all())
 
 
-def _quotient(top: Variable, bottom: Variable, n_rows: int) -> Variable:
+def _quotient(top: SurveyVariable, bottom: SurveyVariable, n_rows: int) -> SurveyVariable:
     both = np.bincount(np.r_[top.rows, bottom.rows], minlength=n_rows) == 2
     top, bottom = top.within(both), bottom.within(both)
-    return Variable([Part(f"{top.name}/{bottom.name}")], top.rows, top.values, bottom.values)
+    return SurveyVariable([Part(f"{top.name}/{bottom.name}")], top.rows, top.values, bottom.values)
 
 
 def _by_domain(
     found: Domains,
     title: str,
-    variables: Sequence[Variable],
+    variables: Sequence[SurveyVariable],
     scales: Sequence[str],
     deff: bool | str,
     notes: Sequence[str] = (),
@@ -220,7 +220,7 @@ def _by_domain(
     return SurveyTable(*summarised(found, title, table, statistic, names, notes))
 
 
-def _question_totals(found: Domains, variables: Sequence[Variable]) -> list[str]:
+def _question_totals(found: Domains, variables: Sequence[SurveyVariable]) -> list[str]:
     """Warn of whatever keeps a weighted sum from being the population's total. Return any notes."""
     inputs, n = found.inputs, len(found.sample.weights)
     if lacking := [variable for variable in variables if len(variable.rows) < n]:

@@ -20,7 +20,7 @@ from ipcsurv.models.descriptive._survey_table import (
     summarised,
     with_counts,
 )
-from ipcsurv.models.descriptive._variables import Variable
+from ipcsurv.models.descriptive._variables import SurveyVariable
 from ipcsurv.numerics import Uncertainty
 
 #: Gives the quantiles of sorted values, from their weights and some shares between 0 and 1.
@@ -98,7 +98,7 @@ class Distributions:
     weights: Sequence[Floats]
 
     @classmethod
-    def of(cls, variable: Variable, codes: Ints, n_domains: int, weights: Floats) -> "Distributions":
+    def of(cls, variable: SurveyVariable, codes: Ints, n_domains: int, weights: Floats) -> "Distributions":
         domain = codes[variable.rows]
         order = np.lexsort((variable.values, domain))
         ends = np.cumsum(np.bincount(domain, minlength=n_domains))[:-1]

@@ -20,7 +20,7 @@ from ipcsurv.variance import Sample
 
 
 @dataclass(frozen=True)
-class Variable:
+class SurveyVariable:
     """A number, or a factor with its codes as ``values``, in some ``rows`` of the sample.
 
     ``terms`` holds the number or the levels. ``under`` is the denominator of a ratio, and ``levels`` has a
@@ -41,7 +41,7 @@ class Variable:
     def is_factor(self) -> bool:
         return self.terms[0].level is not None
 
-    def as_number(self, needed_by: str) -> "Variable":
+    def as_number(self, needed_by: str) -> "SurveyVariable":
         """Return a number as it is, and a condition as 0 or 1. Refuse any other factor."""
         if not self.is_factor:
             return self
@@ -52,15 +52,17 @@ class Variable:
                 f"means(), or make a number of it, as in I({self.name} == {levels[0]!r})."
             )
         values = (np.array(levels) == "TRUE").astype(float)[self.values]
-        return Variable([self.terms[0]._replace(level=None)], self.rows, values)
+        return SurveyVariable([self.terms[0]._replace(level=None)], self.rows, values)
 
-    def within(self, known: Bools) -> "Variable":
+    def within(self, known: Bools) -> "SurveyVariable":
         """Keep the rows of the sample that are marked."""
         kept = known[self.rows]
         return replace(self, rows=self.rows[kept], values=self.values[kept])
 
 
-def read_variables(formula: str, frame: ModelFrame, skip: Any, context: Any, caller: str) -> list[Variable]:
+def read_variables(
+    formula: str, frame: ModelFrame, skip: Any, context: Any, caller: str
+) -> list[SurveyVariable]:
     """Evaluate each variable on the rows of ``frame``. A ``.`` leaves out the columns in ``skip``."""
     table, used = frame.data, frame.rows
     left, terms = formula_sides(formula, table, skip)
@@ -77,9 +79,9 @@ def read_variables(formula: str, frame: ModelFrame, skip: Any, context: Any, cal
         part = part_of(node, own.spec.memory.columns)._replace(text=node.label)
         if isinstance(values, Grouping):
             levels = [part._replace(level=", ".join(level)) for level in values.level_labels()]
-            found.append(Variable(levels, rows, values.codes, levels=values.keys.iloc[:, 0]))
+            found.append(SurveyVariable(levels, rows, values.codes, levels=values.keys.iloc[:, 0]))
         elif values is not None and values.ndim == 1:
-            found.append(Variable([part], rows, values))
+            found.append(SurveyVariable([part], rows, values))
         else:
             raise FormulaError(
                 f"{node.text} is not one number or level for each row. Name its variable alone."
@@ -95,7 +97,7 @@ class Entries:
     """
 
     def __init__(
-        self, variables: Sequence[Variable], groupings: Sequence[Ints], n_domains: int, sample: Sample
+        self, variables: Sequence[SurveyVariable], groupings: Sequence[Ints], n_domains: int, sample: Sample
     ) -> None:
         self.terms = [term for variable in variables for term in variable.terms]
         n_rows, width, depth = len(sample.weights), len(self.terms), len(variables)

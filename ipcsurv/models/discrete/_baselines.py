@@ -13,9 +13,9 @@ from ipcsurv._limits import MAX_BASELINE, MAX_SCORES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import Coefficients
-from ipcsurv.models.discrete._curves import Levels, PeriodCurves, Spans
+from ipcsurv.models.discrete._curves import CellLevels, PeriodCurves, Spans
 from ipcsurv.models.discrete._likelihood import CurvedLevels, DiscreteLikelihood, FreeLevels
-from ipcsurv.models.discrete._periods import Periods, Shape, by_stratum
+from ipcsurv.models.discrete._periods import BaselineShape, Periods, by_stratum
 from ipcsurv.models.discrete._sums import PeriodSums
 from ipcsurv.models.duration import WorkingScale
 from ipcsurv.numerics import Maximum, independent_columns, maximize, sum_by
@@ -24,7 +24,7 @@ from ipcsurv.numerics import Maximum, independent_columns, maximize, sum_by
 Summing = Callable[[Floats], PeriodSums]
 
 
-class Solution(NamedTuple):
+class DiscreteFit(NamedTuple):
     """``names`` are those of the baseline's coefficients, and ``estimable`` covers the covariates' too."""
 
     baseline: "FreeBaseline | CurvedBaseline"
@@ -43,14 +43,14 @@ class FreeBaseline:
 
     def spans(
         self, matrix: Floats, offset: Floats, strata: Ints, after: Floats, until: Floats, extend: bool = False
-    ) -> tuple[Levels, Spans]:
+    ) -> tuple[CellLevels, Spans]:
         """Return the cells of the periods from ``after + 1`` to ``until``, for rows on the working scale."""
         periods, point = self.periods, self.coefficients.maximum.point
         cells = periods.cells_before()
         first, last = (cells[periods.places(strata, times)] for times in (after, until))
         certain = np.concatenate([[0], np.cumsum(point.levels == np.inf)])
         known = (until <= periods.closes[strata]) | (certain[last] > certain[first]) | extend
-        levels = Levels(point.levels, sparse.csr_array(point.slopes), periods.strata[periods.used])
+        levels = CellLevels(point.levels, sparse.csr_array(point.slopes), periods.strata[periods.used])
         return levels, Spans(matrix, offset, first, last, known)
 
     @property
@@ -75,12 +75,12 @@ class CurvedBaseline:
     periods: Periods
     scale: WorkingScale
     coefficients: Coefficients
-    shape: Shape
+    shape: BaselineShape
     kept: Bools
 
     def spans(
         self, matrix: Floats, offset: Floats, strata: Ints, after: Floats, until: Floats, extend: bool = False
-    ) -> tuple[Levels, Spans]:
+    ) -> tuple[CellLevels, Spans]:
         """Return the same, from cells that are made for the periods asked about."""
         if np.isposinf(until).any():
             raise InputError("times must be finite, because the baseline's formula has no last period.")
@@ -98,7 +98,7 @@ class CurvedBaseline:
         first, last = (places * width + (each - low).astype(np.intp) for each in (after, until))
         padded = np.hstack([np.zeros((len(matrix), p - matrix.shape[1])), matrix])
         spans = Spans(padded, offset, first, last, np.ones(len(first), dtype=bool))
-        return Levels(slopes @ self.coefficients.parameters, slopes), spans
+        return CellLevels(slopes @ self.coefficients.parameters, slopes), spans
 
     @property
     def covariates(self) -> Floats:
@@ -122,7 +122,7 @@ class CurvedBaseline:
         return np.vstack([own, restatement[q:]])
 
 
-def fit_free(periods: Periods, sums: Summing, x: Floats, scale: WorkingScale, w: Floats) -> Solution:
+def fit_free(periods: Periods, sums: Summing, x: Floats, scale: WorkingScale, w: Floats) -> DiscreteFit:
     """Fit a level for each period."""
     likelihood = FreeLevels(sums(x))
     null = likelihood.evaluate(np.zeros(x.shape[1]), w)
@@ -133,12 +133,12 @@ def fit_free(periods: Periods, sums: Summing, x: Floats, scale: WorkingScale, w:
     found = maximize(partial(likelihood.evaluate, weights=w), np.zeros(kept.sum()), null)
     scale = scale.keeping(kept)
     coefficients = Coefficients(likelihood, w, _settled(likelihood, found), scale.transform)
-    return Solution(FreeBaseline(periods, scale, coefficients), [], kept, null.loglik)
+    return DiscreteFit(FreeBaseline(periods, scale, coefficients), [], kept, null.loglik)
 
 
 def fit_curved(
-    periods: Periods, sums: Summing, x: Floats, scale: WorkingScale, w: Floats, shape: Shape
-) -> Solution:
+    periods: Periods, sums: Summing, x: Floats, scale: WorkingScale, w: Floats, shape: BaselineShape
+) -> DiscreteFit:
     """Fit a baseline formula, from a hazard that is constant in each stratum."""
     n_strata, strata, terms = len(periods.labels), periods.strata[periods.used], shape.spec.names
     q, remedy = n_strata * len(terms), "Merge strata, shorten the formula, or use baseline=None."
@@ -161,10 +161,10 @@ def fit_curved(
     maximum = _settled(likelihood, found)
     coefficients = Coefficients(likelihood, w, maximum, transform[np.ix_(kept, kept)], shift[kept])
     baseline = CurvedBaseline(periods, scale.keeping(kept[q:]), coefficients, shape, kept[:q])
-    return Solution(baseline, baseline_names(periods, shape), kept, None)
+    return DiscreteFit(baseline, baseline_names(periods, shape), kept, None)
 
 
-def baseline_names(periods: Periods, shape: Shape) -> list[str]:
+def baseline_names(periods: Periods, shape: BaselineShape) -> list[str]:
     return [f"{term}[{label}]" if label else term for label in periods.labels for term in shape.spec.names]
 
 
@@ -177,7 +177,7 @@ def _settled(likelihood: DiscreteLikelihood, found: Maximum) -> Maximum:
     return replace(found, point=likelihood.settled(found.point))
 
 
-def reported(shape: Shape, scale: WorkingScale, n_strata: int) -> tuple[Floats, Floats]:
+def reported(shape: BaselineShape, scale: WorkingScale, n_strata: int) -> tuple[Floats, Floats]:
     """Return the map from the working parameters to coefficients, whose intercepts undo all the centring."""
     centring, d = scale.centring, len(shape.scales)
     own = np.diag(1 / shape.scales)

@@ -19,7 +19,7 @@ Kind = Literal["survival", "ending", "expected"]
 
 
 @dataclass(frozen=True)
-class Levels:
+class CellLevels:
     """Some cells' levels, and their slopes in the parameters. Only free levels have ``strata``."""
 
     values: Floats
@@ -41,7 +41,7 @@ class Spans:
 class PeriodCurves(OfCoefficients):
     """A total over each span's periods. The terms are made a chunk at a time, and never kept."""
 
-    def __init__(self, coefficients: Coefficients, levels: Levels, spans: Spans, kind: Kind) -> None:
+    def __init__(self, coefficients: Coefficients, levels: CellLevels, spans: Spans, kind: Kind) -> None:
         self._coefficients, self._levels, self._spans, self._kind = coefficients, levels, spans, kind
         self._likelihood: Any = coefficients.likelihood
         self._depth = int((spans.last - spans.first).max(initial=1)) or 1

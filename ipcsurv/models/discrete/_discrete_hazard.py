@@ -17,7 +17,7 @@ from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed, with_l
 from ipcsurv.models.discrete._curves import Kind
 from ipcsurv.models.discrete._model import DiscreteModel
 from ipcsurv.models.discrete._period_model import PeriodModel
-from ipcsurv.models.discrete._predict import Histories, Request, chances, check_periods
+from ipcsurv.models.discrete._predict import CovariateHistories, Request, chances, check_periods
 from ipcsurv.models.discrete._reports import (
     blank_table,
     expected_table,
@@ -399,7 +399,7 @@ class DiscreteHazard(DiscreteModel):
         new = NewData(np.ones(n, dtype=bool), np.tile(centre, (n, 1)), np.arange(n), np.full(n, offset))
         named = {"cause": pd.Index(self._causes).take(exits)} if self._causes else {}
         keys, known = keyed(periods.keys, strata, **named, time=at), np.ones(len(at), dtype=bool)
-        asked = Request(keys, known, Histories.constant(new), strata, at - 1, at, exits)
+        asked = Request(keys, known, CovariateHistories.constant(new), strata, at - 1, at, exits)
         table = self._hazard_table(asked, False, band, variance)
         n_risk, n_event = periods.counts(strata, at)
         if k > 1:

@@ -37,9 +37,9 @@ from ipcsurv.models.discrete._period_model import (
     fit_periods,
     fitted_periods,
 )
-from ipcsurv.models.discrete._periods import Periods, Shape, period_bounds, whole_periods
+from ipcsurv.models.discrete._periods import BaselineShape, Periods, period_bounds, whole_periods
 from ipcsurv.models.discrete._person_periods import PeriodCoding, expanded
-from ipcsurv.models.discrete._predict import Histories, chances
+from ipcsurv.models.discrete._predict import CovariateHistories, chances
 from ipcsurv.models.discrete._random_intercept import first_rows
 from ipcsurv.models.discrete._reports import spread_table
 from ipcsurv.models.discrete._sums import LINKS, PeriodSums
@@ -128,7 +128,7 @@ class DiscreteModel(DurationRegression):
         periods, first, last = Periods.of(frame, start, stop, event, counts, plain and self.baseline is None)
         shape = None
         if self.baseline is not None:
-            shape = Shape.of(self.baseline, periods, frame.data.columns, self.context)
+            shape = BaselineShape.of(self.baseline, periods, frame.data.columns, self.context)
         left = frame.spec.left
         if response.start is None and left and "t" in left.names() and _uses_t(frame.spec):
             warn(
@@ -155,7 +155,7 @@ class DiscreteModel(DurationRegression):
         self._store(found.baseline.coefficients, names, found.estimable, terms, found.null_loglik)
 
     def _fit_person_periods(
-        self, frame: ModelFrame, periods: Periods, shape: Shape | None, start: Ints, stop: Ints
+        self, frame: ModelFrame, periods: Periods, shape: BaselineShape | None, start: Ints, stop: Ints
     ) -> None:
         covariates, matrix, sample = Covariates.of(frame, np.arange(0)), None, self._sample
         causes = covariates.response.causes
@@ -217,7 +217,7 @@ class DiscreteModel(DurationRegression):
     ) -> Statistic:
         """Return a quantity over (``after``, ``until``] for some of the complete rows, by any exit."""
         if self._model is not None:
-            histories = Histories.constant(new, table)
+            histories = CovariateHistories.constant(new, table)
             return chances(self._model, kind, histories, rows, after, until, -1, averaged, extend)[0]
         working = (part[rows] for part in self._baseline.scale.rows(new))
         spans = self._baseline.spans(*working, whole_periods(after), whole_periods(until), extend)  # type: ignore[call-arg]

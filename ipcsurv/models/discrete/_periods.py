@@ -121,7 +121,7 @@ class Periods:
 
 
 @dataclass(frozen=True)
-class Shape:
+class BaselineShape:
     """A baseline formula. Its working columns are centred and scaled over the periods at risk."""
 
     spec: Spec

@@ -10,7 +10,7 @@ from ipcsurv._checks import check_size
 from ipcsurv._limits import MAX_PERIOD_CELLS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.formula import NewData, Spec
-from ipcsurv.models.discrete._periods import Periods, Shape, by_stratum
+from ipcsurv.models.discrete._periods import BaselineShape, Periods, by_stratum
 from ipcsurv.models.discrete._sums import runs
 from ipcsurv.models.duration import WorkingScale
 from ipcsurv.numerics import sum_by, weighted_cross
@@ -94,7 +94,7 @@ class PeriodCoding:
     """How a fit turns rows and periods into its working design. ``timed`` says that it uses ``t``."""
 
     periods: Periods
-    shape: Shape | None
+    shape: BaselineShape | None
     scale: WorkingScale
     spec: Spec
     timed: bool

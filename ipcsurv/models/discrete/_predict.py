@@ -29,7 +29,7 @@ def check_periods(times: Any) -> Floats:
 
 
 @dataclass(frozen=True)
-class Histories:
+class CovariateHistories:
     """Complete ``rows`` of new data, each over (``start``, ``stop``], in order of ``units`` and time."""
 
     new: NewData
@@ -40,7 +40,7 @@ class Histories:
     stop: Floats
 
     @classmethod
-    def constant(cls, new: NewData, table: pd.DataFrame | None = None) -> "Histories":
+    def constant(cls, new: NewData, table: pd.DataFrame | None = None) -> "CovariateHistories":
         """Let each complete row be a unit, numbered among those, whose covariates hold at all times."""
         each, ever = np.arange(len(new.matrix)), np.full(len(new.matrix), np.inf)
         return cls(new, table, each, each, -ever, ever)
@@ -49,7 +49,7 @@ class Histories:
 def chances(
     model: PeriodModel,
     kind: Kind,
-    histories: Histories,
+    histories: CovariateHistories,
     units: Ints,
     after: Floats,
     until: Floats,
@@ -91,7 +91,7 @@ class Request:
 
     keys: pd.DataFrame
     known: Bools
-    histories: Histories
+    histories: CovariateHistories
     units: Ints
     given: Floats
     times: Floats
@@ -115,14 +115,14 @@ class Request:
         if id is None:
             labels, rows = pd.DataFrame({"row": np.arange(len(table))}), np.flatnonzero(new.complete)
             ever = np.full(len(rows), np.inf)
-            histories = Histories(new, table, rows, places[rows], -ever, ever)
+            histories = CovariateHistories(new, table, rows, places[rows], -ever, ever)
         else:
             # The first call checks the condition. The second keeps what came before it, which tells of a
             # random intercept.
             along_rows(covariates, table, new.complete, id, lasted)
             labels, paths = along_rows(covariates, table, new.complete, id, np.minimum(lasted, -np.inf))
             rows = paths.rows
-            histories = Histories(new, table, paths.path, places[rows], paths.start, paths.stop)
+            histories = CovariateHistories(new, table, paths.path, places[rows], paths.start, paths.stop)
         since, first, last = np.full((3, len(labels)), np.nan)
         since[histories.units], last[histories.units] = lasted[rows], histories.stop
         first[histories.units[::-1]] = histories.start[::-1]

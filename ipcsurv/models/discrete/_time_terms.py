@@ -11,7 +11,7 @@ from ipcsurv._checks import few
 from ipcsurv._types import Ints
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import Node, Spec, Terms, formula_sides, model_frame, name_node
-from ipcsurv.models.discrete._periods import Shape
+from ipcsurv.models.discrete._periods import BaselineShape
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,11 @@ class TimeTerms:
         return cls(terms, timed, frozenset(i for i in timed if not read[i]), f"{left.text} ~ {right}")
 
     def spec(
-        self, rows: Spec, by_period: pd.DataFrame, shape: Shape | None, context: Mapping[str, Any] | None
+        self,
+        rows: Spec,
+        by_period: pd.DataFrame,
+        shape: BaselineShape | None,
+        context: Mapping[str, Any] | None,
     ) -> tuple[Spec, list[str]]:
         """Return the whole formula, and the terms in ``t`` alone that are left to the baseline.
 
@@ -101,7 +105,7 @@ class TimeTerms:
     def _label(self, term: tuple[int, ...]) -> str:
         return ":".join(self.terms.variables[i].text for i in term)
 
-    def _with_margins(self, shape: Shape | None) -> Terms:
+    def _with_margins(self, shape: BaselineShape | None) -> Terms:
         """Add the ``t`` of ``sex:t`` if the baseline has it, so that a factor is coded by its contrasts."""
         margins = (tuple(i for i in term if i in self.pure) for term in self.terms.terms)
         held = [m for m in margins if m and (shape is None or self._label(m) in shape.spec.coding.terms)]

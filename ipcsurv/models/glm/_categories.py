@@ -16,7 +16,7 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Outcome
 from ipcsurv.inference import Evaluated, value_text
 from ipcsurv.models.glm._families import find_link
-from ipcsurv.models.glm._solution import Columns, RowCoefficients, RowLikelihood, Solution
+from ipcsurv.models.glm._solution import Columns, GLMFit, RowCoefficients, RowLikelihood
 from ipcsurv.numerics import Link, Maximum, invert, sum_by, weighted_cross
 
 _MOST_NUMBERS = 50
@@ -152,7 +152,7 @@ def _ordinal_means(link: Link, predictors: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CategorySolution(Solution):
+class CategorySolution(GLMFit):
     likelihood: Multinomial | Ordinal
 
     def residuals(self, type: str) -> Floats:
@@ -219,7 +219,7 @@ def _climb(likelihood: RowLikelihood, start: Floats, weights: Floats) -> Maximum
     return maximum
 
 
-def fit_multinomial(outcome: Outcome, frame: ModelFrame, weights: Floats) -> Solution:
+def fit_multinomial(outcome: Outcome, frame: ModelFrame, weights: Floats) -> GLMFit:
     codes, levels = _read_categories(outcome)
     x, kept, transform, _, gram = Columns.of(frame.matrix(3), weights, *[frame.has_intercept] * 2)
     m, p = len(levels) - 1, len(kept)
@@ -249,7 +249,7 @@ def fit_multinomial(outcome: Outcome, frame: ModelFrame, weights: Floats) -> Sol
     )
 
 
-def fit_ordinal(link_name: str, outcome: Outcome, frame: ModelFrame, weights: Floats) -> Solution:
+def fit_ordinal(link_name: str, outcome: Outcome, frame: ModelFrame, weights: Floats) -> GLMFit:
     (codes, levels), link = _read_categories(outcome), find_link(link_name)
     _check_order(outcome, levels)
     x, kept, transform, centres, _ = Columns.of(frame.matrix(3), weights, intercept=False, centre=True)

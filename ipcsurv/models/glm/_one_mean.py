@@ -15,8 +15,8 @@ from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Outcome
 from ipcsurv.models.glm._families import FAMILIES, Family, find_link
-from ipcsurv.models.glm._solution import Columns, RowCoefficients, RowLikelihood, Solution
-from ipcsurv.numerics import Dense, Influence, Link, Terms, invert, weighted_cross
+from ipcsurv.models.glm._solution import Columns, GLMFit, RowCoefficients, RowLikelihood
+from ipcsurv.numerics import Dense, Influence, Link, LoglikTerms, invert, weighted_cross
 from ipcsurv.variance import Statistic
 
 
@@ -41,7 +41,7 @@ class Deviance(RowLikelihood):
     def predictor(self, parameters: Floats) -> Floats:
         return parameters @ self.x.T + self.offset
 
-    def terms(self, parameters: Floats) -> Terms:
+    def terms(self, parameters: Floats) -> LoglikTerms:
         y: Any = self.y
         eta, binary = self.predictor(parameters), self.link.binary
         if binary is None:
@@ -49,14 +49,14 @@ class Deviance(RowLikelihood):
             variance, rise = self.family.variance(mean)
             gain = slope / variance
             curvature = slope * gain - (y - mean) * (bend / variance - gain**2 * rise)
-            return Terms(-self.family.deviance(y, mean) / 2, (y - mean) * gain, curvature)
+            return LoglikTerms(-self.family.deviance(y, mean) / 2, (y - mean) * gain, curvature)
         if y.dtype == bool:
             return binary(eta, y)
         yes, no = binary(eta, np.array(True)), binary(eta, np.array(False))
         loglik, slope, curvature = (
             y * a + (1 - y) * b for a, b in zip(vars(yes).values(), vars(no).values(), strict=True)
         )
-        return Terms(loglik + special.entr(y) + special.entr(1 - y), slope, curvature)
+        return LoglikTerms(loglik + special.entr(y) + special.entr(1 - y), slope, curvature)
 
     def totals(self, parameters: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
         terms, weights = self.terms(parameters), weights * self.size / self.dispersion
@@ -107,7 +107,7 @@ class Dispersion(Statistic):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MeanSolution(Solution):
+class MeanSolution(GLMFit):
     likelihood: Deviance
     label: str
 
@@ -154,7 +154,7 @@ class MeanSolution(Solution):
         )
 
 
-def fit_mean(name: str, link_name: str, outcome: Outcome, frame: ModelFrame, weights: Floats) -> Solution:
+def fit_mean(name: str, link_name: str, outcome: Outcome, frame: ModelFrame, weights: Floats) -> GLMFit:
     """Fit by Newton's method, on columns of unit size."""
     family, link = FAMILIES[name], find_link(link_name)
     y, size, meaning = observed = family.read(outcome, frame.rows)

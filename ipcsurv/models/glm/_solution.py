@@ -180,7 +180,7 @@ class Columns(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solution(ABC):
+class GLMFit(ABC):
     """A fit of any family.
 
     ``positions`` places the formula's columns among the ``names``. If each category has coefficients of its

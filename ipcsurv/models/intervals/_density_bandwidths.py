@@ -46,14 +46,14 @@ def normal_rule(left: Floats, right: Floats, weights: Floats, counts: Floats) ->
 
 
 @dataclass(frozen=True)
-class Search:
+class BandwidthChoice:
     """The best multiple of the normal rule, and whether it is at an end of those that could be tried."""
 
     best: float
     at_end: bool
 
 
-def search(criterion: Callable[[float], float]) -> Search:
+def search(criterion: Callable[[float], float]) -> BandwidthChoice:
     """Walk downhill from the normal rule, and finish with a parabola. An infinite value ends the ladder."""
     found: dict[int, float] = {}
 
@@ -70,7 +70,7 @@ def search(criterion: Callable[[float], float]) -> Search:
     at_end = bool(np.isinf(below + above))
     bend = 0.0 if at_end else below - 2 * middle + above
     rung = best + ((below - above) / (2 * bend) if bend > 0 else 0.0)
-    return Search(2 ** (rung / 2), at_end)
+    return BandwidthChoice(2 ** (rung / 2), at_end)
 
 
 def held_out_shares(ranks: Ints, weights: Floats, counts: Floats, units: Ints) -> Floats:

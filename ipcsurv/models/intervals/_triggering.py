@@ -16,7 +16,7 @@ from ipcsurv.inference import DegreesOfFreedom, Variance, exponentiated, row_nam
 from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.intervals._plots import plot_likelihood_profile
 from ipcsurv.models.intervals._triggering_estimates import TriggeringEstimates
-from ipcsurv.models.intervals._triggering_likelihood import Times, TriggeringLikelihood, climb
+from ipcsurv.models.intervals._triggering_likelihood import TriggeringLikelihood, TriggeringTimes, climb
 from ipcsurv.models.intervals._triggering_reports import TriggeringFit, kappa_profile
 from ipcsurv.models.intervals._triggering_times import (
     check_identified,
@@ -104,7 +104,7 @@ class TriggeringModel(DurationEstimator, Regression):
 
     def _fit(self, frame: ModelFrame) -> None:
         ends, given = rectangles(frame.responses, self._fitted.window, frame.data, frame.rows)
-        times = Times(ends, given, self._fitted.kappa, read_cuts(self.cuts))
+        times = TriggeringTimes(ends, given, self._fitted.kappa, read_cuts(self.cuts))
         self._check_right_side(frame)
         events = self._describe_events(frame, ends)
         check_identified(ends, frame.responses)
@@ -280,7 +280,7 @@ class TriggeringModel(DurationEstimator, Regression):
                 "No row has both times, every covariate and a positive weight, so there is no score."
             )
         ends, given = rectangles(responses, self._fitted.window, table, np.flatnonzero(observed))
-        times = Times(ends, given, model.times.kappa, model.times.cuts).take(usable[observed])
+        times = TriggeringTimes(ends, given, model.times.kappa, model.times.cuts).take(usable[observed])
         likelihood = TriggeringLikelihood(times, matrix[usable[complete]])
         logs = likelihood.by_row(likelihood.integrate(model.estimates.parameters)[0])
         return float(np.average(logs, weights=weight[usable]))

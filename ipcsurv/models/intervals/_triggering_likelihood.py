@@ -51,7 +51,7 @@ def hazard_loadings(matrix: Floats, k: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Times:
+class TriggeringTimes:
     """``ends`` and ``given`` are 4 by rows, as in ``cut``. Each row is conditional on lying in ``given``."""
 
     ends: Floats
@@ -59,8 +59,8 @@ class Times:
     kappa: float
     cuts: Floats
 
-    def take(self, rows: slice | np.ndarray) -> "Times":
-        return Times(
+    def take(self, rows: slice | np.ndarray) -> "TriggeringTimes":
+        return TriggeringTimes(
             self.ends[:, rows], None if self.given is None else self.given[:, rows], self.kappa, self.cuts
         )
 
@@ -68,7 +68,7 @@ class Times:
 class TriggeringLikelihood:
     """Each row's log probability of its rectangle. Rows that are alike are integrated once."""
 
-    def __init__(self, times: Times, matrix: Floats) -> None:
+    def __init__(self, times: TriggeringTimes, matrix: Floats) -> None:
         n, self.times, self.matrix, self.k = len(matrix), times, matrix, len(times.cuts) + 1
         table = np.hstack(
             [np.vstack([part, matrix.T]) for part in (times.ends, times.given) if part is not None]

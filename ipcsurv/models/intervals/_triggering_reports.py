@@ -16,8 +16,8 @@ from ipcsurv.formula import Spec
 from ipcsurv.inference import Derived, FitState, Variance, crossed
 from ipcsurv.models.intervals._triggering_estimates import TriggeringEstimates
 from ipcsurv.models.intervals._triggering_likelihood import (
-    Times,
     TriggeringLikelihood,
+    TriggeringTimes,
     climb,
     hazard_loadings,
 )
@@ -42,7 +42,7 @@ class TriggeringFit:
     events: dict[str, str]
 
     @property
-    def times(self) -> Times:
+    def times(self) -> TriggeringTimes:
         return self.estimates.likelihood.times
 
     def coded(self, data: Any, predictions_a_row: int = 0) -> tuple[Bools, Floats]:
@@ -76,7 +76,7 @@ class TriggeringFit:
         rows, cases = crossed(len(complete), np.arange(each))
         event, time, known = events[cases // len(times)], times[cases % len(times)], complete[rows]
         at, owners = time[known].clip(0), np.arange(known.sum()) // each
-        beyond = Times(*_beyond(at, event[known], first_at), self.times.kappa, self.times.cuts)
+        beyond = TriggeringTimes(*_beyond(at, event[known], first_at), self.times.kappa, self.times.cuts)
         curves = _Curves(self.estimates, beyond, matrix, owners, at > 0)
         statistic = Derived(self.estimates, curves, curves.at(self.estimates.parameters)[1])
         return pd.DataFrame({"row": rows, "event": event, "time": time}), statistic, known
@@ -97,7 +97,12 @@ class _Curves:
     """Survival as a function of the parameters. ``owners`` gives each rectangle its row of ``matrix``."""
 
     def __init__(
-        self, estimates: TriggeringEstimates, times: Times, matrix: Floats, owners: Ints, begun: Bools
+        self,
+        estimates: TriggeringEstimates,
+        times: TriggeringTimes,
+        matrix: Floats,
+        owners: Ints,
+        begun: Bools,
     ) -> None:
         self._estimates, self._begun = estimates, begun
         spans = [slice(start, start + _CURVE_BLOCK) for start in range(0, len(owners), _CURVE_BLOCK)]

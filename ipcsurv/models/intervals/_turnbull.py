@@ -16,7 +16,7 @@ from ipcsurv.models.curves import Comparison
 from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.intervals._npmle import TOLERANCE
 from ipcsurv.models.intervals._plots import GappedCurve, plot_gapped_curves
-from ipcsurv.models.intervals._turnbull_curves import Band, GroupCurves, Levels, fit_curve
+from ipcsurv.models.intervals._turnbull_curves import Band, GroupCurves, SurvivalAtBorders, fit_curve
 from ipcsurv.models.intervals._turnbull_logrank import interval_logrank
 from ipcsurv.numerics import CONF_TYPES, limits, rows_by, sum_by
 from ipcsurv.report import Summary, labelled
@@ -188,7 +188,7 @@ class Turnbull(DurationEstimator):
             at = np.unique(np.concatenate(points)) if times is None else points[0]
             check_table_size(len(at) * len(points))
             upper, lower = np.stack([curve.bounds(at, left, extend) for curve in self._groups.curves], axis=1)
-            levels = Levels(self._groups.curves, list(upper))
+            levels = SurvivalAtBorders(self._groups.curves, list(upper))
             levels.estimate[(upper != lower).ravel()] = np.nan
             return comparison.table(self._state, levels, {"time": at}, variance, band)
         check_table_size(sum(map(len, points)))
@@ -324,7 +324,10 @@ class Turnbull(DurationEstimator):
 
     def _bands(self, variance: Variance | None, band: str = "pointwise") -> list[Band]:
         engine, groups = self._resolve(variance), self._groups
-        statistic, key = Levels(groups.curves), engine._key() if isinstance(engine, Replicate) else None
+        statistic, key = (
+            SurvivalAtBorders(groups.curves),
+            engine._key() if isinstance(engine, Replicate) else None,
+        )
         if (std_error := groups.errors.get(key)) is None:
             # One pass over the replicates serves every report, so the summary must remember its warnings.
             raised: list[str] = []
@@ -359,4 +362,4 @@ class Turnbull(DurationEstimator):
             reached = np.unique(np.minimum(reached, np.flatnonzero(curve.found.masses)[-2:][0]))
             borders.append(reached + 1)
             times.append({"time": curve.right[reached]})
-        return Levels(self._groups.curves, borders), as_index(self._groups.stack(times))
+        return SurvivalAtBorders(self._groups.curves, borders), as_index(self._groups.stack(times))

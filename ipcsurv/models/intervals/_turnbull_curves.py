@@ -129,7 +129,7 @@ class GroupCurves:
         )
 
 
-class Levels(Statistic):
+class SurvivalAtBorders(Statistic):
     """The survival at chosen borders of each curve, or at all of them."""
 
     def __init__(self, curves: Sequence[IntervalCurve], borders: Sequence[Ints] | None = None) -> None:

@@ -13,21 +13,21 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning
 from ipcsurv.models.markov._likelihood import PanelLikelihood, blocks_of
-from ipcsurv.models.markov._maximum import Rates, Search, crude_rates, vague_moves
-from ipcsurv.models.markov._rates import RateTerms, Steps
-from ipcsurv.models.markov._states import Rows, States
+from ipcsurv.models.markov._maximum import Rates, RateSearch, crude_rates, vague_moves
+from ipcsurv.models.markov._rates import ClockSteps, RateTerms
+from ipcsurv.models.markov._states import MoveRows, StateSpace
 from ipcsurv.numerics import standardize, sum_by
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class FittedChain:
     """``data`` has the formulas' columns in the rows used.
 
     Of the moves, those ``made`` have a rate above zero, and those ``held`` lost their covariates. Of the
     coefficients that are not ``estimable``, the ``aliased`` repeat other columns.
     """
 
-    rows: Rows
+    rows: MoveRows
     data: pd.DataFrame
     terms: RateTerms
     centres: Floats
@@ -39,7 +39,7 @@ class Chain:
     aliased: Bools
 
     @classmethod
-    def fit(cls, rows: Rows, data: pd.DataFrame, terms: RateTerms, weights: Floats) -> Self:
+    def fit(cls, rows: MoveRows, data: pd.DataFrame, terms: RateTerms, weights: Floats) -> Self:
         remedy = "Share some terms among the moves with shared=, or allow fewer moves."
         check_size("The table of rows by coefficients", len(weights) * len(terms.names), MAX_SCORES, remedy)
         graph, lengths = rows.states.graph, rows.stop - rows.start
@@ -47,7 +47,7 @@ class Chain:
         distinct, first = alike(
             [*times, rows.origins, rows.targets, rows.dated, *(data[name] for name in data)]
         )
-        steps = Steps.of(rows.start[first], rows.stop[first], terms.step)
+        steps = ClockSteps.of(rows.start[first], rows.stop[first], terms.step)
         _, x, offsets = terms.coded(data, first[steps.row], steps.clock)
         centres, scales = standardize(x)
         x[:, 0], centres[0] = 1.0, 0.0
@@ -61,7 +61,7 @@ class Chain:
         start = np.zeros(len(terms.names))
         start[terms.places[:, 0]] = np.log(rates) - (0.0 if offsets is None else offsets.mean(axis=0))
         likelihood = PanelLikelihood(graph, blocks, terms.loadings(), distinct)
-        search = Search(likelihood, weights, start, lambda fewer: bool(rows.possible(fewer).all()))
+        search = RateSearch(likelihood, weights, start, lambda fewer: bool(rows.possible(fewer).all()))
         maximum = search.run()
         transform = terms.transform(centres, scales)[np.ix_(search.kept, search.kept)]
         coefficients = Rates(search.likelihood, weights, maximum, transform)
@@ -69,7 +69,7 @@ class Chain:
         return cls(rows, data, terms, centres, scales, coefficients, made, held, search.kept, aliased)
 
     @property
-    def states(self) -> States:
+    def states(self) -> StateSpace:
         return self.rows.states
 
     @property
@@ -114,12 +114,12 @@ class Chain:
         offsets = np.zeros((len(x), self.made.sum())) if offsets is None else offsets[:, self.made]
         return np.asarray(complete.reshape(shape[:2]).all(axis=1)), x.reshape(shape), offsets.reshape(shape)
 
-    def restated(self, smaller: "Chain") -> Iterator[tuple[Floats, Floats]]:
+    def restated(self, smaller: "FittedChain") -> Iterator[tuple[Floats, Floats]]:
         """Write a smaller fit's log rates in these columns, as a straight line in terms of a spline."""
         if smaller.states.moves(":") != self.states.moves(":") or not set(smaller.data) <= set(self.data):
             return
         step = self.terms.step or smaller.terms.step
-        _, row, clock, _ = Steps.of(self.rows.start, self.rows.stop, step)
+        _, row, clock, _ = ClockSteps.of(self.rows.start, self.rows.stop, step)
         x = np.hstack([each.terms.coded(self.data, row, clock)[1] for each in (self, smaller)])
         # The triangle of a QR decomposition has the columns' cross products, in a few rows.
         parts = np.split(np.linalg.qr(x, mode="r"), [len(self.terms.columns)], axis=1)

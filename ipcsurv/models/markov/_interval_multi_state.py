@@ -16,10 +16,10 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, Spec
 from ipcsurv.inference import DegreesOfFreedom, Inputs, Needs, Prepared, Variance, cluster_by, keyed
 from ipcsurv.models.markov import _plots, _predict
-from ipcsurv.models.markov._chain import Chain
+from ipcsurv.models.markov._chain import FittedChain
 from ipcsurv.models.markov._predict import TOTAL, Profiles
 from ipcsurv.models.markov._rates import CLOCK, Formulas, RateTerms, known_terms
-from ipcsurv.models.markov._states import ALIVE, Moves, Rows, question_survivors
+from ipcsurv.models.markov._states import ALIVE, MoveRows, Moves, question_survivors
 from ipcsurv.regression import (
     Covariates,
     Effect,
@@ -140,7 +140,9 @@ class IntervalMultiState(EffectModel):
         with super()._fitting(data, y, inputs) as prepared:
             frame, sample, moves, id = prepared.frame, prepared.sample, self._read[1], self._fitted.id
             (response,) = frame.responses
-            self._rows = Rows.of(moves, frame.data, frame.rows, np.asarray(response.start), response.stop, id)
+            self._rows = MoveRows.of(
+                moves, frame.data, frame.rows, np.asarray(response.start), response.stop, id
+            )
             if sample.freq_weights is None:
                 self._rows.check_histories(frame.rows)
                 cluster_by(self._rows.people, sample)
@@ -165,7 +167,7 @@ class IntervalMultiState(EffectModel):
         ):
             warn(f"In the formula, {CLOCK} is the clock and not the data's column. To use that, rename it.")
         terms = RateTerms.of(formulas, rows.states, frame, data, self._fitted)
-        self._found = chain = Chain.fit(rows, data, terms, self._sample.weights)
+        self._found = chain = FittedChain.fit(rows, data, terms, self._sample.weights)
         self._clock_name: str = frame.data.attrs.get("clock", "Time")
         self.states_, self.moves_ = list(rows.states.names), rows.states.moves(" -> ")
         self.n_events_ = self._count((rows.targets != rows.origins) & (rows.targets < len(self.states_)))
@@ -176,7 +178,7 @@ class IntervalMultiState(EffectModel):
         return self._found.aliased
 
     @property
-    def _chain(self) -> Chain:
+    def _chain(self) -> FittedChain:
         self._check_fitted()
         return self._found
 

@@ -17,7 +17,7 @@ from ipcsurv.models.markov._exponential import Graph, Series
 _BLOCK_CELLS, _MOST_PIECES = 14_000, 60_000
 
 
-class Point(NamedTuple):
+class PanelPoint(NamedTuple):
     """A log-likelihood and its derivatives. ``scores`` has a row for each distinct row, unweighted."""
 
     loglik: float
@@ -27,7 +27,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class RowBlock:
     """Distinct rows with the same number of steps. ``x`` is steps by columns by rows.
 
     ``exposure`` is each step's length, and ``offsets`` is steps by moves by rows. ``ends`` is states by rows.
@@ -53,7 +53,7 @@ def blocks_of(
     pieces: tuple[Floats, Floats, Floats | None],
     rows: tuple[Ints, Bools, Bools],
     n_moves: int,
-) -> list[Block]:
+) -> list[RowBlock]:
     """Gather rows into blocks that stay in cache. A row's pieces follow one another from ``first``.
 
     ``pieces`` holds the matrix, lengths and offsets, and ``rows`` the first states, ends and dated deaths.
@@ -70,7 +70,7 @@ def blocks_of(
                 None if v is None else np.ascontiguousarray(v[at].swapaxes(1, 2)) for v in (x, offsets)
             ]
             blocks.append(
-                Block(own, laid[0], lengths[at], laid[1], origins[own], ends[own].T.copy(), dated[own])
+                RowBlock(own, laid[0], lengths[at], laid[1], origins[own], ends[own].T.copy(), dated[own])
             )
     return blocks
 
@@ -80,7 +80,7 @@ class PanelLikelihood:
     """``loadings`` is moves by columns by parameters, and ``distinct`` gives each row its distinct row."""
 
     graph: Graph
-    blocks: list[Block]
+    blocks: list[RowBlock]
     loadings: Floats
     distinct: Ints
 
@@ -97,7 +97,7 @@ class PanelLikelihood:
     def totals(self, weights: Floats) -> Floats:
         return np.bincount(self.distinct, weights, self.n_distinct).astype(float, copy=False)
 
-    def evaluate(self, parameters: Floats, weights: Floats, observed: bool = True) -> Point:
+    def evaluate(self, parameters: Floats, weights: Floats, observed: bool = True) -> PanelPoint:
         """Return the ``observed`` information, or else the scores' sum of squares, which costs far less."""
         totals, slopes, p = self.totals(weights), self.loadings @ parameters, len(parameters)
         flat = self.loadings.reshape(-1, p)
@@ -105,19 +105,19 @@ class PanelLikelihood:
         for block in self.blocks:
             own = totals[block.rows]
             if (found := _derivatives(self.graph, block, slopes, own, observed)) is None:
-                return Point(-np.inf, np.full(p, np.nan), np.full((p, p), np.nan), scores)
+                return PanelPoint(-np.inf, np.full(p, np.nan), np.full((p, p), np.nan), scores)
             loglik += float(own @ np.log(found[0]))
             scores[block.rows] = found[1].T @ flat
             curvature += found[2]
         information = (scores.T * totals) @ scores - flat.T @ curvature @ flat
-        return Point(float(loglik), totals @ scores, information, scores)
+        return PanelPoint(float(loglik), totals @ scores, information, scores)
 
     def scores(self, parameters: Floats, weights: Floats) -> Floats:
         return np.array(
             [self.evaluate(at, w, False).score for at, w in zip(parameters, weights.T, strict=True)]
         )
 
-    def row_scores(self, point: Point, weights: Floats) -> Floats:
+    def row_scores(self, point: PanelPoint, weights: Floats) -> Floats:
         return point.scores[self.distinct] * weights[:, None]
 
     def gram(self, weights: Floats) -> Floats:
@@ -157,7 +157,7 @@ class PanelLikelihood:
 
 
 def _derivatives(
-    graph: Graph, block: Block, slopes: Floats, weights: Floats, observed: bool
+    graph: Graph, block: RowBlock, slopes: Floats, weights: Floats, observed: bool
 ) -> tuple[Floats, Floats, Floats | float] | None:
     """Return the rows' likelihoods, their scores, and the weighted sum of relative second derivatives.
 

@@ -13,7 +13,7 @@ from ipcsurv._types import Bools, Floats
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import Coefficients
 from ipcsurv.models.markov._exponential import Graph
-from ipcsurv.models.markov._likelihood import PanelLikelihood, Point
+from ipcsurv.models.markov._likelihood import PanelLikelihood, PanelPoint
 from ipcsurv.numerics import Maximum, independent_columns, invert, maximize
 
 _LONGEST_STEP, _LAST_STEP, _ENOUGH = 2.0, 1e-6, 1e-6
@@ -32,18 +32,18 @@ def crude_rates(graph: Graph, counts: Floats, time: Floats) -> Floats:
     return (made + 0.5) / (time + 0.02 * time.sum())[graph.origins]
 
 
-def _promise(point: Point, ridge: float = 0.0) -> float:
+def _promise(point: PanelPoint, ridge: float = 0.0) -> float:
     """Return twice what Newton's step would gain."""
     return float(point.score @ invert(point.information + ridge * np.eye(len(point.score))) @ point.score)
 
 
 def _climb(
-    evaluate: Callable[[Floats], Point],
+    evaluate: Callable[[Floats], PanelPoint],
     at: Floats,
-    done: Callable[[Floats, Point], bool],
+    done: Callable[[Floats, PanelPoint], bool],
     ridge: float = 0.0,
     limit: int = 40,
-) -> tuple[Floats, Point]:
+) -> tuple[Floats, PanelPoint]:
     """Take Newton's steps, each shortened until it gains."""
     point, identity = evaluate(at), np.eye(len(at))
     for _ in range(limit):
@@ -64,13 +64,13 @@ def _climb(
     return at, point
 
 
-def vague_moves(likelihood: PanelLikelihood, point: Point) -> Bools:
+def vague_moves(likelihood: PanelLikelihood, point: PanelPoint) -> Bools:
     """Mark the moves whose rate, at the mean covariates, the data say almost nothing of."""
     levels = likelihood.loadings[:, 0]
     return np.einsum("mp,pq,mq->m", levels, invert(point.information), levels) > _VAGUE**2
 
 
-class Search:
+class RateSearch:
     """The search for a maximum, which simplifies the moves that have none.
 
     A move whose rate falls to zero leaves ``moves``, if the rows are ``possible`` without it. One whose rate
@@ -89,7 +89,7 @@ class Search:
         self.kept, self.likelihood = self.independent, whole.only(self.moves, self.independent)
         self._progress, self._passes = Progress("Fitting", _USUAL_PASSES + 1, None), 0
 
-    def _evaluate(self, at: Floats, observed: bool = True) -> Point:
+    def _evaluate(self, at: Floats, observed: bool = True) -> PanelPoint:
         self._passes += 1
         self._progress.advance(self._passes <= _USUAL_PASSES)
         with np.errstate(all="ignore"):
@@ -99,7 +99,7 @@ class Search:
         rare = self.likelihood.exposed(at, self._weights) < _NEVER
         return rare & (rare.any() and not rare.all() and self._possible(self.likelihood.graph.only(~rare)))
 
-    def run(self) -> Maximum[Point]:
+    def run(self) -> Maximum[PanelPoint]:
         # Far from the maximum, the scores' squares are a safer guide than the Hessian, and a cheaper one.
         rough = partial(self._evaluate, observed=False)
         at, point = _climb(
@@ -127,7 +127,7 @@ class Search:
         self._progress.close()
         return maximum
 
-    def _simplified(self, at: Floats, point: Point) -> Floats | None:
+    def _simplified(self, at: Floats, point: PanelPoint) -> Floats | None:
         """Drop a move, or else hold some constant if the climb has stalled, and return where to go on."""
         loadings, values = self._whole.loadings, self._start.copy()
         values[self.kept], uses = at, loadings.sum(axis=1) > 0

@@ -9,7 +9,7 @@ import pandas as pd
 from ipcsurv._checks import check_count
 from ipcsurv._types import Floats
 from ipcsurv.inference import keyed
-from ipcsurv.models.markov._chain import Chain
+from ipcsurv.models.markov._chain import FittedChain
 from ipcsurv.numerics import divide, sum_by
 from ipcsurv.regression import joined
 from ipcsurv.report import MARKERS, Curve, add_legend, plain, plot_curves
@@ -31,7 +31,7 @@ def plot_by_state(
     return plot_curves(curves, steps=False, blocks=len(groups), **options)
 
 
-def observed_and_expected(chain: Chain, weights: Floats, counts: Floats, groups: int) -> pd.DataFrame:
+def observed_and_expected(chain: FittedChain, weights: Floats, counts: Floats, groups: int) -> pd.DataFrame:
     """Carry out ``observed_expected``."""
     rows, living, k = chain.rows, chain.states.living, len(chain.states.names)
     cuts = np.quantile(

@@ -14,9 +14,9 @@ from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv._warn import warn
 from ipcsurv.exceptions import InputError
 from ipcsurv.inference import Derived, FitState, Variance, check_table_size, keyed, row_names, with_labels
-from ipcsurv.models.markov._chain import Chain, alike
-from ipcsurv.models.markov._projection import Mixture, Paths, Projection
-from ipcsurv.models.markov._rates import CLOCK, Steps
+from ipcsurv.models.markov._chain import FittedChain, alike
+from ipcsurv.models.markov._projection import Mixture, ProjectedPaths, Projection
+from ipcsurv.models.markov._rates import CLOCK, ClockSteps
 from ipcsurv.numerics import CONF_TYPES, rows_by
 from ipcsurv.regression import groups_of
 from ipcsurv.tables import as_frame, as_list
@@ -36,7 +36,7 @@ class Profiles:
     fitted row's. ``starts`` is groups by states, or ``None`` for the shares that the sample shows.
     """
 
-    chain: Chain
+    chain: FittedChain
     keys: pd.DataFrame
     data: pd.DataFrame
     starts: Floats | None
@@ -44,7 +44,7 @@ class Profiles:
     groups: Ints | None = None
 
     @classmethod
-    def of(cls, chain: Chain, state: FitState, data: Any, initial: Any, by: Any = None) -> Self:
+    def of(cls, chain: FittedChain, state: FitState, data: Any, initial: Any, by: Any = None) -> Self:
         states, names, column = chain.states, as_list(by), state.options.state
         if stale := [name for name in chain.data if np.array_equal(chain.data[name], chain.rows.start)]:
             warn(
@@ -71,7 +71,7 @@ class Profiles:
         return replace(found, starts=starts)
 
     @classmethod
-    def _of_the_sample(cls, chain: Chain, names: list[Any]) -> Self:
+    def _of_the_sample(cls, chain: FittedChain, names: list[Any]) -> Self:
         data = chain.data
         for name in names:
             if not isinstance(name, str) or name not in data:
@@ -125,7 +125,7 @@ class Profiles:
         matrix = sparse.csc_array((kernel, tuple(places)), (len(rows.start), len(window)))
         return Mixture(group * n_marks + mark, pattern, mark, starts, classes, matrix, np.array(window)), used
 
-    def paths(self, used: Ints, marks: Floats, other: float, years: bool) -> tuple[Paths, Bools]:
+    def paths(self, used: Ints, marks: Floats, other: float, years: bool) -> tuple[ProjectedPaths, Bools]:
         """Return the steps between ``marks`` and the ``other`` end, and the groups that are complete."""
         chain, step, edges = self.chain, self.chain.terms.step, np.unique(np.append(marks, other))
         if step and (edges[-1] - edges[0]) / step > MAX_PREDICTED_STEPS.most:
@@ -133,7 +133,7 @@ class Profiles:
                 f"From {edges[0]:g} to {edges[-1]:g} there are more than {MAX_PREDICTED_STEPS.most:,} "
                 "steps, which is the limit. Ask for a shorter time."
             )
-        steps = Steps.of(edges[:-1], edges[1:], step)
+        steps = ClockSteps.of(edges[:-1], edges[1:], step)
         remedy = "Ask for fewer rows or times at once, or round the covariates."
         check_size("The table of people by steps", len(used) * len(steps.clock), MAX_PERSON_STEPS, remedy)
         width = len(chain.states.names) ** 2 * (1 + len(chain.coefficients.parameters))
@@ -141,7 +141,7 @@ class Profiles:
         complete, x, offsets = chain.coded(self.data.take(used), steps.clock if len(edges) > 1 else edges)
         places = np.append(0, np.cumsum(steps.counts))[np.searchsorted(edges, marks)]
         n, living = len(steps.clock), chain.states.living if years else None
-        paths = Paths(
+        paths = ProjectedPaths(
             chain.likelihood.graph,
             chain.likelihood.loadings,
             x[:, :n],
@@ -174,13 +174,13 @@ def _finite(name: str, values: Any) -> Floats:
     return points
 
 
-def first_time(chain: Chain) -> float:
+def first_time(chain: FittedChain) -> float:
     """Return when the earliest row starts, as a whole number if one is near."""
     low = float(chain.rows.start.min())
     return float(np.floor(low)) if low % 1 < _WINDOW * np.ptp(chain.rows.start) else low
 
 
-def _require_data(chain: Chain, data: Any, report: str) -> None:
+def _require_data(chain: FittedChain, data: Any, report: str) -> None:
     if data is None and chain.data.shape[1]:
         raise InputError(
             f"{report} needs data: a table with a row for each person's {few(chain.data.columns)}."
@@ -193,7 +193,7 @@ def _crossed(profiles: Profiles, known: Bools, *sizes: int) -> tuple[list[Ints],
     return places, known[places[0]]
 
 
-def hazard_table(chain: Chain, state: FitState, data: Any, times: Any, **options: Any) -> pd.DataFrame:
+def hazard_table(chain: FittedChain, state: FitState, data: Any, times: Any, **options: Any) -> pd.DataFrame:
     """Carry out ``hazard``."""
     _require_data(chain, data, "hazard")
     profiles, graph, step = Profiles.of(chain, state, data, None), chain.states.graph, chain.terms.step
@@ -230,7 +230,7 @@ def _rates(slopes: Floats, offsets: Floats, parameters: Floats) -> Floats:
     return np.exp(slopes @ parameters + offsets)
 
 
-def _question_reach(chain: Chain, low: float, high: float) -> None:
+def _question_reach(chain: FittedChain, low: float, high: float) -> None:
     first, last = chain.rows.start.min(), chain.rows.stop.max()
     margin = _WINDOW * (last - first)
     if chain.terms.step and (low < first - margin or high < first - margin or low > last):
@@ -241,7 +241,7 @@ def _question_reach(chain: Chain, low: float, high: float) -> None:
 
 
 def matrix_table(
-    chain: Chain, state: FitState, data: Any, start: Any, stop: Any, **options: Any
+    chain: FittedChain, state: FitState, data: Any, start: Any, stop: Any, **options: Any
 ) -> pd.DataFrame:
     """Carry out ``transition_matrix``."""
     _require_data(chain, data, "transition_matrix")
@@ -363,7 +363,7 @@ def expectancy_table(
     return profiles.labelled(table)
 
 
-def _end_of_life(chain: Chain, age: float, alive: Any) -> float:
+def _end_of_life(chain: FittedChain, age: float, alive: Any) -> float:
     """Return a time by which no one is left."""
     states, step = chain.states, chain.terms.step
     if not chain.likelihood.graph.reaches[np.ix_(states.living, ~states.living)].any(axis=1).all():

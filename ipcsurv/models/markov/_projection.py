@@ -25,7 +25,7 @@ _LARGEST_LOG = 40.0
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
+class ProjectedPaths:
     """Covariates by step: ``x`` is patterns by steps by columns, and ``offsets`` by moves.
 
     ``marks`` are edges between the steps. Without ``living``, the outputs are the chances of the states at
@@ -114,7 +114,7 @@ class Projection(Statistic):
     def __init__(
         self,
         coefficients: Coefficients,
-        paths: Paths,
+        paths: ProjectedPaths,
         mixture: Mixture,
         people: Ints,
         outputs: slice = slice(None),

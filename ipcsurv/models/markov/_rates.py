@@ -22,7 +22,7 @@ from ipcsurv.formula import (
     name_node,
     parse_formula,
 )
-from ipcsurv.models.markov._states import States, read_move
+from ipcsurv.models.markov._states import StateSpace, read_move
 from ipcsurv.tables import as_list
 
 CLOCK = "t"
@@ -82,7 +82,7 @@ class Formulas:
         ]
         return f"{self.left.text} ~ {' + '.join(dict.fromkeys(parts)) or 1}"
 
-    def by_move(self, states: States) -> list[Terms]:
+    def by_move(self, states: StateSpace) -> list[Terms]:
         labels = states.labels
         pairs = [
             (labels[a], labels[b]) for a, b in zip(states.graph.origins, states.graph.targets, strict=True)
@@ -96,7 +96,7 @@ def _is_timed(node: Node) -> bool:
     return CLOCK in node.names()
 
 
-class Steps(NamedTuple):
+class ClockSteps(NamedTuple):
     """Rows cut at the multiples of a step. ``clock`` is the middle of the step in which a piece lies."""
 
     counts: Ints
@@ -143,13 +143,13 @@ class RateTerms:
 
     @classmethod
     def of(
-        cls, formulas: Formulas, states: States, frame: ModelFrame, data: pd.DataFrame, options: Any
+        cls, formulas: Formulas, states: StateSpace, frame: ModelFrame, data: pd.DataFrame, options: Any
     ) -> Self:
         """Learn levels and knots: from the rows of ``frame``, or for the clock from all their steps."""
         frames, timed, step = [frame], [node for node in formulas.variables if _is_timed(node)], None
         if timed:
             (response,), step = frame.responses, float(options.step)
-            steps = Steps.of(np.asarray(response.start), response.stop, step, frame.rows)
+            steps = ClockSteps.of(np.asarray(response.start), response.stop, step, frame.rows)
             names = [name for name in data.columns if any(name in node.names() for node in timed)]
             pieces = data[names].take(steps.row).reset_index(drop=True).assign(**{CLOCK: steps.clock})
             frames.append(

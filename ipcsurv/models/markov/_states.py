@@ -26,7 +26,7 @@ _FEW_LOST = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class States:
+class StateSpace:
     """The states in the data's own values. ``exact`` marks the deaths that are dated."""
 
     names: list[Any]
@@ -90,7 +90,7 @@ class Moves:
     A row that ends alive in an unknown state has the target ``len(states.names)``.
     """
 
-    states: States
+    states: StateSpace
     origins: Ints
     targets: Ints
 
@@ -135,7 +135,7 @@ class Moves:
             )
         named = np.array([bool(_DEATH.search(label)) for label in labels])
         dead = absorbing & (exact | named | ~np.isin(np.arange(k), origins))
-        return cls(States(list(found.values()), graph, ~dead, exact), origins, targets)
+        return cls(StateSpace(list(found.values()), graph, ~dead, exact), origins, targets)
 
     def no_death(self) -> str:
         """Return an end that is no death, for ``Surv()`` to take as its censoring."""
@@ -189,10 +189,10 @@ def _listed_moves(listed: Any, seen: Mapping[str, Any]) -> list[tuple[str, str]]
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class MoveRows:
     """The rows of a fit. ``dated`` marks those that end on the very date of a death."""
 
-    states: States
+    states: StateSpace
     start: Floats
     stop: Floats
     origins: Ints
@@ -257,7 +257,7 @@ class Rows:
         return sum_by(self.origins * (k + 1) + self.targets, weights, k * (k + 1)).reshape(k, k + 1)
 
 
-def _dated(states: States, origins: Ints, targets: Ints, table: pd.DataFrame, used: Ints) -> Bools:
+def _dated(states: StateSpace, origins: Ints, targets: Ints, table: pd.DataFrame, used: Ints) -> Bools:
     exact = np.append(states.exact, False)[targets] & (origins != targets)
     if "death_dated" not in table:
         return exact

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.models.multistate._chain import Chain
+from ipcsurv.models.multistate._chain import Recurrence
 from ipcsurv.models.multistate._chain_influence import ChainInfluence, Changes, noise_influence
 from ipcsurv.numerics import ProductLimit, RiskSets, divide, product_limit, risk_sets, sum_by
 
@@ -87,7 +87,7 @@ class Start:
             return np.tile(self.given, (self.histories.n_groups, 1))
         return divide(self._totals, self._totals.sum(axis=1, keepdims=True))
 
-    def follow(self, chain: Chain) -> Floats:
+    def follow(self, chain: Recurrence) -> Floats:
         """Return the shares in every slot."""
         inputs = np.zeros(chain.steps.shape[:2])
         inputs[self.histories.risk.bounds[:-1]] = self.shares
@@ -121,7 +121,7 @@ class AalenJohansen:
         rows[np.arange(len(rows)), self._cells[1]] += self.exits.staying[by_state.event_slots]
         steps[self._cells] = rows
         steps[risk.bounds[:-1]] = 0.0
-        self.chain = Chain(steps)
+        self.chain = Recurrence(steps)
         self.path = self.start.follow(self.chain)
 
     @cached_property

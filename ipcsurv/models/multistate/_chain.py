@@ -13,7 +13,7 @@ _BLOCK_CELLS = 250_000
 _TINY = 1e-30
 
 
-class Chain:
+class Recurrence:
     """The recurrence x[s] = x[s - 1] @ steps[s] + inputs[s]. A step of zero starts it afresh.
 
     Neighbouring steps are multiplied in pairs, then the pairs in pairs, and so on. Nothing is inverted, so a

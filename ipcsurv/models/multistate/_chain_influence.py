@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.models.multistate._chain import Chain
+from ipcsurv.models.multistate._chain import Recurrence
 from ipcsurv.numerics import ByColumns, Influence, Squares, mix, row_blocks
 
 _BLOCK_CELLS = 2_000_000
@@ -68,7 +68,7 @@ def read(readings: Any, paths: Floats) -> Floats:
 class ChainInfluence(ByColumns):
     """The influence on ``readings`` of a path. ``drift`` is slots by channels by states."""
 
-    chain: Chain
+    chain: Recurrence
     drift: Floats
     changes: Any
     readings: Any
@@ -200,7 +200,7 @@ class ChainInfluence(ByColumns):
         carried = np.zeros((len(slots), k, k))
         carried[later] = self.chain.between(slots[later - 1], slots[later])
         if np.bincount(units).max() > _FEW_POINTS:
-            return Chain(carried).run(moves[:, None])[:, 0]
+            return Recurrence(carried).run(moves[:, None])[:, 0]
         # Take every unit's second point, then every third, and so on.
         totals, at = moves.copy(), np.flatnonzero(np.diff(units, prepend=-1))
         while len(at := at[follows[at]] + 1):
@@ -213,7 +213,7 @@ def _mix_chain(influence: ChainInfluence, matrix: sparse.csc_array) -> Influence
     return replace(influence, readings=sparse.csr_array(matrix.T @ influence.readings))
 
 
-def noise_influence(chain: Chain, slots: Ints, shocks: Floats, readings: Any) -> ChainInfluence:
+def noise_influence(chain: Recurrence, slots: Ints, shocks: Floats, readings: Any) -> ChainInfluence:
     """Treat independent shocks to the path as units, so that their squares sum to a model-based variance."""
     n_slots, n_states = chain.steps.shape[:2]
     changes = Changes(len(slots), n_slots, n_states, 0)

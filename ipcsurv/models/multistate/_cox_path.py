@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.cox import Baseline, breslow
+from ipcsurv.models.cox import BaselineSteps, breslow
 from ipcsurv.models.multistate._aalen_johansen import Histories, Start
-from ipcsurv.models.multistate._chain import Chain, exponential_slopes, exponentials
+from ipcsurv.models.multistate._chain import Recurrence, exponential_slopes, exponentials
 from ipcsurv.models.multistate._chain_influence import ChainInfluence, Changes, noise_influence, read
 from ipcsurv.models.multistate._moves_likelihood import MovesPoint
 from ipcsurv.numerics import Dense, Influence, OnDemand, row_blocks, running
@@ -69,7 +69,7 @@ class MoveBaselines:
         return whole
 
     @cached_property
-    def own(self) -> Sequence[Baseline]:
+    def own(self) -> Sequence[BaselineSteps]:
         return [breslow(part) for part in self.point.parts]
 
     def stacked(self, field: str) -> Floats:
@@ -117,7 +117,7 @@ class CoxHazards:
         self._hazards = baselines.hazards[lines] * self._risks
         steps = self._steps()
         steps[0] = 0.0
-        self._chain = Chain(steps)
+        self._chain = Recurrence(steps)
         self._path = self._follow()
         self.values = readings @ self._path.ravel()
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.models.cox import Baseline, breslow
-from ipcsurv.models.multistate._chain import Chain
+from ipcsurv.models.cox import BaselineSteps, breslow
+from ipcsurv.models.multistate._chain import Recurrence
 from ipcsurv.models.multistate._chain_influence import ChainInfluence, Changes, noise_influence, reading
 from ipcsurv.models.multistate._subdistribution import SubdistributionLikelihood, scaled
 from ipcsurv.numerics import CoxPoint, ProductLimit, divide, product_limit
@@ -22,7 +22,9 @@ class BaselineChain:
     of those who linger. Its channels are the rows' rates and their weights.
     """
 
-    def __init__(self, likelihood: SubdistributionLikelihood, point: CoxPoint, baseline: Baseline) -> None:
+    def __init__(
+        self, likelihood: SubdistributionLikelihood, point: CoxPoint, baseline: BaselineSteps
+    ) -> None:
         self._exits, self._point, self._baseline = likelihood.exits, point, baseline
         self._curve: ProductLimit = product_limit(likelihood.exits, point.weights)
         risk: Any = point.risk
@@ -33,7 +35,7 @@ class BaselineChain:
         steps[:, 1] += self._through
         steps[:, 2, 0] = -drift * risk.observed
         steps[risk.bounds[:-1]] = 0.0
-        self.chain = Chain(steps)
+        self.chain = Recurrence(steps)
 
     @cached_property
     def _per_survivor(self) -> Floats:
@@ -88,7 +90,7 @@ class Incidences:
         self._factors = risks * free * (-1.0 if complement else 1.0)
 
     @cached_property
-    def _baseline(self) -> Baseline:
+    def _baseline(self) -> BaselineSteps:
         return breslow(self._point)
 
     @cached_property

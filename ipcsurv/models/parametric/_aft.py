@@ -27,7 +27,7 @@ from ipcsurv.models.duration import DurationRegression, by_row, changes_by_row
 from ipcsurv.models.parametric._aft_times import DISTRIBUTIONS, describe_times, model_times, time_residuals
 from ipcsurv.models.parametric._error_laws import Extreme
 from ipcsurv.models.parametric._location_scale import fit_location_scale
-from ipcsurv.models.parametric._location_scale_curves import Profiles
+from ipcsurv.models.parametric._location_scale_curves import WorkingRows
 from ipcsurv.tables import as_frame
 from ipcsurv.variance import ModelBased, Statistic
 
@@ -224,7 +224,7 @@ class AFT(DurationRegression):
             found = exponentiated(found)
         return with_labels(found, table.index) if type.endswith("quantile") else found
 
-    def _profiles(self, new: NewData, rows: Ints) -> Profiles:
+    def _profiles(self, new: NewData, rows: Ints) -> WorkingRows:
         cells = len(rows) * len(self.coef_)
         check_size(
             "The derivatives of the predictions", cells, MAX_PARAMETRIC_CELLS, "Ask for fewer at once."
@@ -234,7 +234,7 @@ class AFT(DurationRegression):
         origin = units.origin + (np.zeros(len(rows)) if new.offset is None else new.offset[rows])
         scales = matrix.shape[1] + (np.zeros_like(rows) if new.strata is None else new.strata[rows])
         free = self._distribution.scale is None
-        return Profiles(self._distribution.law, matrix, origin, units.unit, scales if free else None)
+        return WorkingRows(self._distribution.law, matrix, origin, units.unit, scales if free else None)
 
     def _survival(self, new: NewData, rows: Ints, times: Floats) -> Statistic:
         profiles, y = self._profiles(new, rows), self._distribution.transform(times)

@@ -11,7 +11,7 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.formula import Response
 from ipcsurv.models.parametric._error_laws import Extreme, Gaussian, Law, LogGamma, Logistic
 from ipcsurv.models.parametric._location_scale import LocationScaleFit
-from ipcsurv.models.parametric._location_scale_rows import Times
+from ipcsurv.models.parametric._location_scale_rows import ScaledTimes
 
 
 class Distribution(NamedTuple):
@@ -45,7 +45,7 @@ DISTRIBUTIONS = {
 }
 
 
-def model_times(response: Response, dist: str, rows: Ints) -> Times:
+def model_times(response: Response, dist: str, rows: Ints) -> ScaledTimes:
     """Return the response on the model's scale. ``rows`` holds its positions in the data, for errors."""
     distribution, left, right = DISTRIBUTIONS[dist], response.left, response.right
     entry = np.full(len(left), -np.inf)
@@ -65,10 +65,10 @@ def model_times(response: Response, dist: str, rows: Ints) -> Times:
         with np.errstate(divide="ignore"):
             width = np.log1p(width / np.where(left > 0, left, 0.0))
     transform = distribution.transform
-    return Times(transform(left), transform(right), width, transform(entry))
+    return ScaledTimes(transform(left), transform(right), width, transform(entry))
 
 
-def describe_times(times: Times, cases: Callable[[Bools], int]) -> str:
+def describe_times(times: ScaledTimes, cases: Callable[[Bools], int]) -> str:
     """Say how the times were read, for the summary. ``cases`` counts the cases in some rows."""
     has_left, has_right, exact = np.isfinite(times.left), np.isfinite(times.right), times.width == 0
     kinds = {

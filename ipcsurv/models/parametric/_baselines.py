@@ -70,7 +70,7 @@ class Baseline(ABC):
         return np.eye(len(self.names))
 
 
-class Steps(Baseline):
+class PiecewiseConstant(Baseline):
     """A constant hazard between cuts, and the exponential if there are none. The parameters are log rates."""
 
     def __init__(self, cuts: Floats) -> None:

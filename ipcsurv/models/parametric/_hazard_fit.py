@@ -11,7 +11,7 @@ from ipcsurv._limits import MAX_BASELINE, MAX_PARAMETRIC_CELLS
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.inference import Coefficients, Derived
 from ipcsurv.models.duration import LARGEST_LOG_RISK
-from ipcsurv.models.parametric._baselines import Baseline, Steps
+from ipcsurv.models.parametric._baselines import Baseline, PiecewiseConstant
 from ipcsurv.models.parametric._hazard_likelihood import Durations, HazardLikelihood
 from ipcsurv.numerics import Maximum, independent_columns, invert, sum_by, weighted_cross
 
@@ -34,7 +34,7 @@ class JointCoefficients(Coefficients):
     def _finish(self, near: Floats, weights: Floats) -> Floats:
         """A replicate in which the rate of a piece falls to zero still has its coefficients."""
         found, p = super()._finish(near, weights), self.likelihood.matrix.shape[1]
-        if np.isnan(found).any() and isinstance(self.likelihood.baseline, Steps):
+        if np.isnan(found).any() and isinstance(self.likelihood.baseline, PiecewiseConstant):
             again, size = self.likelihood.maximum(self.parameters, weights), self.maximum.point.information
             information = again.point.information
             if again.converged and not again.diverging[:p].any() and information.diagonal().all():

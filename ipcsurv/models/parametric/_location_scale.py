@@ -8,7 +8,7 @@ import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.models.parametric._error_laws import Extreme, Gaussian, Law, LogGamma, in_shape
-from ipcsurv.models.parametric._location_scale_rows import CensoredRows, Times
+from ipcsurv.models.parametric._location_scale_rows import CensoredRows, ScaledTimes
 from ipcsurv.numerics import (
     Maximum,
     independent_columns,
@@ -53,7 +53,7 @@ class Coordinates:
 
 
 def _choose_coordinates(
-    matrix: Floats, terms: Sequence[Sequence[int]], times: Times, weights: Floats, scale: float | None
+    matrix: Floats, terms: Sequence[Sequence[int]], times: ScaledTimes, weights: Floats, scale: float | None
 ) -> tuple[Coordinates, Floats, Floats]:
     """Return coordinates, the working matrix and starting coefficients. ``matrix`` is overwritten.
 
@@ -115,7 +115,9 @@ class LocationScaleLikelihood:
     ``strata``, or none if the scale is fixed at one.
     """
 
-    def __init__(self, law: Law, times: Times, matrix: Floats, strata: Ints | None, n_scales: int) -> None:
+    def __init__(
+        self, law: Law, times: ScaledTimes, matrix: Floats, strata: Ints | None, n_scales: int
+    ) -> None:
         self.law, self.times, self.matrix, self.n_scales = law, times, matrix, n_scales
         self.strata = strata if n_scales > 1 else None
         chunks = [slice(start, start + _CHUNK) for start in range(0, len(matrix), _CHUNK)]
@@ -234,7 +236,7 @@ class LocationScaleFit:
 
 def fit_location_scale(
     law: Law,
-    times: Times,
+    times: ScaledTimes,
     matrix: Floats,
     terms: Sequence[Sequence[int]],
     weights: Floats,

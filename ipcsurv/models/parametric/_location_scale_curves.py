@@ -11,7 +11,7 @@ from ipcsurv.models.parametric._error_laws import Law, LogGamma, in_shape
 
 
 @dataclass(frozen=True)
-class Profiles:
+class WorkingRows:
     """New rows in working units. A working time ``u`` is ``origin + unit * u`` on the model's scale.
 
     ``scales`` gives the position of each row's log scale among the parameters, unless the scale is fixed.

@@ -22,7 +22,7 @@ _LOWER_TAIL = -10.0
 
 
 @dataclass(frozen=True)
-class Times:
+class ScaledTimes:
     """Rows on the model's scale. A time lies in (left, right], and is known to exceed ``entry``.
 
     Open ends are infinite. ``width`` is ``right - left`` to full precision, and zero for an exact time.
@@ -33,19 +33,19 @@ class Times:
     width: Floats
     entry: Floats
 
-    def take(self, rows: slice) -> "Times":
-        return Times(self.left[rows], self.right[rows], self.width[rows], self.entry[rows])
+    def take(self, rows: slice) -> "ScaledTimes":
+        return ScaledTimes(self.left[rows], self.right[rows], self.width[rows], self.entry[rows])
 
-    def rescale(self, origin: Floats | float, unit: float) -> "Times":
+    def rescale(self, origin: Floats | float, unit: float) -> "ScaledTimes":
         left, right, entry = ((values - origin) / unit for values in (self.left, self.right, self.entry))
-        return Times(left, right, self.width / unit, entry)
+        return ScaledTimes(left, right, self.width / unit, entry)
 
 
 @dataclass(frozen=True)
 class CensoredRows:
     """Rows sorted into kinds. A row that is open at both ends belongs to none, and contributes nothing."""
 
-    times: Times
+    times: ScaledTimes
     exact: Floats
     ending: Ints | slice
     before: Ints
@@ -53,7 +53,7 @@ class CensoredRows:
     late: Ints
 
     @classmethod
-    def of(cls, times: Times) -> Self:
+    def of(cls, times: ScaledTimes) -> Self:
         has_left, has_right, exact = np.isfinite(times.left), np.isfinite(times.right), times.width == 0
         ending = exact | (has_left & ~has_right)
         kinds = (has_right & ~has_left, has_left & has_right & ~exact, np.isfinite(times.entry))

@@ -15,7 +15,7 @@ from ipcsurv._warn import warn
 from ipcsurv.exceptions import ConvergenceWarning, InputError
 from ipcsurv.formula import ModelFrame
 from ipcsurv.inference import DegreesOfFreedom, Variance, crossed, keyed
-from ipcsurv.models.parametric._baselines import Baseline, Gompertz, LogSpline, Steps
+from ipcsurv.models.parametric._baselines import Baseline, Gompertz, LogSpline, PiecewiseConstant
 from ipcsurv.models.parametric._hazard_likelihood import Durations
 from ipcsurv.models.parametric._proportional_hazards import ProportionalHazards
 
@@ -114,7 +114,7 @@ class ParametricPH(ProportionalHazards):
     def _choose_baseline(self, frame: ModelFrame) -> Baseline:
         times, stop = self._times, self._response.stop
         if self.baseline == "exponential":
-            return Steps(np.zeros(0))
+            return PiecewiseConstant(np.zeros(0))
         if self.baseline == "gompertz":
             return Gompertz(float(stop.mean()))
         if (at_zero := (times.right == 0) & ~times.ongoing).any():

@@ -16,11 +16,11 @@ from ipcsurv.exceptions import InputError
 from ipcsurv.formula import ModelFrame, NewData
 from ipcsurv.inference import Coefficients, DegreesOfFreedom, Variance, crossed, keyed
 from ipcsurv.models.duration import working_matrix
-from ipcsurv.models.parametric._baselines import Steps
+from ipcsurv.models.parametric._baselines import PiecewiseConstant
 from ipcsurv.models.parametric._hazard_fit import NO_RATE, rates_at_bounds
 from ipcsurv.models.parametric._hazard_likelihood import HazardLikelihood
 from ipcsurv.models.parametric._piecewise_cuts import divide_time
-from ipcsurv.models.parametric._piecewise_hazards import Hazards
+from ipcsurv.models.parametric._piecewise_hazards import PiecewiseHazards
 from ipcsurv.models.parametric._piecewise_likelihood import PiecewiseLikelihood, snap_to_cuts
 from ipcsurv.models.parametric._proportional_hazards import ProportionalHazards
 from ipcsurv.numerics import Exposure, Maximum, independent_columns, maximize
@@ -110,7 +110,9 @@ class PiecewiseExponential(ProportionalHazards):
             )
         entry, left, right = (snap_to_cuts(each, cuts) for each in (times.entry, times.left, times.right))
         self._times = replace(times, entry=entry, left=left, right=right)
-        return self._fit_jointly(frame, Steps(self._pieces.cuts), np.where(unseen, NO_RATE, np.nan))
+        return self._fit_jointly(
+            frame, PiecewiseConstant(self._pieces.cuts), np.where(unseen, NO_RATE, np.nan)
+        )
 
     def _fit_by_profile(self, frame: ModelFrame, exposure: Exposure) -> None:
         event, weights = self._times.ended, self._sample.weights
@@ -163,7 +165,9 @@ class PiecewiseExponential(ProportionalHazards):
         spent = (
             pieces.cells_at(times, strata) if kind == "hazard" else pieces.time_in_cells(start, times, strata)
         )
-        return Hazards(self._coefficients, self._likelihood, spent, matrix, offset, kind == "survival")
+        return PiecewiseHazards(
+            self._coefficients, self._likelihood, spent, matrix, offset, kind == "survival"
+        )
 
     def _profiled(self) -> Statistic | None:
         """Each rate at its own piece's mean covariates, where the coefficients do not move it."""
@@ -171,7 +175,7 @@ class PiecewiseExponential(ProportionalHazards):
             return super()._profiled()
         means = self._coefficients.maximum.point.means
         cells = sparse.csr_array(sparse.identity(len(means)))
-        return Hazards(self._coefficients, self._likelihood, cells, means, 0.0)
+        return PiecewiseHazards(self._coefficients, self._likelihood, cells, means, 0.0)
 
     def baseline_rates(self, *, centered: bool = False, variance: Variance | None = None) -> pd.DataFrame:
         """Return the baseline hazard in each piece (``start``, ``stop``] of each stratum, with intervals.

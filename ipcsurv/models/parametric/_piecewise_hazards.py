@@ -17,7 +17,7 @@ from ipcsurv.numerics import (
 )
 
 
-class Hazards(OfCoefficients):
+class PiecewiseHazards(OfCoefficients):
     """``exp(matrix @ parameters + offset) * (times @ rates)``, or with ``survival`` its negative exponential.
 
     ``times`` is quantities by cells, which makes this equation (6.19) of Hajducek (2010). A quantity that

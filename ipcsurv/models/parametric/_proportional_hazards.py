@@ -23,10 +23,11 @@ from ipcsurv.models.duration import (
     working_matrix,
 )
 from ipcsurv.models.parametric import _hazard_fit, _ongoing
-from ipcsurv.models.parametric._aft_times import Times, describe_times
+from ipcsurv.models.parametric._aft_times import describe_times
 from ipcsurv.models.parametric._baselines import Baseline
 from ipcsurv.models.parametric._hazard_fit import JointCoefficients, Predictions
 from ipcsurv.models.parametric._hazard_likelihood import Durations, HazardLikelihood
+from ipcsurv.models.parametric._location_scale_rows import ScaledTimes
 from ipcsurv.models.parametric._plot_baselines import cox_steps, plot_over_steps
 from ipcsurv.numerics import Maximum
 from ipcsurv.regression import RegressionState
@@ -354,7 +355,7 @@ class ProportionalHazards(DurationRegression):
                 np.where((t > 0) | keep, t, -np.inf)
                 for t, keep in ((times.left, exact), (times.entry, False))
             )
-            facts["Times"] = describe_times(Times(left, times.right, 1.0 * ~exact, entry), self._count)
+            facts["Times"] = describe_times(ScaledTimes(left, times.right, 1.0 * ~exact, entry), self._count)
         if self._ongoing_column is not None:
             rows, events = self._count(times.ongoing), self._count(times.ongoing & times.ended)
             facts["Ongoing"] = (

@@ -25,7 +25,7 @@ from ipcsurv.formula import (
     read_variable,
 )
 from ipcsurv.inference import Inputs
-from ipcsurv.models.population._beran import Durations
+from ipcsurv.models.population._beran import CensoredSample
 from ipcsurv.models.population._index import Direction, fit_direction
 from ipcsurv.models.population._prediction import locate_sample
 from ipcsurv.tables import as_frame
@@ -117,7 +117,7 @@ class Auxiliary:
 
 def read_sample(
     frame: ModelFrame, response: Response, counts: Floats | None, weights: Floats | None
-) -> tuple[Auxiliary, Durations, Floats]:
+) -> tuple[Auxiliary, CensoredSample, Floats]:
     """Return the variable, the sample with a unit for each case, and its values in the population.
 
     ``weights`` are the rows', and are given only for a complex design.
@@ -146,10 +146,10 @@ def read_sample(
                 "mostly noise. Keep the few variables that predict the duration best."
             )
         direction, x = fit_direction(time, event, columns, weights)
-        sample = Durations.ordered(time, event, x, False, weights, units)
+        sample = CensoredSample.ordered(time, event, x, False, weights, units)
         return Auxiliary(None, frame.spec, None, direction, matrix), sample, direction.index(columns)
     x = np.ravel(column)[units]
-    sample = Durations.ordered(time, event, x, levels is not None, weights, units)
+    sample = CensoredSample.ordered(time, event, x, levels is not None, weights, units)
     return Auxiliary(node, frame.spec, levels), sample, x
 
 
@@ -241,7 +241,7 @@ def units_not_sampled(population: Floats, sampled: Floats, auxiliary: Auxiliary)
     return np.delete(population, places)
 
 
-def warn_if_far(points: Floats, sample: Durations, name: str, source: str) -> None:
+def warn_if_far(points: Floats, sample: CensoredSample, name: str, source: str) -> None:
     """Warn of values that are further from the sample's range than half its length."""
     low, high = sample.x.min(), sample.x.max()
     far = (points < low - (high - low) / 2) | (points > high + (high - low) / 2)
@@ -253,7 +253,7 @@ def warn_if_far(points: Floats, sample: Durations, name: str, source: str) -> No
         )
 
 
-def warn_if_thin(sample: Durations, auxiliary: Auxiliary) -> None:
+def warn_if_thin(sample: CensoredSample, auxiliary: Auxiliary) -> None:
     """Warn of a variable that can tell nothing, overall or in one of its levels."""
     if sample.x.min() == sample.x.max():
         warn(f"{auxiliary.name} is constant in the sample, so the estimate is Kaplan-Meier's.")

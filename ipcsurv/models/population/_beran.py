@@ -22,7 +22,7 @@ _MAX_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Durations:
+class CensoredSample:
     """A censored sample in order of time, events first. A ``factor`` has its codes in ``x``.
 
     Only a sample from a complex design has ``weights``, and ``rows`` gives each unit's row in the fit.
@@ -62,7 +62,7 @@ class Durations:
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class StepDistributions:
     """Step distribution functions on common ``knots``: one, or one for each row of ``cumulative``."""
 
     knots: Floats
@@ -87,9 +87,9 @@ class Steps:
         ]
         return np.clip(np.concatenate(parts, axis=-1), 0.0, 1.0)
 
-    def below(self, top: float) -> "Steps":
+    def below(self, top: float) -> "StepDistributions":
         """Return the distributions of the shortest durations, up to the share ``top``."""
-        return self if top == 1 else Steps(self.knots, np.minimum(self.cumulative / top, 1.0))
+        return self if top == 1 else StepDistributions(self.knots, np.minimum(self.cumulative / top, 1.0))
 
     def quantile(self, q: Floats) -> Floats:
         """Return the first knot at which a single distribution reaches each ``q``."""
@@ -108,7 +108,7 @@ def integrated_triweight(u: Floats) -> Floats:
     return 0.5 + u * (35 + square * (-35 + square * (21 - 5 * square))) / 32
 
 
-def product_limit(time: Floats, event: Bools, weights: Floats, own_end: bool = False) -> Steps:
+def product_limit(time: Floats, event: Bools, weights: Floats, own_end: bool = False) -> StepDistributions:
     """Return Efron's Kaplan-Meier distribution under each row of weights: equations (2) and (5).
 
     Units are in order of time, events first, so taking tied units one by one gives the usual ``1 - d / n``.
@@ -123,21 +123,25 @@ def product_limit(time: Floats, event: Bools, weights: Floats, own_end: bool = F
     cumulative = 1 - (1 - ending / np.maximum(at_risk, 1e-300)).cumprod(axis=-1)
     cumulative[..., -1] = 1.0
     last = np.append(time[1:] != time[:-1], True)
-    return Steps(time, cumulative) if last.all() else Steps(time[last], cumulative[..., last])
+    return (
+        StepDistributions(time, cumulative)
+        if last.all()
+        else StepDistributions(time[last], cumulative[..., last])
+    )
 
 
-def kaplan_meier(time: Floats, event: Bools, weights: Floats | None = None) -> Steps:
+def kaplan_meier(time: Floats, event: Bools, weights: Floats | None = None) -> StepDistributions:
     """Return equation (2) for units in order of time, events first."""
     return product_limit(time, event, np.ones(len(time)) if weights is None else weights)
 
 
-def unobserved_tail(sample: Durations) -> float:
+def unobserved_tail(sample: CensoredSample) -> float:
     """Return the share that Kaplan-Meier leaves after the last event, which Efron puts at the last time."""
     return float(np.prod(1 - sample.event * sample.sizes / sample.sizes[::-1].cumsum()[::-1]))
 
 
 def window_weights(
-    sample: Durations, points: Floats, h_x: float | Floats, held_out: Ints | None = None
+    sample: CensoredSample, points: Floats, h_x: float | Floats, held_out: Ints | None = None
 ) -> Floats:
     """Return the triweight weights of the sample's units at each point, times any design weights.
 
@@ -160,13 +164,13 @@ def window_weights(
     return weights if sample.weights is None else weights * sample.weights
 
 
-def has_empty_window(sample: Durations, points: Floats, h_x: float) -> Bools:
+def has_empty_window(sample: CensoredSample, points: Floats, h_x: float) -> Bools:
     """Mark the points that have no sampled value within ``h_x``."""
     values = np.unique(sample.x)
     return 1 - np.square((points - values[nearest(values, points)]) / h_x) < _EDGE
 
 
-def reach(sample: Durations, points: Floats, h_x: float) -> tuple[Floats, Ints]:
+def reach(sample: CensoredSample, points: Floats, h_x: float) -> tuple[Floats, Ints]:
     """Return the height to which the events alone take Beran's curve at each point, and their number."""
     heights, n_events = np.empty(len(points)), np.empty(len(points), dtype=np.intp)
     for part in blocks(len(points), len(sample.time)):
@@ -178,7 +182,7 @@ def reach(sample: Durations, points: Floats, h_x: float) -> tuple[Floats, Ints]:
     return heights, n_events
 
 
-def lacks_median(sample: Durations, points: Floats, h_x: float, top: float = 1.0) -> Bools:
+def lacks_median(sample: CensoredSample, points: Floats, h_x: float, top: float = 1.0) -> Bools:
     """Mark the points at which the events alone do not take Beran's curve to half of ``top``."""
     return reach(sample, points, h_x)[0] < top / 2 - SAME_PROBABILITY
 
@@ -190,13 +194,15 @@ def nearest(values: Floats, points: Floats) -> Ints:
     return np.where(points - values[below] < values[above] - points, below, above)
 
 
-def beran(sample: Durations, points: Floats, h_x: float | Floats, held_out: Ints | None = None) -> Steps:
+def beran(
+    sample: CensoredSample, points: Floats, h_x: float | Floats, held_out: Ints | None = None
+) -> StepDistributions:
     """Return the distribution of the duration at each point: equation (5), or a level's own curve."""
     weights = window_weights(sample, points, h_x, held_out)
     return product_limit(sample.time, sample.event, weights, own_end=sample.factor)
 
 
-def smoothed_medians(steps: Steps, h_time: Floats) -> Floats:
+def smoothed_medians(steps: StepDistributions, h_time: Floats) -> Floats:
     """Return the first time at which equation (6) reaches one half, as bandwidths by distributions."""
     first = (steps.cumulative >= 0.5 - SAME_PROBABILITY).argmax(axis=1)
     plain, masses = steps.knots[first], steps.masses
@@ -259,7 +265,7 @@ def _excess_and_slope(masses: Floats, u: Floats) -> tuple[Floats, Floats]:
 
 
 def conditional_medians(
-    sample: Durations, points: Floats, h_time: float, h_x: float, top: float = 1.0
+    sample: CensoredSample, points: Floats, h_time: float, h_x: float, top: float = 1.0
 ) -> Floats:
     """Return the median of the smoothed Beran distribution at each point, or of its part below ``top``."""
     medians = np.empty(len(points))
@@ -269,7 +275,7 @@ def conditional_medians(
 
 
 def conditional_cdf(
-    sample: Durations, points: Floats, times: Floats, h_time: float | None, h_x: float
+    sample: CensoredSample, points: Floats, times: Floats, h_time: float | None, h_x: float
 ) -> Floats:
     """Return equation (6) as points by times, or (5) with no ``h_time``. It is zero before time zero."""
     table = np.empty((len(points), len(times)))

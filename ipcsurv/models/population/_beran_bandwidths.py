@@ -8,7 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._types import Bools, Floats, Ints
-from ipcsurv.models.population._beran import Durations, beran, blocks, product_limit, reach, smoothed_medians
+from ipcsurv.models.population._beran import (
+    CensoredSample,
+    beran,
+    blocks,
+    product_limit,
+    reach,
+    smoothed_medians,
+)
 
 # The most units that are left out in turn. It keeps the cost linear in the size of a large sample.
 _MAX_HELD_OUT = 1000
@@ -24,7 +31,7 @@ _PILOT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class BandwidthSearch:
     """The candidate bandwidths, and the criterion as ``h_time`` by ``h_x``."""
 
     h_time: Floats
@@ -56,7 +63,7 @@ def evenly(n: int, limit: int) -> Ints:
     return np.arange(n) if n <= limit else np.arange(limit) * (n - 1) // (limit - 1)
 
 
-def candidates(sample: Durations) -> tuple[Floats, Floats]:
+def candidates(sample: CensoredSample) -> tuple[Floats, Floats]:
     """Return the grids of ``h_time`` and ``h_x``. Where there is no window to choose, ``h_x`` is one."""
     h_time = _TIME_MULTIPLES * (spread(sample.time) or sample.time[-1] or 1.0)
     if sample.factor or not (scale := spread(sample.x)):
@@ -64,7 +71,7 @@ def candidates(sample: Durations) -> tuple[Floats, Floats]:
     return h_time, np.geomspace(scale * len(sample.x) ** -0.2, 2 * np.ptp(sample.x), _X_CANDIDATES)
 
 
-def common_reach(sample: Durations, h_x: float) -> float:
+def common_reach(sample: CensoredSample, h_x: float) -> float:
     """Return the share of its durations that follow-up shows in every window, or one if all show enough.
 
     Medians of that lowest share differ by the shift alone, whatever happens after follow-up ends. A window
@@ -80,7 +87,7 @@ def common_reach(sample: Durations, h_x: float) -> float:
     return lowest if lowest < _SAFE_REACH else 1.0
 
 
-def choose_bandwidths(sample: Durations) -> Search:
+def choose_bandwidths(sample: CensoredSample) -> BandwidthSearch:
     """Cross-validate the median, or the centre that replaces it where follow-up is too short."""
     h_time, h_x = candidates(sample)
     # A wide window would hide the values at which follow-up falls short.
@@ -88,14 +95,14 @@ def choose_bandwidths(sample: Durations) -> Search:
     return cross_validate(sample, h_time, h_x, top)
 
 
-def cross_validate(sample: Durations, h_time: Floats, h_x: Floats, top: float = 1.0) -> Search:
+def cross_validate(sample: CensoredSample, h_time: Floats, h_x: Floats, top: float = 1.0) -> BandwidthSearch:
     """Evaluate equation (9): the absolute errors of the leave-one-out medians, summed over the events.
 
     With a ``top`` below one, the loss is that of the quantile at half of it, and censored units count.
     """
     judges = np.flatnonzero(sample.event | (top < 1))
     if not sample.event.any() or len(sample.time) < 2:
-        return Search(h_time, h_x, np.zeros((len(h_time), len(h_x))))
+        return BandwidthSearch(h_time, h_x, np.zeros((len(h_time), len(h_x))))
     units = judges[evenly(len(judges), _MAX_HELD_OUT)]
     held_out, widths = np.tile(units, len(h_x)), np.repeat(h_x, len(units))
     errors = np.empty((len(h_time), len(held_out)))
@@ -105,7 +112,7 @@ def cross_validate(sample: Durations, h_time: Floats, h_x: Floats, top: float = 
         excess = sample.time[left] - medians
         errors[:, part] = np.maximum(top * excess, (top - 2) * excess * sample.event[left])
     means = np.average(errors.reshape(len(h_time), len(h_x), -1), axis=2, weights=sample.sizes[units])
-    return Search(h_time, h_x, means * len(judges))
+    return BandwidthSearch(h_time, h_x, means * len(judges))
 
 
 def distribution_bandwidth(values: Floats, observed: Bools) -> float:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipcsurv._types import Floats, Ints
-from ipcsurv.models.population._beran import SAME_PROBABILITY, Durations, Steps
+from ipcsurv.models.population._beran import SAME_PROBABILITY, CensoredSample, StepDistributions
 from ipcsurv.models.population._beran_bandwidths import choose_bandwidths, distribution_bandwidth
 from ipcsurv.models.population._index import fit_direction
-from ipcsurv.models.population._prediction import Fit, Lattice, residuals
+from ipcsurv.models.population._prediction import Fit, TimeLattice, residuals
 
 # A replicate need only be accurate beside its own sampling error, so its cost need not grow with N.
 _REPLICATE_NODES = 50
@@ -26,7 +26,7 @@ _PILOT_UNITS = 20_000
 class SmoothLaw:
     """Equation (8): a step distribution, with each step spread by the triweight kernel."""
 
-    steps: Steps
+    steps: StepDistributions
     bandwidth: float
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
@@ -63,7 +63,7 @@ def fitted_world(fit: Fit, x: Floats, columns: Floats | None = None) -> World:
     # Events come first in a tie, so they are not at risk of censoring then. What the reverse Kaplan-Meier
     # curve leaves over is never censored: Efron's rule would censor a sample that had no censoring.
     hazards = ~sample.event / np.arange(len(sample.time), 0, -1)
-    reverse = Steps(np.append(sample.time, np.inf), np.append(1 - np.cumprod(1 - hazards), 1.0))
+    reverse = StepDistributions(np.append(sample.time, np.inf), np.append(1 - np.cumprod(1 - hazards), 1.0))
     return World(
         fit=fit,
         x=x,
@@ -74,7 +74,7 @@ def fitted_world(fit: Fit, x: Floats, columns: Floats | None = None) -> World:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class BootstrapPlan:
     """What each population's task needs. ``rule`` sets a replicate's bandwidths: fitted, range or cv."""
 
     world: World
@@ -94,7 +94,7 @@ class Draws:
     truth: Floats
     estimates: Floats
     n_deficient: int
-    lattice: Lattice | None
+    lattice: TimeLattice | None
 
     def errors_at(self, times: Floats) -> Floats:
         """Return the errors of the two distributions, with the times along the last axis."""
@@ -130,7 +130,7 @@ def choose_grid(world: World) -> Floats:
     return np.unique(grid)
 
 
-def draw_population(plan: Plan, seed: np.random.SeedSequence) -> tuple[Floats, Floats, int]:
+def draw_population(plan: BootstrapPlan, seed: np.random.SeedSequence) -> tuple[Floats, Floats, int]:
     """Steps 2 and 3: draw a population, and estimate from simple random samples of it."""
     world, rng = plan.world, np.random.default_rng(seed)
     original, size = world.fit.sample, len(world.x)
@@ -147,7 +147,7 @@ def draw_population(plan: Plan, seed: np.random.SeedSequence) -> tuple[Floats, F
         else:
             direction, x = fit_direction(time, event, world.columns[units])
             others = np.sort(direction.index(world.columns[_outside(units, size)]))
-        sample = Durations.ordered(time, event, x, original.factor)
+        sample = CensoredSample.ordered(time, event, x, original.factor)
         n_deficient += not event.any() or (sample.factor and len(np.unique(x)) < n_levels)
         fit = Fit(sample, others, size, _bandwidth(plan, sample), world.fit.lattice, _REPLICATE_NODES)
         estimates.append(fit.prediction.both_cdfs(plan.grid))
@@ -163,7 +163,7 @@ def _outside(units: Ints, size: int) -> Ints:
     return ranks + (units - np.arange(len(units))).searchsorted(ranks, side="right")
 
 
-def _bandwidth(plan: Plan, sample: Durations) -> tuple[float, float]:
+def _bandwidth(plan: BootstrapPlan, sample: CensoredSample) -> tuple[float, float]:
     h_time, h_x = plan.world.fit.bandwidth
     if plan.rule == "cv" and sample.event.any():
         return choose_bandwidths(sample).best

@@ -9,7 +9,7 @@ from scipy import special
 
 from ipcsurv._types import Floats, Ints
 from ipcsurv.inference import FitState
-from ipcsurv.models.population._beran import SAME_PROBABILITY, Durations
+from ipcsurv.models.population._beran import SAME_PROBABILITY, CensoredSample
 from ipcsurv.models.population._beran_bandwidths import evenly
 from ipcsurv.models.population._fitted import FittedPopulation
 from ipcsurv.models.population._index import fit_direction
@@ -26,12 +26,12 @@ _REPLICATE_NODES = 15
 _REPLICATE_UNITS = 2000
 
 
-def _rows(sample: Durations) -> Ints:
+def _rows(sample: CensoredSample) -> Ints:
     assert sample.rows is not None
     return sample.rows
 
 
-class Distributions(Statistic):
+class ModelAndKaplanMeier(Statistic):
     """The model's distribution at the first row of ``times``, then Kaplan-Meier's at the second.
 
     Replicates keep the fit's bandwidths, and estimate any index again. Each is the estimate plus the change
@@ -64,7 +64,7 @@ class Distributions(Statistic):
         if self._columns is not None and self._matrix is not None:
             direction, x = fit_direction(time, event, self._matrix[_rows(whole)[kept]], sizes[kept])
             others = np.sort(direction.index(self._columns))
-        sample = Durations(time, event, x, whole.factor, sizes[kept])
+        sample = CensoredSample(time, event, x, whole.factor, sizes[kept])
         nodes = median_nodes(whole.x, others, whole.factor, _REPLICATE_NODES)
         curve = median_curve(sample, nodes, fit.bandwidth, self._top)
         found = replace(predict(sample, curve, others, fit.size, fit.lattice), resolution=whole.resolution)
@@ -75,7 +75,7 @@ class Distributions(Statistic):
 class WindowCurve(Statistic):
     """Beran's curve after each unit of one ``window``, which holds their kernel and design weights."""
 
-    def __init__(self, sample: Durations, window: Floats, weights: Floats) -> None:
+    def __init__(self, sample: CensoredSample, window: Floats, weights: Floats) -> None:
         self._rows, self._event = _rows(sample)[window > 0], sample.event[window > 0]
         self._kernel = window[window > 0] / weights[self._rows]
         self.estimate = self.reestimate(weights[:, None])[0]
@@ -87,7 +87,7 @@ class WindowCurve(Statistic):
 
 @dataclass(frozen=True, eq=False)
 class DesignErrors:
-    """Makes the tables of both estimators, as ``Bootstrap`` does, with errors from a replicate engine."""
+    """Makes the tables of both estimators, as ``PredictionBootstrap`` does, with errors from replicates."""
 
     found: FittedPopulation
     state: FitState
@@ -135,7 +135,7 @@ class DesignErrors:
         return 2 * special.ndtr(critical) - 1, variance
 
     def _errors(self, times: Floats, band: str = "pointwise") -> tuple[Floats, Uncertainty]:
-        statistic = Distributions(self.found, self.state.sample.weights, times)
+        statistic = ModelAndKaplanMeier(self.found, self.state.sample.weights, times)
         keys = pd.DataFrame({"estimator": np.repeat(list(ESTIMATORS), times.shape[1]), "time": times.ravel()})
         return statistic.estimate, self.state.uncertainty(statistic, keys, self.engine, band=band)
 

@@ -17,10 +17,10 @@ from ipcsurv.models.population._auxiliary import (
     warn_if_far,
     warn_if_thin,
 )
-from ipcsurv.models.population._beran import Durations, has_empty_window, lacks_median, unobserved_tail
-from ipcsurv.models.population._beran_bandwidths import Search, choose_bandwidths, evenly
+from ipcsurv.models.population._beran import CensoredSample, has_empty_window, lacks_median, unobserved_tail
+from ipcsurv.models.population._beran_bandwidths import BandwidthSearch, choose_bandwidths, evenly
 from ipcsurv.models.population._prediction import Fit, find_lattice
-from ipcsurv.models.population._prediction_error import Bootstrap
+from ipcsurv.models.population._prediction_error import PredictionBootstrap
 
 # Shares of the population: a misfit that touches less is not worth a note, or a warning.
 _NOTABLE_SHARE, _WORRYING_SHARE = 0.02, 0.1
@@ -32,8 +32,8 @@ class FittedPopulation:
 
     variable: Auxiliary
     fit: Fit
-    search: Search | None
-    bootstrap: Bootstrap
+    search: BandwidthSearch | None
+    bootstrap: PredictionBootstrap
 
     def criterion(self) -> pd.DataFrame | None:
         if (search := self.search) is None:
@@ -98,7 +98,7 @@ class FittedPopulation:
 
 def fit_population(
     variable: Auxiliary,
-    sample: Durations,
+    sample: CensoredSample,
     sampled: Floats,
     population: tuple[Floats, Floats | None],
     bandwidth: Any,
@@ -126,7 +126,7 @@ def fit_population(
             "sample has hardly any events. Their durations are put near the last time seen, which may be "
             "far too short. Prefer KaplanMeier, or give a wider h_x in bandwidth=."
         )
-    return FittedPopulation(variable, fit, search, Bootstrap(fit, *population, level))
+    return FittedPopulation(variable, fit, search, PredictionBootstrap(fit, *population, level))
 
 
 def _hidden_share(fit: Fit) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ipcsurv._types import Floats
-from ipcsurv.models.population._beran import SAME_PROBABILITY, Durations, unobserved_tail, window_weights
+from ipcsurv.models.population._beran import SAME_PROBABILITY, CensoredSample, unobserved_tail, window_weights
 from ipcsurv.models.population._beran_bandwidths import spread
 
 # With fewer than this at risk, a stretch with no events says nothing.
@@ -26,7 +26,9 @@ def beta_limits(share: Floats, size: Floats, level: float) -> Floats:
     return np.where(size < _EXACT, [low, high], share)
 
 
-def effective_size(share: Floats, mse: Floats, times: Floats, sample: Durations, population: int) -> Floats:
+def effective_size(
+    share: Floats, mse: Floats, times: Floats, sample: CensoredSample, population: int
+) -> Floats:
     """Return the size that gives a share this mean squared error.
 
     The model's gain over the sample's own size counts in full at the median, and fades in the tails. There
@@ -45,7 +47,7 @@ def effective_size(share: Floats, mse: Floats, times: Floats, sample: Durations,
     return own * np.where(gain > 1, gain ** (4 * spread), gain)
 
 
-def horizon(sample: Durations) -> float:
+def horizon(sample: CensoredSample) -> float:
     """Return the time after which the sample cannot follow the distribution, or infinity."""
     if not unobserved_tail(sample):
         return np.inf
@@ -58,7 +60,7 @@ WindowVariance = Callable[[Floats], Floats]
 
 
 def _band(
-    sample: Durations, point: float, h_x: float, by_design: WindowVariance | None
+    sample: CensoredSample, point: float, h_x: float, by_design: WindowVariance | None
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Return the times of one window's steps, and the curve, its variance and its effective size there."""
     narrow = min(h_x, _WINDOW * spread(sample.x) * len(sample.x) ** (-1 / 3)) or h_x
@@ -80,7 +82,7 @@ def _band(
 
 
 def distribution_limits(
-    sample: Durations,
+    sample: CensoredSample,
     points: Floats,
     times: Floats,
     h_x: float,
@@ -99,7 +101,7 @@ def distribution_limits(
 
 
 def median_limits(
-    sample: Durations, points: Floats, h_x: float, level: float, by_design: WindowVariance | None = None
+    sample: CensoredSample, points: Floats, h_x: float, level: float, by_design: WindowVariance | None = None
 ) -> Floats:
     """Return the same rows for the median, by inverting the band. An upper limit may be missing."""
     found = []

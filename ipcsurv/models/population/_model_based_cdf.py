@@ -17,7 +17,7 @@ from ipcsurv.models.duration import DurationEstimator
 from ipcsurv.models.population._auxiliary import read_population, read_sample
 from ipcsurv.models.population._design_error import DesignErrors
 from ipcsurv.models.population._fitted import fit_population
-from ipcsurv.models.population._prediction_error import ESTIMATORS, Settings, wants_bootstrap
+from ipcsurv.models.population._prediction_error import ESTIMATORS, BootstrapSettings, wants_bootstrap
 from ipcsurv.models.population._refusals import check_inputs, check_units, is_complex
 from ipcsurv.models.population._requests import (
     Conditional,
@@ -203,7 +203,7 @@ class ModelBasedCDF(DurationEstimator):
         elif np.asarray(self.bandwidth, dtype=object).shape != (2,):
             raise InputError(f"bandwidth must be 'cv' or a pair (h_time, h_x), not {self.bandwidth!r}.")
         seed = seed_sequence(self.random_state)
-        self._settings = Settings(
+        self._settings = BootstrapSettings(
             self.n_populations, self.n_samples, self.bootstrap_bandwidth, seed, self.n_jobs, self.progress
         )
 
@@ -478,7 +478,7 @@ class ModelBasedCDF(DurationEstimator):
         times = np.unique(self._population.fit.prediction.quantile(_QUARTILES))
         return times, pd.Index(times, name="time")
 
-    def _settings_for(self, variance: Variance | None) -> Settings | None:
+    def _settings_for(self, variance: Variance | None) -> BootstrapSettings | None:
         wanted = wants_bootstrap(self._fitted.variance if variance is None else variance)
         return self._settings if wanted else None
 

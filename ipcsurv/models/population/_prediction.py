@@ -8,8 +8,8 @@ import numpy as np
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.models.population._beran import (
     SAME_PROBABILITY,
-    Durations,
-    Steps,
+    CensoredSample,
+    StepDistributions,
     blocks,
     conditional_medians,
     kaplan_meier,
@@ -31,7 +31,7 @@ _CORRECTED_TIMES = 50
 
 
 @dataclass(frozen=True)
-class Lattice:
+class TimeLattice:
     """The times ``origin + k * unit``. Recorded times lie within ``slack`` of them."""
 
     unit: float
@@ -49,7 +49,7 @@ class Lattice:
         return self.floor(times) + self.unit * _HALF
 
 
-def find_lattice(event_times: Floats) -> Lattice | None:
+def find_lattice(event_times: Floats) -> TimeLattice | None:
     """Return the lattice of the event times, if some are tied. Censoring often follows another clock."""
     distinct, counts = np.unique(event_times, return_counts=True)
     if not 1 < len(distinct) < len(event_times):
@@ -66,12 +66,14 @@ def find_lattice(event_times: Floats) -> Lattice | None:
         if counts[on].sum() >= _MOST * counts.sum() and on.sum() >= 0.7 * len(distinct):
             origin = anchor - unit * np.floor(anchor / unit + _ON_LATTICE)
             shift = abs(origin) if abs(origin) < _ON_LATTICE * unit else 0.0
-            return Lattice(unit, 0.0 if shift else float(origin), float(2 * (off[on].max() * unit + shift)))
+            return TimeLattice(
+                unit, 0.0 if shift else float(origin), float(2 * (off[on].max() * unit + shift))
+            )
     return None
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
+class PredictedDistribution:
     """Equation (7): the sample's own distribution, mixed with a shifted error law for each other unit.
 
     ``medians`` are those of the units outside the sample, sorted, and ``sampled`` is ``n / N``. On a
@@ -79,13 +81,13 @@ class Prediction:
     ``assisted`` curve takes the place of the equation.
     """
 
-    sample: Steps
-    errors: Steps
+    sample: StepDistributions
+    errors: StepDistributions
     medians: Floats
     sampled: float
     resolution: float
-    lattice: Lattice | None = None
-    assisted: Steps | None = None
+    lattice: TimeLattice | None = None
+    assisted: StepDistributions | None = None
 
     def cdf(self, times: Floats) -> Floats:
         """Evaluate equation (7). What it puts before time zero is at time zero."""
@@ -165,13 +167,15 @@ def median_nodes(x: Floats, others: Floats, factor: bool, max_nodes: int) -> Flo
     return np.unique(np.concatenate(nodes))
 
 
-def median_curve(sample: Durations, nodes: Floats, bandwidth: tuple[float, float], top: float) -> MedianCurve:
+def median_curve(
+    sample: CensoredSample, nodes: Floats, bandwidth: tuple[float, float], top: float
+) -> MedianCurve:
     if not sample.event.any():
         return MedianCurve(np.zeros(1), sample.time[-1:])
     return MedianCurve(nodes, conditional_medians(sample, nodes, *bandwidth, top))
 
 
-def residuals(sample: Durations, curve: MedianCurve) -> tuple[Floats, Bools, Floats]:
+def residuals(sample: CensoredSample, curve: MedianCurve) -> tuple[Floats, Bools, Floats]:
     """Return the residuals in order, which are observed, and their weights. Those observed lead in a tie."""
     values = sample.time - curve.at(sample.x)
     order = np.lexsort((~sample.event, values + sample.resolution * ~sample.event))
@@ -179,8 +183,8 @@ def residuals(sample: Durations, curve: MedianCurve) -> tuple[Floats, Bools, Flo
 
 
 def predict(
-    sample: Durations, curve: MedianCurve, others: Floats, size: int, lattice: Lattice | None
-) -> Prediction:
+    sample: CensoredSample, curve: MedianCurve, others: Floats, size: int, lattice: TimeLattice | None
+) -> PredictedDistribution:
     """Assemble equation (7) for a population of ``size``, with ``others`` for the units to predict.
 
     A weighted sample is not like the units outside it, so then ``others`` is the whole population.
@@ -189,11 +193,11 @@ def predict(
     medians.sort()
     own = kaplan_meier(sample.time, sample.event, sample.weights)
     errors, share = kaplan_meier(*residuals(sample, curve)), len(sample.time) / size
-    model = Prediction(own, errors, medians, share, sample.resolution, lattice)
+    model = PredictedDistribution(own, errors, medians, share, sample.resolution, lattice)
     return model if sample.weights is None else replace(model, assisted=_assisted(model, sample, curve))
 
 
-def _assisted(model: Prediction, sample: Durations, curve: MedianCurve) -> Steps:
+def _assisted(model: PredictedDistribution, sample: CensoredSample, curve: MedianCurve) -> StepDistributions:
     """Add to the weighted Kaplan-Meier curve the population's prediction less the weighted sample's.
 
     This is section 8's model-assisted form. Any error of the model is in both predictions, and cancels.
@@ -207,18 +211,18 @@ def _assisted(model: Prediction, sample: Durations, curve: MedianCurve) -> Steps
     gaps = (in_population - shares[own[order].searchsorted(limits, side="right")]) @ model.errors.masses
     # Sorting mends the few places where the correction makes the curve fall.
     heights = np.sort((model.sample.cumulative + np.interp(knots, grid, gaps))[:-1].clip(0, 1))
-    return Steps(knots, np.append(heights, 1.0))
+    return StepDistributions(knots, np.append(heights, 1.0))
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A sample with its bandwidths. ``others`` holds the sorted values of the units to predict."""
 
-    sample: Durations
+    sample: CensoredSample
     others: Floats
     size: int
     bandwidth: tuple[float, float]
-    lattice: Lattice | None = None
+    lattice: TimeLattice | None = None
     max_nodes: int = _MAX_NODES
 
     @cached_property
@@ -232,7 +236,7 @@ class Fit:
         return median_curve(self.sample, nodes, self.bandwidth, self.top)
 
     @cached_property
-    def prediction(self) -> Prediction:
+    def prediction(self) -> PredictedDistribution:
         return predict(self.sample, self.curve, self.others, self.size, self.lattice)
 
 

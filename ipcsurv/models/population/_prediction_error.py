@@ -17,8 +17,8 @@ from ipcsurv.exceptions import VarianceError, VarianceWarning
 from ipcsurv.models.population._beran import SAME_PROBABILITY
 from ipcsurv.models.population._bootstrap import (
     GRID_POINTS,
+    BootstrapPlan,
     Draws,
-    Plan,
     choose_grid,
     draw_population,
     fitted_world,
@@ -53,7 +53,7 @@ def wants_bootstrap(variance: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Settings:
+class BootstrapSettings:
     """How many populations and samples to draw, and how."""
 
     n_populations: int
@@ -81,7 +81,7 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False)
-class Bootstrap:
+class PredictionBootstrap:
     """A fit's bootstrap. ``x`` and ``columns`` are the population's, as in ``World``."""
 
     fit: Fit
@@ -91,7 +91,7 @@ class Bootstrap:
     _kept: dict[Any, Draws] = field(default_factory=dict)
 
     def distribution(
-        self, times: Floats, settings: Settings | None, simultaneous: bool = False
+        self, times: Floats, settings: BootstrapSettings | None, simultaneous: bool = False
     ) -> pd.DataFrame:
         """Return a long table of both estimators. Without ``settings``, it holds only the estimates."""
         if settings is None:
@@ -112,7 +112,7 @@ class Bootstrap:
         low, high = (np.where((at < 0) | np.isinf(at), estimate, limit) for limit in (low, high))
         return _table("time", times, *(x[:, :-1] for x in (estimate, bias, variance, low, high)))
 
-    def quantiles(self, q: Floats, settings: Settings | None) -> pd.DataFrame:
+    def quantiles(self, q: Floats, settings: BootstrapSettings | None) -> pd.DataFrame:
         """Return the same for quantiles, whose limits invert the distribution's by Woodruff's method."""
         model = self.fit.prediction
         estimate = model.both_quantiles(q)
@@ -140,7 +140,7 @@ class Bootstrap:
         # A tail's skewed errors must not take the band past Bonferroni's.
         return np.clip(2 * special.ndtr(critical) - 1, self.level, 1 - (1 - self.level) / max(len(times), 1))
 
-    def _draws(self, settings: Settings) -> Draws:
+    def _draws(self, settings: BootstrapSettings) -> Draws:
         key = (settings.describe(), repr(settings.seed.entropy), settings.seed.spawn_key)
         draws = self._kept.pop(key, None) or self._draw(settings)
         self._kept[key] = draws
@@ -149,11 +149,11 @@ class Bootstrap:
         self._warn(settings, draws.n_deficient)
         return draws
 
-    def _draw(self, settings: Settings) -> Draws:
+    def _draw(self, settings: BootstrapSettings) -> Draws:
         remedy = "Ask for fewer populations or samples, or use variance=False."
         check_size("The list of bootstrap samples", settings.n_replicates, MAX_BOOTSTRAP_CURVES, remedy)
         world = fitted_world(self.fit, self.x, self.columns)
-        plan = Plan(world, choose_grid(world), settings.n_samples, settings.rule)
+        plan = BootstrapPlan(world, choose_grid(world), settings.n_samples, settings.rule)
         tasks = run_tasks(
             draw_population,
             plan,
@@ -165,7 +165,7 @@ class Bootstrap:
         truth, estimates, deficient = zip(*tasks, strict=True)
         return Draws(plan.grid, np.array(truth), np.array(estimates), sum(deficient), self.fit.lattice)
 
-    def _warn(self, settings: Settings, n_deficient: int) -> None:
+    def _warn(self, settings: BootstrapSettings, n_deficient: int) -> None:
         if (n_events := int(self.fit.sample.event.sum())) < _FEW_EVENTS:
             warn(
                 f"The bootstrap draws its errors from only {count(n_events, 'event')}, so its standard "

@@ -13,7 +13,7 @@ from ipcsurv.inference import check_table_size, crossed, keyed
 from ipcsurv.models.population._auxiliary import Auxiliary, warn_if_far
 from ipcsurv.models.population._beran import (
     SAME_PROBABILITY,
-    Durations,
+    CensoredSample,
     conditional_cdf,
     conditional_medians,
     lacks_median,
@@ -29,7 +29,7 @@ _PLOT_POINTS = 200
 Conditional = tuple[float, WindowVariance | None] | None
 
 
-def read_times(times: Any, sample: Durations) -> Floats:
+def read_times(times: Any, sample: CensoredSample) -> Floats:
     """Return the times given, or else the sample's event times."""
     times = np.unique(sample.time[sample.event]) if times is None else check_points("times", times)
     check_table_size(2 * len(times))
@@ -53,7 +53,7 @@ def plot_times(fit: Fit) -> Floats:
     return np.union1d(times, steps[steps <= end]) if len(steps) <= _PLOT_POINTS else times
 
 
-def read_shares(q: Any, sample: Durations) -> Floats:
+def read_shares(q: Any, sample: CensoredSample) -> Floats:
     """Return the shares whose quantiles are wanted."""
     shares = check_shares(q)
     reached = 1 - unobserved_tail(sample)
@@ -65,7 +65,7 @@ def read_shares(q: Any, sample: Durations) -> Floats:
     return shares
 
 
-def read_points(x: Any, sample: Durations, variable: Auxiliary, default: int) -> Floats:
+def read_points(x: Any, sample: CensoredSample, variable: Auxiliary, default: int) -> Floats:
     """Return the values given, NaN where missing, or else every level or ``default`` across the range."""
     if x is None:
         return np.unique(sample.x if sample.factor else np.linspace(sample.x.min(), sample.x.max(), default))

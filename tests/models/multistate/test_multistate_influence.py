@@ -11,7 +11,7 @@ from scipy import linalg
 import ipcsurv as ip
 from ipcsurv.exceptions import FormulaError, InputError
 from ipcsurv.models.multistate import _chain_influence, _cox_path
-from ipcsurv.models.multistate._chain import Chain, exponential_slopes, exponentials
+from ipcsurv.models.multistate._chain import Recurrence, exponential_slopes, exponentials
 from ipcsurv.variance import Replicate
 from tests.fixtures.multistate.cases import EXITS, HISTORIES
 from tests.models import small_panel as panel
@@ -196,7 +196,7 @@ def test_a_move_has_the_model_based_baseline_of_its_own_cox_fit():
 def test_a_chain_is_its_loop(length):
     rng = np.random.default_rng(length)
     steps, inputs = rng.normal(size=(length, 3, 3)), rng.normal(size=(length, 2, 3))
-    chain, value = Chain(steps), np.zeros((2, 3))
+    chain, value = Recurrence(steps), np.zeros((2, 3))
     assert_allclose(chain.run(inputs), [value := value @ t + u for t, u in zip(steps, inputs, strict=True)])
     others = rng.normal(size=inputs.shape)
     assert_allclose(np.vdot(chain.run(inputs), others), np.vdot(inputs, chain.run_back(others)))

@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 from ipcsurv.models.parametric._error_laws import Extreme, Gaussian, Logistic
 from ipcsurv.models.parametric._location_scale import LocationScaleLikelihood
-from ipcsurv.models.parametric._location_scale_rows import CensoredRows, Times
+from ipcsurv.models.parametric._location_scale_rows import CensoredRows, ScaledTimes
 
 LAWS = [(Extreme(), stats.gumbel_l), (Gaussian(), stats.norm), (Logistic(), stats.logistic)]
 each_law = pytest.mark.parametrize(("law", "known"), LAWS, ids=["extreme", "gaussian", "logistic"])
@@ -16,12 +16,16 @@ def mixed_times(rng, n):
     y, kind = rng.normal(size=n), np.arange(n) % 6
     right = y + np.choose(kind, [0.0, np.inf, 0.0, rng.uniform(0.1, 2, n), 1e-3, np.inf])
     left = np.where((kind == 2) | (kind == 5), -np.inf, y)
-    return Times(left, right, right - left, np.where(rng.random(n) < 0.5, left - rng.random(n), -np.inf))
+    return ScaledTimes(
+        left, right, right - left, np.where(rng.random(n) < 0.5, left - rng.random(n), -np.inf)
+    )
 
 
 def terms(law, left, right, width=None, entry=-np.inf):
     width = right - left if width is None else width
-    rows = CensoredRows.of(Times(*(np.array([value], dtype=float) for value in (left, right, width, entry))))
+    rows = CensoredRows.of(
+        ScaledTimes(*(np.array([value], dtype=float) for value in (left, right, width, entry)))
+    )
     with np.errstate(all="ignore"):
         return rows.derivatives(law, np.zeros(1), np.zeros(1))[:, 0]
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from ipcsurv.models.population._beran import Durations, Steps
+from ipcsurv.models.population._beran import CensoredSample, StepDistributions
 from ipcsurv.models.population._beran_bandwidths import _RESIDUAL_MULTIPLES, distribution_bandwidth, spread
 from ipcsurv.models.population._bootstrap import SmoothLaw, _outside, fitted_world
 from ipcsurv.models.population._limits import beta_limits, effective_size
@@ -19,18 +19,20 @@ def test_the_limits_are_jeffreys():
 def test_the_gain_over_the_sample_fades_in_the_tails():
     time, share = np.arange(1.0, 21), np.array([0.5, 0.5, 0.9, 0])
     mse = share * (1 - share) / [100, 10, 100, 1]
-    found = effective_size(share, mse, np.full(4, 6.0), Durations.ordered(time, time > 0, time), 100)
+    found = effective_size(share, mse, np.full(4, 6.0), CensoredSample.ordered(time, time > 0, time), 100)
     assert_allclose(found, [100, 10, 25 * 4**0.36, 15 / 0.8])
 
 
 def test_draws_follow_the_smoothed_curve():
-    law = SmoothLaw(Steps(np.array([0.0, 1, 5]), np.array([0.2, 0.7, 1])), 1.5)
+    law = SmoothLaw(StepDistributions(np.array([0.0, 1, 5]), np.array([0.2, 0.7, 1])), 1.5)
     draws = law.draw(np.random.default_rng(0), 20_000)
     assert stats.kstest(draws, lambda values: law.steps.smooth_cdf(values, 1.5)).pvalue > 0.01
 
 
 def test_censoring_is_the_reverse_kaplan_meier_with_its_remainder_never_censored():
-    sample = Durations.ordered(np.array([1.0, 2, 2, 3, 4]), np.array([0, 1, 0, 1, 1], bool), np.arange(5.0))
+    sample = CensoredSample.ordered(
+        np.array([1.0, 2, 2, 3, 4]), np.array([0, 1, 0, 1, 1], bool), np.arange(5.0)
+    )
     steps = fitted_world(Fit(sample, np.empty(0), 5, (1, 9)), sample.x).censoring.steps
     assert_allclose(steps.cdf(np.array([1, 2, 1e300])), [1 / 5, 1 - 4 / 5 * 2 / 3, 1 - 4 / 5 * 2 / 3])
 

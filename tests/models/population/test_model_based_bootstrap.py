@@ -107,7 +107,7 @@ def test_the_bandwidth_rule_touches_only_the_model():
 
 
 def test_estimates_alone_run_no_bootstrap(monkeypatch):
-    monkeypatch.delattr("ipcsurv.models.population._prediction_error.Bootstrap._draws")
+    monkeypatch.delattr("ipcsurv.models.population._prediction_error.PredictionBootstrap._draws")
     model = fit(simulate(0)[0])
     for report in (model.cdf, model.quantile, model.conditional_median, model.conditional_cdf):
         table = report(variance=False)
@@ -168,7 +168,7 @@ def test_the_plot_has_both_curves_and_their_bands(model):
 def test_one_bootstrap_serves_every_report(monkeypatch):
     model = fit(simulate(0)[0], **SMALL)
     model.cdf(15)
-    monkeypatch.delattr("ipcsurv.models.population._prediction_error.Bootstrap._draw")
+    monkeypatch.delattr("ipcsurv.models.population._prediction_error.PredictionBootstrap._draw")
     for report in (
         model.cdf,
         model.median,
