@@ -78,10 +78,8 @@ class SavedFit:
         self.warnings_ = list(summary.warnings)
         vars(self).update(attributes)
         if record is not None and (found := record.coefficients) is not None:
-            self.coef_, self.se_ = (
-                found.table["estimate"].rename("coef"),
-                found.table["std_error"].rename("se"),
-            )
+            self.coef_ = found.table["estimate"].rename("coef")
+            self.se_ = found.table["std_error"].rename("se")
             self.cov_ = found.covariance.copy()
 
     def __repr__(self) -> str:

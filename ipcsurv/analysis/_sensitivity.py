@@ -231,12 +231,10 @@ class Sensitivity:
             ratio: part.drop(columns="odds_ratio").reset_index(drop=True)
             for ratio, part in table.groupby("odds_ratio")
         }
-        self._analysis, self._report, self._summary, self._labels = (
-            None,
-            None,
-            summary,
-            summary._page.labels,
-        )
+        self._analysis = None
+        self._report = None
+        self._summary = summary
+        self._labels = summary._page.labels
         self._outcome, self._ratios = outcome, np.array(list(self._tables))
         self.table, self.warnings_ = table, list(summary.warnings)
         return self

@@ -54,10 +54,8 @@ def ageing_survey(random_state: Seed = 0, *, n: int = 6000, complete: bool = Fal
     (6000, 31)
     """
     check_option("complete", complete, (False, True))
-    n, rng = (
-        check_count("n", n, low=_PSUS, high=5_000_000),
-        np.random.default_rng(seed_sequence(random_state)),
-    )
+    n = check_count("n", n, low=_PSUS, high=5_000_000)
+    rng = np.random.default_rng(seed_sequence(random_state))
     psu = np.arange(n) * _PSUS // n
     region = psu * _REGIONS // _PSUS
     male = rng.random(n) < 0.46

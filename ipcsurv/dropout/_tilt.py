@@ -40,10 +40,8 @@ def outcome_by_wave(state: DropoutState, rows: pd.DataFrame, outcome: Any, conte
     """Total an outcome of the analysis rows for each row of the follow-up. Only stayers' totals are kept."""
     if not isinstance(outcome, str):
         raise InputError(f"outcome must be a column or an R expression, such as 'event', not {outcome!r}.")
-    table, cells = (
-        state.process.follow_up,
-        place_rows(state.table, rows, np.ones(len(rows), dtype=bool)).cells,
-    )
+    table = state.process.follow_up
+    cells = place_rows(state.table, rows, np.ones(len(rows), dtype=bool)).cells
     counted = np.zeros(state.process.n_cells, dtype=bool)
     for fit in state.fits:
         counted[SHARED + fit.block.rows] = ~table.lost[fit.block.rows]

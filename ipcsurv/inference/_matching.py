@@ -79,10 +79,8 @@ def check_sampling_weights(
     state: DropoutState, table: pd.DataFrame, weights: Floats, used: Bools, given: Any, design: Design | None
 ) -> None:
     """Warn if the sampling weights allow for dropout already, as an agency's longitudinal weights do."""
-    follow_up, own = (
-        state.table.follow_up,
-        state.table.with_columns([given] if isinstance(given, str) else []),
-    )
+    follow_up = state.table.follow_up
+    own = state.table.with_columns([given] if isinstance(given, str) else [])
     changes, by_person = False, None
     if given is not None and (id := state.table.keys[0]) in table:
         changes = _changes_within(table[id][used], weights[used])

@@ -103,11 +103,9 @@ def _stays(
     closes[risk.event_rows] = True
     last = np.flatnonzero(closes)
     table = np.zeros((len(last), 3 + len(jumps)))
-    table[:, 0], table[:, 1], table[:, 2] = (
-        risk.enter[np.append(0, last[:-1] + 1)],
-        risk.leave[last],
-        rate[last],
-    )
+    table[:, 0] = risk.enter[np.append(0, last[:-1] + 1)]
+    table[:, 1] = risk.leave[last]
+    table[:, 2] = rate[last]
     table[np.cumsum(closes)[risk.event_rows] - 1, 3:] = np.transpose(jumps)
     return table, [Squares(term.codes[last], term.coefficients) for term in terms]
 
@@ -167,10 +165,8 @@ class _Points:
         opens = np.diff(self.slot, prepend=-1) != 0
         opens[self.ends[:-1] + 1] = True
         first = np.flatnonzero(opens)
-        jumps, values = (
-            [np.add.reduceat(jump, first) for jump in self.jumps],
-            np.zeros((len(pairs), len(opens))),
-        )
+        jumps = [np.add.reduceat(jump, first) for jump in self.jumps]
+        values = np.zeros((len(pairs), len(opens)))
         rated = [self.before[first] * drift[self.slot[first]] for drift in drifts]
         values[:, first] = [jumps[a] * (jumps[b] - rated[b]) - jumps[b] * rated[a] for a, b in pairs]
         return list(values * self.coefficient)

@@ -141,10 +141,8 @@ class CoxPoint:
         ended = weights[rows]
         events = sum_by(model.risk.event_slots, ended, len(model.risk.times))
         self.hazards = hazards = model.hazards(linear_predictor, weights, events)
-        self.risk, self.moments = (
-            hazards.risk,
-            model.ties.moments(events, hazards.per_risk, hazards.inflation),
-        )
+        self.risk = hazards.risk
+        self.moments = model.ties.moments(events, hazards.per_risk, hazards.inflation)
         self.loglik = float(np.einsum("i,i", ended, linear_predictor[rows])) + self.moments.loglik
 
     def with_columns(self, x: Floats) -> "CoxPoint":

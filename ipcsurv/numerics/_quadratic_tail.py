@@ -20,11 +20,9 @@ def quadratic_tail(value: float, scales: Floats, df: float) -> float:
         return 1.0
     lowest = -len(scales) / value
     if np.isfinite(df):
-        lowest, scales, counts = (
-            -(1 - 1e-15) * df / 2 / value,
-            np.append(scales, -value / df),
-            np.append(counts, df),
-        )
+        lowest = -(1 - 1e-15) * df / 2 / value
+        scales = np.append(scales, -value / df)
+        counts = np.append(counts, df)
         value = 0.0
 
     def cumulant(order: int, at: float) -> float:

@@ -50,12 +50,10 @@ def state_moves(
     if mortal:
         names = [*map(level_label, names), *[DEAD] * (DEAD not in names), ALIVE]
         ends = _endings(timing, person[final], wave[final], reported, death_time, traced_until)
-        stop[final], closing[final], dated[final], share_lost = (
-            ends.stop,
-            ends.wave,
-            ends.dated,
-            ends.share_lost,
-        )
+        stop[final] = ends.stop
+        closing[final] = ends.wave
+        dated[final] = ends.dated
+        share_lost = ends.share_lost
         target[final] = np.where(ends.dead, names.index(DEAD), len(names) - 1)
         kept[final] = ends.stop > start[final]
     own = {

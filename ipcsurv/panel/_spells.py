@@ -116,12 +116,10 @@ def check_spells(
     ids = None if id is None else frame[id]
     if ids is not None:
         require_complete(ids, "id")
-    person, begin, end, inexact = (
-        schedule.rows_for(ids, len(frame)),
-        columns.begin,
-        columns.end,
-        columns.inexact,
-    )
+    person = schedule.rows_for(ids, len(frame))
+    begin = columns.begin
+    end = columns.end
+    inexact = columns.inexact
     ongoing = ongoing_spells(frame, begin, end, written, inexact.ongoing) if inexact.ongoing else None
     notes: list[str] = []
     if inexact.unknown_month is not None:
@@ -137,10 +135,8 @@ def check_spells(
         # An ongoing spell needs no beginning, so it may lack half of one.
         partial = ongoing & written.missing.blank_frame(begin_columns).isna().any(axis=1).to_numpy()
         begin_columns = begin_columns.mask(np.column_stack([partial, partial]))
-    begins, ends = (
-        written.column(begin_columns, begin, "begin", "the spells"),
-        written.column(frame, end, "end", "the spells"),
-    )
+    begins = written.column(begin_columns, begin, "begin", "the spells")
+    ends = written.column(frame, end, "end", "the spells")
     first, last = clock.read(begins, "begin"), clock.read(ends, "end")
     if ongoing is not None:
         first = _from_entry(first, last, ongoing, ids, np.fmin.reduce(schedule.times, axis=1)[person])

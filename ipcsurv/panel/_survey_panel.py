@@ -211,10 +211,8 @@ class SurveyPanel:
         options = Options(
             time, responded, out_of_scope, not_fielded, returners, recall, last_wave, unit, fixed, context
         )
-        identity, naming = (
-            Identity.of(frame, id),
-            Naming.of(pattern, names, options.anchors(), options.names()),
-        )
+        identity = Identity.of(frame, id)
+        naming = Naming.of(pattern, names, options.anchors(), options.names())
         # Which variables the file has is not known until its waves are in order.
         written = TimeCoding.of(
             Missing.of(missing, missing if isinstance(missing, Mapping) else ()), time_format, time
@@ -499,10 +497,8 @@ class SurveyPanel:
             What :func:`split_spells` gives, and the panel's columns. One that varies holds its value at the
             latest interview before the row.
         """
-        frame, inexact = (
-            as_frame(spells, "spells"),
-            Inexact(unknown_month, same_period, random_state, ongoing),
-        )
+        frame = as_frame(spells, "spells")
+        inexact = Inexact(unknown_month, same_period, random_state, ongoing)
         given = SpellColumns(begin, end, event, censored, origin, inexact)
         tables = self._tables.for_spells(frame, given, unit)
         split = tables.split(frame, given, missing, tables.listed(frame, columns))

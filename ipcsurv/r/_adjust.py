@@ -129,10 +129,8 @@ def calibrate(
     refused = {"rrz": "Fit the chances with a logistic regression, and give them to twophase() as probs."}
     method = choose("calfun", calfun, ("linear", "raking", "logit"), refused)
     distance = _distance(check_design(design), method, bounds, bounds_const)
-    wanted, groups = (
-        constraints(design, formula, population),
-        _groups(design, aggregate_stage, aggregate_index),
-    )
+    wanted = constraints(design, formula, population)
+    groups = _groups(design, aggregate_stage, aggregate_index)
     if variance is not None:
         distance = replace(distance, spread=_spread(design, variance, wanted.matrix))
     for values in () if groups is None else (distance.low, distance.high, distance.spread):

@@ -267,10 +267,8 @@ def _pairs_of_means(fit: Any) -> Pairs:
 
 
 def _table(rows: _Rows) -> pd.DataFrame:
-    estimate, std_error = (
-        Concordance(rows.pairs, rows.weights).estimate,
-        np.array([np.linalg.norm(rows.dfbeta())]),
-    )
+    estimate = Concordance(rows.pairs, rows.weights).estimate
+    std_error = np.array([np.linalg.norm(rows.dfbeta())])
     low, high = limits(estimate, critical_value(0.95, np.inf) * std_error, "logit")
     return pd.DataFrame({"estimate": estimate, "std_error": std_error, "conf_low": low, "conf_high": high})
 

@@ -139,10 +139,8 @@ def svycontrast(stat: Any, contrasts: Any, add: bool = False, *, context: Contex
     """
     check_flags(add=add)
     table = estimates_of(stat, "std_error")
-    names, (estimates, std_errors) = (
-        list(map(str, table.index)),
-        table[["estimate", "std_error"]].to_numpy().T,
-    )
+    names = list(map(str, table.index))
+    estimates, std_errors = table[["estimate", "std_error"]].to_numpy().T
     items = list(contrasts.values()) if isinstance(contrasts, Mapping) else contrasts
     if isinstance(items, str) or not np.iterable(items) or all(isinstance(item, Real) for item in items):
         pairs = [("contrast", contrasts)]
@@ -151,10 +149,8 @@ def svycontrast(stat: Any, contrasts: Any, add: bool = False, *, context: Contex
     else:
         pairs = [(item if isinstance(item, str) else f"contrast{k}", item) for k, item in enumerate(items, 1)]
     pairs = [(name, {name: 1}) for name in names if add] + pairs
-    labels, functions = (
-        pd.Index(label for label, _ in pairs),
-        [_Contrast(c, names, context) for _, c in pairs],
-    )
+    labels = pd.Index(label for label, _ in pairs)
+    functions = [_Contrast(c, names, context) for _, c in pairs]
     if not labels.is_unique:
         raise InputError(f"Two rows would be named {few(labels[labels.duplicated()])}. Give other labels.")
     if found := _replicated(table):
@@ -225,11 +221,9 @@ def withReplicates(
         scale = design.weights[design._roster.counted].sum() if scale_weights else 1.0
         function = partial(_of_weights, theta, scale, context, options)
         result = with_replicates(function, design=design, df=np.inf)
-        names, state, statistic = (
-            result.table["term"],
-            result._covariances.state,
-            result._covariances.statistic,
-        )
+        names = result.table["term"]
+        state = result._covariances.state
+        statistic = result._covariances.statistic
         return _from_replicates(names, state, statistic, return_replicates)  # type: ignore[arg-type]
     found = _replicated(design) if isinstance(design, pd.DataFrame) and not scale_weights else None
     if found is None:

@@ -273,10 +273,8 @@ def _find_terms(model: Regression, wanted: Any) -> list[str]:
 def residual_df(model: Regression) -> float:
     """Return the degrees of freedom that R leaves for testing a fit's terms."""
     sample = model._state.sample
-    design, n_coefficients = (
-        sample.design,
-        len(model._covariates.spec.names if isinstance(model, AFT) else model.coef_),
-    )
+    design = sample.design
+    n_coefficients = len(model._covariates.spec.names if isinstance(model, AFT) else model.coef_)
     if isinstance(model, GLM):
         n_coefficients = int(model._estimable.sum())
         if design is not None and model._fitted.family == "ordinal":

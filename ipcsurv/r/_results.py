@@ -165,11 +165,9 @@ def confint(
 def _with_other_limits(table: pd.DataFrame, level: float | None, df: float | None) -> pd.DataFrame:
     """Make the limits again on their own scale, if they follow from the standard errors."""
     result, (estimate, std_error, *own) = Result.of(table), table[list(RESULT_COLUMNS)].to_numpy().T
-    scales, levels, dfs = (
-        result.by_row("scale", ""),
-        result.by_row("level", np.nan),
-        result.by_row("df", np.nan),
-    )
+    scales = result.by_row("scale", "")
+    levels = result.by_row("level", np.nan)
+    dfs = result.by_row("df", np.nan)
 
     def ends(level: Any, df: Any) -> Floats:
         margin = Uncertainty(std_error, np.broadcast_to(df, len(table)), level).critical * std_error

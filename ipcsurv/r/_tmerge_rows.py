@@ -55,10 +55,8 @@ class MergedRows:
         person, times = update.person, update.times
         opened = Timeline.of(self.person, self.start).latest(person, times)
         closed = Timeline.of(self.person, self.stop).latest(person, times)
-        opens, closes = (
-            (opened >= 0) & (self.start[opened] == times),
-            (closed >= 0) & (self.stop[closed] == times),
-        )
+        opens = (opened >= 0) & (self.start[opened] == times)
+        closes = (closed >= 0) & (self.stop[closed] == times)
         between = (opened >= 0) & (opened == closed) & ~closes
         final = np.append(np.diff(self.person) != 0, True)[closed]
         marks = {

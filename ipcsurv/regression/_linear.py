@@ -187,10 +187,8 @@ def _terms_of(
 ) -> pd.DataFrame:
     regression = wald.regression
     new, terms = covariates.spec.transform(table, need_strata=False), regression.estimable_terms
-    matrix, places = (
-        covariates.placed(new.matrix - centre, regression.estimable),
-        np.cumsum(regression.estimable) - 1,
-    )
+    matrix = covariates.placed(new.matrix - centre, regression.estimable)
+    places = np.cumsum(regression.estimable) - 1
     columns, owner = places[[j for own in terms.values() for j in own]], np.arange(len(terms))
     owner = np.repeat(owner, [len(own) for own in terms.values()]).astype(np.intp)
     rows, entries = np.nonzero(values := matrix[:, columns])

@@ -138,10 +138,8 @@ class Checks:
         basis, on_grid = (np.vander(2 * (v - g.min()) / np.ptp(g) - 1, degree + 1) for v in (by_slot, grid))
         effect = diagnostics.SmoothedEffect(fit, combination @ fit.transform, basis, on_grid)
         table = self.state.estimates(pd.DataFrame({"time": grid}), effect, "linear", engine)
-        smooth, shown = (
-            Curve.of(label or "Smoothed effect", table),
-            residuals @ combination if points else None,
-        )
+        smooth = Curve.of(label or "Smoothed effect", table)
+        shown = residuals @ combination if points else None
         return _draw(ax, ylabel, times, g, shown, smooth, float(combination @ fit.estimate))
 
     def _effect(self, term: str | None) -> tuple[str, Floats]:

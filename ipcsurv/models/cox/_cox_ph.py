@@ -111,11 +111,9 @@ class CoxPH(PartialLikelihoodRegression):
         self._cox = cox = fit_cox(frame, response, self._sample, self._fitted, self._engine == _FACE_VALUE)
         self._keep_formula(frame, np.arange(len(frame.names)))
         self._store(cox.coefficients, frame.names, cox.scale.estimable, frame.terms, cox.null_loglik)
-        self.loglik_, self.penalties_, self.frailties_ = (
-            cox.coefficients.point.loglik,
-            cox.penalties,
-            cox.frailties,
-        )
+        self.loglik_ = cox.coefficients.point.loglik
+        self.penalties_ = cox.penalties
+        self.frailties_ = cox.frailties
 
     @property
     def marginal_loglik_(self) -> float | None:

@@ -109,10 +109,8 @@ class CoxFit:
         self.require_fixed_covariates("curves")
         check_option("method", method, METHODS)
         x, offset, strata = profiles
-        slots, followed = (
-            self.risk.locate(strata[rows], times),
-            extend | self.risk.followed(strata[rows], times),
-        )
+        slots = self.risk.locate(strata[rows], times)
+        followed = extend | self.risk.followed(strata[rows], times)
         return CoxCurve(
             self.coefficients, x, offset, rows, slots, followed, method=method, survival=survival, ties=ties
         )

@@ -165,13 +165,11 @@ class Frailties:
 
     def equation(self) -> tuple[Floats, Floats, float]:
         """Return the derivatives of that equation in the log weights, the values and the log strength."""
-        prior, plain, values, events, nu = (
-            self.prior,
-            self.plain,
-            self.values,
-            self.events,
-            self.prior.strength,
-        )
+        prior = self.prior
+        plain = self.plain
+        values = self.values
+        events = self.events
+        nu = self.prior.strength
 
         def slope(moved: Callable[[float], Floats]) -> Floats:
             return (moved(1e-4) - moved(-1e-4)) / 2e-4

@@ -110,11 +110,9 @@ class ScoreEquations:
     def __call__(self, parameters: Floats, which: Ints | None = None) -> Floats:
         weights, events, observed = self._weights, self.events, self._observed
         if which is not None and len(which) < len(observed):
-            weights, events, observed = (
-                weights.take(which, axis=1),
-                events.take(which, axis=1),
-                observed[which],
-            )
+            weights = weights.take(which, axis=1)
+            events = events.take(which, axis=1)
+            observed = observed[which]
         hazards = self._model.hazards(self._model.linear_predictor(parameters), weights, events)
         return observed - self._model.column_totals(hazards.expected())
 

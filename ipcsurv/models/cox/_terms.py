@@ -67,10 +67,8 @@ class TimeTransform:
                 "It must be a function of one x and one t. Write any centre or scale as a number."
             )
         some = np.linspace(0, 1, 24)
-        row, column = (
-            np.quantile(x, some, method="nearest")[None],
-            np.quantile(t, some[::2], method="nearest")[:, None],
-        )
+        row = np.quantile(x, some, method="nearest")[None]
+        column = np.quantile(t, some[::2], method="nearest")[:, None]
         try:
             return replace(self, broadcasts=np.array_equal(self._evaluate(row, column), self(row, column)))
         except Exception:  # it was written for two vectors, in whatever way

@@ -177,10 +177,8 @@ class CumulativeIncidence(Curves):
         if cause is not None:
             check_option("cause", cause := find_level(cause, self._curves.causes), self._curves.causes)
         shown, counts = self._curves.causes if cause is None else [cause], self._counts()
-        lines, tables = (
-            self._lines(shown=shown, label=label, labels=labels, colors=colors),
-            counts.beneath(risk_table),
-        )
+        lines = self._lines(shown=shown, label=label, labels=labels, colors=colors)
+        tables = counts.beneath(risk_table)
         names = [f"Gray's test, {each}:" if len(shown) > 1 else "Gray's test" for each in shown]
         tests = [self.gray_test(each, variance=variance) for each in shown] if p_value else []
         curves = lines.cut(self.incidence(band=band, variance=variance if conf_int else False), 0.0)

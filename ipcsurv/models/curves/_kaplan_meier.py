@@ -362,10 +362,8 @@ class KaplanMeier(Curves):
         variance: Variance | None = None,
     ) -> "Axes":
         """Plot the smoothed rate of :meth:`hazard`, and return the axes. The rest is as in :meth:`plot`."""
-        lines, tables = (
-            self._lines(label=label, labels=labels, colors=colors),
-            self._counts().beneath(risk_table),
-        )
+        lines = self._lines(label=label, labels=labels, colors=colors)
+        tables = self._counts().beneath(risk_table)
         table = self.hazard(times, bandwidth=bandwidth, band=band, variance=variance if conf_int else False)
         options = {"ylabel": "Hazard rate", "bands": conf_int, "steps": False, "probability": False}
         ax = lines.draw(lines.smooth(table), ax, tables, **options)

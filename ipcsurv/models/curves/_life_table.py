@@ -48,10 +48,8 @@ class Intervals:
         (entered, missed), (left, lasted) = place(start), place(response.stop)
         entered[start <= 0] = 0
         ended = (response.status > 0) & (left <= n)
-        times, bounds = (
-            np.tile(np.append(-np.inf, edges[1:]), curves.groups.n),
-            np.arange(curves.groups.n + 1),
-        )
+        times = np.tile(np.append(-np.inf, edges[1:]), curves.groups.n)
+        bounds = np.arange(curves.groups.n + 1)
 
         def risk(enter: Ints, leave: Ints) -> RiskSets:
             enter, leave = (opening + np.minimum(each, n) for each in (enter, leave))

@@ -23,10 +23,8 @@ def covariance_table(
 ) -> pd.DataFrame:
     """Return the covariance matrix of a report, labelled by its keys."""
     check_size("The covariance matrix", len(keys) ** 2, MAX_COVARIANCES, "Ask for fewer times.")
-    matrix, unknown = (
-        state.resolve(variance).covariance(statistic, state.sample),
-        np.isnan(statistic.estimate),
-    )
+    matrix = state.resolve(variance).covariance(statistic, state.sample)
+    unknown = np.isnan(statistic.estimate)
     return pd.DataFrame(np.where(unknown[:, None] | unknown, np.nan, matrix), as_index(keys), as_index(keys))
 
 

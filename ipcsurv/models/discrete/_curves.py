@@ -90,10 +90,8 @@ class PeriodCurves(OfCoefficients):
 
     def _by_level(self, some: Ints) -> sparse.csr_array:
         """Return the derivatives of some estimates in the cells' levels."""
-        terms, estimate = (
-            self._terms(self._coefficients.parameters, self._levels.values, some, True),
-            self.estimate[some],
-        )
+        terms = self._terms(self._coefficients.parameters, self._levels.values, some, True)
+        estimate = self.estimate[some]
         outer = {"survival": -estimate, "ending": 1 - estimate, "expected": 0 * estimate + 1}[self._kind]
         terms.data = np.nan_to_num(terms.data * outer.repeat(np.diff(terms.indptr)), copy=False)
         return terms

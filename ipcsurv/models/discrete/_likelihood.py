@@ -62,10 +62,8 @@ class FreeLevels(DiscreteLikelihood):
     def evaluate(self, parameters: Floats, weights: Floats) -> DiscretePoint:
         periods = self.periods
         state = periods.state(parameters, np.zeros(periods.n_cells), weights)
-        events, survivors = (
-            periods.over_events(state.ended),
-            periods.over_survivors(state.weights * state.risk),
-        )
+        events = periods.over_events(state.ended)
+        survivors = periods.over_survivors(state.weights * state.risk)
         finite = (events > 0) & (survivors > 0)
         state = state._replace(ended=state.ended * finite[periods.event_cells])
         # The start is exact if all in the cell have the same risk.
@@ -85,10 +83,8 @@ class FreeLevels(DiscreteLikelihood):
 
     def _point(self, state: State, limits: Floats, expected: bool) -> DiscretePoint:
         sums = self.periods.sums(state, expected)
-        step, means = (
-            divide(sums.cell_score, sums.cell_information),
-            divide(sums.cross, sums.cell_information[:, None]),
-        )
+        step = divide(sums.cell_score, sums.cell_information)
+        means = divide(sums.cross, sums.cell_information[:, None])
         baseline = state.baseline * np.exp(np.clip(step, -1.0, 1.0))
         return DiscretePoint(
             loglik=sums.loglik + float(step @ sums.cell_score) / 2,

@@ -51,12 +51,10 @@ class Accrued(OfCoefficients):
     def __init__(
         self, coefficients: Coefficients, curves: Any, signs: sparse.csc_array, survival: bool
     ) -> None:
-        self._coefficients, self._curves, self._signs, self._is_survival = (
-            coefficients,
-            curves,
-            signs,
-            survival,
-        )
+        self._coefficients = coefficients
+        self._curves = curves
+        self._signs = signs
+        self._is_survival = survival
         self.estimate = self._value(curves.estimate)
 
     def _value(self, curves: Floats) -> Floats:

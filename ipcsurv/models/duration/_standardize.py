@@ -91,10 +91,8 @@ def _averaging(
 
 
 def _scenario(fit: DurationModel, matrix: Floats, change: Change) -> Scenario:
-    offset, placed = (
-        0.0 if change.offset is None else change.offset,
-        change.placed(fit._positions, fit._estimable),
-    )
+    offset = 0.0 if change.offset is None else change.offset
+    placed = change.placed(fit._positions, fit._estimable)
     strata = np.broadcast_to(np.intp(0), len(matrix)) if change.strata is None else change.strata
     return Scenario(Predictors(matrix, offset, change=placed), strata)
 

@@ -213,10 +213,8 @@ class BivariateDensity(Density):
             horizon, and where the first time has no density.
         """
         self._check_fitted()
-        starts, given = (
-            check_points("first_at", first_at),
-            None if times is None else check_points("times", times),
-        )
+        starts = check_points("first_at", first_at)
+        given = None if times is None else check_points("times", times)
         check_table_size(
             len(self._groups.fits) * len(starts) * (_TABLE_POINTS if given is None else len(given))
         )

@@ -223,10 +223,8 @@ class Density(DurationEstimator):
         label: str | None,
         variance: Variance | None,
     ) -> "Axes":
-        table, is_density = (
-            self._curve(kind, None, None, variance if conf_int else False, band),
-            kind == "density",
-        )
+        table = self._curve(kind, None, None, variance if conf_int else False, band)
+        is_density = kind == "density"
         groups = self._groups.labels if self._groups.keys.shape[1] else [""]
         names = product(
             ["" if label is None else str(label)], groups, self._groups.times if self._n_times > 1 else [""]

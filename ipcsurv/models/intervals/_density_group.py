@@ -97,10 +97,8 @@ class GroupFit:
         if self.n_rectangles < len(self.codes):
             folded = sum_by(self.codes, folded, self.n_rectangles)
         result, states = np.full((size, weights.shape[1]), np.nan), self._states(folded)
-        worked, step = (
-            [b for b, state in states.items() if state is not None],
-            _READ_VALUES // self.em.n_cells + 1,
-        )
+        worked = [b for b, state in states.items() if state is not None]
+        step = _READ_VALUES // self.em.n_cells + 1
         for part in (worked[i : i + step] for i in range(0, len(worked), step)):
             result[:, part] = read(replace(self.density, state=np.column_stack([states[b] for b in part])))
         return result

@@ -134,11 +134,9 @@ def plot_against_kappa(curves: Sequence[Curve], ax: "Axes | None", level: float)
 
 def plot_likelihood_profile(table: pd.DataFrame, ax: "Axes | None", label: str | None) -> "Axes":
     """Draw a sorted profile. Long-term triggering has no place on the axis, and is a dashed level."""
-    kappa, height, error = (
-        table["kappa"].to_numpy(),
-        -table["shortfall"].to_numpy(),
-        table["shortfall_se"].to_numpy(),
-    )
+    kappa = table["kappa"].to_numpy()
+    height = -table["shortfall"].to_numpy()
+    error = table["shortfall_se"].to_numpy()
     finite = np.isfinite(kappa)
     curve = Curve(label or "", *(x[finite] for x in (kappa, height, height - 2 * error, height + 2 * error)))
     ax = plot_curves(

@@ -324,10 +324,8 @@ class Turnbull(DurationEstimator):
 
     def _bands(self, variance: Variance | None, band: str = "pointwise") -> list[Band]:
         engine, groups = self._resolve(variance), self._groups
-        statistic, key = (
-            SurvivalAtBorders(groups.curves),
-            engine._key() if isinstance(engine, Replicate) else None,
-        )
+        statistic = SurvivalAtBorders(groups.curves)
+        key = engine._key() if isinstance(engine, Replicate) else None
         if (std_error := groups.errors.get(key)) is None:
             # One pass over the replicates serves every report, so the summary must remember its warnings.
             raised: list[str] = []

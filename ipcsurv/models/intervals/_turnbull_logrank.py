@@ -226,10 +226,8 @@ def interval_logrank(
         pooled = [fit_curve(response.left, response.right, sample.weights, rows) for rows in members]
         if not all(curve.found.converged for curve in pooled):
             warn("The pooled curve did not converge, so the test may be wrong.", ConvergenceWarning)
-        codes, labels = (
-            (np.cumsum(chosen) - 1)[groups.codes],
-            [groups.labels[g] for g in np.flatnonzero(chosen)],
-        )
+        codes = (np.cumsum(chosen) - 1)[groups.codes]
+        labels = [groups.labels[g] for g in np.flatnonzero(chosen)]
         found = IntervalScores(
             [_Stratum.of(c, codes, rho, scores == "sun") for c in pooled], sample.weights, len(labels)
         )

@@ -81,10 +81,8 @@ class RateSearch:
         self, whole: PanelLikelihood, weights: Floats, start: Floats, possible: Callable[[Graph], bool]
     ) -> None:
         self._whole, self._weights, self._start, self._possible = whole, weights, start, possible
-        self.moves, self.held = (
-            np.ones(len(whole.loadings), dtype=bool),
-            np.zeros(len(whole.loadings), dtype=bool),
-        )
+        self.moves = np.ones(len(whole.loadings), dtype=bool)
+        self.held = np.zeros(len(whole.loadings), dtype=bool)
         self.independent = independent_columns(whole.gram(weights))
         self.kept, self.likelihood = self.independent, whole.only(self.moves, self.independent)
         self._progress, self._passes = Progress("Fitting", _USUAL_PASSES + 1, None), 0

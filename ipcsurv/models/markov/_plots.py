@@ -38,10 +38,8 @@ def observed_and_expected(chain: FittedChain, weights: Floats, counts: Floats, g
         rows.start, np.linspace(0, 1, check_count("groups", groups, high=1000) + 1)[1:-1], method="lower"
     )
     _, band = np.unique(np.searchsorted(np.unique(cuts), rows.start), return_inverse=True)
-    chances, ended = (
-        chain.likelihood.chances(chain.coefficients.parameters),
-        np.eye(k + 1)[rows.targets][:, :k],
-    )
+    chances = chain.likelihood.chances(chain.coefficients.parameters)
+    ended = np.eye(k + 1)[rows.targets][:, :k]
     survival, died = chances[:, living].sum(axis=1), ended[:, ~living].sum(axis=1)
     risk = chances[:, ~living].sum(axis=1)
     deaths = risk

@@ -208,12 +208,10 @@ def hazard_table(chain: FittedChain, state: FitState, data: Any, times: Any, **o
         "to_state": chain.states.values(graph.targets[move]),
     }
     keys = keyed(profiles.keys, group, **names, time=times[time])
-    group, time, made, place = (
-        group[known],
-        time[known],
-        chain.made[move[known]],
-        np.cumsum(chain.made)[move[known]] - 1,
-    )
+    group = group[known]
+    time = time[known]
+    made = chain.made[move[known]]
+    place = np.cumsum(chain.made)[move[known]] - 1
     slopes = np.einsum("utc,mcp->umtp", x, chain.likelihood.loadings)[group, place, time]
     function = partial(_rates, slopes, np.where(made, offsets[group, time, place], -np.inf))
     statistic = Derived(
@@ -342,10 +340,8 @@ def expectancy_table(
         chain.coefficients, paths, mixture, chain.rows.people, slice(-1), contrast, n_groups, known
     )
     keys = keyed(profiles.keys, group, **against, at=ages[age], state=names[code])
-    errors, estimate = (
-        state.uncertainty(statistic, keys, variance, band=band, known=known, along="at"),
-        np.full(len(keys), np.nan),
-    )
+    errors = state.uncertainty(statistic, keys, variance, band=band, known=known, along="at")
+    estimate = np.full(len(keys), np.nan)
     estimate[known] = statistic.estimate
     table = state.table(keys, estimate, errors, "linear" if contrast == "difference" else "positive")
     if contrast is not None:

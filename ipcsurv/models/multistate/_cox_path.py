@@ -99,12 +99,10 @@ class CoxHazards:
     """
 
     def __init__(self, baselines: MoveBaselines, course: Course, readings: Any) -> None:
-        self._baselines, self._data, self._course, self._readings = (
-            baselines,
-            baselines.histories,
-            course,
-            readings,
-        )
+        self._baselines = baselines
+        self._data = baselines.histories
+        self._course = course
+        self._readings = readings
         slots, origins = baselines.slot - course.first, self._data.moves[:, 0]
         self._lines = lines = np.flatnonzero((slots > 0) & (slots < len(course.stretches)))
         self._slots, self._moves = slots[lines], baselines.move[lines]
@@ -208,10 +206,8 @@ class CoxHazards:
         if self._has_few_readings:
             own = Dense(np.vstack([sizes * self._derivatives[0], opening @ self._derivatives[1]]))
         else:
-            slots, shocks = (
-                np.pad(self._slots, (0, len(opening))),
-                np.vstack([sizes * self._effects, opening]),
-            )
+            slots = np.pad(self._slots, (0, len(opening)))
+            shocks = np.vstack([sizes * self._effects, opening])
             own = noise_influence(self._chain, slots, shocks, self._readings)
         return own.collapse(units, n + self._data.n_groups * len(opening))
 

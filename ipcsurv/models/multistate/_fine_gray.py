@@ -153,10 +153,8 @@ class FineGray(PartialLikelihoodRegression):
         effects = {j: (function, matrix[:, j].copy()) for j, function in transforms.items()}
         x, offset, scale = working_matrix(frame, sample, matrix)
 
-        likelihood, scales = (
-            SubdistributionLikelihood(exits, wanted, x, offset, ties),
-            scale.centring.scales.copy(),
-        )
+        likelihood = SubdistributionLikelihood(exits, wanted, x, offset, ties)
+        scales = scale.centring.scales.copy()
         if effects:
             likelihood.timed = timed = with_effects(likelihood.unending(), effects)
             scales[timed.varying] = timed.scales
@@ -242,10 +240,8 @@ class FineGray(PartialLikelihoodRegression):
     def _curve(self, new: Any, rows: Ints, times: Floats, extend: bool, complement: bool) -> Statistic:
         self._require_fixed_covariates("curves")
         likelihood, (x, offset, strata) = self._likelihood, self._cox.scale.rows(new)
-        slots, followed = (
-            likelihood.exits.locate(strata[rows], times),
-            likelihood.exits.followed(strata[rows], times),
-        )
+        slots = likelihood.exits.locate(strata[rows], times)
+        followed = likelihood.exits.followed(strata[rows], times)
         predict = partial(Incidences, likelihood, x, offset, rows, slots, complement)
         return Prediction(self._coefficients, predict, extend | followed)
 

@@ -159,10 +159,8 @@ class MoveFits:
         """Return the cumulative hazards of one row of covariates. The entries are in order of stratum."""
         width, requests = len(self.layout.moves), []
         for stratum in np.unique(strata):
-            own, new = (
-                strata == stratum,
-                NewData(np.ones(1, dtype=bool), row[None], np.array([stratum]), None),
-            )
+            own = strata == stratum
+            new = NewData(np.ones(1, dtype=bool), row[None], np.array([stratum]), None)
             course = self._course(new, np.zeros(1, dtype=np.intp), np.array([-np.inf]), slots[own].max())
             shape = len(course.stretches), width
             requests.append((course, reading(slots[own] - course.first, moves[own], shape)))

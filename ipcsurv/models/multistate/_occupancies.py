@@ -104,11 +104,9 @@ def count_moves(
 ) -> pd.DataFrame:
     """Return the table of ``transitions()``."""
     cases = sample._cases
-    weights, k, rows = (
-        sample.weights * sample._scale if weighted else cases,
-        data.n_states,
-        data.risk.event_rows,
-    )
+    weights = sample.weights * sample._scale if weighted else cases
+    k = data.n_states
+    rows = data.risk.event_rows
     groups, moves = crossed(data.n_groups, np.arange(len(data.moves)))
     origins, targets = data.moves[moves].T
     events = sum_by(data.cells[rows] * k + data.targets[rows], weights[rows], data.n_groups * k * k)

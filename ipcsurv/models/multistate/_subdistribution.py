@@ -204,10 +204,8 @@ class _TimedPoint(TimeVaryingPoint):
         by_slot, by_row = np.zeros(slopes.shape), np.zeros(model.x.shape)
         fixed = model.x * np.isin(np.arange(model.x.shape[1]), model.fixed)
         for rows, slots, factor, columns in self._relative_risks():
-            rates, hazard = (
-                factor * (slots[:, None] > self._gone[rows]) * hazards.rate[rows],
-                hazards.hazard[slots],
-            )
+            rates = factor * (slots[:, None] > self._gone[rows]) * hazards.rate[rows]
+            hazard = hazards.hazard[slots]
             at_slots = scaled(rates.sum(axis=1), slopes[slots]) - scaled(hazard, rates @ fixed[rows])
             of_rows = rates.T @ slopes[slots] - scaled(hazard @ rates, fixed[rows])
             for j, scale, column in zip(model.varying, model.scales, columns, strict=True):

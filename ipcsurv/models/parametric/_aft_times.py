@@ -78,10 +78,8 @@ def describe_times(times: ScaledTimes, cases: Callable[[Bools], int]) -> str:
         "interval-censored": has_left & has_right & ~exact,
         "censored at zero (no information)": ~has_left & ~has_right,
     }
-    text, late = (
-        ", ".join(f"{cases(m):,} {kind}" for kind, m in kinds.items() if m.any()),
-        np.isfinite(times.entry),
-    )
+    text = ", ".join(f"{cases(m):,} {kind}" for kind, m in kinds.items() if m.any())
+    late = np.isfinite(times.entry)
     return f"{text}; {count(cases(late), 'late entry', 'late entries')}" if late.any() else text
 
 

@@ -33,11 +33,9 @@ class PiecewiseHazards(OfCoefficients):
         offset: Floats | float,
         survival: bool = False,
     ) -> None:
-        self._coefficients, self._likelihood, self._point = (
-            coefficients,
-            likelihood,
-            coefficients.maximum.point,
-        )
+        self._coefficients = coefficients
+        self._likelihood = likelihood
+        self._point = coefficients.maximum.point
         self._times, self._matrix, self._offset, self._is_survival = times, matrix, offset, survival
         point, parameters = self._point, coefficients.parameters
         self.estimate = self._value(parameters, point.rates, point.at_risk)

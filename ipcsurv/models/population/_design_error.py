@@ -41,10 +41,8 @@ class ModelAndKaplanMeier(Statistic):
     def __init__(self, found: FittedPopulation, weights: Floats, times: Floats) -> None:
         fit, columns = found.fit, found.bootstrap.columns
         units = evenly(fit.size, _REPLICATE_UNITS)
-        self._fit, self._top = (
-            Fit(fit.sample, fit.others[units], fit.size, fit.bandwidth, fit.lattice),
-            fit.top,
-        )
+        self._fit = Fit(fit.sample, fit.others[units], fit.size, fit.bandwidth, fit.lattice)
+        self._top = fit.top
         self._columns = None if columns is None else columns[units]
         self._matrix, self._weights, self._times = found.variable.matrix, weights, times
         self.estimate = np.concatenate([fit.prediction.both_cdfs(at)[i] for i, at in enumerate(times)])

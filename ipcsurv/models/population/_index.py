@@ -20,10 +20,8 @@ class Direction:
 
 def expected_ranks(time: Floats, event: Bools, weights: Floats | None = None) -> Floats:
     """Return the share of durations that each is expected to exceed, under the Kaplan-Meier curve."""
-    places, weights = (
-        np.unique(time, return_inverse=True)[1],
-        np.ones(len(time)) if weights is None else weights,
-    )
+    places = np.unique(time, return_inverse=True)[1]
+    weights = np.ones(len(time)) if weights is None else weights
     at_risk = np.cumsum(np.bincount(places, weights)[::-1])[::-1]
     after = np.cumprod(1 - np.bincount(places, event * weights) / at_risk)
     return 1 - (after[places] + event * np.append(1.0, after)[places]) / 2
