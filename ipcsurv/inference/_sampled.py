@@ -10,7 +10,7 @@ import pandas as pd
 
 from ipcsurv._types import Ints
 from ipcsurv._warn import keeping_warnings
-from ipcsurv.dropout import check_later_answers, weights_behind
+from ipcsurv.dropout import DropoutProcess, check_later_answers, weights_behind
 from ipcsurv.formula import ModelFrame, formula_text
 from ipcsurv.inference._linking import analysis_table
 from ipcsurv.inference._matching import Needs, require_answers
@@ -40,7 +40,8 @@ class Sampled:
         """Refuse weights that do not suit a variable which is known only in these of the rows."""
         if (link := self.state.sample._dropout) is not None and len(rows) < len(link.cells):
             require_answers(weights_behind(link).follow_up, link.cells[rows], subject=f"{variable} is")
-            check_later_answers(weights_behind(link), link.cells[rows], f"{variable} is")
+            if isinstance(process := weights_behind(link), DropoutProcess):
+                check_later_answers(process, link.cells[rows], f"{variable} is")
 
     def summary(
         self,

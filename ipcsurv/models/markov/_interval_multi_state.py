@@ -19,6 +19,7 @@ from ipcsurv.models.markov import _plots, _predict
 from ipcsurv.models.markov._chain import FittedChain
 from ipcsurv.models.markov._predict import TOTAL, Profiles
 from ipcsurv.models.markov._rates import CLOCK, Formulas, RateTerms, known_terms
+from ipcsurv.models.markov._selection import question_selection
 from ipcsurv.models.markov._states import ALIVE, MoveRows, Moves, question_survivors
 from ipcsurv.regression import (
     Covariates,
@@ -146,6 +147,7 @@ class IntervalMultiState(EffectModel):
             if sample.freq_weights is None:
                 self._rows.check_histories(frame.rows)
                 cluster_by(self._rows.people, sample)
+            question_selection(moves, self._rows, frame)
             if inputs.dropout is None:
                 question_survivors(moves, frame.data, frame.rows, id)
             yield prepared

@@ -135,3 +135,27 @@ def test_bridged_weights_are_refused():
     panel = panel_of(file(), returners="bridge")
     with pytest.raises(InputError, match="dead cannot come back"):
         model().fit(moves_of(panel), dropout=panel.dropout("dropout ~ age"))
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        (lambda rows: rows.dropna(), "Everyone in these rows dies"),
+        (lambda rows: rows[rows["from"].astype(str) != rows["to"].astype(str)], "Every row ends in another"),
+        (
+            lambda rows: rows.assign(sex=rows["sex"].mask((rows["to"] == "dead") & (rows["id"] % 2 == 0))),
+            "Missing values leave out .* of the deaths but 0%",
+        ),
+        (
+            lambda rows: rows.drop(columns="death_dated").assign(
+                stop=rows["stop"].mask(rows["to"] == "dead", rows["start"] + 2)
+            ),
+            "last as long as those between two interviews",
+        ),
+    ],
+)
+def test_rows_chosen_or_dated_by_how_they_end_are_questioned(slip, message):
+    panel = panel_of(ip.datasets.ageing_survey(n=1200))
+    rows, dropout = moves_of(panel), panel.dropout("dropout ~ age")
+    with pytest.warns(DataWarning, match=message):
+        model("sex").fit(slip(rows), dropout=dropout)
