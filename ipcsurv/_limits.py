@@ -35,7 +35,7 @@ MAX_CHARACTERS = Limit("Formulas", "Characters, also in a hypothesis", 20_000)
 MAX_NESTING = Limit("Formulas", "Levels of brackets", 50)
 MAX_TERMS = Limit("Formulas", "Variables, and terms", 2_000)
 MAX_COLUMNS = Limit("Formulas", "Columns of the design matrix", 5_000)
-MAX_DESIGN_CELLS = _millions("Formulas", "Its cells, if nine copies fit in memory", 500)
+MAX_DESIGN_CELLS = _millions("Formulas", "Its cells, if up to nine copies fit in memory", 500)
 MAX_VECTOR = Limit("Formulas", "Length of ``c()``, ``seq()`` or ``a:b``", 10_000)
 MAX_SPLINE_DF = Limit("Formulas", "A spline's ``df``", 200)
 MAX_DEGREE = Limit("Formulas", "Degree of a polynomial; levels with polynomial contrasts", 20)
@@ -46,8 +46,8 @@ MAX_SUPPLIED_REPLICATES = _millions("Designs", "People × supplied replicates", 
 MAX_WRITTEN_REPLICATES = _millions("Designs", "People × replicates in ``replicate_weights()``", 250)
 MAX_CALIBRATION = _millions("Designs", "People × calibration totals", 40, 100)
 
-# The ceiling of the first is on the rows alone.
-MAX_CUT_CELLS = _millions("Panels", "Rows after cutting or merging × (columns + 12)", 250, 200)
+# The first's ceiling is that of a table with no columns, and rises with them.
+MAX_CUT_CELLS = _millions("Panels", "Rows after cutting or merging × (columns + 12)", 250, 2_400)
 MAX_PANEL_GRID = _millions("Panels", "People × waves, if few people share a wave", 30, 200)
 MAX_SPELL_WAVES = _millions("Panels", "Spells × waves", 1_000)
 # A curve's variance holds one table of rows by terms, and several of people by terms.
@@ -56,7 +56,8 @@ MAX_DROPOUT_PEOPLE = _millions("Panels", "People × dropout terms", 40, 250)
 
 MAX_TABLE_ROWS = _millions("Reports", "Rows of a table, or of ``r.finegray``", 20)
 MAX_COVARIANCES = _millions("Reports", "Cells of a covariance matrix", 25)
-MAX_ROW_VALUES = _millions("Reports", "Rows × variables, groups or pseudo-values", 100)
+MAX_SURVEY_VALUES = _millions("Reports", "Rows × variables in a survey table", 25, 500)
+MAX_ROW_VALUES = _millions("Reports", "Rows × groups, products or pseudo-values", 100)
 MAX_DERIVATIVES = _millions("Reports", "Estimates × coefficients", 100)
 MAX_STANDARDIZED = _millions("Reports", "Rows × columns or estimates in ``standardize``", 100)
 MAX_EFFECTS = _millions("Reports", "Values × coefficients in ``effect``", 20)
@@ -74,7 +75,7 @@ MAX_ROW_TIMES = _millions("Curves", "Rows × times, in contrasts or with ``tt()`
 
 MAX_EFRON_EVENTS = _millions("CoxPH", "Events, with Efron's ties", 50)
 MAX_COX_SCORES = _millions("CoxPH", "Rows × levels of a large factor, for residuals or curves", 50, 500)
-MAX_FRAILTY_CURVES = _millions("CoxPH", "Rows × times in curves with a frailty", 60, 600)
+MAX_FRAILTY_CURVES = _millions("CoxPH", "Rows × times in curves with a frailty", 40, 600)
 
 MAX_SCALES = Limit("Parametric models", "Strata of ``AFT``", 1_000)
 MAX_KNOTS = Limit("Parametric models", "Knots", 30)
@@ -89,7 +90,7 @@ MAX_PERIODS = _millions("DiscreteHazard", "Periods × strata", 5)
 MAX_PERIODS_AT_RISK = _millions("DiscreteHazard", "Rows × periods at risk", 200)
 MAX_PERIOD_SCORES = _millions("DiscreteHazard", "The same, for design-based curves", 50)
 MAX_PERIOD_CELLS = _millions(
-    "DiscreteHazard", "The same × (columns + 4), with ``t``, several exits or ``(1 | id)``", 100
+    "DiscreteHazard", "The same × (columns + 4), with ``t``, several exits or ``(1 | id)``", 60, 300
 )
 
 MAX_STATES = Limit("Multi-state", "States", 30)
@@ -102,7 +103,7 @@ MAX_MOVE_COLUMNS = Limit("IntervalMultiState", "Moves × columns", 1_000)
 MAX_MOVES_A_STEP = Limit("IntervalMultiState", "Moves expected of one person in a step", 200)
 MAX_STEPS_A_ROW = Limit("IntervalMultiState", "Steps in a row", 500)
 MAX_STEPS = _millions("IntervalMultiState", "Steps in all rows", 20)
-MAX_STEP_CELLS = _millions("IntervalMultiState", "Those × columns", 200)
+MAX_STEP_CELLS = _millions("IntervalMultiState", "Those × columns", 80, 400)
 MAX_PREDICTED_STEPS = Limit("IntervalMultiState", "Steps in a prediction", 10_000)
 MAX_PERSON_STEPS = _millions("IntervalMultiState", "Those × distinct people", 5)
 

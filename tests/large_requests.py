@@ -117,8 +117,8 @@ def cut(rows, k):
 
 
 def merged(rows, k):
-    changes = {"id": np.arange(rows).repeat(k), "t": np.tile(np.arange(k), rows), "z": np.arange(rows * k)}
-    spells = people(rows).assign(start=0, time=k)[["id", "start", "time", "event"]]
+    changes = {"id": 0, "t": range(k), "z": range(k)}
+    spells = people(rows).assign(id=0, start=0, time=k)[["id", "start", "time", "event"]]
     return ip.merge_changes(spells, changes, id="id", time="t", start="start", stop="time", event="event")
 
 
@@ -186,7 +186,9 @@ REQUESTS = {
     "NESTING": lambda n: cox("(" * n + "x" + ")" * n),
     "TERMS": lambda n: ip.GLM("x ~ .").fit(people(2 * n, wide=n - 6)),
     "COLUMNS": lambda n: cox("factor(g)", people(10 * n, n)),
-    "DESIGN_CELLS": by(lambda n, k: ip.GLM("x ~ factor(g)").fit(people(n, k), weights="w"), 500),
+    "DESIGN_CELLS": by(
+        lambda n, k: ip.PiecewiseExponential(SURV + "factor(g)").fit(people(n, k), weights="w"), 500
+    ),
     "VECTOR": lambda n: cox(f"x + I(3 * id %in% 1:{n})".replace("3 * id", "(9 * id)")),
     "SPLINE_DF": lambda n: cox(f"ns(x, df = {n})"),
     "DEGREE": lambda n: cox(f"poly(w, {n})"),
@@ -197,7 +199,7 @@ REQUESTS = {
         lambda n, k: ip.SurveyDesign(people(n), weights="w").replicate(n=k).replicate_weights(), 500
     ),
     "CALIBRATION": by(calibrated, 40),
-    "CUT_CELLS survSplit": lambda n: cut(*shape(n // 16, 100)),
+    "CUT_CELLS survSplit": lambda n: cut(*shape(n // 15, 100)),
     "CUT_CELLS merge_changes": lambda n: merged(*shape(n // 17, 100)),
     "PANEL_GRID": scattered,
     "SPELL_WAVES": by(spells_by_waves, 1_000),
@@ -207,7 +209,8 @@ REQUESTS = {
     "TABLE_ROWS finegray": finegray,
     "COVARIANCES": lambda n: curves(2_000, weights="w").vcov(grid(isqrt(n))),
     "COVARIANCES logrank": lambda n: curves(4 * isqrt(n), isqrt(n)).logrank(),
-    "ROW_VALUES": by(lambda n, k: ip.means("~ " + vs(k), people(n, wide=k), weights="w"), 100),
+    "ROW_VALUES": by(lambda n, k: curves(n // 10, 10).pseudo_values(grid(k)), 100),
+    "SURVEY_VALUES": by(lambda n, k: ip.means("~ " + vs(k), people(n, wide=k), weights="w"), 100),
     "DERIVATIVES": lambda n: ip.r.survfit(
         cox(vs(19), people(500, wide=19)), newdata=people(n // 10_000, wide=19)
     ),

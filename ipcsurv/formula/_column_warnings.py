@@ -210,10 +210,10 @@ def _follows(values: object, response: Response) -> bool:
         return False
     stop = response.stop
     glance = [value for _, value in sorted(zip(stop[:12].tolist(), values[:12].tolist(), strict=True))]
-    if glance != sorted(glance):
+    if glance != sorted(glance) or stop.min() == stop.max():
         return False
     if values[0] == stop[0] and np.array_equal(values, stop):
-        return bool(np.ptp(stop) > 0)
+        return True
     for step in (max(len(stop) // 40, 1), 1):
         order = np.lexsort((values[::step], stop[::step]))
         if not (np.diff(values[::step][order]) >= 0).all() or values[::step].min() == values[::step].max():

@@ -19,9 +19,10 @@ def check_grid(what: str, n_cells: int, n_rows: int, remedy: str) -> None:
 def check_cut(n_rows: float, n_columns: int) -> None:
     """Guard a table that repeats its rows, once for each piece."""
     width = n_columns + _WORKING_COLUMNS
+    ceiling = MAX_CUT_CELLS.ceiling and MAX_CUT_CELLS.ceiling // _WORKING_COLUMNS * width
     check_size(
         f"The {n_rows:,.0f} rows after cutting",
         float(n_rows) * width,
-        replace(MAX_CUT_CELLS, ceiling=MAX_CUT_CELLS.ceiling and MAX_CUT_CELLS.ceiling * width),
+        replace(MAX_CUT_CELLS, ceiling=ceiling),
         "Keep only the columns that you need, or cut the table in parts and join them.",
     )

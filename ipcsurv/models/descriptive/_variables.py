@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ipcsurv._checks import check_size
-from ipcsurv._limits import MAX_ROW_VALUES
+from ipcsurv._limits import MAX_SURVEY_VALUES
 from ipcsurv._types import Bools, Floats, Ints
 from ipcsurv.exceptions import FormulaError
 from ipcsurv.formula import Grouping, ModelFrame, formula_sides, model_frame, part_of
@@ -101,7 +101,9 @@ class Entries:
     ) -> None:
         self.terms = [term for variable in variables for term in variable.terms]
         n_rows, width, depth = len(sample.weights), len(self.terms), len(variables)
-        check_size("The rows by variables", n_rows * depth, MAX_ROW_VALUES, "Take fewer variables at a time.")
+        check_size(
+            "The rows by variables", n_rows * depth, MAX_SURVEY_VALUES, "Take fewer variables at a time."
+        )
         check_table_size(n_domains * width)
         sizes = [len(variable.terms) for variable in variables]
         firsts = np.cumsum([0, *sizes])
