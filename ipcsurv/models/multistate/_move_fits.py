@@ -18,7 +18,7 @@ from ipcsurv.models.multistate._cox_path import Course, CoxHazards, CoxShares, M
 from ipcsurv.models.multistate._move_formulas import MoveFormulas
 from ipcsurv.models.multistate._moves_likelihood import MovesPoint
 from ipcsurv.models.multistate._states import States
-from ipcsurv.models.multistate._statistics import Pieces, Prediction
+from ipcsurv.models.multistate._statistics import JoinedPieces, Prediction
 from ipcsurv.numerics import Centring, Pairs
 from ipcsurv.regression import Covariates, Effect, Setting, Wald, effect
 
@@ -168,9 +168,11 @@ class MoveFits:
         return Prediction(coefficients, partial(_hazards, self.histories, requests), known)
 
 
-def _shares(histories: Histories, requests: Sequence[Any], point: MovesPoint, weights: Floats) -> Pieces:
+def _shares(
+    histories: Histories, requests: Sequence[Any], point: MovesPoint, weights: Floats
+) -> JoinedPieces:
     baselines = MoveBaselines(point, histories)
-    return Pieces(
+    return JoinedPieces(
         [
             CoxShares(baselines, course, readings, Start(histories, weights, given))
             for course, readings, given in requests
@@ -178,6 +180,8 @@ def _shares(histories: Histories, requests: Sequence[Any], point: MovesPoint, we
     )
 
 
-def _hazards(histories: Histories, requests: Sequence[Any], point: MovesPoint, weights: Floats) -> Pieces:
+def _hazards(
+    histories: Histories, requests: Sequence[Any], point: MovesPoint, weights: Floats
+) -> JoinedPieces:
     baselines = MoveBaselines(point, histories)
-    return Pieces([CoxHazards(baselines, *request) for request in requests])
+    return JoinedPieces([CoxHazards(baselines, *request) for request in requests])

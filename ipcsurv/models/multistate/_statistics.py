@@ -57,7 +57,7 @@ class Piece(Protocol):
 
 
 @dataclass(frozen=True)
-class Pieces:
+class JoinedPieces:
     """Several pieces, one after another."""
 
     parts: Sequence[Piece]
