@@ -295,5 +295,5 @@ def question_survivors(moves: Moves, table: pd.DataFrame, used: Ints, id: Any) -
             f"The rows keep the deaths, but {lost:.0%} of people were lost, are not known to have died, and "
             "stop at their last interview. That overstates mortality. Pass dropout= to fit, or if every "
             "death is known up to some time, give that to moves() as traced_until=, and keep its rows to "
-            "'alive'."
+            "'alive'. An agency's weights for each wave also serve, if a death has that of the wave before."
         )
