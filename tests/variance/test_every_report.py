@@ -22,6 +22,7 @@ ARGUMENTS = {
     "data": NEW,
     "times": TIMES,
     "tau": 8,
+    "cuts": [0, 3, 6, 9],
     "x": TIMES,
     "x1": TIMES,
     "x2": TIMES,
@@ -41,8 +42,8 @@ EXCEPTIONS = {
     "transition_matrix": {"start": 2, "stop": 9},
     "precursor_test": {"kappa": 3},
 }
-# The first two need a model of their own, and the others give no standard error or test.
-SPECIAL = ("equal_across_strata", "steady_rate_test", "aic", "plot_schoenfeld")
+# The first three need a model of their own, and the others give no standard error or test.
+SPECIAL = ("equal_across_strata", "steady_rate_test", "random_intercept", "aic", "plot_schoenfeld")
 
 
 class Scaled:
