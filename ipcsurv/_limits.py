@@ -108,6 +108,7 @@ MAX_PREDICTED_STEPS = Limit("IntervalMultiState", "Steps in a prediction", 10_00
 MAX_PERSON_STEPS = _millions("IntervalMultiState", "Those × distinct people", 5)
 
 MAX_AXIS_CELLS = Limit("Densities", "Cells along an axis", 20_000)
+MAX_KERNEL_CELLS = _millions("Densities", "Those × cells within eight bandwidths", 80, 400)
 MAX_GRID_CELLS = Limit("Densities", "Cells in the grid", 250_000)
 MAX_KAPPAS = Limit("Densities", "Values of ``kappa`` × groups", 500)
 

@@ -168,7 +168,7 @@ def auxiliary(n, **options):
 
 
 def density(kind, left, groups=1, **options):
-    return kind(left + "g", bandwidth=3, variance=False, **options).fit(intervals(100 * groups, groups))
+    return kind(left + "g", variance=False, **{"bandwidth": 3} | options).fit(intervals(100 * groups, groups))
 
 
 def triggering(**options):
@@ -280,7 +280,10 @@ REQUESTS = {
     "STEP_CELLS": lambda n: interviews("t + " + vs(18), n // 400, steps=20, wide=18),
     "PREDICTED_STEPS": lambda n: interviews("t").transition_matrix(people(1), 0, n),
     "PERSON_STEPS": by(lambda n, k: interviews("x + t").predict_occupancy(people(n), k, initial="s0"), 100),
-    "AXIS_CELLS": lambda n: density(ip.IntervalDensity, "Interval(left, right) ~ ", grid_size=n),
+    "AXIS_CELLS": lambda n: density(
+        ip.IntervalDensity, "Interval(left, right) ~ ", grid_size=n, bandwidth=0.01
+    ),
+    "KERNEL_CELLS": lambda n: density(ip.IntervalDensity, "Interval(left, right) ~ ", grid_size=isqrt(n)),
     "GRID_CELLS": lambda n: density(ip.BivariateDensity, TWO, grid_size=isqrt(n)),
     "KAPPAS": lambda n: density(ip.BivariateDensity, TWO).precursor_test(np.linspace(1, 5, n)),
     "TRIGGERING_CUTS": lambda n: triggering(cuts=np.arange(1, n + 1)),

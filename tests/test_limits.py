@@ -17,7 +17,7 @@ LIST = re.compile(r"(?<=tests.test_limits\n\n)(?:.+\n)+")
 REFUSALS = (InputError, FormulaError, VarianceError)
 # A large limit is lowered, so that a small request passes it.
 SMALL = 20_000
-OTHER = {"TERMS": 200, "DESIGN_CELLS": 5_000_000} | dict.fromkeys(
+OTHER = {"TERMS": 200, "KERNEL_CELLS": 2_000_000, "DESIGN_CELLS": 5_000_000} | dict.fromkeys(
     ["FRAILTY_CURVES", "DERIVATIVES", "PATH_CELLS"], 200_000
 )
 

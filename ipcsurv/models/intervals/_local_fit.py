@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ipcsurv._checks import check_size
+from ipcsurv._limits import MAX_KERNEL_CELLS
 from ipcsurv._types import Floats
 from ipcsurv.models.intervals._grid_axis import SLACK, Axis, multiply_along
 
@@ -31,6 +33,9 @@ def _kernel(points: Floats, centres: Floats) -> Any:
     if len(points) * len(centres) <= _MAX_DENSE:
         return _gaussian(points[:, None] - centres)
     band = min(ceil(2 * _REACH / (centres[1] - centres[0])) + 3, len(centres))
+    check_size(
+        "The kernel's weights", len(points) * band, MAX_KERNEL_CELLS, "Lower grid_size, or leave it out."
+    )
     first = np.clip(np.searchsorted(centres, points - _REACH) - 1, 0, len(centres) - band)
     columns = first[:, None] + np.arange(band)
     parts = _gaussian(points[:, None] - centres[columns]).ravel(), columns.ravel()
