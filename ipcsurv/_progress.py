@@ -30,7 +30,7 @@ class Progress:
 
     def __init__(self, label: str, total: int, show: bool | None) -> None:
         self._label, self._total, self._done = label, total, 0
-        self._on = (not _COUNTED.get() and _is_watched()) if show is None else show
+        self._asked, self._on = show, not _COUNTED.get() if show is None else show
         self._started = time.monotonic()
         self._due = self._started + _QUIET_SECONDS * (show is None)
         self._width = 0
@@ -40,6 +40,9 @@ class Progress:
         self._done += amount
         now = time.monotonic()
         if self._on and now >= self._due and (self._done < self._total or not self._width):
+            self._on = self._asked or _is_watched()
+            if not self._on:
+                return
             from tqdm import tqdm
 
             self._due, elapsed = now + _REFRESH_SECONDS, now - self._started

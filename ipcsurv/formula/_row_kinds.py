@@ -88,7 +88,7 @@ def dated_at_interviews(table: pd.DataFrame, frame: ModelFrame, id: Any, wave: A
 
 def unheeded_ongoing(table: pd.DataFrame, frame: ModelFrame) -> int:
     """Count the rows that ``split(ongoing=)`` marked, unless the formula or the subset sets them apart."""
-    if "ongoing" not in table or "ongoing" in frame.taken or table["ongoing"].ndim != 1:
+    if "ongoing" not in column_labels(table) or "ongoing" in frame.taken or table["ongoing"].ndim != 1:
         return 0
     marked = table["ongoing"].isin([1, True]).to_numpy(dtype=bool)
     used = marked[frame.rows]
