@@ -104,7 +104,7 @@ def analyse(file):
 
 
 def main():
-    harness = Harness("interview_states", __doc__, samples=1000, people=1500)
+    harness = Harness("interview_states", __doc__, samples=1000, people=4500)
     people = harness.options.people
     generate = partial(ip.datasets.ageing_survey, n=people)
     population_years()
